@@ -5,8 +5,11 @@
     result      `Counts`
     keep        which rows to keep
     outcomes    events and trials of each row
+    missing     the people who were dropped for a missing value
+    frequency   noticing a frequency table that was read as something else
     levels      bins, orders and categories of a covariate
     table       `read_table`: the header and the rows of a file
+    formats     kinds of file that are refused by name
     ragged      rows with too many or too few fields
     delimited   CSV and TSV files, as a grid
     workbook    xlsx files, as a grid

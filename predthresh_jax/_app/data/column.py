@@ -61,7 +61,7 @@ class Column:
             codes, distinct = pd.factorize(series)
         except TypeError as error:
             raise InputError(f"Column {quote(name)} must hold numbers or text: {error}.") from error
-        values = np.asarray(distinct)
+        values = np.asarray(distinct, np.float16 if series.dtype == np.float16 else None)  # factorize widens it
         if values.dtype.kind in "iuf":
             # Widened directly, a float32 0.7 would fall below a bin edge of 0.7.
             narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8

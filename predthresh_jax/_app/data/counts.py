@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.column import Column, place
+from predthresh_jax._app.data.frequency import MOST_ROWS, misread_as_people, misread_as_trials, spare_columns
 from predthresh_jax._app.data.keep import Condition, Keep, parse_keep
 from predthresh_jax._app.data.levels import (
     MAX_CELLS,
@@ -18,7 +19,15 @@ from predthresh_jax._app.data.levels import (
     plain_levels,
     text_levels,
 )
-from predthresh_jax._app.data.outcomes import check_totals, counted_events, person_events
+from predthresh_jax._app.data.missing import count_missing
+from predthresh_jax._app.data.outcomes import (
+    COUNT_HINT,
+    check_totals,
+    counted_events,
+    people_in_rows,
+    person_events,
+    refuse_total_outcome,
+)
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.table import Table, read_table
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy
@@ -33,6 +42,7 @@ def count_cells(
     outcome: str,
     by: str | Sequence[str],
     trials: str | None = None,
+    count: str | None = None,
     event: object = None,
     drop_missing: bool = False,
     bins: Mapping[str, float | Sequence[float]] | None = None,
@@ -50,6 +60,7 @@ def count_cells(
         outcome: The column that says whether a person had the event; with `trials`, the number of events.
         by: The covariates. Together they may make up to 24 cells.
         trials: The column with the number of people, if each row is a group.
+        count: The column with the number of people, if each row is a cell and one outcome.
         event: The outcome's value for the event. Not needed for 0/1, yes/no and true/false.
         drop_missing: Drop and count the rows that lack a value in a used column, instead of refusing them.
         bins: The edges between a covariate's bins, as in `{"age": [40, 50, 60]}`.
@@ -61,8 +72,8 @@ def count_cells(
         decimal: "." or ",", for when the numbers themselves do not show the decimal mark.
     """
     by = as_list(by)
-    roles = [outcome, *by, *([] if trials is None else [trials])]
-    _check_options(roles, by, trials, event, decimal)
+    roles = [outcome, *by, *(name for name in (trials, count) if name is not None)]
+    _check_options(roles, by, trials, count, event, decimal)
     edges, orders = _by_covariate("--bin", bins, by), _by_covariate("--order", order, by)
     if both := [name for name in edges if name in orders]:
         raise InputError(f"Column {quote(both[0])} has both --bin and --order. Bins are already in order.")
@@ -72,17 +83,26 @@ def count_cells(
     frame = table.frame
     series = {fold(name): frame.iloc[:, find_column(name, list(frame.columns))] for name in names}
     used = {k: Column.from_series(tidy(s.name), s, decimal, table.separator == ";") for k, s in series.items()}
-    rows, dropped = _choose_rows(used, conditions, drop_missing, frame.index)
+    outcomes, by_columns = used[fold(outcome)], [used[fold(name)] for name in by]
+    size = next((used[fold(name)] for name in (trials, count) if name is not None), None)
+    rows, lost, dropped = _choose_rows(used, conditions, drop_missing, frame.index, None if count is None else size)
 
     factors = [_levels(used[k], rows, series[k].dtype, edges.get(k), orders.get(k)) for k in map(fold, by)]
     shape, notes = _shape(factors), list(table.notes)
-    if trials is None:
-        row_events, event_name = person_events(used[fold(outcome)], rows, event)
+    if size is None:
+        row_events, event_name = person_events(outcomes, rows, event)
         row_trials = np.ones(len(row_events))
+    elif count is not None:
+        refuse_total_outcome(outcomes.take(rows))
+        has_event, event_name = person_events(outcomes, rows, event)
+        row_trials = people_in_rows(size.take(rows), "--count")
+        row_events = has_event * row_trials
     else:
-        pair = used[fold(outcome)].take(rows), used[fold(trials)].take(rows)
-        (row_events, row_trials), event_name = counted_events(*pair, frame.index[rows]), pair[0].name
+        row_events, row_trials = counted_events(outcomes.take(rows), size.take(rows), frame.index[rows])
+        event_name = outcomes.name
+    if size is not None:
         notes += check_totals(factors, row_events, row_trials)
+    tested = [column for name, column in used.items() if name not in map(fold, roles)]
     cells = np.ravel_multi_index([factor.codes for factor in factors], shape)
     n, events = (np.bincount(cells, w, math.prod(shape)).astype(np.int64) for w in (row_trials, row_events))
 
@@ -110,17 +130,38 @@ def count_cells(
         rows_read=len(frame) + sum(table.dropped.values()),
         dropped={**table.dropped, **dropped},
         notes=tuple(notes),
+        missing=count_missing(factors, by_columns, tested, size, rows, lost),
+        warnings=() if count is not None else tuple(_misreadings(table, rows, by_columns, outcomes, size)),
     )
 
 
-def _check_options(roles: list[str], by: list[str], trials: object, event: object, decimal: object) -> None:
+def _misreadings(table: Table, rows: np.ndarray, by: list[Column], outcome: Column, trials: Column | None) -> list[str]:
+    """Warnings that the table may need --count."""
+    if table.whole is None:
+        return []
+    roles = [column.name for column in (*by, outcome, trials) if column is not None]
+    spare = spare_columns(table.whole, rows, roles)
+    by, outcome = [column.take(rows) for column in by], outcome.take(rows)
+    if trials is None:
+        return misread_as_people(by, outcome, spare)
+    return misread_as_trials(by, outcome, trials.take(rows), spare)
+
+
+def _check_options(
+    roles: list[str], by: list[str], trials: object, count: object, event: object, decimal: object
+) -> None:
+    if trials is not None and count is not None:
+        raise InputError(
+            "--count does not go with --trials. Give --count if the outcome says who had the event, and --trials "
+            "if it is the number of events."
+        )
     if not by:
         raise InputError("--by must name at least one column.")
     folded = [fold(name) for name in roles]
     if twice := [name for name in roles if folded.count(fold(name)) > 1]:
-        raise InputError(f"Column {quote(twice[0])} is named twice among --outcome, --by and --trials.")
+        raise InputError(f"Column {quote(twice[0])} is named twice among --outcome, --by, --trials and --count.")
     if trials is not None and event is not None:
-        raise InputError("--event does not go with --trials, where the outcome is the number of events.")
+        raise InputError(f"--event does not go with --trials, where the outcome is the number of events. {COUNT_HINT}")
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {decimal!r}.")
 
@@ -149,19 +190,26 @@ def _load(data: Data, names: list[str], **file_options: Any) -> Table:
             raise InputError(f"{option}={value!r} is for reading a file, and the data is a DataFrame.")
     if not len(data):
         raise InputError("The DataFrame has no rows.")
-    return Table(data, {})
+    return Table(data, {}, whole=data if len(data) <= MOST_ROWS else None)
 
 
 def _choose_rows(
-    used: dict[str, Column], conditions: list[Condition], drop_missing: bool, index: pd.Index
-) -> tuple[np.ndarray, dict[str, int]]:
-    """A mask of the rows to count, and the others by the first reason that applies."""
+    used: dict[str, Column], conditions: list[Condition], drop_missing: bool, index: pd.Index, count: Column | None
+) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
+    """Masks of the rows to count and of those lost to a missing value; and the rows left out, by their first reason."""
     rows, dropped = np.ones(len(index), dtype=bool), {}
     for condition in conditions:
         failing = condition.fails(used[fold(condition.column)], rows)
         if failing.any():
             dropped[f"fails {condition}"] = int(failing.sum())
             rows &= ~failing
+    if count is not None:  # Programs that tabulate can add a row for missing values even if there are none.
+        incomplete = rows & np.any([column.missing for column in used.values()], axis=0)
+        no_one = incomplete & np.append(count.matching(0), False)[count.codes]
+        if no_one.any():
+            dropped["a missing value and a count of 0"] = int(no_one.sum())
+            rows &= ~no_one
+    kept = rows.copy()
     gaps = {column.name: gap for column in used.values() if (gap := column.missing & rows).any()}
     if gaps and not drop_missing:
         found = "; ".join(
@@ -179,7 +227,7 @@ def _choose_rows(
     if not rows.any():
         reasons = "; ".join(f"{reason} ({plural(count, 'row')})" for reason, count in dropped.items())
         raise InputError(f"No rows are left: {reasons}.")
-    return rows, dropped
+    return rows, kept & ~rows, dropped
 
 
 def _levels(
@@ -193,7 +241,7 @@ def _levels(
             column.require_match(value, "--order")
         return ordered_levels(part, order)
     if isinstance(dtype, pd.CategoricalDtype):
-        return ordered_levels(part, dtype.categories.tolist()) if dtype.ordered else text_levels(part)
+        return ordered_levels(part, as_list(dtype.categories)) if dtype.ordered else text_levels(part)
     return plain_levels(part)
 
 

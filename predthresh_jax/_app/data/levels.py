@@ -23,6 +23,17 @@ class Levels:
     codes: np.ndarray  # [rows]: the level of each
     labels: tuple[str, ...]  # [levels]
     scores: np.ndarray | None  # [levels]: the number that models see; None if there is no order
+    edges: np.ndarray | None = None  # [levels - 1], if the levels are bins
+
+    def locate(self, column: Column) -> np.ndarray:
+        """[rows]: the level of each of the column's rows, which need not be those used; -1 if it has none."""
+        if self.edges is not None:
+            found = np.where(np.isnan(column.numbers), -1, np.searchsorted(self.edges, column.numbers, side="right"))
+        else:
+            found = np.full(len(column.values), -1)
+            for level, label in enumerate(self.labels):
+                found[column.matching(label)] = level
+        return np.append(found, -1)[column.codes]
 
     def features(self) -> dict[str, np.ndarray]:
         """The model's columns, each [levels]. The first of unordered levels is the baseline."""
@@ -99,7 +110,7 @@ def binned_levels(column: Column, cuts: Sequence[Any]) -> Levels:
             f"No row has {name} in the bin {quote(empty[0])}: the values used run from {tidy(numbers.min())} "
             f"to {tidy(numbers.max())}. Give only the edges between bins, and none that leaves a bin empty."
         )
-    return Levels(column.name, codes[column.codes], labels, np.arange(len(labels)))
+    return Levels(column.name, codes[column.codes], labels, np.arange(len(labels)), edges)
 
 
 def _usual_spelling(column: Column, among: np.ndarray) -> str:

@@ -35,6 +35,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     )
     cells("--by", action="append", required=True, metavar="COL", help="a covariate; repeat for more")
     cells("--trials", action=Once, metavar="COL", help="the number of people, if each row is a group")
+    cells("--count", action=Once, metavar="COL", help="the number of people, if each row is a cell and an outcome")
     cells("--event", action=Once, metavar="VALUE", help="the event, unless it is 1, yes or true")
     cells("--bin", action="append", metavar="COL=40,50,60", help="cut a number at these edges; repeatable")
     cells("--order", action="append", metavar="COL=low,mid,high", help="order categories; repeatable")
@@ -62,6 +63,7 @@ def data_keywords(args: argparse.Namespace) -> dict[str, Any]:
         "outcome": args.outcome,
         "by": args.by,
         "trials": args.trials,
+        "count": args.count,
         "event": args.event,
         "drop_missing": args.drop_missing,
         "bins": _lists("--bin", args.bin, "age=40,50,60"),

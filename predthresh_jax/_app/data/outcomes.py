@@ -14,10 +14,11 @@ from predthresh_jax._errors import InputError
 _TRUTH = {"1": "1", "yes": "1", "y": "1", "true": "1", "0": "0", "no": "0", "n": "0", "false": "0"}
 _TOTAL = re.compile(r"\b((sub)?totals?|totale|sum|all|overall|both|gesamt|summe)\b")
 _MOST_PEOPLE = 10**12  # Far below where float64 sums stop being exact.
+COUNT_HINT = "If each row is one outcome and its number of people, give --count in place of --trials."
 
 
 def person_events(column: Column, rows: np.ndarray, event: object) -> tuple[np.ndarray, str]:
-    """For one row a person: whether each of the chosen rows has the event, and the event's name."""
+    """For one outcome a row: whether each of the chosen rows has the event, and the event's name."""
     used = column.take(rows)
     meanings = _meanings(used)
     name = quote(column.name)
@@ -57,28 +58,68 @@ def _meanings(column: Column) -> np.ndarray:
 
 def counted_events(events: Column, trials: Column, places: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     """For rows of counts: the events and the trials of each. `places` name the rows in messages."""
-    counted, totals = _whole_numbers(events), _whole_numbers(trials)
+    hint = f" {COUNT_HINT}" if len({_TRUTH.get(text, text) for text in events.folded}) <= 2 else ""
+    try:
+        counted = _whole_numbers(events, "--trials")
+    except InputError as error:
+        raise InputError(f"{error}{hint}") from None
+    totals = people_in_rows(trials, "--trials")
     if (counted > totals).any():
         row = int((counted > totals).argmax())
         raise InputError(
             f"On {place(places, row)}, {quote(events.name)} is {counted[row]} and {quote(trials.name)} is "
-            f"only {totals[row]}. --outcome counts the events, and --trials counts everyone."
+            f"only {totals[row]}. --outcome counts the events, and --trials counts everyone.{hint}"
         )
-    if not totals.any():
-        raise InputError(f"Column {quote(trials.name)} is 0 in every row used, so there is no one to count.")
     return counted, totals
 
 
-def _whole_numbers(column: Column) -> np.ndarray:
-    # A count written "1.000" is more likely a thousand than one, whatever the separator.
-    numbers = replace(column, point_may_group=True).require_numbers("to be used with --trials")
-    wrong = (numbers < 0) | (numbers != np.floor(numbers)) | (numbers > _MOST_PEOPLE)
+def people_in_rows(column: Column, option: str) -> np.ndarray:
+    """[rows]: the number of people in each, from the column that an option names."""
+    people = _whole_numbers(column, option)
+    if not people.any():
+        raise InputError(f"Column {quote(column.name)} is 0 in every row used, so there is no one to count.")
+    return people
+
+
+def people_or_nan(column: Column) -> np.ndarray:
+    """[rows]: the number of people in each, or NaN where the column does not give one."""
+    numbers = _as_counts(column).numbers
+    return np.append(np.where(_cannot_count(numbers), np.nan, numbers), np.nan)[column.codes]
+
+
+def _as_counts(column: Column) -> Column:
+    """A count written "1.000" is more likely a thousand than one, whatever the separator."""
+    return replace(column, point_may_group=True)
+
+
+def _cannot_count(numbers: np.ndarray) -> np.ndarray:
+    return (numbers < 0) | (numbers != np.floor(numbers)) | (numbers > _MOST_PEOPLE)
+
+
+def _whole_numbers(column: Column, option: str) -> np.ndarray:
+    numbers = _as_counts(column).require_numbers(f"to be used with {option}")
+    wrong = _cannot_count(numbers)
     if wrong.any():
         raise InputError(
             f"Column {quote(column.name)} must count people, in whole numbers from 0 to {_MOST_PEOPLE:.0e}, "
             f"but has {listing(column.values[wrong].tolist())}. Rates and survey weights are not supported."
         )
     return numbers.astype(np.int64)[column.codes]
+
+
+def is_total(column: Column) -> np.ndarray:
+    """[rows]: whether the value is a word such as "Total"."""
+    return np.array([*(bool(_TOTAL.search(text)) for text in column.folded), False])[column.codes]
+
+
+def refuse_total_outcome(outcome: Column) -> None:
+    """In a frequency table, a row of totals would be counted as people without the event."""
+    for value, text in zip(outcome.values, outcome.folded, strict=True):
+        if _TOTAL.fullmatch(text):
+            raise InputError(
+                f"The outcome {quote(outcome.name)} has the value {quote(value)}, which sums other rows. Remove "
+                f"those rows, or leave them out with --keep '{outcome.name}!={value}'."
+            )
 
 
 def check_totals(factors: list[Levels], events: np.ndarray, trials: np.ndarray) -> list[str]:

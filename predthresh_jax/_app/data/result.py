@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from predthresh_jax._app.data.missing import Missing
 from predthresh_jax._app.data.words import plural, quote
 from predthresh_jax._errors import InputError
 
@@ -27,6 +28,13 @@ class Counts:
     rows_read: int  # Every row but the header.
     dropped: Mapping[str, int]  # Rows by reason; each is counted once.
     notes: tuple[str, ...]  # What was assumed, as sentences to show to the user.
+    missing: Missing  # The people in the rows that were dropped for a missing value.
+    warnings: tuple[str, ...]  # Signs that the table does not mean what it was read as.
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """[cells]: the part of each cell that had the event; 0 if it is empty."""
+        return self.events / np.maximum(self.n, 1)
 
     @property
     def rows_used(self) -> int:
@@ -51,4 +59,4 @@ class Counts:
         lines = [f"Event: {self.event}", self.to_frame().rename_axis(None).to_string()]
         lines.append(f"Used {self.rows_used:,} of {plural(self.rows_read, 'row')}.")
         lines += [f"Dropped {plural(count, 'row')}: {reason}." for reason, count in self.dropped.items()]
-        return "\n".join([*lines, *self.notes])
+        return "\n".join([*self.warnings, *lines, *self.notes])

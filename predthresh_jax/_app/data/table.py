@@ -11,14 +11,14 @@ import pandas as pd
 
 from predthresh_jax._app.data.column import MISSING, parse_numbers
 from predthresh_jax._app.data.delimited import read_delimited
+from predthresh_jax._app.data.formats import ZIP, refuse_other_formats
+from predthresh_jax._app.data.frequency import MOST_ROWS
 from predthresh_jax._app.data.grid import HEAD_ROWS, Grid, names_found
 from predthresh_jax._app.data.ragged import check_widths
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._app.data.workbook import read_workbook
 from predthresh_jax._errors import InputError
 
-_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_OTHER_FORMATS = (b"\x1f\x8b", b"%PDF-", b"PAR1\x15", b"<stata_dta>", b"$FL2", b"\x89PNG")
 _HEADER_HINT = "If the file has no header, name its columns with --columns."
 
 
@@ -30,6 +30,7 @@ class Table:
     dropped: Mapping[str, int]  # Rows by reason. With the frame's rows and the header, they make the file.
     notes: tuple[str, ...] = ()
     separator: str | None = None
+    whole: pd.DataFrame | None = None  # With every column, if it is short enough to be a frequency table.
 
 
 def read_table(
@@ -61,11 +62,8 @@ def read_table(
 
 
 def _grid(raw: bytes, given: list[str] | None, encoding: str | None, sheet: str | None, wanted: list[str]) -> Grid:
-    if raw.startswith(_OLD_OFFICE):
-        raise InputError("It is an old xls file, or has a password. Save it as xlsx or CSV, with none.")
-    if raw.startswith(_OTHER_FORMATS):
-        raise InputError("It is compressed, or is not a CSV, TSV or xlsx file.")
-    if raw.startswith(_ZIP):
+    refuse_other_formats(raw)
+    if raw.startswith(ZIP):
         if encoding is not None:
             raise InputError("--encoding is for text files, and this is a workbook.")
         return read_workbook(raw, sheet, wanted if given is None else [])
@@ -104,18 +102,16 @@ def _table(grid: Grid, given: list[str] | None, wanted: list[str]) -> Table:
     places = [i for i in range(width) if names[i] or any(map(tidy, fields[rows, i]))]
     titles = [names[i] or f"column {i + 1}" for i in places]
     picked = [find_column(name, titles) for name in wanted or titles]
-    frame = pd.DataFrame(
-        {titles[i]: _trim(fields[rows, places[i]]) for i in picked},
-        index=pd.Index(grid.lines[rows], name="line"),
-        dtype=object,
-    )
+    lines = pd.Index(grid.lines[rows], name="line")
+    frame = pd.DataFrame({titles[i]: _trim(fields[rows, places[i]]) for i in picked}, index=lines, dtype=object)
+    whole = pd.DataFrame(fields[rows][:, places], lines, titles, dtype=object) if len(rows) <= MOST_ROWS else None
     dropped = {
         "above the table": above,
         "empty": len(empty),
         "repeated header": len(repeats),
         "below the table": below,
     }
-    return Table(frame, {reason: count for reason, count in dropped.items() if count}, notes, grid.separator)
+    return Table(frame, {reason: count for reason, count in dropped.items() if count}, notes, grid.separator, whole)
 
 
 def _rows_where(fields: np.ndarray, rows: np.ndarray, test: Callable[[int, str], bool]) -> np.ndarray:

@@ -16,8 +16,15 @@ _MOST_LISTED = 12
 _LONGEST_QUOTE = 60
 
 
+def _holds_floats(value: object) -> bool:
+    """Whether it is a NumPy, JAX or pandas value of a floating type."""
+    return getattr(getattr(value, "dtype", None), "kind", None) == "f"
+
+
 def tidy(value: object) -> str:
     """A value as text, with no stray spaces, invisible characters or full-width forms."""
+    if not isinstance(value, str | float) and _holds_floats(value) and getattr(value, "ndim", None) == 0:
+        value = float(str(value))  # Widened directly, a float32 0.7 would be 0.699999988.
     if isinstance(value, float):
         return repr(float(value) + 0.0).removesuffix(".0")  # Adding zero turns -0 into 0.
     text = str(value)
@@ -51,7 +58,10 @@ def plural(count: int, noun: str) -> str:
 
 def as_list(values: Any) -> list[Any]:
     """One value or several, as a list."""
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", None) == 0:
+        return [values]
+    # pandas would widen each float32 as it iterates.
+    return list(values.to_numpy() if _holds_floats(values) and hasattr(values, "to_numpy") else values)
 
 
 def split_list(text: str) -> list[str]:

@@ -1,0 +1,98 @@
+"""Noticing a frequency table, with one row for each cell and outcome, that was read without --count."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from predthresh_jax._app.data.column import Column
+from predthresh_jax._app.data.words import fold, quote, tidy
+from predthresh_jax._errors import InputError
+
+MOST_ROWS = 5000  # A longer table is not examined.
+_LEAST_FILLED = 0.7  # People who fill this much of a cross-classification would almost surely repeat a combination.
+_LEAST_FILLED_IF_NAMED = 0.2  # Enough if a column's name says that it is a count.
+_LEAST_PAIRED = 0.25  # The part of the rows that must have a twin with the other outcome.
+_OUTCOME_CODES = ({0.0, 1.0}, {1.0, 2.0})
+_COUNT_NAME = re.compile(
+    r"[_#]?(n|nobs|num|number|counts?|freq|frequency|total|anzahl|(n[_ .]|number of )?(people|persons|patients))_?"
+)
+_ID_NAME = re.compile(r"(.*[_ .])?id")
+
+
+def spare_columns(frame: pd.DataFrame, rows: np.ndarray, roles: Sequence[str]) -> list[Column]:
+    """The columns that have no role, in the chosen rows. One that cannot be read is left out."""
+    taken, columns = set(map(fold, roles)), []
+    for name, series in frame.items():
+        if fold(name) not in taken:
+            with suppress(InputError):
+                columns.append(Column.from_series(tidy(name), series).take(rows))
+    return columns
+
+
+def misread_as_people(by: list[Column], outcome: Column, spare: list[Column]) -> list[str]:
+    """A warning if no combination of categories and outcome repeats, and a spare column could count people."""
+    candidates = [column for column in reversed(spare) if _could_count(column)]
+    for column in sorted(candidates, key=lambda each: (not _named_as_count(each), -len(each.values))):
+        categories = _categories([other for other in spare if other is not column], outcome)
+        if _filled(by, outcome, categories) >= (_LEAST_FILLED_IF_NAMED if _named_as_count(column) else _LEAST_FILLED):
+            return [
+                "Each row was counted as one person, but the data look like a frequency table: no combination of "
+                f"categories and outcome has two rows, and {quote(column.name)} holds whole numbers. If it counts "
+                f"people, these results are wrong: give --count {quote(column.name)} (in Python, count=)."
+            ]
+    return []
+
+
+def misread_as_trials(by: list[Column], outcome: Column, trials: Column, spare: list[Column]) -> list[str]:
+    """A warning if the events are only two codes, and it takes them to tell the rows apart."""
+    if set(outcome.numbers.tolist()) not in _OUTCOME_CODES or trials.numbers.max() <= 1:
+        return []
+    groups = [*by, *_categories(spare, outcome)]
+    if not _combinations(groups) < _combinations([*groups, outcome]) == len(outcome.codes):
+        return []
+    return [
+        f"{quote(outcome.name)} was read as a number of events, but the data look like a frequency table: it is only "
+        f"{outcome.listed()}, with a row for each. If it says who had the event, these results are wrong: give "
+        f"--count {quote(trials.name)} in place of --trials (in Python, count=)."
+    ]
+
+
+def _named_as_count(column: Column) -> bool:
+    return bool(_COUNT_NAME.fullmatch(fold(column.name)))
+
+
+def _could_count(column: Column) -> bool:
+    """Whether it holds whole numbers that are not flags, a constant, or the numbers of the rows."""
+    try:
+        numbers = column.numbers[column.codes[~column.missing]]
+    except InputError:  # Such as "1,234", which is a whole number if it is a count.
+        return _named_as_count(column)
+    if not ((numbers >= 0) & (numbers == np.floor(numbers))).all() or numbers.max(initial=0) <= 1:
+        return False
+    steps = np.diff(numbers)
+    is_label = not steps.any() or (steps.min() > 0 and np.median(steps) == 1) or _ID_NAME.fullmatch(fold(column.name))
+    return _named_as_count(column) or not is_label
+
+
+def _categories(spare: list[Column], outcome: Column) -> list[Column]:
+    """The columns that could split the table further: their values recur, and do not just restate the outcome."""
+    recurring = [column for column in spare if 2 * _combinations([column]) <= len(column.codes)]
+    outcomes = _combinations([outcome])
+    return [column for column in recurring if _combinations([column, outcome]) > outcomes]
+
+
+def _filled(by: list[Column], outcome: Column, categories: list[Column]) -> float:
+    """The part of the possible combinations that have a row; 0 if one has two, or if few have both outcomes."""
+    rows, key, possible = len(outcome.codes), [outcome], 2
+    for column in [*by, *sorted(categories, key=lambda each: len(each.values))]:
+        if _combinations([*key, column]) > _combinations(key):
+            key, possible = [*key, column], possible * _combinations([column])
+    paired = 2 * (rows - _combinations([*by, *key[1:]]))
+    return rows / possible if _combinations(key) == rows and paired >= _LEAST_PAIRED * rows else 0.0
+
+
+def _combinations(columns: list[Column]) -> int:
+    return len(set(zip(*(column.codes.tolist() for column in columns), strict=True)))

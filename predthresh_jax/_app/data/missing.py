@@ -1,0 +1,63 @@
+"""How many people were dropped for a missing value, and from which cells."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from predthresh_jax._app.data.column import Column
+from predthresh_jax._app.data.levels import Levels
+from predthresh_jax._app.data.outcomes import is_total, people_or_nan
+
+
+@dataclass(frozen=True, eq=False)
+class Missing:
+    """The people in the rows that were dropped for a missing value."""
+
+    outcomes: np.ndarray  # [cells]: people who lack only the outcome
+    outside_cells: int  # Such people in a category that has no cell, since no one in it has an outcome.
+    unplaced: int  # People who lack a covariate, or a value that a condition tests.
+    unplaced_columns: tuple[str, ...]  # The columns that they lack.
+    uncounted_rows: int  # Rows that do not say how many people they hold.
+
+    @property
+    def assumed_at_random(self) -> bool:
+        """Whether anyone who may belong to a cell was dropped."""
+        return bool(self.outcomes.any() or self.unplaced or self.uncounted_rows)
+
+
+def count_missing(
+    factors: list[Levels],
+    by: list[Column],
+    tested: list[Column],
+    size: Column | None,
+    rows: np.ndarray,
+    lost: np.ndarray,
+) -> Missing:
+    """Account for the rows in the mask `lost`, given the levels of those in `rows`.
+
+    `tested` are the other columns that conditions test, and `size` has the people in a row, if that is not 1.
+    """
+    shape = tuple(len(factor.labels) for factor in factors)
+    if not lost.any():
+        return Missing(np.zeros(math.prod(shape), dtype=np.int64), 0, 0, (), 0)
+    both = rows | lost  # The rows that are used help to settle each column's decimal mark.
+    among = lost[both]
+    levels = np.array([factor.locate(column.take(both))[among] for factor, column in zip(factors, by, strict=True)])
+    people = np.ones(lost.sum()) if size is None else people_or_nan(size.take(both))[among]
+    if size is not None:
+        for column, level in zip(by, levels, strict=True):
+            people[is_total(column.take(lost)) & (level < 0)] = 0  # They are in other rows too.
+    uncounted = np.isnan(people)
+    people[uncounted] = 0
+    gaps = {column.name: column.missing[lost] & (people > 0) for column in [*by, *tested]}
+    unplaced = np.any(list(gaps.values()), axis=0)
+    inside = ~unplaced & (levels >= 0).all(0)
+    cells = np.ravel_multi_index(tuple(levels[:, inside]), shape)
+    return Missing(
+        outcomes=np.bincount(cells, people[inside], math.prod(shape)).astype(np.int64),
+        outside_cells=int(people[~unplaced & ~inside].sum()),
+        unplaced=int(people[unplaced].sum()),
+        unplaced_columns=tuple(name for name, gap in gaps.items() if gap.any()),
+        uncounted_rows=int(uncounted.sum()),
+    )

@@ -78,6 +78,7 @@ def test_json_holds_the_cells_and_the_rule_applied_to_them(command):
     assert found == json.loads((folder / "analysis.json").read_text())
     assert found["format_version"] == 1 and found["settings"]["welfare"] == 0.8 and "jax" in found["versions"]
     assert found["rows"]["read"] == 401 and sum(found["rows"]["dropped"].values()) == 1
+    assert len(found["warnings"]) == 1 and "missing for 1 of 401 people" in found["warnings"][0]
     assert found["recommendation"]["predictor"] == "cell" and found["recommendation"]["status"] == "proven"
     assert sorted((cell["n"], cell["events"]) for cell in found["cells"]) == sorted(zip(PEOPLE, EVENTS, strict=True))
     for cell in found["cells"]:

@@ -79,4 +79,5 @@ def analysis_keywords(args: argparse.Namespace) -> dict[str, Any]:
 
         given["welfare"] = Payoffs(*(_numbers("--payoffs", text) for text in args.payoffs))
     numbers = {name: value for name, value in given.items() if value is not None}
-    return {**numbers, "increasing": args.increasing, "draws": args.draws, "seed": args.seed}
+    # The command prints the warnings as part of the result.
+    return {**numbers, "increasing": args.increasing, "draws": args.draws, "seed": args.seed, "warn": False}

@@ -29,6 +29,7 @@ body { font: 16px/1.55 system-ui, sans-serif; color: #1c2430; background: #fff; 
        margin: 0 auto; padding: 1rem 1rem 3rem; overflow-wrap: break-word; }
 h1 { font-size: 1.7rem; line-height: 1.25; }
 h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #d5dae1; break-after: avoid; }
+.warnings { background: #fdf1e3; border-left: 5px solid #d55e00; padding: .1rem 1rem; margin-bottom: 1rem; }
 .rule { background: #e9f3fa; border-left: 5px solid #0072b2; padding: .1rem 1rem; }
 .rule p:first-child { font-size: 1.15rem; font-weight: 600; }
 .table { overflow-x: auto; /* with a shadow on the right while there is more to scroll to */
@@ -90,6 +91,11 @@ def _numbers(analysis: "Analysis") -> list[str] | None:
     if all(len(label) <= _LONGEST_LABEL and all(ord(c) < 0x180 for c in label) for label in labels):
         return None
     return [str(cell + 1) for cell in range(len(labels))]
+
+
+def _warnings(analysis: "Analysis") -> list[str]:
+    paragraphs = "".join(map(_paragraph, wording.warnings(analysis)))
+    return [f'<div class="warnings">{paragraphs}</div>'] if paragraphs else []
 
 
 def _recommendation(analysis: "Analysis") -> list[str]:
@@ -261,6 +267,7 @@ def page(analysis: "Analysis") -> str:
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
+            *_warnings(analysis),
             *_recommendation(analysis),
             *(part for heading, parts in sections.items() for part in [f"<h2>{heading}</h2>", *parts]),
             _footer(analysis),

@@ -48,6 +48,7 @@ class Analysis:
         results: The worst case of each (predictor, way of choosing thresholds).
         recommended: The key of the recommended one.
         tied: The keys that the numerical error cannot tell from the best.
+        warnings: Sentences on why the result may not mean what it seems to.
     """
 
     _counts: Counts
@@ -60,6 +61,8 @@ class Analysis:
     _settings: Settings
     _notes: tuple[str, ...]
     _credit: str | None
+    warnings: tuple[str, ...] = ()
+    _refuted: bool = False
 
     @property
     def rule(self) -> Regret:
@@ -126,12 +129,14 @@ class Analysis:
         content = {
             "format": "predthresh_jax analysis",
             "format_version": _FORMAT_VERSION,
+            "warnings": self.warnings,
             "event": counts.event,
             "recommendation": {
                 **dict(zip(("predictor", "way"), self.recommended, strict=True)),
                 "rule": wording.rule(self),
                 **self._summary(self.rule),
                 "worst_state": self.rule.state,
+                "assumptions_refuted": self._refuted,
             },
             "cells": self.cells.to_dict("records"),
             "comparison": self.comparison.to_dict("records"),

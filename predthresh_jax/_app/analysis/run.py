@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from predthresh_jax._app.analysis.missingness import missing_warnings
+from predthresh_jax._app.analysis.refutation import observed_loss, refutations
 from predthresh_jax._app.analysis.result import NO_DATA, Analysis
 from predthresh_jax._app.data.counts import Data, count_cells
 from predthresh_jax._app.data.keep import Keep
@@ -20,6 +22,7 @@ from predthresh_jax._problem.problem import Problem
 from predthresh_jax._problem.samples import MOST_OBSERVATIONS, Stratified
 from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import UnknownWelfare
+from predthresh_jax._solvers import reporting
 from predthresh_jax._solvers.calls import predict
 from predthresh_jax._solvers.choices import no_data_regret
 from predthresh_jax._solvers.game import fitting_tolerance
@@ -73,6 +76,12 @@ def _more_data(problem: Problem, settings: Settings) -> dict[int, Regret]:
     }
 
 
+def _unused_draws(settings: Settings, results: list[Regret]) -> list[str]:
+    if settings.draws is None or any(result.method == "monte_carlo" for result in results):
+        return []
+    return [f"--draws {settings.draws} had no effect: every value could be computed exactly, so nothing was simulated."]
+
+
 def _problem(counts: Counts, welfare: Any, shares: Any, states: States) -> Problem:
     if isinstance(welfare, UnknownWelfare):
         raise InputError("welfare is UnknownWelfare, but the data hold no welfare responses. Give numbers or Payoffs.")
@@ -95,6 +104,7 @@ def analyze(
     by: str | Sequence[str],
     welfare: Any,
     trials: str | None = None,
+    count: str | None = None,
     event: object = None,
     increasing: bool = False,
     drop_missing: bool = False,
@@ -113,6 +123,7 @@ def analyze(
     seed: int = 0,
     dtype: Any = None,
     progress: bool | None = None,
+    warn: bool = True,
 ) -> Analysis:
     """Recommend a predictor and thresholds for a table of people or of counts, and apply them.
 
@@ -124,6 +135,7 @@ def analyze(
         by: The covariates, which may make up to 24 cells.
         welfare: U_xB (one number or one a cell), or `Payoffs`.
         trials: The column with the number of people, if each row is a group.
+        count: Instead, the column with the number of people, if each row is a cell and one outcome.
         event: The outcome's value for the event, unless that is 1, yes or true.
         increasing, lower, upper, max_step: What is known of the risks, as in `States`.
         drop_missing: Drop and count rows that lack a value in a used column, instead of refusing them.
@@ -132,19 +144,34 @@ def analyze(
         keep: Conditions on rows, as in `["birads=4,5", "age>=40"]`.
         order: Categories from first to last, as in `{"grade": ["low", "high"]}`.
         columns, encoding, sheet, decimal: For files that do not make these clear.
+        warn: Issue each of the result's `warnings` as an `AccuracyWarning` too.
     """
     settings = Settings(draws=draws, seed=seed, dtype=dtype, progress=progress)
+    warn = checks.flag("warn", warn)
     states = States(lower=lower, upper=upper, increasing=checks.flag("increasing", increasing), max_step=max_step)
     counts = count_cells(
-        data, outcome=outcome, by=by, trials=trials, event=event, drop_missing=drop_missing, bins=bins, keep=keep,
-        order=order, columns=columns, encoding=encoding, sheet=sheet, decimal=decimal,
+        data, outcome=outcome, by=by, trials=trials, count=count, event=event, drop_missing=drop_missing, bins=bins,
+        keep=keep, order=order, columns=columns, encoding=encoding, sheet=sheet, decimal=decimal,
     )  # fmt: skip
     problem = _problem(counts, welfare, shares, states)
     predictors, notes = _predictors(problem)
     results = {NO_DATA: no_data_regret(problem, dtype=dtype), **survey(problem, predictors, settings)}
     chosen, tied = _choose(results, fitting_tolerance(problem))
-    frequencies = counts.events / np.maximum(counts.n, 1)
-    estimates = predict(problem, predictors.get(chosen[0], Cell()), frequencies, dtype=dtype)
+    rule, predictor = results[chosen], predictors.get(chosen[0], Cell())
+    estimates = predict(problem, predictor, counts.frequencies, dtype=dtype)
     more_data = _more_data(problem, settings)
     credit = getattr(data, "attrs", {}).get("credit")
-    return Analysis(counts, problem, results, chosen, tuple(tied), estimates, more_data, settings, tuple(notes), credit)
+    refuted = refutations(counts, problem)
+    warnings = (
+        *counts.warnings,
+        *refuted,
+        *(observed_loss(counts, problem, predictor, rule, settings) if refuted else []),
+        *missing_warnings(counts, problem, rule),
+        *_unused_draws(settings, [*results.values(), *more_data.values()]),
+    )
+    if warn:
+        reporting.warn(warnings)
+    return Analysis(
+        counts, problem, results, chosen, tuple(tied), estimates, more_data, settings, tuple(notes), credit,
+        warnings, bool(refuted),
+    )  # fmt: skip

@@ -58,12 +58,30 @@ def rule(analysis: "Analysis") -> str:
     )
 
 
+def warnings(analysis: "Analysis") -> list[str]:
+    return [f"Warning: {sentence}" for sentence in analysis.warnings]
+
+
+def _conditions(analysis: "Analysis") -> list[str]:
+    """What the maximum regret takes for granted, where a warning casts doubt on it."""
+    counts = analysis._counts
+    doubted = {
+        "the table was read as it is meant": bool(counts.warnings),
+        "the assumptions on the risks hold, which the counts refute": analysis._refuted,
+        "the dropped rows are missing at random": counts.missing.assumed_at_random
+        and analysis.recommended[0] in ESTIMATES,
+    }
+    return [condition for condition, applies in doubted.items() if applies]
+
+
 def worst_case(analysis: "Analysis") -> str:
     result, without = analysis.rule, analysis.results["no data", "none"].value
     error = f", standard error {number(result.std_error, 1)}" if result.std_error else ""
     bound = "" if result.proven else f"; proven to be at most {number(result.upper or 0)}"
     against = f", against {number(without)} with no data" * (analysis.recommended[0] in ESTIMATES)
-    sentence = f"The rule's maximum regret is {number(result.value)} ({result.status}{error}{bound}){against}."
+    conditions = ", and if ".join(_conditions(analysis))
+    only_if = f", but only if {conditions}" if conditions else ""
+    sentence = f"The rule's maximum regret is {number(result.value)} ({result.status}{error}{bound}){against}{only_if}."
     if analysis._welfare is not None:
         sentence += (
             f" In net benefit at a threshold of {percent(1 - analysis._welfare)}, that is like missing "
@@ -123,7 +141,8 @@ def assumptions(analysis: "Analysis") -> list[str]:
         risks,
         "The population has the cells in " + ("the same shares as the data." if own_shares else "the shares given."),
         "Within a cell, people are an independent random sample, and treatment does not change the risk. "
-        "Survey weights and case-control samples do not meet this.",
+        "Survey weights and case-control samples do not meet this. Nor does censored follow-up: someone who left "
+        "before the outcome was known is not a person without the event.",
     ]
 
 
@@ -197,6 +216,7 @@ def summary(analysis: "Analysis") -> list[str | pd.DataFrame]:
         more_data_table(analysis),
     ]
     return [
+        *warnings(analysis),
         rule(analysis),
         *tables,
         method(analysis),

@@ -1,0 +1,18 @@
+"""Confidence intervals for the risks of all cells at once."""
+
+import numpy as np
+from scipy.special import betaincinv
+
+CONFIDENCE = 0.95
+
+
+def joint_intervals(events: np.ndarray, n: np.ndarray, confidence: float = CONFIDENCE) -> tuple[np.ndarray, np.ndarray]:
+    """The ends `[cells]` of exact (Clopper-Pearson) intervals that all hold with at least this probability.
+
+    The cells are independent, so each of the k that have people gets confidence ** (1 / k). The others get [0, 1].
+    """
+    tail = (1 - confidence ** (1 / max(int(np.count_nonzero(n)), 1))) / 2
+    others = n - events
+    low = np.where(events > 0, betaincinv(np.maximum(events, 1), others + 1, tail), 0.0)
+    high = np.where(others > 0, betaincinv(events + 1, np.maximum(others, 1), 1 - tail), 1.0)
+    return low, high

@@ -1,5 +1,7 @@
 import csv
+import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -84,6 +86,65 @@ def test_simulated_tables_say_so(tmp_path, monkeypatch, capsys):
     assert "biased upward" in capsys.readouterr().out and "biased upward" in (tmp_path / "SA1.tex").read_text()
     kinds = {(row["sample"], float(row["value"]), row["method"]) for row in rows(tmp_path / "tables.csv").values()}
     assert kinds == {("limit", 0, "exact on the grid"), ("n40", 50, "plain maximum of 50 draws")}
+
+
+def command(*arguments, setup="", cache=None, **keywords):
+    script = f"import sys\n{setup}\nfrom predthresh_jax._app.cli import run\nsys.exit(run())"
+    environment = {name: value for name, value in os.environ.items() if not (cache and name.startswith("JAX_"))}
+    environment |= {"XDG_CACHE_HOME": str(cache)} if cache else {}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", script, *map(str, arguments)], env=environment, **pipes, **keywords)
+
+
+@pytest.fixture
+def analysis_arguments(tmp_path):
+    (tmp_path / "wards.csv").write_text("ward,died,n\na,3,12\nb,1,16\n")
+    return "analyze", tmp_path / "wards.csv", "--outcome", "died", "--trials", "n", "--by", "ward", "--welfare", "0.8"
+
+
+REPLACE_THE_WORK = """
+import ctypes, threading
+from predthresh_jax._app.analysis import run as work
+analyze = work.analyze
+def instead(**keywords):
+    {}
+    return analyze(**keywords)
+work.analyze = instead
+"""
+
+
+def test_ctrl_c_does_not_wait_for_the_threads(analysis_arguments):
+    endless = "t = threading.Thread(target=threading.Event().wait); t.start(); print('go', file=sys.stderr); t.join()"
+    twice = f"threading.Thread(target=threading.Event().wait).start(); {endless}"
+    setup = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + REPLACE_THE_WORK.format(twice)
+    with command(*analysis_arguments, setup=setup) as child:
+        try:
+            assert child.stderr.readline() == "go\n"
+            child.send_signal(signal.SIGINT)
+            assert child.wait(60) == 130
+        finally:
+            child.kill()
+
+
+def test_what_a_solver_prints_does_not_spoil_the_json(analysis_arguments):
+    setup = REPLACE_THE_WORK.format("ctypes.CDLL(None).puts(b'HiGHS speaks')")
+    output, errors = command(*analysis_arguments, "--json", setup=setup).communicate()
+    assert json.loads(output)["event"] == "died" and "HiGHS speaks" in errors
+
+
+def test_a_truncated_cache_entry_is_replaced(tmp_path):
+    setup = """
+from predthresh_jax._app import cli
+def compile_one(args):
+    import jax
+    print(jax.jit(lambda x: 2 * x)(21))
+cli._check = compile_one
+"""
+    assert command("check", setup=setup, cache=tmp_path).communicate() == ("42\n", "")
+    (entry,) = (tmp_path / "predthresh_jax").glob("*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert command("check", setup=setup, cache=tmp_path).communicate() == ("42\n", "")
+    assert entry.stat().st_size > 100
 
 
 def test_help_imports_nothing_heavy():

@@ -1,7 +1,6 @@
 """The `predthresh` command. Nothing heavy is imported until a subcommand runs."""
 
 import argparse
-import ctypes
 import gc
 import io
 import os
@@ -10,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from predthresh_jax import __version__
+from predthresh_jax._app import process
 from predthresh_jax._app.analysis.options import add_analysis_options, analysis_keywords
 from predthresh_jax._app.data.options import add_data_options, data_keywords
 from predthresh_jax._errors import InputError
@@ -37,7 +37,8 @@ def _analyze(args: argparse.Namespace) -> int:
         args.out.mkdir(parents=True, exist_ok=True)
     from predthresh_jax._app.analysis.run import analyze
 
-    analysis = analyze(**keywords, dtype=args.dtype)
+    with process.stdout_to_stderr():
+        analysis = analyze(**keywords, dtype=args.dtype)
     written = analysis.save(args.out) if args.out else []
     print(analysis.to_json() if args.json else analysis)
     if written:
@@ -77,31 +78,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _use_compilation_cache() -> None:
-    """Keep compiled programs, never results. JAX reads these variables when it is imported."""
-    try:
-        usual = {"darwin": Path.home() / "Library" / "Caches", "win32": os.environ.get("LOCALAPPDATA")}
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform) or Path.home() / ".cache")
-        (folder := folder / "predthresh_jax").mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # no home, or a read-only one: compile afresh
-        return
-    if os.access(folder, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def _keep_freed_memory() -> None:
-    """glibc returns each large array to the system at once, and the next one then faults in page by page."""
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        libc.mallopt(top_pad, 1 << 26)
-        libc.mallopt(trim_threshold, 1 << 28)
-        libc.mallopt(mmap_threshold, 1 << 25)
-
-
 def run() -> int:
     """The entry point. It tunes the process, which `main` leaves alone, for one short run."""
-    _keep_freed_memory()
+    process.keep_freed_memory()
+    process.exit_soon_after_ctrl_c()
     gc.set_threshold(200_000)  # importing and tracing make many objects and almost no garbage
     try:
         return main()
@@ -114,7 +94,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     args = _parser().parse_args(argv)
     if not args.no_cache and "jax" not in sys.modules:
-        _use_compilation_cache()
+        process.use_compilation_cache()
     try:
         return args.run(args)
     except BrokenPipeError:
@@ -124,4 +104,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"predthresh: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        return 130
+        return process.INTERRUPTED

@@ -39,7 +39,7 @@ def save_archive(path: StrPath, kind: str, version: int, arrays: Mapping[str, Ar
 
 
 def load_archive(path: StrPath, kind: str, version: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """Read the named arrays back. Nothing is unpickled, and the archive's checksums are verified."""
+    """Read the arrays back, which must include `names`. Nothing is unpickled, and checksums are verified."""
     content = io.BytesIO(Path(path).read_bytes())
     try:
         with zipfile.ZipFile(content) as archive:
@@ -59,4 +59,4 @@ def load_archive(path: StrPath, kind: str, version: int, names: tuple[str, ...])
         )
     if missing := [name for name in names if name not in arrays]:
         raise InputError(f"{path} is damaged: it lacks {', '.join(missing)}.")
-    return {name: arrays[name] for name in names}
+    return arrays

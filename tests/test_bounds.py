@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from paper import WELFARES, design
-from scipy.optimize import minimize_scalar
+from scipy.optimize import OptimizeResult, minimize_scalar
 from scipy.stats import binom
 
 import predthresh_jax as pt
@@ -125,6 +125,59 @@ def test_a_refuted_bound_is_not_called_proven(monkeypatch):
     with pytest.warns(pt.AccuracyWarning, match="refuted"):
         result = pt.regret_bounds(design(), pt.Linear())
     assert not result.proven and result.upper == 0.5
+
+
+@pytest.mark.parametrize(("status", "message"), [(4, "Solve error"), (2, "Model error")])
+@pytest.mark.parametrize("solver", ["linprog", "milp"])
+@pytest.mark.parametrize("predictor", [pt.Linear(), pt.Classifier()], ids=repr)
+def test_a_failed_program_proves_nothing(monkeypatch, predictor, solver, status, message):
+    from predthresh_jax._solvers.bounds import program
+
+    truth, solve, calls = pt.regret_bounds(design(0.3), predictor), getattr(program, solver), itertools.count()
+
+    def fail_at_first(*arguments, **keywords):
+        failure = OptimizeResult(status=status, message=message, x=None, fun=None, mip_dual_bound=0.0)
+        return failure if next(calls) < 12 else solve(*arguments, **keywords)
+
+    monkeypatch.setattr(program, solver, fail_at_first)
+    found = pt.regret_bounds(design(0.3), predictor)
+    assert found.upper >= truth.lower and not found.notes
+
+
+def test_float32_proves_a_rare_outcome_or_says_that_it_cannot():
+    problem = pt.Problem([0], 0.99999, sample=pt.Stratified(10**7))
+    risks = np.linspace(0.5e-5, 2e-5, 3001)
+    truth = ((risks - 1e-5) * (binom.cdf(100, 10**7, risks) - (risks < 1e-5))).max()
+    found = pt.regret_bounds(problem, pt.Cell(), dtype="float32")
+    assert found.proven and found.lower == pytest.approx(truth, rel=0.01) and truth <= found.upper
+    with pytest.warns(pt.AccuracyWarning, match="In float32"):
+        assert not pt.regret_bounds(design(0.99999, upper=1e-4), pt.Linear(), dtype="float32").proven
+
+
+@pytest.mark.parametrize(("top", "stake"), [(-np.inf, 0.006), (0.2, 0.024)])
+def test_an_empty_cell_costs_the_bound_only_its_own_stake(top, stake):
+    sample, states = pt.Stratified([900, 60, 60, 0]), pt.States(increasing=True)
+    problem = pt.Problem([[0, 0], [0, 1], [1, 0], [1, 1]], 0.8, [0.85, 0.06, 0.06, 0.03], states, sample)
+    found = pt.regret_bounds(problem, pt.Cell(), [0.2, 0.2, 0.2, top], 1e-3, method="monte_carlo", draws=2000)
+    others = 0.85 * one_cell_supremum(900, 180, 0.2) + 0.12 * one_cell_supremum(60, 12, 0.2)
+    assert stake - 1e-9 <= found.lower <= found.upper <= stake + others + 1e-3 and not found.notes
+
+
+def test_unknown_welfare_is_continuous_over_the_set():
+    problem = pt.Problem([0, 1], pt.UnknownWelfare(), states=pt.States(21, 0.02, 0.05), sample=pt.Stratified(500))
+    found = pt.regret_bounds(problem, pt.Cell())
+    risks, counts = np.linspace(0.02, 0.05, 3001)[:, None], np.arange(60)  # the worst cut is on a count
+    truth = ((risks - counts / 500) * binom.cdf(counts, 500, risks)).max()
+    assert found.lower == pytest.approx(truth, rel=1e-4) and found.lower > 0.008 * binom.cdf(21, 500, 0.05)
+    assert found.welfare == pytest.approx([0.958] * 2)
+    assert pt.regret(problem, pt.Cell(), None, found.state, welfare=found.welfare).value == pytest.approx(found.lower)
+    wide = pt.regret_bounds(replace(problem, states=pt.States(), sample=pt.Stratified(2000)), pt.Cell())
+    assert wide.lower == pytest.approx(one_cell_supremum(2000, 1000, 0.5), rel=0.002)
+
+
+def test_estimated_welfare_is_continuous_over_the_set():
+    problem = pt.Problem([0], pt.UnknownWelfare(points=2, responses=10), states=pt.States(1, 0.5, 0.5))
+    assert pt.regret_bounds(problem, pt.Cell()).lower == pytest.approx(one_cell_supremum(10, 5, 0.5), rel=1e-6)
 
 
 def test_a_prediction_just_past_the_tie_counts():

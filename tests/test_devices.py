@@ -5,9 +5,11 @@ import re
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import jax.export
+import numpy as np
 import on_devices
 import pytest
 from paper import design
@@ -40,7 +42,7 @@ def test_four_devices_agree_with_one():
 
 
 @pytest.mark.slow
-def test_two_hosts_agree_with_one():
+def test_two_unlike_hosts_agree_with_one():
     if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
         pytest.skip("JAX's CPU collectives listen on the host name's address, which is not loopback here")
     with socket.socket() as probe:
@@ -94,6 +96,50 @@ def test_the_accelerators_branches_give_the_same_numbers(request):
     expected = on_devices.results()
     request.getfixturevalue("as_accelerator")
     assert on_devices.results() == expected
+
+
+@pytest.mark.parametrize("predictor", [pt.Linear(), pt.Kernel(np.eye(4) + 0.3), pt.ThroughCells([0, 2])], ids=repr)
+def test_linear_proofs_close_in_float32_on_an_accelerator(request, predictor):
+    truth = pt.regret_bounds(design(), predictor)
+    request.getfixturevalue("as_accelerator")
+    found = pt.regret_bounds(design(), predictor, dtype="float32")
+    assert found.proven and found.lower <= truth.upper and truth.lower <= found.upper
+
+
+def test_no_proof_rests_on_a_logarithm():
+    script = """
+import jax.numpy as jnp, predthresh_jax as pt
+for name in ("log1p", "log", "exp"):
+    setattr(jnp, name, lambda x, right=getattr(jnp, name): right(x) * (1 + 1e-4))
+for sample in (pt.Stratified(10), pt.RandomSample(4)):
+    problem = pt.Problem([0, 1, 2, 3], 0.5, states=pt.States(increasing=True), sample=sample)
+    found = pt.regret_bounds(problem, pt.Linear(), dtype="float32")
+    print(found.lower, pt.regret(problem, pt.Linear(), None, found.state).value, found.upper, int(found.proven))
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    lower, _, upper, proven = map(float, printed.splitlines()[0].split())
+    assert proven and lower <= 0.054745 and upper >= 0.054735
+    lower, again, upper, proven = map(float, printed.splitlines()[1].split())
+    truth = pt.regret_bounds(replace(design(increasing=True), sample=pt.RandomSample(4)), pt.Linear())
+    assert proven and lower <= truth.upper and truth.lower <= upper and lower == pytest.approx(again, abs=1e-6)
+
+
+def test_a_users_products_have_the_highest_precision(monkeypatch):
+    texts, call = [], runtime.Program.__call__
+
+    def keep_text(program, shared, group):
+        texts.append(program.jitted.lower(shared, group).as_text())
+        return call(program, shared, group)
+
+    def smooth(frequencies, weights, covariates=None):
+        return (np.eye(4) + 0.125) @ frequencies
+
+    monkeypatch.setattr(runtime.Program, "__call__", keep_text)
+    pt.predict(design(), smooth, [0, 0.5, 0.5, 1], dtype="float32")
+    texts.append(jax.jit(lambda p: pt.kernels.smooth_regret(smooth, 0.5, p, 0.5, 0.25)).lower(np.zeros(4)).as_text())
+    for text in texts:
+        products = [line for line in text.splitlines() if "dot_general %" in line]
+        assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 def test_chunks_follow_the_memory_of_the_device(as_accelerator):

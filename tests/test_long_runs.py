@@ -1,13 +1,15 @@
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import CancelledError
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import predthresh_jax as pt
-from predthresh_jax._solvers import checkpoint, chunks
+from predthresh_jax._solvers import checkpoint, chunks, runtime
 
 PROBLEM = pt.Problem([0, 1, 3], [0.3, 0.5, 0.5], states=pt.States(9), sample=pt.Stratified([3, 2, 4]))
 
@@ -94,6 +96,31 @@ def test_an_edited_function_is_another_predictor(tmp_path):
     pt.max_regret(PROBLEM, lambda f, w, x: f, checkpoint=tmp_path / "run")
     with pytest.raises(pt.InputError, match="another problem"):
         pt.max_regret(PROBLEM, lambda f, w, x: 0.9 * f, checkpoint=tmp_path / "run")
+
+
+def test_so_is_one_edited_only_for_rare_samples(tmp_path):
+    pt.max_regret(PROBLEM, lambda f, w, x: f + 0.0 * (f == 0.25), checkpoint=tmp_path / "run")
+    with pytest.raises(pt.InputError, match="another problem"):
+        pt.max_regret(PROBLEM, lambda f, w, x: f + 0.5 * (f == 0.25), checkpoint=tmp_path / "run")
+
+
+def test_abandoned_jobs_end_at_their_next_step():
+    started, ended = threading.Event(), threading.Event()
+
+    def job(fails):
+        if fails:
+            started.wait(60)
+            raise KeyboardInterrupt
+        try:
+            for _ in range(100_000):
+                pt.predict(PROBLEM, pt.Linear(), [0, 0, 0])
+                started.set()
+        except CancelledError:
+            ended.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        runtime.Runtime("float64").overlap(job, [True, False])
+    assert ended.wait(60)
 
 
 @pytest.mark.parametrize("sample", [None, PROBLEM.sample], ids=repr)

@@ -153,6 +153,15 @@ def test_no_data_by_an_integer_program_equals_the_listing(monkeypatch, states):
     assert pt.no_data_regret(problem).value == pytest.approx(listed.value, abs=1e-7)
 
 
+def test_no_data_stops_at_its_time_limit_and_says_so():
+    welfare = np.random.default_rng(0).uniform(0.2, 0.8, 40)
+    with pytest.warns(pt.AccuracyWarning, match="Time ran out"):
+        found = pt.no_data_regret(pt.Problem(range(40), welfare, states=pt.States(increasing=True)), time_limit=1e-6)
+    steps = np.arange(40) >= np.arange(41)[:, None]
+    gains = steps + welfare - 1
+    assert found.value == pytest.approx((gains * ((gains > 0) * 1 - (found.thresholds < 0))).mean(1).max())
+
+
 def test_no_data_on_many_cells_is_the_same_for_a_rare_outcome():
     best = np.random.default_rng(0).integers(2, 9, 14) / 10
     usual, rare = (

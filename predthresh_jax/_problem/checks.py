@@ -1,12 +1,12 @@
 """Turn arguments into read-only arrays, or raise an error that names the argument and its value."""
 
-import numbers
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from predthresh_jax._errors import InputError
+from predthresh_jax._problem.rounding import as_meant
 
 
 def show(value: Any) -> str:
@@ -34,9 +34,9 @@ def assign(instance: object, **fields: Any) -> None:
 
 def numeric(name: str, value: Any, *, max_axes: int | None = 1, infinite: bool = False) -> np.ndarray:
     try:
-        if value is None or np.asarray(value).dtype.kind in "USc":
+        if value is None or (array := as_meant(value)).dtype.kind in "USc":
             raise TypeError
-        array = frozen(value)
+        array = frozen(array)
     except (TypeError, ValueError):
         raise InputError(f"{name} is {show(value)}; it must be a number or an array of numbers.") from None
     if max_axes is not None and array.ndim > max_axes:
@@ -86,13 +86,14 @@ def count(name: str, value: Any, least: int) -> int:
 
 
 def positive(name: str, value: Any) -> float:
-    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not float(value) > 0:
+    number = float(numeric(name, value, max_axes=0, infinite=True))
+    if np.asarray(value).dtype == bool or number <= 0:
         raise InputError(f"{name} is {show(value)}; it must be a number above 0.")
-    return float(value)
+    return number
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, bool) and (getattr(value, "dtype", None) != np.dtype(bool) or np.ndim(value)):
         raise InputError(f"{name} is {show(value)}; it must be True or False.")
     return bool(value)
 

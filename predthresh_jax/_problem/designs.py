@@ -5,8 +5,17 @@ from functools import lru_cache
 import numpy as np
 
 from predthresh_jax._errors import TooLargeError
+from predthresh_jax._problem.highs import solved
+from predthresh_jax._problem.rounding import rounding_of, simple_fractions
 
 MOST_CLASSIFIER_CELLS = 16  # with several covariates
+_HARMLESS = 2 * np.finfo(float).eps  # an error in a scaled covariate that the fits' own tolerances cover
+
+
+def _evened(scaled: np.ndarray, rounding: float) -> np.ndarray:
+    """Restore the even steps of a covariate far from 0, such as 2000.1, whose rounding would decide ties."""
+    even = simple_fractions(scaled, rounding)
+    return even if np.abs(even - scaled).max() > _HARMLESS else scaled
 
 
 def design_of(covariates: np.ndarray) -> np.ndarray:
@@ -14,9 +23,9 @@ def design_of(covariates: np.ndarray) -> np.ndarray:
     kept = np.ones((len(covariates), 1))
     for column in covariates.reshape(len(covariates), -1).T:
         low, high = column.min(), column.max()
-        rounding = 8 * np.finfo(float).eps * np.abs(column).max()
+        rounding = rounding_of(column)
         if high - low > rounding:
-            scaled = ((column - low) - (high - column)) / (high - low)
+            scaled = _evened(((column - low) - (high - column)) / (high - low), rounding / (high - low))
             residual = scaled - kept @ np.linalg.lstsq(kept, scaled)[0]
             if np.abs(residual).max() > max(1e-9, rounding / (high - low)):
                 kept = np.column_stack([kept, scaled])
@@ -63,7 +72,7 @@ def _separable(design: bytes, cells: int) -> list[np.ndarray]:
                     continue
                 sides = -extended[:, None] * points[: cell + 1]
                 answer = linprog(0 * plane, A_ub=sides, b_ub=-np.ones(cell + 1), bounds=(-1e8, 1e8))
-                if answer.status == 0:
+                if solved(answer):
                     grown.append((extended, answer.x))
         found = grown
     return [signs > 0 for signs, _ in found]

@@ -13,6 +13,9 @@ from jax.tree_util import Partial
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.problem import Problem
+from predthresh_jax._problem.rounding import as_meant
+from predthresh_jax._problem.tracing import Snapshot, snapshot
+from predthresh_jax.kernels._arrays import namespace
 
 
 class Model(NamedTuple):
@@ -22,54 +25,66 @@ class Model(NamedTuple):
     # function is static and its arrays are traced, so problems of one shape share a compiled program.
     fit: Partial
     cost: int = 1  # the time of one fit, in linear fits
-    affine: bool = False  # in the frequencies, when the weights are fixed
+    affine: bool = False  # in the frequencies, when the weights are fixed.
     rules: np.ndarray | None = None  # a classifier's
     needs_float64: bool = False
+    snapshot: Snapshot | None = None  # of a user's function
+
+    def on_host(self, frequencies: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """An affine model's predictions, in NumPy and so in float64."""
+        result = self.fit(frequencies, weights)
+        return result[0] if isinstance(result, tuple) else result
 
 
 def run(fit: Partial, frequencies: Array, weights: Array) -> tuple[Array, Array]:
     """Predictions `[cells, batch]`, and whether each fit converged."""
     result = fit(frequencies, weights)
-    return result if isinstance(result, tuple) else (result, jnp.ones(result.shape[1], bool))
+    return result if isinstance(result, tuple) else (result, namespace(result).ones(result.shape[1], bool))
 
 
 class Predictor(checks.Described):
     def _bind(self, problem: Problem) -> Model:
+        """Call it in the scope of the precision that the model will run in."""
         raise NotImplementedError
 
     def _name(self) -> str:
         return type(self).__name__.lower()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class _Batched:
-    """A function of one sample, vmapped. Equal for the same function, so that nothing recompiles."""
+    """A user's function of one sample, vmapped."""
 
-    function: Callable
-
-    def __hash__(self) -> int:
-        return id(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Batched) and other.function is self.function
+    function: Snapshot
 
     def __call__(self, params: tuple, covariates: Array, frequencies: Array, weights: Array) -> Array:
         def one(f: Array, w: Array) -> Array:
-            predictions = jnp.asarray(self.function(*params, f, w, covariates), f.dtype)
-            if predictions.shape != f.shape:
-                raise InputError(
-                    f"The predictor returned shape {predictions.shape}; it must give one prediction a cell, {f.shape}."
-                )
-            return predictions
+            return self.function(f, w, covariates, *jax.tree.leaves(params)).astype(f.dtype)
 
         shared = weights.shape[1] == 1
-        try:
-            return jax.vmap(one, (1, None if shared else 1), 1)(frequencies, weights[:, 0] if shared else weights)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        return jax.vmap(one, (1, None if shared else 1), 1)(frequencies, weights[:, 0] if shared else weights)
+
+
+def _snapshot_of(function: Callable, params: tuple, covariates: np.ndarray) -> Snapshot:
+    leaves, structure = jax.tree.flatten(params)
+
+    def predict(frequencies: Array, weights: Array, covariates: Array, *leaves: Array) -> Array:
+        predictions = jnp.asarray(function(*jax.tree.unflatten(structure, leaves), frequencies, weights, covariates))
+        if predictions.shape != frequencies.shape:
             raise InputError(
-                "The predictor cannot be traced by JAX. Write it with jax.numpy, and with jnp.where in place "
-                f"of if ({type(error).__name__})."
-            ) from error
+                f"The predictor returned shape {predictions.shape}; it must give one prediction a cell, "
+                f"{frequencies.shape}."
+            )
+        return predictions
+
+    sample = np.ones(len(covariates))
+    try:
+        return snapshot(predict, [sample, sample, covariates, *leaves])
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            "The predictor cannot be traced by JAX. Write it with jax.numpy, and with jnp.where in place "
+            f"of if ({type(error).__name__})."
+        ) from error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,13 +100,15 @@ class Parametric(Predictor):
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError(f"function is {checks.show(self.function)}; it must be callable.")
-        checks.assign(self, params=jax.tree.map(lambda leaf: checks.frozen(leaf, None), self.params))
+        checks.assign(self, params=jax.tree.map(lambda leaf: checks.frozen(as_meant(leaf), None), self.params))
 
     def _arrays(self) -> tuple:
         return (self.params,)
 
     def _bind(self, problem: Problem) -> Model:
-        return Model(Partial(_Batched(self.function), self._arrays(), problem.covariates), cost=10)
+        function = _snapshot_of(self.function, self._arrays(), problem.covariates)
+        fit = Partial(_Batched(function), self._arrays(), problem.covariates)
+        return Model(fit, cost=10, snapshot=function)
 
     def _name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)

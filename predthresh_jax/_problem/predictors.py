@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -13,7 +12,7 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.designs import classifier_rules, design_of
 from predthresh_jax._problem.models import Model, Predictor, checked_predictor, run
 from predthresh_jax._problem.problem import Problem
-from predthresh_jax.kernels._arrays import total
+from predthresh_jax.kernels._arrays import namespace, total
 from predthresh_jax.kernels._classifier import fit_classifier
 from predthresh_jax.kernels._linear import fit_kernel, fit_linear, pooled
 from predthresh_jax.kernels._logit import fit_logit
@@ -144,7 +143,9 @@ class Coarsened(Predictor):
 
 def _through_cells(design: Array, chosen: Array, always: Array, frequencies: Array, weights: Array) -> Array:
     used = chosen[:, None] * ((weights > 0) | always)
-    return jnp.where(total(used) > 0, fit_linear(design, frequencies, used), pooled(frequencies, weights))
+    return namespace(frequencies).where(
+        total(used) > 0, fit_linear(design, frequencies, used), pooled(frequencies, weights)
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -204,7 +205,7 @@ class Shifted(Predictor):
     def _bind(self, problem: Problem) -> Model:
         inner = checked_predictor(self.predictor)._bind(problem)
         shift = checks.per_cell("shift", checks.numeric("shift", self.shift), problem.cells)
-        return Model(Partial(_shifted, inner.fit, shift), inner.cost, inner.affine)
+        return Model(Partial(_shifted, inner.fit, shift), inner.cost, inner.affine, snapshot=inner.snapshot)
 
 
 PAPER_PREDICTORS = (Marginal(), Linear(), Logit(), Classifier(), Cell())

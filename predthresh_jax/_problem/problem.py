@@ -8,6 +8,7 @@ import numpy as np
 
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._problem import checks
+from predthresh_jax._problem.rounding import merged_levels
 from predthresh_jax._problem.samples import RandomSample, Stratified
 from predthresh_jax._problem.states import Region, States, region_of
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, largest_errors, stakes_of
@@ -45,7 +46,7 @@ class Problem(checks.Described):
             raise TooLargeError(
                 f"covariates has {len(covariates):,} cells; the limit is {_MOST_CELLS}. Group the covariates."
             )
-        checks.assign(self, covariates=covariates)
+        checks.assign(self, covariates=checks.frozen(np.apply_along_axis(merged_levels, 0, covariates)))
         checks.assign(self, shares=self._checked_shares(), states=self._checked_states())
         if not isinstance(self.welfare, Payoffs | UnknownWelfare):
             checks.assign(self, welfare=checks.in_range("welfare", self.welfare, strict=True))
@@ -109,6 +110,16 @@ class Problem(checks.Described):
         if not self._welfare_known:
             return checks.frozen(np.ones(self.cells))
         return checks.frozen((-self._stakes.intercept[:, 0] / self._stakes.slope).round(15))
+
+    @property
+    def _break_even_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest risk at which A and B may be equally good."""
+        risks = (-self._stakes.intercept / self._stakes.slope[:, None]).round(15)
+        return risks.min(1), risks.max(1)
+
+    @property
+    def _risk_range(self) -> tuple[np.ndarray, np.ndarray]:
+        return (self.states.min(0), self.states.max(0)) if self._region is None else self._region[:2]
 
     def _thresholds(self, thresholds: Any) -> np.ndarray:
         if thresholds is None:

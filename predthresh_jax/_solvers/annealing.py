@@ -1,7 +1,7 @@
 """Gradient descent on a smoothed maximum regret, with falling temperatures and vmapped restarts."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -27,7 +27,9 @@ def checked_optimizer(optimizer: Any, rate: float, steps: int) -> optax.Gradient
         raise InputError(
             f"optimizer is {checks.show(optimizer)}; it must be an optax optimiser, such as optax.adam(0.01)."
         )
-    return optimizer
+    # A new function, so that a schedule that reads a changed global is not answered by an old program.
+    optimizer = optax.with_extra_args_support(optimizer)
+    return optax.GradientTransformationExtraArgs(optimizer.init, partial(optimizer.update))
 
 
 def schedule(widths: tuple[float, float], softness: tuple[float, float], steps: int) -> np.ndarray:

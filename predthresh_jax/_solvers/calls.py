@@ -19,6 +19,7 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.models import checked_predictor
 from predthresh_jax._problem.problem import Problem, checked_problem
+from predthresh_jax._problem.resolution import welfare_note
 from predthresh_jax._problem.samples import RandomSample
 from predthresh_jax._problem.welfare import UnknownWelfare
 from predthresh_jax._solvers.engine import Engine
@@ -47,7 +48,7 @@ def predict(problem: Problem, predictor: Any, frequencies: Any, *, sizes: Any = 
         weights = checks.per_cell("sizes", checks.whole("sizes", sizes, 0), cells).astype(float)
         if weights.sum() != problem.sample.n:
             raise InputError(f"sizes is {checks.show(sizes)}; it must sum to the sample's {problem.sample.n}.")
-    fitter = Fitter(Runtime(checked_dtype(dtype)), checked_predictor(predictor)._bind(problem), weights)
+    fitter = Fitter(Runtime(checked_dtype(dtype)), checked_predictor(predictor), problem, weights)
     predictions, stalled = fitter(given.reshape(-1, cells).T)
     warn(tuple(fit_notes(fitter, stalled)))
     return predictions.T.reshape(given.shape)
@@ -80,7 +81,8 @@ def regret(
         problem = replace(problem, welfare=UnknownWelfare(true, true, 1, problem.welfare.responses))
     cuts = problem._thresholds(thresholds)
     engine = Engine(problem, predictor, Settings(method, draws, seed, dtype))
-    return result_of(engine, engine.evaluate(risks, cuts), cuts, "state")
+    note = welfare_note(problem)
+    return result_of(engine, engine.evaluate(risks, cuts), cuts, "state", [note] if note else [])
 
 
 def max_regret(

@@ -46,9 +46,11 @@ def digest(tree: Any) -> str:
 class Checkpoint:
     """The leaders so far of each sweep of one call. Every host keeps its own file."""
 
-    def __init__(self, path: StrPath, work: str, layout: str) -> None:
+    def __init__(self, path: StrPath, work: str, layout: str, function: str) -> None:
         self.path = Path(f"{path}.host{jax.process_index()}" if jax.process_count() > 1 else path)
         self.work, self.layout = work, layout
+        # `work` knows a user's function by a few of its values. Its trace says more, but only to the same JAX.
+        self.function = np.array([f"{jax.__version__} {jax.default_backend()}", function])
         self.sweeps: dict[str, Leaders] = {}
         if self.path.exists():
             self._load()
@@ -56,7 +58,8 @@ class Checkpoint:
 
     def _load(self) -> None:
         stored = load_archive(self.path, "checkpoint", _VERSION, ("work", "layout", "sweeps", "counts", "rows"))
-        if stored["work"] != self.work:
+        same_jax, same_trace = stored.get("function", self.function) == self.function
+        if stored["work"] != self.work or (same_jax and not same_trace):
             raise InputError(
                 f"{self.path} is the checkpoint of another problem, predictor or call. Choose another path, "
                 "or delete it."
@@ -76,6 +79,7 @@ class Checkpoint:
         arrays: dict = {
             "work": self.work,
             "layout": self.layout,
+            "function": self.function,
             "sweeps": np.array(list(self.sweeps), str),
             "counts": np.array([(len(part.rows), part.unconverged, part.groups) for part in parts], np.int64),
             "rows": np.concatenate([part.rows for part in parts]) if parts else np.zeros(0),

@@ -15,13 +15,14 @@ from predthresh_jax._solvers.settings import Settings
 from predthresh_jax._storage import StrPath
 
 
-def no_data_regret(problem: Problem, *, dtype: Any = None) -> Regret:
+def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: Any = None) -> Regret:
     """The minimax regret of giving each cell one treatment without data (sections 2.2 and 2.3).
 
     It holds over the whole set of states, with all its restrictions. The thresholds are −inf where the best
-    choice is B and inf where it is A.
+    choice is B and inf where it is A. After `time_limit` seconds it gives the best treatments so far, with a note.
     """
-    return replace(best_without_data(checked_problem(problem), Settings(dtype=dtype)), method="no_data")
+    seconds = checks.positive("time_limit", time_limit)
+    return replace(best_without_data(checked_problem(problem), Settings(dtype=dtype), seconds), method="no_data")
 
 
 def minimax_thresholds(

@@ -12,8 +12,10 @@ from predthresh_jax._errors import TooLargeError
 from predthresh_jax._problem.checks import magnitude
 from predthresh_jax._problem.models import checked_predictor
 from predthresh_jax._problem.problem import Problem, checked_problem
+from predthresh_jax._problem.welfare import unknown_stakes
 from predthresh_jax._solvers.checkpoint import Checkpoint, digest
 from predthresh_jax._solvers.chunks import Grid
+from predthresh_jax._solvers.runtime import from_all_hosts
 from predthresh_jax._solvers.samplers import choose_sampler
 from predthresh_jax._solvers.samplers.base import Draws, Limit, Sampler
 from predthresh_jax._solvers.samplers.exact import OwnCounts
@@ -58,6 +60,12 @@ class Engine:
             vars(other).pop(helper, None)
         return other
 
+    def with_options(self, options: np.ndarray) -> "Engine":
+        """An engine in which nature picks unknown welfare among `options[cells, options]`. It shares the fits."""
+        other = copy.copy(self)
+        other.stakes = unknown_stakes(options, self.problem.welfare.responses, self.problem.shares)
+        return other
+
     def with_predictor(self, predictor: Any) -> "Engine":
         """An engine for the same kind of predictor with other parameters, on the same grid."""
         other = Engine(self.problem, predictor, self.settings)
@@ -77,12 +85,12 @@ class Engine:
     @property
     def rounding(self) -> float:
         """What a proven bound adds for floating-point error."""
-        return float(self.stakes.shares @ self.stakes.slope) * (1e-11 if self.runtime.dtype == np.float64 else 1e-5)
+        return float(self.stakes.shares @ self.stakes.slope) * (1e-11 if self.sampler.precision == np.float64 else 1e-5)
 
     @property
     def grid(self) -> Grid:
         if self._grid is None:
-            grid = self._new_grid(stride=1)
+            grid = self._new_grid(stride=1, size=self._chunk_size())
             if (work := self.sampler.work(grid)) > MOST_WORK:
                 about = "" if grid.is_product or not grid.levels else "about "
                 raise TooLargeError(
@@ -93,16 +101,23 @@ class Engine:
             self._grid = grid
         return self._grid
 
-    def _new_grid(self, stride: int) -> Grid:
+    def _chunk_size(self) -> int | None:
+        """Hosts take chunks in turn, so all use the size that fits on the smallest."""
+        if self.runtime.hosts == 1:
+            return self.settings.chunk_size
+        return int(from_all_hosts(np.array([self._new_grid(1, self.settings.chunk_size).size])).min())
+
+    def _new_grid(self, stride: int, size: int | None) -> Grid:
         most_heads = self.sampler.most_heads if self.sampler.uses_products else None
-        return Grid(self.problem, self.runtime, self.settings.chunk_size, most_heads, stride)
+        return Grid(self.problem, self.runtime, size, most_heads, stride)
 
     @cached_property
     def coarse(self) -> "Engine | None":
         """For a large grid, an engine on a part of it that is a few hundred times quicker to sweep."""
         if self.grid.is_small or not self.grid.levels or self.problem.states.mean is not None:
             return None
-        other = self._helper(stride=math.ceil(2000 ** (1 / self.problem.cells)))
+        size = self.grid.size if self.runtime.hosts > 1 else self.settings.chunk_size  # so that hosts find the same
+        other = self._helper(math.ceil(2000 ** (1 / self.problem.cells)), size)
         return other if 0 < other.grid.count < self.grid.count / 4 else None
 
     @cached_property
@@ -110,15 +125,16 @@ class Engine:
         """An engine on the grid, if a sweep takes about a second. A search of the set starts from its answer."""
         if self.simulates or self.problem.cells > 16:
             return None
-        other = self._helper(stride=1)
+        other = self._helper(1, self.settings.chunk_size)
+        other.stakes = self.problem._stakes  # with unknown welfare, its grid
         is_quick = other.grid.count and other.grid.is_small and self.sampler.work(other.grid) <= _QUICK_WORK
         return other if is_quick else None
 
-    def _helper(self, stride: int) -> "Engine":
+    def _helper(self, stride: int, size: int | None) -> "Engine":
         """For side work, which each host does alone and in silence."""
         other = copy.copy(self)
         other.checkpoint, other.settings = None, dataclasses.replace(self.settings, progress=False)
-        other._grid, other.runtime = self._new_grid(stride), copy.copy(self.runtime)
+        other._grid, other.runtime = self._new_grid(stride, size), copy.copy(self.runtime)
         other.runtime.host, other.runtime.hosts = 0, 1
         return other
 
@@ -139,7 +155,10 @@ class Engine:
             (self.sampler.method, self.settings.draws, self.settings.seed, self.runtime.dtype.name),
         ]
         layout = f"chunk_size={grid.size} on {len(self.runtime.devices)} device(s) of {hosts} host(s)"
-        self.checkpoint = Checkpoint(self.settings.checkpoint, digest(work), layout)
+        snapshot = self.sampler.fitter.model.snapshot
+        self.checkpoint = Checkpoint(
+            self.settings.checkpoint, digest(work), layout, snapshot.digest if snapshot else ""
+        )
 
     def cuts(self, ladder: np.ndarray) -> np.ndarray:
         """`[cells, offsets × thresholds]`: what the prediction must pass, for each estimate of welfare."""

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem.models import Model, run
+from predthresh_jax._problem.models import Predictor, run
+from predthresh_jax._problem.problem import Problem
 from predthresh_jax._solvers.runtime import Runtime, padded
 from predthresh_jax.kernels._arrays import total
 
@@ -50,7 +51,9 @@ def unconverged(failures: Any) -> int:
 
 
 class Fitter:
-    def __init__(self, runtime: Runtime, model: Model, weights: np.ndarray) -> None:
+    def __init__(self, runtime: Runtime, predictor: Predictor, problem: Problem, weights: np.ndarray) -> None:
+        with runtime.scope():
+            model = predictor._bind(problem)
         self.runtime, self.model, self.weights = runtime, model, weights
         self.size = runtime.chunk_size(len(weights))
         self._shared = runtime.share((model.fit, weights[:, None]))

@@ -11,9 +11,10 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.problem import Problem
 from predthresh_jax._problem.welfare import largest_errors
 from predthresh_jax._solvers.engine import Engine
-from predthresh_jax._solvers.reporting import result_of
+from predthresh_jax._solvers.reporting import result_of, tie_notes
 from predthresh_jax._solvers.results import Regret
 from predthresh_jax._solvers.sweep import climb, worst_on_grid
+from predthresh_jax._solvers.unknown_welfare import options_for_the_set, refine_welfare
 from predthresh_jax.kernels._regret import decide
 
 TIME_LIMIT = 120.0  # seconds, over the whole set
@@ -82,8 +83,10 @@ class Nature:
         self.tol, self.deadline = 0.0, np.inf
         if over == "set":
             engine.problem._convex_set("Bounding regret over the whole set")
-            fitting = max(fitting_tolerance(engine.problem), 4 * engine.rounding)
-            self.tol = fitting if tol is None else checks.positive("tol", tol)
+            self.wanted = fitting_tolerance(engine.problem) if tol is None else checks.positive("tol", tol)
+            self.tol = max(self.wanted, 4 * engine.rounding)  # the work ends there, though it may prove too little
+            if not engine.problem._welfare_known:
+                self.engine = engine.with_options(options_for_the_set(engine.problem))
             self.seconds = TIME_LIMIT if time_limit is None else checks.positive("time_limit", time_limit)
             self.deadline = time.monotonic() + self.seconds
             unused = [name for name in ("checkpoint", "chunk_size") if getattr(engine.settings, name) is not None]
@@ -101,10 +104,6 @@ class Nature:
     def slack(self, claim: float) -> float:
         """By how much regret may exceed a planner's claim. A search of the set by simulation never settles."""
         return max(self.tolerance, 0.01 * claim * (self.engine.simulates and self.over == "set"))
-
-    @property
-    def has_time(self) -> bool:
-        return time.monotonic() < self.deadline
 
     def known_states(self) -> np.ndarray:
         found = [answer.states[:3] for answer in self.answers.values()]
@@ -169,7 +168,10 @@ class Nature:
         found = self.answer(thresholds)
         if self.over == "set" and len(self.answers) > 1:
             found = self.reconsider(thresholds)
-        worst = self.engine.evaluate(found.states[0], thresholds)
+        engine, state = self.engine, found.states[0]
+        if self.over == "set" and not engine.problem._welfare_known:
+            engine, state = refine_welfare(engine, thresholds, state)
+        worst = engine.evaluate(state, thresholds)
         if found.unconverged:
             worst = worst._replace(unconverged=found.unconverged)
         if found.upper is not None:
@@ -178,5 +180,6 @@ class Nature:
                 upper = self.engine.problem._most_regret(thresholds)
                 notes = [*(notes or []), "A state refuted the solver's bound, so only a trivial one is given."]
             upper = max(upper, round(worst.value, 15))
-            more |= {"upper": upper, "proven": not self.engine.simulates and upper - worst.value <= self.tol}
+            is_exact = not engine.simulates and not tie_notes(engine, thresholds)
+            more |= {"upper": upper, "proven": is_exact and upper - worst.value <= self.wanted}
         return result_of(self.engine, worst, thresholds, self.over, notes, **more)

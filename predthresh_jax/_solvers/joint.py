@@ -80,7 +80,7 @@ class _Tuner:
             weights = predictor.weights / predictor.weights.max(1, keepdims=True)
             params, self.fit = np.log(weights + 0.01) / _KERNEL_SPEED, Partial(_kernel_fit)
         else:
-            params = jax.tree.map(lambda leaf: leaf.astype(float), predictor.params)  # type: ignore[attr-defined]
+            params = predictor.params  # type: ignore[attr-defined]
             self.fit = Partial(_user_fit, engine.sampler.fitter.model.fit)
         self.best = self.latest = _Rule(params, engine.problem._best_thresholds, first)
         self.states = np.vstack([first(self.best.thresholds), spread_of_states(engine, 4 * _STATES)])
@@ -164,6 +164,8 @@ def search_both(
             f"predictor is {checks.show(predictor)}, which has no parameters to search. Give a Kernel to start "
             "from, Parametric(function, params), or None. search_thresholds tunes the thresholds alone."
         )
+    if isinstance(predictor, Parametric):
+        predictor = replace(predictor, params=jax.tree.map(lambda leaf: leaf.astype(float), predictor.params))
     optimizer = checked_optimizer(optimizer, 0.01, steps)
     tuner = _Tuner(Nature(Engine(problem, predictor, settings)), optimizer, restarts, steps)
     play(tuner, lambda rule, _: rule.nature(rule.thresholds), lambda claim: -1.0, lambda done: done < _ROUNDS)

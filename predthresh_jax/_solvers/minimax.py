@@ -1,6 +1,7 @@
 """The best thresholds among candidates, without a table of states × threshold vectors."""
 
 import math
+import time
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -122,9 +123,14 @@ def candidate_notes(problem: Problem) -> list[str]:
     ]
 
 
-def play_thresholds(planner: Planner, nature: Nature, rounds: float = np.inf) -> tuple[np.ndarray, list[str]]:
+def play_thresholds(
+    planner: Planner, nature: Nature, rounds: float = np.inf, deadline: float = np.inf
+) -> tuple[np.ndarray, list[str]]:
     """The planner's final thresholds, and a note if time or rounds ran out first."""
-    thresholds, finished = play(planner, nature, nature.slack, lambda done: done < rounds and nature.has_time)
+    deadline = min(deadline, nature.deadline)
+    thresholds, finished = play(
+        planner, nature, nature.slack, lambda done: done < rounds and time.monotonic() < deadline
+    )
     return thresholds, [] if finished else ["Time ran out, so other thresholds may be better. Raise time_limit."]
 
 

@@ -17,9 +17,10 @@ from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._problem.checks import magnitude
 from predthresh_jax._problem.predictors import Marginal
 from predthresh_jax._problem.problem import Problem
+from predthresh_jax._problem.resolution import grid_notes
 from predthresh_jax._solvers.engine import Engine
 from predthresh_jax._solvers.game import play
-from predthresh_jax._solvers.reporting import grid_notes, warn
+from predthresh_jax._solvers.reporting import warn
 from predthresh_jax._solvers.rules import OptimalRule, Rule
 from predthresh_jax._solvers.runtime import from_all_hosts, padded
 from predthresh_jax._solvers.samplers.exact import Exact

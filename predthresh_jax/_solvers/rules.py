@@ -58,7 +58,8 @@ class Rule:
 
     @classmethod
     def load(cls, path: StrPath) -> "Rule":
-        return cls(**load_archive(path, "rule", _VERSION, ("sizes", "probabilities")))
+        stored = load_archive(path, "rule", _VERSION, ("sizes", "probabilities"))
+        return cls(stored["sizes"], stored["probabilities"])
 
     def __repr__(self) -> str:
         samples, cells = self.probabilities.shape

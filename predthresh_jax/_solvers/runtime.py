@@ -10,8 +10,9 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
@@ -78,6 +79,13 @@ class Program:
 
 _program = lru_cache(maxsize=256)(Program)
 _programs_lock = threading.Lock()
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)  # in a thread of `overlap`
+
+
+def _stop_if_abandoned() -> None:
+    """After Ctrl-C or an error, nobody waits for the other jobs, and they end at their next step."""
+    if (event := _abandoned.get()) is not None and event.is_set():
+        raise CancelledError
 
 
 class Runtime:
@@ -111,6 +119,7 @@ class Runtime:
 
     def run(self, function: Callable, static: tuple, shared: Any, group: Any) -> Any:
         """Run a program on a group. The result is a group, and stays on the devices."""
+        _stop_if_abandoned()
         with _programs_lock:
             program = _program(function, static, self.devices)
         with self.scope():
@@ -146,10 +155,13 @@ class Runtime:
 
         Several hosts must meet in the same order, so they take one job at a time.
         """
-        pool = ThreadPoolExecutor(1 if self.hosts > 1 else self.workers(wanted=True) + 1)
+        abandoned = threading.Event()
+        workers = 1 if self.hosts > 1 else self.workers(wanted=True) + 1
+        pool = ThreadPoolExecutor(workers, initializer=_abandoned.set, initargs=(abandoned,))
         try:
             return list(pool.map(job, items))
         finally:
+            abandoned.set()
             pool.shutdown(wait=False, cancel_futures=True)
 
     def workers(self, wanted: bool) -> int:
@@ -188,6 +200,7 @@ def in_order(function: Callable[[Item], Result], items: Iterable[Item], workers:
     pool, pending = ThreadPoolExecutor(workers), deque[Future]()
     try:
         for item in itertools.chain(first, remaining):
+            _stop_if_abandoned()
             pending.append(pool.submit(function, item))
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()

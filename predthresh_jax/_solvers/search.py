@@ -34,7 +34,7 @@ _BLOCK, _REACH = 4, 5  # the exact step varies this many cells at once, by this 
 
 def threshold_span(problem: Problem) -> tuple[float, float]:
     """Where thresholds can matter: the range of the risks, plus any estimate of welfare."""
-    low, high = (problem.states, problem.states) if problem._region is None else problem._region[:2]
+    low, high = problem._risk_range
     offsets, best = problem._stakes.offsets, problem._best_thresholds
     start, end = min(low.min() + offsets.min(), best.min()), max(high.max() + offsets.max(), best.max())
     return float(start), float(max(end, start + 1e-6))

@@ -12,7 +12,7 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.printing import Printable
 from predthresh_jax._problem.problem import Problem, checked_problem
-from predthresh_jax._problem.samples import RandomSample, Stratified
+from predthresh_jax._problem.samples import MOST_OBSERVATIONS, RandomSample, Stratified
 from predthresh_jax._solvers.engine import Engine
 from predthresh_jax._solvers.game import Nature
 from predthresh_jax._solvers.results import Regret
@@ -26,7 +26,9 @@ if TYPE_CHECKING:
 _SECONDS = 20.0  # for each size
 _EFFORT = 5e7
 _MOST_LISTED = 1 << 17
-_LONGEST_RUN = 200
+_LONGEST_RUN = 200  # consecutive sizes to check
+_MOST_PEAKS = 40  # to check after those
+_HORIZON = 1_000_000  # sizes that are searched for peaks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,14 +53,22 @@ class SampleSize(Printable):
 
     def _sentence(self) -> str:
         earlier = f" It first gets there at {self.first:,}, and rises again." if self.first < self.n else ""
+        peaks = " and at the highest peaks after it" * int(self.sizes[-1] > self.checked_to)
         claim = "No state was found with regret above" if "lower bound" in self.status else "Maximum regret is at most"
         return (
             f"{claim} {self.target:g} from n = {self.n:,} ({self.unit}), as checked at every size to "
-            f"{self.checked_to:,} ({self.status}).{earlier}"
+            f"{self.checked_to:,}{peaks} ({self.status}).{earlier}"
         )
 
     def _columns(self) -> dict[str, Any]:
         return {"n": self.sizes, "maximum regret": self.values}
+
+
+def _growth(problem: Problem) -> np.ndarray:
+    """The observations that each cell gains when the size rises by one."""
+    if isinstance(problem.sample, RandomSample):
+        return problem.shares
+    return np.ones(problem.cells) if problem.sample is None else problem._fit_weights / problem._fit_weights.mean()
 
 
 def _with_size(problem: Problem, n: int) -> Problem:
@@ -67,6 +77,33 @@ def _with_size(problem: Problem, n: int) -> Problem:
         return replace(problem, sample=RandomSample(n))
     weights = np.ones(problem.cells) if problem.sample is None else problem._fit_weights
     return replace(problem, sample=Stratified(np.maximum(np.round(n * weights / weights.mean()), weights > 0)))
+
+
+def _sizes_to_check(problem: Problem, thresholds: np.ndarray, start: int) -> tuple[range, list[int]]:
+    """Consecutive sizes from `start`, and the later ones at which regret is likeliest to rise again.
+
+    A cell's tooth lasts until its threshold passes another count, which takes longer in a small cell and for
+    a threshold near 0 or 1. Within a tooth, regret rises with the threshold's distance from midway between counts.
+    """
+    growth, cuts = _growth(problem), thresholds / problem._highest_threshold
+    has_teeth = (growth > 0) & (cuts > 0) & (cuts < 1)
+    growth, cuts, stakes = growth[has_teeth], cuts[has_teeth], (problem.shares * problem._stakes.slope)[has_teeth]
+    if isinstance(problem.sample, RandomSample):  # random cell sizes smooth the teeth of the small cells away
+        growth = np.ones(len(cuts))
+    room = np.minimum(cuts, 1 - cuts)
+    two_teeth = math.ceil((np.where(room == 0.5, 4, np.maximum(2 / room, 10)) / growth).max(initial=4))
+    run = range(start, start + min(two_teeth, _LONGEST_RUN))
+    last = min(2 * start + two_teeth, start + _HORIZON, int(MOST_OBSERVATIONS / _growth(problem).max()))
+    sizes = np.arange(start, max(last, run.stop))
+    height = np.zeros(len(sizes))
+    for rate, cut, stake in zip(growth, cuts, stakes, strict=True):
+        n = np.maximum(np.round(sizes * rate), 1)
+        offset = np.abs((cut * n + 1e-9) % 1 - 0.5) / n
+        height += stake * (0.17 * np.sqrt(cut * (1 - cut) / n) + 0.3 * offset)  # the normal approximation to regret
+    is_peak = (height >= np.append(0, height[:-1])) & (height > np.append(height[1:], np.inf))
+    is_peak &= (sizes >= run.stop) & ((sizes < start + two_teeth) | (height > height[: len(run)].max()))
+    peaks = sizes[is_peak][np.argsort(-height[is_peak], kind="stable")[:_MOST_PEAKS]]
+    return run, peaks.tolist()
 
 
 def quick_worst(problem: Problem, predictor: Any, thresholds: np.ndarray, over: str, settings: Settings) -> Regret:
@@ -127,9 +164,9 @@ def sample_size_for(
     """The sample size, up to `most`, from which maximum regret stays at or below `target`.
 
     Sizes are as in `regret_by_sample_size`. Regret is a sawtooth in the size, since thresholds fall between
-    counts, so one size that reaches the target is not enough: the answer starts a run of them that spans
-    two teeth. A proven size must have its upper bound within the target, and a simulated one two standard
-    errors.
+    counts, so one size that reaches the target is not enough: the answer starts a run of them, and the later
+    peaks of every cell's teeth are checked too. A proven size must have its upper bound within the target, and
+    a simulated one two standard errors.
     """
     target, most = checks.positive("target", target), checks.count("most", most, 1)
     curve = _curve(problem, predictor, thresholds, over, Settings(method, draws, seed, dtype))
@@ -145,27 +182,32 @@ def sample_size_for(
             "threshold keeps its regret at any size: see regret_bounds with sample=None, or raise most."
         )
 
+    def first_after(misses: int, enough: int) -> int:
+        """Bisect, for a size that reaches the target when the one before it does not."""
+        while enough - misses > 1:
+            middle = (misses + enough) // 2
+            misses, enough = (misses, middle) if reaches(middle) else (middle, enough)
+        return enough
+
     low, high = 0, 1
     while not reaches(high):
         if high == most:
             raise out_of_reach(high)
         low, high = high, min(4 * high, most)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if reaches(middle) else (middle, high)
-    cuts = problem._thresholds(thresholds) / problem._highest_threshold
-    room = np.minimum(cuts, 1 - cuts)
-    run = min(max(2 * math.ceil(1 / room[room > 0].min(initial=0.5)), 4 if room.min() == 0.5 else 10), _LONGEST_RUN)
-    start, n = high, high
-    while n < start + run:
-        if not reaches(n) and (start := n + 1) > most:
-            raise out_of_reach(n)
-        n += 1
+    high = first_after(low, high)
+    while high <= most:
+        run, peaks = _sizes_to_check(problem, problem._thresholds(thresholds), high)
+        checked = sorted({*run, *peaks, *(size for size in seen if size >= high)})
+        if (low := next((size for size in reversed(checked) if not reaches(size)), 0)) == 0:
+            break
+        high = first_after(low, next((size for size in checked if size > low), low + 1))
+    else:
+        raise out_of_reach(low)
     first = below = min(size for size in list(seen) if reaches(size))
-    while (below := below - 1) >= max(first - run, 1):
+    while (below := below - 1) >= max(first - len(run), 1):
         first = below if reaches(below) else first
     sizes = np.array(sorted(seen))
-    deciding = [seen[size].status for size in range(start, start + run)]
+    deciding = [seen[size].status for size in checked]
     unit = "in all" if isinstance(problem.sample, RandomSample) else "a cell, on average"
     values, status = np.array([seen[size].value for size in sizes]), max(deciding, key=len)
-    return SampleSize(start, first, start + run - 1, target, sizes, values, unit, status)
+    return SampleSize(high, first, run[-1], target, sizes, values, unit, status)

@@ -1,12 +1,14 @@
 """Find the worst states of the grid for one rule, a group of chunks at a time."""
 
 import itertools
+import zlib
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from predthresh_jax._errors import InputError
 from predthresh_jax._solvers.checkpoint import Leaders, digest
 from predthresh_jax._solvers.chunks import Group
 from predthresh_jax._solvers.engine import Engine
@@ -56,6 +58,8 @@ def sweep(engine: Engine, step: Callable[[Group], Leaders], name: str, keep: int
     if checkpoint:
         checkpoint.record(name, leaders, finished=True)
     if runtime.hosts > 1:
+        if np.ptp(from_all_hosts(np.array([zlib.crc32(f"{name} {grid.count} {grid.heads}".encode())]))):
+            raise InputError("The hosts swept different grids or thresholds. Make the same calls on every host.")
         rows = padded(leaders.rows.T, keep).T
         rows[len(leaders.rows) :, 0] = -np.inf
         stalled = from_all_hosts(np.array([leaders.unconverged]))[:, 0].tolist()

@@ -6,6 +6,7 @@ the layout that XLA vectorises. Public kernels take `[..., cells]` and convert w
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,9 +26,16 @@ _COMBINATIONS: dict[Callable, tuple[Callable, Callable]] = {
 einsum = partial(jnp.einsum, precision="highest")
 
 
+def namespace(*arrays: object) -> ModuleType:
+    """NumPy for NumPy arrays, so that the host can run a small kernel in float64, and otherwise jax.numpy."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
 def tie_tolerance(dtype: DTypeLike) -> float:
     """How near a prediction must be to a threshold to count as equal to it."""
-    return 1e-10 if np.dtype(dtype).itemsize == 8 else 1e-6
+    if not jnp.issubdtype(dtype, jnp.floating) or np.dtype(dtype).itemsize == 8:
+        return 1e-10
+    return max(1e-6, float(jnp.finfo(dtype).eps))
 
 
 def epsilon(like: Array) -> float:
@@ -36,6 +44,8 @@ def epsilon(like: Array) -> float:
 
 def total(terms: Array, combine: Callable = jnp.add) -> Array:
     """Reduce the first axis by `add`, `minimum` or `maximum`. A short one is written out, so that it fuses."""
+    if isinstance(terms, np.ndarray):
+        return getattr(np, combine.__name__).reduce(terms)
     pairwise, whole = _COMBINATIONS[combine]
     if 0 < len(terms) <= _UNROLLED:
         rows = [lax.slice_in_dim(terms, i, i + 1) for i in range(len(terms))]
@@ -60,8 +70,8 @@ def first_best(keys: Sequence[tuple[Array, Any]], values: Sequence[Any]) -> list
 
 def ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
     """`top / bottom` where `bottom` is positive, with a finite gradient everywhere."""
-    positive = bottom > 0
-    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+    positive, xp = bottom > 0, namespace(top, bottom)
+    return xp.where(positive, top / xp.where(positive, bottom, 1), otherwise)
 
 
 def cells_first(fit: Callable[[Array, Array], Array], frequencies: Array, weights: Array) -> Array:

@@ -14,10 +14,10 @@ _PRIMAL_DUAL_STEPS = 80
 
 def _restriction(degree: int, low: Array, high: Array) -> Array:
     """`[boxes, new, old]`: coefficients on [low, high] from those on [0, 1], as de Casteljau's two cuts."""
-    new, old = np.indices((degree + 1, degree + 1))
-    left = binomial_terms(new, old, high[:, None, None])
-    right = binomial_terms(degree - new, old - new, ratio(low, high)[:, None, None])
-    return einsum("bij,bjk->bik", right, left)
+    trials = np.arange(degree + 1)[:, None]
+    left = binomial_terms(degree + 1, trials, high)
+    right = binomial_terms(degree + 1, trials, ratio(high - low, high, 1.0))[::-1, ::-1]
+    return einsum("jib,kjb->bik", right, left)
 
 
 def _multipliers(rise: Array, rows: Array, room: Array) -> tuple[Array, Array]:

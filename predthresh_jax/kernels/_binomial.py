@@ -2,41 +2,36 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import einsum
-
-_IMPOSSIBLE = -1e4  # stands for log 0, so that 0 × log 0 is 0
+from predthresh_jax.kernels._arrays import einsum, ratio
 
 
-def _logs(risk: Array) -> tuple[Array, Array]:
-    inside = jnp.where((risk > 0) & (risk < 1), risk, 0.5)
-    event = jnp.where(risk <= 0, _IMPOSSIBLE, jnp.where(risk >= 1, 0, jnp.log(inside)))
-    return event, jnp.where(risk >= 1, _IMPOSSIBLE, jnp.where(risk <= 0, 0, jnp.log1p(-inside)))
+def binomial_terms(length: int, trials: Array | np.ndarray, risk: Array, first: Array | int = 0) -> Array:
+    """P(`first` + i events) for i < `length`, on a new first axis. Those counts must hold all the probability.
 
-
-def binomial_terms(trials: np.ndarray, events: np.ndarray, risk: Array) -> Array:
-    """P(`events` in `trials`) for constant counts, broadcast against `risk`. Impossible counts get 0."""
-    possible = (events >= 0) & (events <= trials)
-    events = np.clip(events, 0, trials)
-    log_factorial = np.array([math.lgamma(k + 1) for k in range(trials.max() + 1)])
-    ways = log_factorial[trials] - log_factorial[events] - log_factorial[trials - events]
-    ways, events, others = (
-        a.astype(risk.dtype) for a in (np.where(possible, ways, _IMPOSSIBLE), events, trials - events)
-    )
-    event, other = _logs(risk)
-    return jnp.exp(ways + events * event + others * other)
+    Each term is a product of the ratios of neighbouring terms, outward from the likeliest count. So there is
+    no logarithm, which loses digits in float32 and can be off by thousands of roundings on a TPU.
+    """
+    trials = trials.astype(risk.dtype)
+    count = first + np.arange(length, dtype=risk.dtype).reshape(-1, *[1] * max(risk.ndim, trials.ndim))
+    rises, falls = (trials - count).clip(0) * risk, (count + 1) * (1 - risk)  # the next term over this one
+    to_next = jnp.where(rises > falls, 1, ratio(rises, falls))
+    from_next = jnp.where(rises > falls, ratio(falls, rises), 1)
+    above = jnp.concatenate([jnp.ones_like(to_next[:1]), jnp.cumprod(to_next[:-1], 0)])
+    terms = above * jax.lax.cumprod(from_next, 0, reverse=True)
+    return terms / terms.sum(0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _pmf_table(sizes: tuple[int, ...], risks: Array) -> Array:
     """`[cells, largest size + 1, states]`, with exact derivatives at risks of 0 and 1 too."""
-    return binomial_terms(np.array(sizes)[:, None, None], np.arange(max(sizes) + 1)[:, None], risks[:, None])
+    return binomial_terms(max(sizes) + 1, np.array(sizes)[:, None], risks).swapaxes(0, 1)
 
 
 @_pmf_table.defjvp
@@ -59,17 +54,9 @@ def window_width(size: int) -> int:
 
 
 def cdf_window(width: int, size: Array, risk: Array) -> tuple[Array, Array]:
-    """The first count of a window about the mean, and P(count ≤ first + i) as `[width, *risk.shape]`.
-
-    Built from the ratios of neighbouring terms, which stay accurate in float32 for millions of trials.
-    """
+    """The first count of a window about the mean, and P(count ≤ first + i) as `[width, *risk.shape]`."""
     first = jnp.clip(jnp.round(size * risk) - width // 2, 0, jnp.maximum(size + 1 - width, 0))
-    count = first + jnp.arange(width, dtype=risk.dtype).reshape(-1, *[1] * risk.ndim)
-    limits = jnp.finfo(risk.dtype)
-    odds = jnp.maximum(risk, limits.eps**2) / jnp.maximum(1 - risk, limits.eps**2)
-    growth = jnp.log(odds * jnp.maximum(size + 1 - count, 1) / jnp.maximum(count, 1))
-    log_terms = jnp.where(count <= size, jnp.cumsum(growth, 0), -jnp.inf)
-    running = jnp.cumsum(jnp.exp(log_terms - log_terms.max(0)), 0)
+    running = jnp.cumsum(binomial_terms(width, size, risk, first), 0)
     return first, running / running[-1]
 
 
@@ -105,11 +92,15 @@ def stratified_factors(sizes: Sequence[int], states: Array) -> tuple[Array, Arra
     return joint(parts[:half] or [jnp.ones_like(states[:1])]), joint(parts[half:])
 
 
-def listed_factors(log_ways: Array, events: Array, sizes: Array, states: Array) -> tuple[Array, Array]:
-    """The same for samples listed as `[cells, samples]` events and sizes, with their constant factors."""
-    event, other = _logs(states)
-    exponent = einsum("xk,xs->ks", events, event) + einsum("xk,xs->ks", sizes - events, other)
-    return jnp.ones_like(states[:1]), jnp.exp(log_ways[:, None] + exponent)
+def listed_factors(chances: Array, sizes: Array, rows: Array, counts: Array, states: Array) -> tuple[Array, Array]:
+    """The same for samples whose cell sizes vary, with probability `chances[samples]`.
+
+    `counts` lists 0 to the largest size, and `sizes` the sizes that occur. In the table of counts × sizes,
+    `rows[cells, samples]` locates each cell of each sample.
+    """
+    tables = binomial_terms(len(counts), sizes[:, None, None], states).reshape(-1, *states.shape)
+    parts = (tables[row, cell] for cell, row in enumerate(rows))
+    return jnp.ones_like(states[:1]), reduce(jnp.multiply, parts, chances[:, None])
 
 
 def expect(values: Array, factors: tuple[Array, Array]) -> Array:

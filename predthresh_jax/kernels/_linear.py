@@ -1,9 +1,12 @@
-"""Predictions that are linear in the frequencies: least squares and weighted averages."""
+"""Predictions that are linear in the frequencies: least squares and weighted averages.
 
-import jax.numpy as jnp
+They take NumPy arrays too, so that a proof can read a fit's matrix in float64 whatever the device.
+"""
+
+import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import einsum, epsilon, ratio, total
+from predthresh_jax.kernels._arrays import einsum, epsilon, namespace, ratio, total
 
 
 def pooled(frequencies: Array, weights: Array) -> Array:
@@ -18,14 +21,15 @@ def orthonormal_design(covariates: Array, weights: Array) -> list[Array]:
     not identify is 0. Each column is `[cells, batch]`, or `[cells, 1]` where all samples share weights.
     """
     basis: list[Array] = []
-    for raw in [jnp.ones((len(covariates), 1), covariates.dtype), *covariates.T[:, :, None]]:
+    xp = namespace(covariates, weights)
+    for raw in [xp.ones((len(covariates), 1), covariates.dtype), *covariates.T[:, :, None]]:
         column = raw
         for earlier in basis:
             column = column - earlier * total(weights * earlier * column)
         norm = total(weights * column**2)
         # Scaling magnifies the rounding of covariates that lie far from 0, hence the floor.
         identified = norm > max(64 * epsilon(raw), 1e-9) ** 2 * total(weights * raw**2)
-        basis.append(jnp.where(identified, column / jnp.sqrt(jnp.where(identified, norm, 1)), 0))
+        basis.append(xp.where(identified, column / xp.sqrt(xp.where(identified, norm, 1)), 0))
     return basis
 
 
@@ -33,7 +37,7 @@ def fit_linear(covariates: Array, frequencies: Array, weights: Array) -> Array:
     """Weighted least squares with an intercept, not clipped."""
     basis = orthonormal_design(covariates, weights)
     if weights.shape[1] == 1:  # one projection serves every sample
-        return mix(total(jnp.stack([column * (weights * column).T for column in basis])), frequencies)
+        return mix(total(namespace(*basis).stack([column * (weights * column).T for column in basis])), frequencies)
     first, *rest = (column * total(weights * column * frequencies) for column in basis)
     return sum(rest, first)
 
@@ -45,6 +49,8 @@ def fit_kernel(matrix: Array, frequencies: Array, weights: Array) -> Array:
 
 def mix(matrix: Array, values: Array) -> Array:
     """`matrix @ values`, written so that a product over a few cells fuses with its neighbours."""
+    if namespace(matrix, values) is np:
+        return matrix @ values
     if len(values) > 8:
         return einsum("xj,jb->xb", matrix, values)
     return total(matrix.T[:, :, None] * values[:, None])

@@ -11,7 +11,7 @@ from predthresh_jax.kernels._arrays import epsilon, first_best, total
 from predthresh_jax.kernels._linear import mix, pooled
 from predthresh_jax.kernels._logit_scalar import fit_scalar
 from predthresh_jax.kernels._logit_starts import Tables, tables_of
-from predthresh_jax.kernels._newton import LOSSES, Coefficients, descend, loss_noise, sigmoid, to_index
+from predthresh_jax.kernels._newton import LOSSES, Coefficients, descend, loss_noise, sigmoid, to_index, with_exact_ones
 
 _SCOUT = 6
 _FINISH = 34  # under separation the index gains a half or one an iteration, and must pass about 12 or 22
@@ -98,7 +98,7 @@ def fit_logit(
         return jnp.broadcast_to(mean, frequencies.shape), jnp.ones(mean.shape, bool)
     if covariates.shape[1] == 1:
         return fit_scalar(loss, covariates[:, 0], tables or tables_of(covariates[:, 0]), frequencies, weights)
-    return _fit_several(loss, _with_intercept(covariates), frequencies, weights)
+    return _fit_several(loss, _with_intercept(covariates), with_exact_ones(frequencies), weights)
 
 
 @fit_logit.defjvp

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import epsilon, first_best, ratio, total
+from predthresh_jax.kernels._arrays import epsilon, first_best, ratio, tie_tolerance, total
 from predthresh_jax.kernels._linear import mix
 from predthresh_jax.kernels._logit_starts import Starts, Tables, pair_starts, scan_starts, step_start
 from predthresh_jax.kernels._newton import (
@@ -24,6 +24,7 @@ from predthresh_jax.kernels._newton import (
     sigmoid,
     square_loss,
     to_index,
+    with_exact_ones,
 )
 
 _SCOUT = 8  # floored iterations from every start
@@ -69,7 +70,9 @@ def _step_values(along: Array, f: Array, w: Array) -> Array:
     last_zero = total(jnp.where((w > 0) & (value < 1), along, -jnp.inf), jnp.maximum)
     first_one = total(jnp.where((w > 0) & (value > 0), along, jnp.inf), jnp.minimum)
     lean = (along - last_zero) - (first_one - along)
-    return jnp.where(w > 0, value, jnp.where(jnp.abs(lean) <= 64 * epsilon(f), 0.5, lean > 0))
+    return jnp.where(
+        w > 0, value, jnp.where(jnp.abs(lean) <= max(64 * epsilon(f), tie_tolerance(f.dtype)), 0.5, lean > 0)
+    )
 
 
 def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, starts: list[Starts]) -> list[Array]:
@@ -97,7 +100,7 @@ def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, star
 def fit_scalar(loss: str, x: Array, tables: Tables, frequencies: Array, weights: Array) -> tuple[Array, Array]:
     """Predictions `[cells, batch]` and whether each fit converged. `x` is within [-1, 1]."""
     joint = mix(tables.pooling, weights)
-    f, w = ratio(mix(tables.pooling, weights * frequencies), joint), joint / total(weights)
+    f, w = with_exact_ones(ratio(mix(tables.pooling, weights * frequencies), joint)), joint / total(weights)
     mean, scale, eps = total(w * f), jnp.sqrt(total(w * f**2)), epsilon(f)
     step_loss, middle, direction = _best_step(tables, f, w, scale)
     along = direction * (x[:, None] - middle)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import ratio, total
+from predthresh_jax.kernels._arrays import namespace, ratio, total
 from predthresh_jax.kernels._linear import mix
 from predthresh_jax.kernels._newton import to_index
 
@@ -35,7 +35,7 @@ class Tables(NamedTuple):
 
 def tables_of(x: Any) -> Tables:
     """Takes a NumPy or a JAX array. On the host it spares the compiler a quarter of the fit's kernels."""
-    xp, cells = np if isinstance(x, np.ndarray) else jnp, len(x)
+    xp, cells = namespace(x), len(x)
     same = (x[:, None] == x).astype(x.dtype)
     middle = xp.tile(x, 2)[:, None]
     along = np.repeat([1, -1], cells).astype(x.dtype)[:, None] * (x - middle)

@@ -24,6 +24,11 @@ def sigmoid(index: Array) -> Array:
     return 1 / (1 + jnp.exp(-index))
 
 
+def with_exact_ones(frequencies: Array) -> Array:
+    """A division can leave n / n just below 1, which would hide that a sample is separated."""
+    return jnp.where(frequencies >= 1 - 4 * epsilon(frequencies), 1, frequencies)
+
+
 def to_index(risk: Array) -> Array:
     risk = jnp.clip(risk, epsilon(risk), 1 - epsilon(risk))
     return jnp.log(risk / (1 - risk))

@@ -92,7 +92,9 @@ def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[i
     chex.assert_axis_dimension(risks, -1, len(sizes))
     chex.assert_shape(chosen, (np.prod([size + 1 for size in sizes]), len(sizes)))
     factors = _binomial.stratified_factors([int(size) for size in sizes], risks.reshape(-1, len(sizes)).T)
-    return _binomial.expect(chosen.T, factors).T.reshape(risks.shape)
+    mean = _binomial.expect(chosen.T, factors).T.reshape(risks.shape)
+    # A sum can round to just past its largest term. The correction is no part of the gradient.
+    return mean + jax.lax.stop_gradient(jnp.clip(mean, chosen.min(0), chosen.max(0)) - mean)
 
 
 def regret(treated: ArrayLike, states: ArrayLike, welfare: ArrayLike, shares: ArrayLike) -> Array:
@@ -131,10 +133,11 @@ def smooth_regret(
             sample_frequencies(sizes).astype(risks.dtype),
             _per_cell(np.array(sizes), risks),
         )
-    predictions = jax.vmap(predict, (0, None))(frequencies, weights)
+    with jax.default_matmul_precision("highest"):
+        predictions = jax.vmap(predict, (0, None))(frequencies, weights)
     chex.assert_equal_shape([predictions, frequencies])
     if temperature is None:
-        chosen = _regret.decide(predictions, cut)
+        chosen = _regret.decide(predictions, jnp.asarray(thresholds))  # whose own dtype says how near a tie is
     else:
         chosen = _regret.smooth_decide(predictions, cut, jnp.asarray(temperature, risks.dtype))
     treated = chosen.reshape(risks.shape) if sizes is None else treat_probability(chosen, risks, sizes)

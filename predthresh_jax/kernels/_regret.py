@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import einsum, tie_tolerance, total
+from predthresh_jax.kernels._arrays import einsum, namespace, tie_tolerance, total
+
+_FAR = 1e6  # stands for infinity where a difference must be finite
 
 
 class Stakes(NamedTuple):
@@ -27,10 +29,19 @@ class Stakes(NamedTuple):
 
 
 def decide(predictions: Any, thresholds: Any) -> Any:
-    """True where the rule chooses B. A tie, to within rounding, goes to A. Takes NumPy or JAX arrays."""
-    if not hasattr(predictions, "dtype"):
-        predictions = np.asarray(predictions)
-    return predictions - thresholds > tie_tolerance(predictions.dtype)
+    """True where the rule chooses B. Takes NumPy or JAX arrays.
+
+    A tie goes to A, to within the rounding of the less precise argument. A threshold of −inf always gives B.
+    """
+    predictions, thresholds = (x if hasattr(x, "dtype") else np.asarray(x) for x in (predictions, thresholds))
+    tolerance = max(tie_tolerance(predictions.dtype), tie_tolerance(thresholds.dtype))
+    return (predictions > thresholds + tolerance) | (thresholds == -np.inf)
+
+
+def margins(predictions: Any, thresholds: Any) -> Any:
+    """φ − t, finite where either is infinite. An infinite threshold outweighs an infinite prediction."""
+    xp = namespace(predictions, thresholds)
+    return xp.clip(predictions, -_FAR, _FAR) - xp.clip(thresholds, -2 * _FAR, 2 * _FAR)
 
 
 def smooth_decide(predictions: Array, thresholds: Array, temperature: Array | float) -> Array:
@@ -39,8 +50,7 @@ def smooth_decide(predictions: Array, thresholds: Array, temperature: Array | fl
     The shift is negligible at working temperatures. In the limit it sends ties to A, where a plain sigmoid
     would give them a half.
     """
-    margin = predictions - jnp.clip(thresholds, -1e6, 1e6)
-    return jax.nn.sigmoid(margin / temperature - jnp.log1p(1e-3 / temperature))
+    return jax.nn.sigmoid(margins(predictions, thresholds) / temperature - jnp.log1p(1e-3 / temperature))
 
 
 def gain_regret(gain: Any, treated: Any) -> Any:

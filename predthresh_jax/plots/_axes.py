@@ -3,7 +3,6 @@
 import textwrap
 
 import matplotlib
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 from matplotlib.transforms import ScaledTranslation
@@ -11,7 +10,6 @@ from matplotlib.transforms import ScaledTranslation
 from predthresh_jax._app.analysis.escaping import printable
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.problem import Problem
 from predthresh_jax._solvers.results import percent
 
 BLUE, ORANGE, RED, GREY = "#0072b2", "#d98c00", "#b3261e", "#777777"
@@ -40,11 +38,6 @@ def literal(label: object, width: int = 32) -> str:
 
 def percentages() -> FuncFormatter:
     return FuncFormatter(lambda value, _: percent(round(value, 12) + 0.0))
-
-
-def risk_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    region = problem._region
-    return (problem.states.min(0), problem.states.max(0)) if region is None else (region.lower, region.upper)
 
 
 def legend_below(ax: Axes, columns: int, marker_scale: float = 1) -> None:

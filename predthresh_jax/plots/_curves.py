@@ -27,7 +27,6 @@ from predthresh_jax.plots._axes import (
     legend_below,
     literal,
     percentages,
-    risk_range,
 )
 
 _MARKERS = "osD^vP*X"
@@ -62,7 +61,7 @@ def _default_thresholds(problem: Problem) -> np.ndarray:
     """Even steps across the allowed risks, or even ratios around an extreme break-even, and break-even."""
     if not problem._welfare_known:
         return np.linspace(0, 2, 21).round(12)
-    (lower, upper), best = risk_range(problem), problem._best_thresholds
+    (lower, upper), best = problem._risk_range, problem._best_thresholds
     low, high = min(lower.min(), best.min() / 2), max(upper.max(), min(2 * best.max(), 1))
     if best.min() < high / 25:
         steps = np.geomspace(best.min() / 10, min(10 * best.max(), high), 21)

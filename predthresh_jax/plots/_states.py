@@ -26,7 +26,6 @@ from predthresh_jax.plots._axes import (
     legend_below,
     literal,
     percentages,
-    risk_range,
 )
 
 _SURFACE_DRAWS = 1000
@@ -153,7 +152,7 @@ def regret_surface(
         )
     if (points := checks.count("points", points, 2)) > _MOST_POINTS:
         raise TooLargeError(f"points is {points:,}; the limit is {_MOST_POINTS}.")
-    lower, upper = risk_range(problem)
+    lower, upper = problem._risk_range
     if (lower[pair] == upper[pair]).any():
         raise InputError(f"cells is {checks.show(cells)}, but the states fix the risk of one of them.")
     engine = Engine(problem, predictor, Settings(method, draws, seed, dtype))

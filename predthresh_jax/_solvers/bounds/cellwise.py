@@ -4,8 +4,8 @@ import numpy as np
 
 from predthresh_jax._problem.states import Region
 from predthresh_jax._solvers.bounds.bracket import Bracket
-from predthresh_jax._solvers.samplers.exact import OwnCounts
-from predthresh_jax.kernels._regret import gain_regret
+from predthresh_jax._solvers.samplers.exact import own_chances
+from predthresh_jax.kernels._regret import decide, gain_regret
 
 _SPLITS = 128  # intervals bisected in each cell, each round
 _MOST_ROUNDS = 200
@@ -35,10 +35,12 @@ def _best_through(scores: np.ndarray) -> np.ndarray:
 def bound_own_counts(bracket: Bracket) -> None:
     """For `Cell()`, q rises with the cell's own risk, so its values at an interval's ends bound it inside.
 
-    This closes the gap on a box or a chain of increasing risks, at any sample size and number of cells.
+    This closes the gap on a box or a chain of increasing risks, at any sample size and number of cells. A cell
+    with no observations is taken to get the worse treatment, unless its threshold leaves it no choice.
     """
     engine, region, stakes = bracket.engine, bracket.region, bracket.engine.stakes
-    sampler, chains = OwnCounts(engine.problem, engine.sampler.fitter), _chains(region)
+    sizes, cuts, chains = engine.problem._fit_weights, bracket.thresholds[:, None], _chains(region)
+    is_free = (sizes[:, None] == 0) & decide(1.0, cuts) & ~decide(0.0, cuts)
     lower, upper, state = region.lower[:, None], region.upper[:, None], region.lower.copy()
     risks, treated = np.zeros((2, len(state), 0))
     new = np.zeros((len(state), _SPLITS + 2 * max(map(len, chains))))
@@ -46,13 +48,14 @@ def bound_own_counts(bracket: Bracket) -> None:
         ends = np.append(lower[chain], upper[chain])
         new[chain] = np.append(ends, np.linspace(ends.min(), ends.max(), new.shape[1] - len(ends)))
     for _ in range(_MOST_ROUNDS):
-        chance = sampler.treat(new, bracket.thresholds[:, None])[:, 0]
+        chance = np.where(is_free, new < engine.problem._best_thresholds[:, None], own_chances(sizes, cuts, new)[:, 0])
         risks, treated = np.hstack([risks, new]), np.hstack([treated, chance])
         order = risks.argsort(1)
         risks, treated = np.take_along_axis(risks, order, 1), np.take_along_axis(treated, order, 1)
         gain = stakes.shares[:, None] * (stakes.slope[:, None] * risks + stakes.intercept)
         values = np.where((risks >= lower) & (risks <= upper), gain_regret(gain, treated), -np.inf)
-        bounds = np.maximum(gain[:, 1:] * (1 - treated[:, :-1]), -gain[:, :-1] * treated[:, 1:]).clip(0)
+        least_q, most_q = np.where(is_free, 0, treated[:, :-1]), np.where(is_free, 1, treated[:, 1:])
+        bounds = np.maximum(gain[:, 1:] * (1 - least_q), -gain[:, :-1] * most_q).clip(0)
         bounds[(risks[:, 1:] < lower) | (risks[:, :-1] > upper)] = -np.inf
         new, least, most = np.zeros((len(state), _SPLITS)), 0.0, 0.0
         for chain in chains:

@@ -16,7 +16,7 @@ from predthresh_jax._solvers.bounds.bracket import Bracket, distinct
 from predthresh_jax._solvers.samplers.base import Draws, Limit
 from predthresh_jax._solvers.samplers.listing import count_samples
 from predthresh_jax._solvers.samplers.monte_carlo import MonteCarlo
-from predthresh_jax.kernels._regret import cell_regrets
+from predthresh_jax.kernels._regret import cell_regrets, margins
 
 EFFORT = 3e8  # linear fits that a search aims to spend
 _ROUGH, _FINE = 5, 6  # streams
@@ -51,8 +51,8 @@ class _Hunt:
     def smoothed(self, states: np.ndarray, width: Any) -> np.ndarray:
         """Limit regret with decisions blurred over `width`: one fit a state, however large the sample."""
         engine, risks = self.engine, states.reshape(-1, self.cells).T
-        margins = engine.sampler.fitter(risks)[0][:, None] - engine.cuts(self.bracket.thresholds)[..., None]
-        treated = expit(margins / np.reshape(width, (-1, 1, 1)))
+        above = margins(engine.sampler.fitter(risks)[0][:, None], engine.cuts(self.bracket.thresholds)[..., None])
+        treated = expit(above / np.reshape(width, (-1, 1, 1)))
         return cell_regrets(engine.stakes, risks, treated).sum(0).reshape(states.shape[:-1])
 
     def scouted(self) -> np.ndarray:

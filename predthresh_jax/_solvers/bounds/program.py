@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
+from predthresh_jax._problem.highs import OPTIMAL, STOPPED, solved
 from predthresh_jax._solvers.bounds.bracket import Bracket
 from predthresh_jax.kernels._arrays import tie_tolerance
 
@@ -99,9 +100,9 @@ class Program:
                 "mip_rel_gap": min(self.bracket.tolerance / self.scale / 4, 1e-4),
             },
         )
-        if answer.status == 2:
+        if answer.status != STOPPED and not solved(answer):
             return -np.inf, None
-        least_value = (answer.fun if answer.status == 0 else None) if relaxed else answer.mip_dual_bound
+        least_value = (answer.fun if answer.status == OPTIMAL else None) if relaxed else answer.mip_dual_bound
         bound = np.inf if least_value is None else (_SOLVER_SLACK - least_value) * self.scale
         return bound, None if answer.x is None else (self.origin + self.units * answer.x).reshape(len(_BLOCKS), -1)
 
@@ -115,7 +116,7 @@ class Program:
     def inside(self, conditions: Conditions) -> tuple[np.ndarray | None, np.ndarray]:
         """A state that meets the conditions. Failing that, which of them cannot hold together."""
         answer, count = self._linear(np.eye(self.cells + 1)[-1], conditions, 1.0), len(conditions.rows)
-        if answer.status != 0:
+        if not solved(answer):
             return None, np.ones(count, bool)
         return answer.x[:-1] if answer.x[-1] > MARGIN else None, np.abs(answer.ineqlin.marginals[:count]) > 1e-13
 
@@ -123,5 +124,5 @@ class Program:
         """Offer states between the pattern's supremum, which may be a tie, and a state inside it."""
         direction = self.weights / self.weights.max() * (variables[2] - variables[3]).round()
         answer = self._linear(np.append(direction, 0), conditions, 0.0)
-        edge = answer.x[:-1] if answer.status == 0 else variables[0]
+        edge = answer.x[:-1] if answer.status == OPTIMAL else variables[0]
         self.bracket.offer(edge + np.append(0, np.logspace(-7, 0, 15))[:, None] * (inside - edge))

@@ -17,15 +17,18 @@ from predthresh_jax._solvers.settings import Settings
 _QUICK_FITS = 3e8  # linear fits: what "auto" will spend on listing, about ten seconds
 
 
+def reads_own_counts(problem: Problem, predictor: Predictor) -> bool:
+    """Whether the decision in each cell with observations depends on its own count alone."""
+    return isinstance(predictor, Cell) and isinstance(problem.sample, Stratified)
+
+
 def cells_stand_apart(problem: Problem, predictor: Predictor) -> bool:
     """Whether the decision in each cell that counts depends on its own count alone."""
-    if not (isinstance(predictor, Cell) and isinstance(problem.sample, Stratified)):
-        return False
-    return bool(problem._fit_weights[problem.shares > 0].all())
+    return reads_own_counts(problem, predictor) and bool(problem._fit_weights[problem.shares > 0].all())
 
 
 def choose_sampler(problem: Problem, predictor: Predictor, settings: Settings) -> Sampler:
-    fitter = Fitter(Runtime(settings.dtype), predictor._bind(problem), problem._fit_weights)
+    fitter = Fitter(Runtime(settings.dtype), predictor, problem, problem._fit_weights)
     if problem.sample is None:
         if settings.method == "monte_carlo" or settings.draws is not None:
             given = "method is 'monte_carlo'" if settings.draws is None else f"draws is {settings.draws}"

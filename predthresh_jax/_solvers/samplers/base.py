@@ -43,6 +43,11 @@ class Sampler:
         self._kept: dict[Hashable, Evidence] = {}
         self._lock = threading.Lock()
 
+    @property
+    def precision(self) -> np.dtype:
+        """Of `treat`."""
+        return self.runtime.dtype
+
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         """q `[cells, cuts, states]` for `states[cells, states]`."""
         raise NotImplementedError
@@ -65,10 +70,11 @@ class Sampler:
         """q does not depend on welfare, so a small grid's serves many sweeps. The oldest go first."""
 
         def recall(group: Group) -> Evidence:
-            evidence = self._kept.get((key, group.first)) or compute(group)
+            name = (grid, key, group.first)
+            evidence = self._kept.get(name) or compute(group)
             with self._lock:
-                self._kept.pop((key, group.first), None)
-                self._kept[key, group.first] = evidence
+                self._kept.pop(name, None)
+                self._kept[name] = evidence
                 if len(self._kept) * evidence.values.nbytes > _MEMORY:
                     del self._kept[next(iter(self._kept))]
             return evidence

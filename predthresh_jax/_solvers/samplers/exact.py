@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -16,16 +15,15 @@ from predthresh_jax._solvers.samplers.base import Draws, Evidence, Sampler
 from predthresh_jax._solvers.samplers.listing import Listing, count_samples, degrees_of
 from predthresh_jax.kernels._binomial import (
     by_leading_counts,
-    cdf_window,
     expect,
     expect_on_grid,
-    side_by_side,
     window_width,
 )
 from predthresh_jax.kernels._regret import decide
 
 _TILE = 32  # scattered states in one call
 _MOST_NUMBERS = 1 << 22  # in an intermediate array
+_FITS_PER_TAIL = 10  # linear fits that take as long as one binomial tail
 _PRODUCTS_PER_FIT = 500  # multiplications in a matrix product that take as long as a linear fit
 
 
@@ -44,32 +42,9 @@ def _treat_chunk(degrees: tuple[int, ...], size: int, shared: tuple, local: tupl
     return select(size, expect_on_grid(degrees, decisions, heads, tails), places).reshape(len(degrees), -1, size)
 
 
-def _treat_own(width: int, sizes: Array, cuts: Array, risks: Array) -> Array:
-    """P(own frequency is above a cut), `[cells, cuts, states]`."""
-    sizes = sizes[:, None]
-    near = jnp.floor(jnp.clip(cuts, -1, 2) * sizes) - 1
-    last_untreated = near + sum(~decide((near + step) / sizes, cuts) for step in (1, 2))
-    first, cdf = cdf_window(width, sizes, risks)
-    position = (last_untreated[..., None] - first[:, None]).astype(jnp.int32)
-    below = jnp.take_along_axis(cdf.swapaxes(0, 1), jnp.clip(position, 0, width - 1), 1)
-    return 1 - jnp.where(position < 0, 0, below)
-
-
-def _treat_own_listed(width: int, shared: tuple, states: Array) -> Array:
-    sizes, cuts = shared
-    return _treat_own(width, sizes, cuts, states)
-
-
-def _treat_own_chunk(width: int, size: int, shared: tuple, local: tuple) -> Array:
-    (sizes, cuts, tails), (heads, places) = shared, local
-    q = _treat_own(width, sizes, cuts, side_by_side(heads, tails))
-    on_tails = [q[cell, :, : len(tail)] for cell, tail in enumerate(tails, len(heads))]
-    return select(size, expand(q[: len(heads), :, : heads.shape[1]], on_tails), places)
-
-
-def _in_tiles(sampler: Sampler, step: Callable, states: np.ndarray, tile: int) -> np.ndarray:
-    tiles = (padded(states[:, start : start + tile], tile) for start in range(0, states.shape[1], tile))
-    return np.concatenate(list(sampler.runtime.each(step, tiles)), -1)[..., : states.shape[1]].clip(0, 1)
+def _spread_chunk(size: int, tails: list[Array], local: tuple) -> Array:
+    heads, places = local
+    return select(size, expand(heads, tails), places)
 
 
 class Exact(Sampler):
@@ -100,7 +75,9 @@ class Exact(Sampler):
         return chosen.reshape(cuts.size, -1).astype(self.runtime.dtype)
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        return _in_tiles(self, partial(self.runtime.run, _treat_listed, (), (self._shared, cuts)), states, _TILE)
+        step = partial(self.runtime.run, _treat_listed, (), (self._shared, cuts))
+        tiles = (padded(states[:, start : start + _TILE], _TILE) for start in range(0, states.shape[1], _TILE))
+        return np.concatenate(list(self.runtime.each(step, tiles)), -1)[..., : states.shape[1]].clip(0, 1)
 
     def on_grid(self, grid: Grid, cuts: np.ndarray) -> Callable[[Group], Evidence]:
         _ = self.predictions
@@ -135,26 +112,47 @@ class Exact(Sampler):
         return products * offsets.size // _PRODUCTS_PER_FIT + grid.count * offsets.shape[1] + fits
 
 
+def own_chances(sizes: np.ndarray, cuts: np.ndarray, risks: np.ndarray) -> np.ndarray:
+    """P(a cell's own frequency is above a cut), `[cells, cuts, states]`, on the host in float64."""
+    from scipy.special import betainc
+
+    sizes = np.maximum(sizes, 1)[:, None]
+    near = np.floor(np.clip(cuts, -1, 2) * sizes) - 1
+    needed = (near + 1 + sum(~decide((near + step) / sizes, cuts) for step in (1, 2)))[..., None]
+    spare = sizes[..., None] - needed
+    tail = betainc(needed.clip(1), spare.clip(0) + 1, risks[:, None])
+    return np.where(needed <= 0, 1.0, np.where(spare < 0, 0.0, tail))
+
+
 class OwnCounts(Sampler):
     """`Cell()` when every cell with a share has observations: each cell's q is a binomial tail, at any sample size."""
 
     uses_products = True
 
-    def __init__(self, problem: Problem, fitter: Fitter) -> None:
-        super().__init__(problem, fitter)
-        self.sizes = np.maximum(problem._fit_weights, 1)  # an empty cell has no share, so its q is immaterial
-        self.width = window_width(4 ** math.ceil(math.log(self.sizes.max(), 4)))  # few widths, few programs
-
-    def most_heads(self, split: int) -> int:
-        return max(_MOST_NUMBERS // (self.width * self.problem.cells), 1)
+    @property
+    def precision(self) -> np.dtype:
+        return np.dtype(np.float64)
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        step = partial(self.runtime.run, _treat_own_listed, (self.width,), (self.sizes, cuts))
-        return _in_tiles(self, step, states, _TILE if self.width > 256 else 4 * _TILE)
+        return own_chances(self.problem._fit_weights, cuts, states)
 
     def on_grid(self, grid: Grid, cuts: np.ndarray) -> Callable[[Group], Evidence]:
-        step = partial(self.runtime.run, _treat_own_chunk, (self.width, grid.size), (self.sizes, cuts, grid.tails))
-        return self._remembering(grid, cuts.tobytes(), lambda group: Evidence(step((group.heads, group.places))))
+        sizes, split = self.problem._fit_weights, grid.split
+        tails = [
+            own_chances(sizes[cell, None], cuts[cell, None], levels[None])[0]
+            for cell, levels in enumerate(grid.levels[split:], split)
+        ]
+
+        def spread(group: Group) -> Evidence:
+            heads = np.stack([own_chances(sizes[:split], cuts[:split], chunk) for chunk in group.heads])
+            return Evidence(self.runtime.run(_spread_chunk, (grid.size,), tails, (heads, group.places)))
+
+        return self._remembering(grid, cuts.tobytes(), spread)
+
+    def most_heads(self, split: int) -> int:
+        """Stored checkpoints count chunks, so this limit is part of their format."""
+        width = window_width(4 ** math.ceil(math.log(self.problem._fit_weights.max(), 4)))
+        return max(_MOST_NUMBERS // (width * self.problem.cells), 1)
 
     def work(self, grid: Grid) -> float:
-        return grid.count * self.problem._stakes.offsets.shape[1] + grid.head_count() * self.width
+        return (grid.count + grid.head_count() * grid.split * _FITS_PER_TAIL) * self.problem._stakes.offsets.shape[1]

@@ -111,9 +111,10 @@ class Listing:
         """A pytree of a function from `states[cells, states]` to the factors that `expect` takes."""
         if not self.is_random:
             return Partial(_Stratified(self.degrees))
-        log_factorial, events, sizes = self._log_factorial, self.events, self.sizes
-        log_ways = (log_factorial[sizes] - log_factorial[events] - log_factorial[sizes - events]).sum(0)
-        return Partial(listed_factors, self._log_chance(sizes) + log_ways, events.astype(float), sizes.astype(float))
+        sizes, places = np.unique(self.sizes, return_inverse=True)
+        rows = self.events.astype(np.int32) * len(sizes) + places.reshape(self.sizes.shape).astype(np.int32)
+        chances = np.exp(self._log_chance(self.sizes))
+        return Partial(listed_factors, chances, sizes.astype(float), rows, np.arange(sizes[-1] + 1.0))
 
     def as_stratified(self, values: np.ndarray) -> np.ndarray:
         """`[rows, samples]` as `[rows, Π (degree + 1)]`, with the same expectation in every state.

@@ -1,0 +1,27 @@
+"""Read the answers of HiGHS, the solver of SciPy's linear and integer programs.
+
+A proof may drop a case that is infeasible, but never one on which the solver merely failed.
+"""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+OPTIMAL, STOPPED, _INFEASIBLE = 0, 1, 2  # SciPy's statuses. STOPPED is at a limit of time or iterations.
+
+
+class SolverError(RuntimeError):
+    """HiGHS neither solved a program nor showed it infeasible."""
+
+
+def is_infeasible(answer: "OptimizeResult") -> bool:
+    """SciPy gives the same status to a program that HiGHS rejects, so the message must say so too."""
+    return answer.status == _INFEASIBLE and "infeasible" in answer.message.lower()
+
+
+def solved(answer: "OptimizeResult") -> bool:
+    """True for an optimum, and False for an infeasible program."""
+    if answer.status != OPTIMAL and not is_infeasible(answer):
+        raise SolverError(f"HiGHS failed on a linear program: {answer.message}")
+    return answer.status == OPTIMAL

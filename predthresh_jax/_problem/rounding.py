@@ -1,0 +1,88 @@
+"""Recover the numbers that a user meant from their rounded forms, since ties depend on them.
+
+In float32, 0.7 is 0.699999988. Seven events in ten are a tie with the first number and above the second.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+_TYPED_DIGITS = 5  # a float32 that prints in this few digits was typed, and not computed
+_MOST_DIGITS = 9  # enough to tell any two float32 numbers apart
+_COMPUTED_ERROR = 2.0**-23  # what an operation or two in float32, as in 1 − U, adds to a number near 1
+_COMPUTED_PLACES = 4  # such a number is read as a decimal with this many places, or as a fraction
+_LARGEST_DENOMINATOR = 1000  # fractions this simple lie further apart than twice that error
+_ROUNDINGS = 8  # in a computed covariate, at the most
+
+
+def simple_fractions(values: np.ndarray, error: float) -> np.ndarray:
+    """The simplest fraction within `error` of each value, or NaN if there is no simple one.
+
+    The candidates are the convergents of the value's continued fraction.
+    """
+    found, rest = np.full(values.shape, np.nan), values
+    top, last_top = np.ones(values.shape), np.zeros(values.shape)
+    bottom, last_bottom = last_top, top
+    with np.errstate(all="ignore"):
+        while (is_open := np.isnan(found) & (bottom <= _LARGEST_DENOMINATOR)).any():
+            whole = np.floor(rest)
+            top, last_top = whole * top + last_top, top
+            bottom, last_bottom = whole * bottom + last_bottom, bottom
+            is_near = (np.abs(top / bottom - values) <= error) & (bottom <= _LARGEST_DENOMINATOR)
+            found, rest = np.where(is_open & is_near, top / bottom, found), 1 / (rest - whole)
+    return found
+
+
+def _shortest_decimals(narrow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The decimal with the fewest digits that rounds to each value, and the number of its digits."""
+    exact = narrow.astype(float)
+    decimals, digits = exact.copy(), np.full(exact.shape, _MOST_DIGITS)
+    with np.errstate(all="ignore"):
+        exponent = np.floor(np.log10(np.abs(exact)))
+        for count in range(_MOST_DIGITS, 0, -1):
+            places = count - 1 - exponent
+            up, down = 10 ** places.clip(0), 10 ** (-places).clip(0)  # whole powers of ten are exact
+            rounded = np.round(exact * up / down) * down / up
+            fits = rounded.astype(narrow.dtype) == narrow
+            decimals[fits], digits[fits] = rounded[fits], count
+    return decimals, digits
+
+
+def _widened(narrow: np.ndarray) -> np.ndarray:
+    distinct, places = np.unique(narrow.ravel(), return_inverse=True)
+    meant, digits = _shortest_decimals(distinct)
+    computed = (digits > _TYPED_DIGITS) & (np.abs(meant) < 2)
+    exact = distinct[computed].astype(float)
+    decimal = exact.round(_COMPUTED_PLACES)
+    simple = np.where(np.abs(decimal - exact) <= _COMPUTED_ERROR, decimal, simple_fractions(exact, _COMPUTED_ERROR))
+    is_rare = (simple == 0) | ((simple == 1) & (exact < 1))  # a risk of 1.234567e-8 is not meant as 0
+    meant[computed] = np.where(np.isnan(simple) | is_rare, meant[computed], simple)
+    return meant[places].reshape(narrow.shape)
+
+
+def is_narrow(dtype: np.dtype) -> bool:
+    """Whether this is a floating type with fewer digits than float64."""
+    return bool(jnp.issubdtype(dtype, jnp.floating)) and dtype.itemsize < 8
+
+
+def as_meant(value: object) -> np.ndarray:
+    """An array of any container's items, with narrow floats read as the simple numbers that they stand for."""
+    if getattr(value, "ndim", None) == 2 and hasattr(value, "items"):  # a DataFrame, whose columns may differ in type
+        return np.transpose([as_meant(column) for _, column in value.items()])
+    if isinstance(value, list | tuple) and any(hasattr(item, "dtype") or np.iterable(item) for item in value):
+        return np.array([item if isinstance(item, str) else as_meant(item) for item in value])
+    array = np.asarray(value)
+    if array.dtype == object and array.ndim and array is value:
+        return as_meant(array.tolist())
+    return _widened(array) if is_narrow(array.dtype) else array
+
+
+def rounding_of(column: np.ndarray) -> float:
+    """How far rounding may have moved the values of a computed covariate."""
+    return float(_ROUNDINGS * np.finfo(float).eps * np.abs(column).max())
+
+
+def merged_levels(column: np.ndarray) -> np.ndarray:
+    """A covariate in which values that differ only by rounding, such as 0.3 and 0.1 × 3, are one value."""
+    levels, places = np.unique(column, return_inverse=True)
+    is_new = np.append(True, np.diff(levels) > rounding_of(column))
+    return column if is_new.all() else levels[is_new][np.cumsum(is_new) - 1][places]

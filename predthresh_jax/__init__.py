@@ -1,59 +1,34 @@
 """Maximum regret of treating when a predicted risk passes a threshold.
 
-Names load on first use, so that the command starts without importing JAX.
+Describe a `Problem`, then evaluate a rule with `max_regret` or `regret_bounds`, or choose one with
+`minimax_thresholds`, `search_thresholds` or `optimal_rule`. `analyze` does all of it for a table of data.
+
+The public names are listed in `__init__.pyi`. They load on first use, so that the command starts without JAX.
 """
 
-import importlib
-from typing import Any
+import ast as _ast
+from importlib import import_module as _import_module
+from pathlib import Path as _Path
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "_errors": ("AccuracyWarning", "InputError", "TooLargeError"),
-    "_problem.problem": ("Problem",),
-    "_problem.states": ("States",),
-    "_problem.samples": ("RandomSample", "Stratified"),
-    "_problem.welfare": ("Payoffs", "UnknownWelfare"),
-    "_problem.predictors": (
-        "Cell",
-        "Classifier",
-        "Coarsened",
-        "Kernel",
-        "Linear",
-        "Logit",
-        "Marginal",
-        "ThroughCells",
-    ),
-    "_problem.models": ("Parametric",),
-    "_solvers.calls": ("max_regret", "predict", "regret", "regret_bounds"),
-    "_solvers.choices": (
-        "minimax_thresholds",
-        "no_data_regret",
-        "optimal_rule",
-        "search_jointly",
-        "search_thresholds",
-    ),
-    "_solvers.comparison": ("compare",),
-    "_solvers.sizes": ("SampleSize", "regret_by_sample_size", "sample_size_for"),
-    "_app.analysis.run": ("analyze",),
-    "_app.analysis.result": ("Analysis",),
-    "_app.data.examples": ("mammography",),
-    "_solvers.results": ("Regret",),
-    "_solvers.rules": ("OptimalRule", "Rule"),
+    alias.name: statement.module
+    for statement in _ast.parse(_Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")).body
+    if isinstance(statement, _ast.ImportFrom)
+    for alias in statement.names
 }
-_MODULES = ("closed_forms", "kernels", "plots")
 
-__all__ = [*_MODULES, *(name for names in _HOMES.values() for name in names)]
+__all__ = sorted(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"{__name__}.{name}")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if _HOMES[name] == __name__:
+        return _import_module(f"{__name__}.{name}")
+    return getattr(_import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return __all__

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from predthresh_jax._errors import InputError
-
-StrPath = str | os.PathLike[str]
+from predthresh_jax._types import StrPath
 
 
 def write_atomically(path: StrPath, content: str | bytes) -> None:

@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 @pytest.fixture
 def x64():
     """Double precision for tests that call the kernels themselves."""
-    from predthresh_jax._solvers.runtime import Runtime
+    from predthresh_jax._devices.runtime import Runtime
 
     with Runtime("float64").scope():
         yield

@@ -1,47 +1,149 @@
-"""The documentation runs, and the layers import one way."""
+"""The documentation runs, a type checker sees the interface, and the layers import one way."""
 
 import ast
 import doctest
+import graphlib
+import importlib
+import inspect
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 import predthresh_jax as pt
-from predthresh_jax._solvers import calls
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "predthresh_jax"
-LAYERS = {"_errors": 0, "_storage": 0, "kernels": 1, "_problem": 2, "closed_forms": 2, "_solvers": 3}
-TOP = 4
+# From the bottom. A layer imports only from itself and from those before it.
+LAYERS = [
+    *("_errors", "_types", "_text", "_storage", "kernels", "_problem", "closed_forms"),
+    *("_devices", "_evaluate", "_maximize", "_minimize", "_calls", "plots", "_app", "__main__"),
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
+    for path in sorted(PACKAGE.rglob("*.py"))
+    if path != PACKAGE / "__init__.py"
+}
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (pt, pt.kernels, pt.closed_forms, pt.plots)
+    for name in module.__all__
+}
 
 
-def test_the_examples_print_what_they_show():
-    for result in (doctest.testfile(str(ROOT / "README.md"), module_relative=False), doctest.testmod(calls)):
-        assert result.attempted and not result.failed
+def test_the_readme_prints_what_it_shows():
+    result = doctest.testfile(str(ROOT / "README.md"), module_relative=False)
+    assert result.attempted and not result.failed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("module", [name for name, tree in MODULES.items() if ">>>" in ast.unparse(tree)])
+def test_the_docstrings_print_what_they_show(module):
+    result = doctest.testmod(importlib.import_module(module))
+    assert result.attempted and not result.failed
+
+
+def code_in(page, start):
+    (source,) = re.findall(rf"```python\n({re.escape(start)}.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    exec(source, names := {"__name__": __name__})
+    return names
 
 
 def test_the_search_written_from_kernels_beats_the_candidates():
-    page = (ROOT / "docs" / "better-rules.md").read_text()
-    (source,) = re.findall(r"```python\n(import itertools\n.*?)```", page, re.S)
-    exec(source, names := {})
+    names = code_in("better-rules.md", "import itertools\n")
     assert names["found"].value < pt.minimax_thresholds(names["problem"], pt.Linear()).value
 
 
-def test_every_public_name_is_documented():
-    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    for module in (pt, pt.kernels, pt.closed_forms, pt.plots):
-        for name in module.__all__:
-            assert getattr(module, name).__doc__ and re.search(rf"[`.]{name}\b", text), name
+def test_the_predictor_in_the_developers_guide_gets_a_proof():
+    predictor = code_in("development.md", '"""Cell frequencies pulled')["Shrunk"](0.5)
+    problem = pt.Problem([0, 1], 0.5)
+    assert pt.predict(problem, predictor, [0, 1]).tolist() == [0.25, 0.75]
+    found, twin = pt.regret_bounds(problem, predictor), pt.regret_bounds(problem, pt.Kernel([[3, 1], [1, 3]]))
+    assert found.proven and found.upper == pytest.approx(twin.upper)
 
 
-@pytest.mark.parametrize("layer", [*LAYERS, "_app", "plots"])
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_is_documented(name):
+    thing, manual = PUBLIC[name], "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    assert thing.__doc__ and re.search(rf"[`.]{name.split('.')[-1]}\b", manual)
+    if inspect.ismodule(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
+        return
+    assert ">>>" in thing.__doc__ and (inspect.isclass(thing) or "Returns:" in thing.__doc__)
+    arguments = [argument for argument in inspect.signature(thing).parameters if not argument.startswith("_")]
+    assert not [
+        argument for argument in arguments if not re.search(rf"^ +[\w, ]*\b{argument}\b[\w, ]*:", thing.__doc__, re.M)
+    ]
+
+
+USERS_SCRIPT = """
+import dataclasses
+import jax.numpy as jnp
+import numpy as np
+import predthresh_jax as pt
+
+problem = pt.Problem(jnp.arange(4), [0.1, 0.3, 0.7, 0.9], states=pt.States(increasing=True), sample=pt.Stratified(10))
+worst = pt.max_regret(dataclasses.replace(problem, welfare=0.5), pt.Linear(), np.full(4, 0.5), method="exact")
+best = pt.search_thresholds(problem, lambda frequencies, weights, covariates: frequencies, over="set")
+total: float = worst.value + best.thresholds.sum() + pt.closed_forms.no_data(problem).value
+pt.plots.worst_state(problem, best).set_title(pt.__version__)
+pt.max_regert(problem, pt.Linear())  # attr-defined
+pt.max_regret(pt.Linear(), problem)  # arg-type
+pt.max_regret(problem, pt.Linear(), method="exactly")  # arg-type
+worst.valeu  # attr-defined
+pt.optimal_rule(problem).rule.save(3)  # arg-type
+pt.kernels.linaer  # attr-defined
+"""
+
+
+@pytest.mark.slow
+def test_a_type_checker_sees_every_name_of_the_installed_package(tmp_path):
+    uses = [f"reveal_type({name.replace('predthresh_jax', 'pt')})" for name in PUBLIC]
+    (tmp_path / "script.py").write_text(USERS_SCRIPT + "\n".join(uses))
+    environment = {name: value for name, value in os.environ.items() if name not in ("MYPYPATH", "PYTHONPATH")}
+    command = [sys.executable, "-m", "mypy", "--cache-dir", os.devnull, "script.py"]
+    printed = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True).stdout
+    lines = enumerate(USERS_SCRIPT.splitlines(), 1)
+    expected = {(f"script.py:{number}", line.split("# ")[1]) for number, line in lines if "# " in line}
+    assert set(re.findall(r"^(\S+): error: .*\[([a-z-]+)\]$", printed, re.M)) == expected
+    revealed = re.findall(r'Revealed type is "(.*)"', printed)
+    assert len(revealed) == len(PUBLIC) and "Any" not in revealed
+
+
+def imports_of(tree):
+    """Those inside functions too. `from package import module` counts as the module."""
+    found = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            found |= {name if name in MODULES else node.module for name in names}
+    return found
+
+
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    imported = set()
-    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom | ast.Import):
-                imported |= {node.module} if isinstance(node, ast.ImportFrom) else {name.name for name in node.names}
-    ours = {name.split(".")[1] for name in imported if name.startswith("predthresh_jax.")}
-    assert all(LAYERS.get(name, TOP) <= LAYERS.get(layer, TOP) for name in ours)
-    assert layer in LAYERS or not {name.split(".")[0] for name in imported} & {"jax", "optax", "chex"}
+    imported = {name for module, tree in MODULES.items() if module.split(".")[1] == layer for name in imports_of(tree)}
+    assert {name.split(".")[1] for name in imported & MODULES.keys()} <= set(LAYERS[: LAYERS.index(layer) + 1])
+    if layer in ("plots", "_app"):
+        assert not {name.split(".")[0] for name in imported} & {"jax", "optax", "chex"}
+
+
+def test_every_module_is_in_a_layer_and_in_no_circle():
+    graph = {module: imports_of(tree) & MODULES.keys() for module, tree in MODULES.items()}
+    assert {module.split(".")[1] for module in graphlib.TopologicalSorter(graph).static_order()} == set(LAYERS)
+
+
+def test_no_folder_reads_anothers_private_fields():
+    def private(tree, is_wanted):
+        names = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and is_wanted(node)}
+        return {name for name in names if re.match("_[a-z]", name)} - {"_replace", "_fields", "_getframe", "_exit"}
+
+    for module, tree in MODULES.items():
+        folder = [other for name, other in MODULES.items() if name.split(".")[1] == module.split(".")[1]]
+        nodes = [node for other in folder for node in ast.walk(other)]
+        defined = {getattr(node, "name", None) or getattr(node, "id", None) for node in nodes}
+        assert private(tree, lambda node: ast.unparse(node.value) != "self") <= defined, module

@@ -3,17 +3,18 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from predthresh_jax import __version__
-from predthresh_jax._problem.predictors import Cell, Linear, Logit
+from predthresh_jax._calls.given_rule import max_regret, predict, regret
+from predthresh_jax._devices.runtime import Runtime
+from predthresh_jax._problem.predictors.averages import Cell
+from predthresh_jax._problem.predictors.linear import Linear
+from predthresh_jax._problem.predictors.logit import Logit
 from predthresh_jax._problem.problem import Problem
-from predthresh_jax._problem.samples import Stratified
-from predthresh_jax._solvers.calls import max_regret, predict, regret
-from predthresh_jax._solvers.runtime import Runtime
-from predthresh_jax._solvers.settings import checked_dtype
+from predthresh_jax._problem.samples.stratified import Stratified
+from predthresh_jax._types import DType
 
 
 def _at_most(events: int, risk: Fraction) -> Fraction:
@@ -45,8 +46,8 @@ def _cases(dtype: np.dtype) -> Iterator[tuple[str, float, float, float]]:
     )
 
 
-def check(dtype: Any) -> bool:
-    runtime = Runtime(checked_dtype(dtype))
+def check(dtype: DType) -> bool:
+    runtime = Runtime(dtype)
     print(f"predthresh_jax {__version__} in {runtime.dtype.name}, with {runtime.describe()}")
     passed = True
     for name, ours, known, allowed in _cases(runtime.dtype):

@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 INTERRUPTED = 130  # the exit status after Ctrl-C
 _GRACE = 0.5  # seconds for the work to unwind after Ctrl-C
@@ -38,9 +38,16 @@ def _replace_damaged_entries(folder: Path) -> None:
     """JAX warns of an entry that a kill or a full disk cut short, and compiles again, but never overwrites it."""
     show, started = warnings.showwarning, time.time()
 
-    def delete_or_show(message: Warning | str, *rest: Any, **more: Any) -> None:
+    def delete_or_show(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         if not (program := re.match(_UNREADABLE, str(message))):
-            return show(message, *rest, **more)
+            return show(message, category, filename, lineno, file, line)
         for entry in folder.glob(f"{glob.escape(program[1])}*"):  # the warning does not say which of them it is
             with suppress(OSError):
                 if entry.stat().st_mtime < started:

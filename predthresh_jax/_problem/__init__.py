@@ -1,1 +1,1 @@
-"""Validated descriptions of a problem: states, samples, welfare and predictors."""
+"""What is given? The problem, its predictors and samples, and the types of results."""

@@ -1,15 +1,20 @@
 """Turn arguments into read-only arrays, or raise an error that names the argument and its value."""
 
+from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem.rounding import as_meant
 
+Item = TypeVar("Item")
+Word = TypeVar("Word", bound=str)
 
-def show(value: Any) -> str:
+
+def show(value: object) -> str:
     """A value on one short line."""
     if isinstance(value, np.ndarray):
         if value.size <= 24:
@@ -20,19 +25,19 @@ def show(value: Any) -> str:
     return text if len(text) <= 160 else text[:157] + "..."
 
 
-def frozen(values: Any, dtype: Any = float) -> np.ndarray:
+def frozen(values: object, dtype: DTypeLike | None = float) -> np.ndarray:
     array = np.array(values, dtype)
     array.flags.writeable = False
     return array
 
 
-def assign(instance: object, **fields: Any) -> None:
+def assign(instance: object, **fields: object) -> None:
     """Set fields of a frozen dataclass while it is being made."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
 
 
-def numeric(name: str, value: Any, *, max_axes: int | None = 1, infinite: bool = False) -> np.ndarray:
+def numeric(name: str, value: object, *, max_axes: int | None = 1, infinite: bool = False) -> np.ndarray:
     try:
         if value is None or (array := as_meant(value)).dtype.kind in "USc":
             raise TypeError
@@ -53,7 +58,7 @@ def numeric(name: str, value: Any, *, max_axes: int | None = 1, infinite: bool =
 
 def in_range(
     name: str,
-    value: Any,
+    value: object,
     high: float = 1,
     *,
     strict: bool = False,
@@ -72,7 +77,7 @@ def in_range(
     return array
 
 
-def whole(name: str, value: Any, least: int, *, max_axes: int | None = 1) -> np.ndarray:
+def whole(name: str, value: object, least: int, *, max_axes: int | None = 1) -> np.ndarray:
     array = numeric(name, value, max_axes=max_axes)
     if np.asarray(value).dtype == bool or (array != np.round(array)).any() or (array < least).any():
         raise InputError(f"{name} is {show(value)}; it must be a whole number, {least} or more.")
@@ -81,30 +86,36 @@ def whole(name: str, value: Any, least: int, *, max_axes: int | None = 1) -> np.
     return frozen(array, np.int64)
 
 
-def count(name: str, value: Any, least: int) -> int:
+def count(name: str, value: object, least: int) -> int:
     return int(whole(name, value, least, max_axes=0))
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     number = float(numeric(name, value, max_axes=0, infinite=True))
     if np.asarray(value).dtype == bool or number <= 0:
         raise InputError(f"{name} is {show(value)}; it must be a number above 0.")
     return number
 
 
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool) and (getattr(value, "dtype", None) != np.dtype(bool) or np.ndim(value)):
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool) and (getattr(value, "dtype", None) != np.dtype(bool) or getattr(value, "ndim", 0)):
         raise InputError(f"{name} is {show(value)}; it must be True or False.")
     return bool(value)
 
 
-def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
+def choice(name: str, value: Word, allowed: tuple[str, ...]) -> Word:
     if not isinstance(value, str) or value not in allowed:
         raise InputError(f"{name} is {show(value)}; it must be one of {', '.join(map(repr, allowed))}.")
     return value
 
 
-def per_cell(name: str, array: np.ndarray, cells: int) -> np.ndarray:
+def one_or_several(value: Item | Sequence[Item]) -> list[Item]:
+    return list(value) if isinstance(value, list | tuple) else [cast(Item, value)]
+
+
+def per_cell(name: str, checked: object, cells: int) -> np.ndarray:
+    """One number or one a cell, as `[cells]`."""
+    array = np.asarray(checked)
     if array.ndim and len(array) != cells:
         raise InputError(
             f"{name} is {show(array)}: {len(array)} values for {cells} cells. Give one number, or one a cell."
@@ -118,14 +129,16 @@ def same_length(**arrays: np.ndarray) -> list[np.ndarray]:
     return [array if cells is None else per_cell(name, array, cells) for name, array in arrays.items()]
 
 
+def arguments_of(instance: object) -> dict[str, object]:
+    """The fields of a dataclass."""
+    return {name: getattr(instance, name) for name in getattr(instance, "__dataclass_fields__", ())}
+
+
 class Described:
     """Prints a frozen dataclass as the call that makes it."""
 
-    def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in getattr(self, "__dataclass_fields__", ())}
-
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={show(value)}" for name, value in self._arguments().items())
+        arguments = ", ".join(f"{name}={show(value)}" for name, value in arguments_of(self).items())
         return f"{type(self).__name__}({arguments})"
 
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.states import SLACK, Region, States
+from predthresh_jax._problem.region import SLACK, Region
+from predthresh_jax._problem.states import States
 
 _BATCH = 1 << 19  # numbers that one extension may produce
 

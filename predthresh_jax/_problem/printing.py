@@ -2,14 +2,17 @@
 
 import html
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from predthresh_jax._problem import checks
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Columns = dict[str, ArrayLike]
 
 
 class Printable:
@@ -25,7 +28,7 @@ class Printable:
     def _sentence(self) -> str:
         raise NotImplementedError
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> Columns:
         raise NotImplementedError
 
     def to_frame(self) -> "pd.DataFrame":

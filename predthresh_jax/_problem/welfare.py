@@ -2,31 +2,43 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._problem import checks
+from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._regret import Stakes
 
-_MOST_OPTIONS = 1000
+_MOST_OPTIONS = 1000  # of points and of responses, since `Stakes.chances` has an entry for each pair
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Payoffs(checks.Described):
-    """Welfare U(A,0), U(A,1), U(B,0) and U(B,1), each one number or one a cell.
+    """Welfare for each treatment and outcome (section 2.1), each one number or one a cell.
 
-    B must be better with the event (1a), and A without it (1b).
+    B must be better with the event (inequality 1a), and A without it (1b). Equation 4 gives the break-even risk.
+
+    Args:
+        a0: U(A,0), the welfare of A without the event.
+        a1: U(A,1), of A with it.
+        b0: U(B,0), of B without it.
+        b1: U(B,1), of B with it.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0, 1], welfare=pt.Payoffs(a0=10, a1=0, b0=9, b1=[3, 9]))
+        >>> pt.closed_forms.best_thresholds(problem).tolist()
+        [0.25, 0.1]
     """
 
-    a0: Any
-    a1: Any
-    b0: Any
-    b1: Any
+    a0: Numbers
+    a1: Numbers
+    b0: Numbers
+    b1: Numbers
 
     def __post_init__(self) -> None:
-        given = {name: checks.numeric(name, value) for name, value in self._arguments().items()}
+        given = {name: checks.numeric(name, value) for name, value in checks.arguments_of(self).items()}
         checks.same_length(**given)
         checks.assign(self, **given)
         for rule, better, worse, when in (("1a", "b1", "a1", "occurs"), ("1b", "a0", "b0", "does not occur")):
@@ -39,15 +51,25 @@ class Payoffs(checks.Described):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class UnknownWelfare(checks.Described):
-    """Welfare U_xB as part of the state (section 5 of the paper).
+    """Welfare U_xB as part of the state (section 5, problem 30).
 
-    It takes `points` even steps from `lower` to `upper` (one number or one a cell). The planner estimates
-    it in each cell by the mean υ of `responses` Bernoulli(U_xB) answers, or exactly if that is None, and
-    chooses B if φ + υ is above a threshold τ in [0, 2].
+    The planner has an estimate υ of it in each cell, and chooses B if φ + υ is above a threshold τ in [0, 2].
+
+    Args:
+        lower: The least U_xB, one number or one a cell.
+        upper: The greatest, likewise.
+        points: How many evenly spaced values from `lower` to `upper` the grid has.
+        responses: How many Bernoulli(U_xB) answers υ is the mean of, in each cell. With None, υ is U_xB itself.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0], welfare=pt.UnknownWelfare(0.6, 0.8, points=3))
+        >>> round(pt.closed_forms.no_data(problem).value, 6)
+        0.4
     """
 
-    lower: Any = 0.0
-    upper: Any = 1.0
+    lower: Numbers = 0.0
+    upper: Numbers = 1.0
     points: int = 11
     responses: int | None = None
 
@@ -72,7 +94,7 @@ def stakes_of(welfare: np.ndarray | Payoffs | UnknownWelfare, shares: np.ndarray
         options = np.linspace(lower, upper, welfare.points, axis=1)
         return unknown_stakes(options, welfare.responses, shares)
     if isinstance(welfare, Payoffs):
-        a0, a1, b0, b1 = (checks.per_cell(*item, cells) for item in welfare._arguments().items())
+        a0, a1, b0, b1 = (checks.per_cell(name, value, cells) for name, value in checks.arguments_of(welfare).items())
         slope, intercept = (a0 - b0) + (b1 - a1), b0 - a0
     else:
         slope, intercept = np.ones(cells), checks.per_cell("welfare", welfare, cells) - 1

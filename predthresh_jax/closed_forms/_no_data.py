@@ -1,12 +1,11 @@
 """Section 2: treatment with known risks, and with bounds on them but no data."""
 
-from typing import Any
-
 import numpy as np
 
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.problem import Problem, checked_problem
+from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._types import Numbers
 from predthresh_jax.closed_forms._results import BestTreatment, NoData, RiskBounds
 from predthresh_jax.closed_forms._terms import TIE, b_is_safer, known_welfare, worst_losses
 
@@ -16,32 +15,48 @@ def best_thresholds(problem: Problem) -> np.ndarray:
 
     p# = [U(A,0) − U(B,0)] / ([U(A,0) − U(B,0)] + [U(B,1) − U(A,1)])
 
-    >>> import predthresh_jax as pt
-    >>> problem = pt.Problem([0, 1], pt.Payoffs(a0=10, a1=0, b0=9, b1=[3, 9]))
-    >>> pt.closed_forms.best_thresholds(problem).tolist()
-    [0.25, 0.1]
+    Args:
+        problem: With known welfare. Its states and sample are not used.
+
+    Returns:
+        p# as `[cells]`.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0, 1], pt.Payoffs(a0=10, a1=0, b0=9, b1=[3, 9]))
+        >>> pt.closed_forms.best_thresholds(problem).tolist()
+        [0.25, 0.1]
     """
-    return known_welfare(problem, "best_thresholds")._best_thresholds
+    return known_welfare(problem, "best_thresholds").default_thresholds
 
 
-def best_treatment(problem: Problem, risks: Any) -> BestTreatment:
+def best_treatment(problem: Problem, risks: Numbers) -> BestTreatment:
     """The best treatment and its welfare when the `risks` are known (equations 2, 3, 6, 7, 10 and 11).
 
-    Welfare is the greater of p U(c,1) + (1 − p) U(c,0) over c = A, B, and a tie goes to A. `risks` is one
-    number or one a cell, and need not lie in the problem's state space.
+    Welfare is the greater of p U(c,1) + (1 − p) U(c,0) over c = A, B, and a tie goes to A.
 
-    >>> import predthresh_jax as pt
-    >>> pt.closed_forms.best_treatment(pt.Problem([0, 1], welfare=0.8), [0.1, 0.5])
-    With known risks, mean welfare is 0.85 at best.
-     cell  threshold treatment  welfare
-        0        0.2         A      0.9
-        1        0.2         B      0.8
+    Args:
+        problem: With known welfare. Its states and sample are not used.
+        risks: p, one number or one a cell. They need not lie in the problem's state space.
+
+    Returns:
+        A `BestTreatment`, with mean welfare as `value`, and the cells that get B as `treated`.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> pt.closed_forms.best_treatment(pt.Problem([0, 1], welfare=0.8), [0.1, 0.5])
+        With known risks, mean welfare is 0.85 at best.
+         cell  threshold treatment  welfare
+            0        0.2         A      0.9
+            1        0.2         B      0.8
     """
-    best, given = known_welfare(problem, "best_treatment")._best_thresholds, problem.welfare
-    risks = checks.per_cell("risks", checks.in_range("risks", risks), problem.cells)
-    u = given if isinstance(given, Payoffs) else Payoffs(1, 0, given, given)
-    welfare = np.maximum(u.a0 + risks * (u.a1 - u.a0), u.b0 + risks * (u.b1 - u.b0))
-    return BestTreatment((risks > best + TIE).astype(float), best, welfare, problem.shares * welfare)
+    spec = known_welfare(problem, "best_treatment")
+    best, given = spec.default_thresholds, spec.welfare
+    risks = checks.per_cell("risks", checks.in_range("risks", risks), spec.cells)
+    payoffs = (given.a0, given.a1, given.b0, given.b1) if isinstance(given, Payoffs) else (1.0, 0.0, given, given)
+    a0, a1, b0, b1 = (np.asarray(payoff) for payoff in payoffs)
+    welfare = np.maximum(a0 + risks * (a1 - a0), b0 + risks * (b1 - b0))
+    return BestTreatment((risks > best + TIE).astype(float), best, welfare, spec.shares * welfare)
 
 
 def _water_level(floors: np.ndarray, shares: np.ndarray, volume: float) -> np.ndarray:
@@ -66,17 +81,25 @@ def risk_bounds(problem: Problem) -> RiskBounds:
     Other restrictions narrow this, and are all taken into account. The mean alone says nothing of a cell
     whose share is 0.
 
-    >>> import predthresh_jax as pt
-    >>> problem = pt.Problem([0, 1], welfare=0.5, shares=[0.8, 0.2], states=pt.States(mean=0.3))
-    >>> pt.closed_forms.risk_bounds(problem)
-    Each cell's risk lies within these bounds, and can reach both.
-     cell  lower  upper
-        0  0.125  0.375
-        1      0      1
+    Args:
+        problem: Any problem. Only its shares and states matter.
+
+    Returns:
+        A `RiskBounds`, with `lower` and `upper` as `[cells]`.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0, 1], welfare=0.5, shares=[0.8, 0.2], states=pt.States(mean=0.3))
+        >>> pt.closed_forms.risk_bounds(problem)
+        Each cell's risk lies within these bounds, and can reach both.
+         cell  lower  upper
+            0  0.125  0.375
+            1      0      1
     """
-    region, shares = checked_problem(problem)._region, problem.shares
+    spec = spec_of(problem)
+    region, shares = spec.region, spec.shares
     if region is None:
-        return RiskBounds(problem.states.min(0), problem.states.max(0))
+        return RiskBounds(*spec.risk_range)
     lower, upper = region.lower, region.upper
     if region.mean is None:
         return RiskBounds(lower, upper)
@@ -94,28 +117,36 @@ def no_data(problem: Problem, fractional: bool = False) -> NoData:
     A loses at most a = s max(u − p#, 0), and B at most b = s max(p# − l, 0), with l and u from
     `risk_bounds`. One treatment a cell gives Σ P min(a, b), and a tie goes to A. The `fractional` rule gives
     B to a / (a + b) of the cell, for Σ P a b / (a + b). With `UnknownWelfare`, a and b are taken at the worst
-    welfare. The problem's sample is not used.
+    welfare.
 
     If the states link the cells, the value is an upper bound and `exact` is False. `no_data_regret` uses
     the links.
 
-    >>> import predthresh_jax as pt
-    >>> problem = pt.Problem([0, 1], welfare=[0.2, 0.9])
-    >>> pt.closed_forms.no_data(problem)
-    Minimax regret without data is 0.15.
-     cell  least risk  greatest risk  P(B)  regret
-        0           0              1     0     0.1
-        1           0              1     1    0.05
-    >>> round(pt.closed_forms.no_data(problem, fractional=True).value, 6)
-    0.125
+    Args:
+        problem: Any problem. Its sample is not used.
+        fractional: Whether a cell may be split between A and B. The paper gives the formula only for one treatment.
+
+    Returns:
+        A `NoData`, with minimax regret as `value`, and the fraction of each cell that gets B as `treated`.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0, 1], welfare=[0.2, 0.9])
+        >>> pt.closed_forms.no_data(problem)
+        Minimax regret without data is 0.15.
+         cell  least risk  greatest risk  P(B)  regret
+            0           0              1     0     0.1
+            1           0              1     1    0.05
+        >>> round(pt.closed_forms.no_data(problem, fractional=True).value, 6)
+        0.125
     """
-    risks = risk_bounds(problem)
-    from_a, from_b = worst_losses(problem, risks.lower, risks.upper)
-    treated = b_is_safer(problem, from_a, from_b).astype(float)
+    spec, risks = spec_of(problem), risk_bounds(problem)
+    from_a, from_b = worst_losses(spec, risks.lower, risks.upper)
+    treated = b_is_safer(spec, from_a, from_b).astype(float)
     if checks.flag("fractional", fractional):
-        undominated = np.minimum(from_a, from_b) > TIE * problem._stakes.slope
+        undominated = np.minimum(from_a, from_b) > TIE * spec.stakes.slope
         np.divide(from_a, from_a + from_b, out=treated, where=undominated)
     losses = np.maximum((1 - treated) * from_a, treated * from_b)
-    alone = np.count_nonzero(problem.shares) == 1
-    exact = bool(alone or (problem._region is not None and problem._region.is_box))
-    return NoData(problem.shares * losses, treated, risks, exact)
+    alone = np.count_nonzero(spec.shares) == 1
+    exact = bool(alone or (spec.region is not None and spec.region.is_box))
+    return NoData(spec.shares * losses, treated, risks, exact)

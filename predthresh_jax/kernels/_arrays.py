@@ -7,14 +7,20 @@ the layout that XLA vectorises. Public kernels take `[..., cells]` and convert w
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from types import ModuleType
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-_UNROLLED = 12
+AnyArray: TypeAlias = Array | np.ndarray  # for a kernel that the host runs too
+SameArray = TypeVar("SameArray", Array, np.ndarray)  # likewise, where the result is of the argument's kind
+# What to minimise, and a function from its least value to the distance within which others tie with it.
+Key: TypeAlias = tuple[Array, Callable[[Array], Array] | None]
+
+_TIE_FLOAT64, _TIE_FLOAT32 = 1e-10, 1e-6  # above the rounding of a fit, and below any difference that matters
+_UNROLLED = 12  # rows: a longer sum takes longer to compile than fusing it saves
 # For each way to combine: its primitive, which is quicker to trace, and its reduction.
 _COMBINATIONS: dict[Callable, tuple[Callable, Callable]] = {
     jnp.add: (lax.add, jnp.sum),
@@ -34,16 +40,19 @@ def namespace(*arrays: object) -> ModuleType:
 def tie_tolerance(dtype: DTypeLike) -> float:
     """How near a prediction must be to a threshold to count as equal to it."""
     if not jnp.issubdtype(dtype, jnp.floating) or np.dtype(dtype).itemsize == 8:
-        return 1e-10
-    return max(1e-6, float(jnp.finfo(dtype).eps))
+        return _TIE_FLOAT64
+    return max(_TIE_FLOAT32, float(jnp.finfo(dtype).eps))
 
 
-def epsilon(like: Array) -> float:
+def epsilon(like: AnyArray) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def total(terms: Array, combine: Callable = jnp.add) -> Array:
-    """Reduce the first axis by `add`, `minimum` or `maximum`. A short one is written out, so that it fuses."""
+def total(terms: SameArray, combine: Callable = jnp.add) -> SameArray:
+    """Reduce the first axis by `add`, `minimum` or `maximum`.
+
+    A short axis is combined row by row, which XLA can fuse with the operations around it.
+    """
     if isinstance(terms, np.ndarray):
         return getattr(np, combine.__name__).reduce(terms)
     pairwise, whole = _COMBINATIONS[combine]
@@ -53,11 +62,8 @@ def total(terms: Array, combine: Callable = jnp.add) -> Array:
     return whole(terms, 0)
 
 
-def first_best(keys: Sequence[tuple[Array, Any]], values: Sequence[Any]) -> list[Array]:
-    """Pick along the first axis by the least of each key in turn, and then the first.
-
-    Each key comes with a function from its least value to the distance within which others equal it.
-    """
+def first_best(keys: Sequence[Key], values: Sequence[AnyArray]) -> list[Array]:
+    """Each of `values` at the row with the least first key. Ties go to the later keys, and then to the first row."""
     alive: Array | bool = True
     for key, tolerance in keys:
         key = jnp.where(alive, key, jnp.inf)
@@ -68,7 +74,7 @@ def first_best(keys: Sequence[tuple[Array, Any]], values: Sequence[Any]) -> list
     return [total(jnp.where(chosen, value, 0)) for value in values]
 
 
-def ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
+def ratio(top: SameArray, bottom: SameArray, otherwise: AnyArray | float = 0.0) -> SameArray:
     """`top / bottom` where `bottom` is positive, with a finite gradient everywhere."""
     positive, xp = bottom > 0, namespace(top, bottom)
     return xp.where(positive, top / xp.where(positive, bottom, 1), otherwise)

@@ -9,7 +9,8 @@ from jax import Array, lax
 from predthresh_jax.kernels._arrays import einsum, ratio
 from predthresh_jax.kernels._binomial import binomial_terms
 
-_PRIMAL_DUAL_STEPS = 80
+_PRIMAL_DUAL_STEPS = 80  # more would only tighten a bound that holds after any number
+_LEAST_LOAD = 0.5  # caps the step of a coordinate that few constraints involve at 2, the width of the box
 
 
 def _restriction(degree: int, low: Array, high: Array) -> Array:
@@ -28,7 +29,7 @@ def _multipliers(rise: Array, rows: Array, room: Array) -> tuple[Array, Array]:
     scale = jnp.abs(rise).max(-1, keepdims=True)
     rise, norm = ratio(rise, scale), jnp.abs(rows).sum(-1)
     rows, room = ratio(rows, norm[..., None]), ratio(room, norm)
-    load = jnp.maximum(jnp.abs(rows).sum(1), 0.5)
+    load = jnp.maximum(jnp.abs(rows).sum(1), _LEAST_LOAD)
 
     def step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         point, prices = carry

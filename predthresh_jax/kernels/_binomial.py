@@ -11,6 +11,11 @@ from jax import Array
 
 from predthresh_jax.kernels._arrays import einsum, ratio
 
+# A binomial's standard deviation is at most √n / 2, so a window of 8.5 √n counts reaches 8.5 of them each way.
+_WINDOW_PER_ROOT = 8.5
+_WINDOW_EXTRA = 30  # counts, for the longer tail of a skewed binomial
+_MOST_COMPARED = 32  # counts: a draw is compared with each in a window this narrow, and bisects a wider one
+
 
 def binomial_terms(length: int, trials: Array | np.ndarray, risk: Array, first: Array | int = 0) -> Array:
     """P(`first` + i events) for i < `length`, on a new first axis. Those counts must hold all the probability.
@@ -50,7 +55,7 @@ def pmfs(sizes: Sequence[int], risks: Array) -> list[Array]:
 
 def window_width(size: int) -> int:
     """How many counts hold all but 1e-15 of a binomial with up to `size` trials."""
-    return min(size + 1, int(8.5 * math.sqrt(size)) + 30)
+    return min(size + 1, int(_WINDOW_PER_ROOT * math.sqrt(size)) + _WINDOW_EXTRA)
 
 
 def cdf_window(width: int, size: Array, risk: Array) -> tuple[Array, Array]:
@@ -63,7 +68,7 @@ def cdf_window(width: int, size: Array, risk: Array) -> tuple[Array, Array]:
 def quantile(width: int, size: Array, risk: Array, uniform: Array) -> Array:
     """Binomial counts `[..., draws]` by inverting the distribution function of `risk[...]`."""
     first, cdf = cdf_window(width, size, risk)
-    if width <= 32:
+    if width <= _MOST_COMPARED:
         return first[..., None] + sum((uniform >= level[..., None]).astype(risk.dtype) for level in cdf[:-1])
     cdf = jnp.moveaxis(cdf, 0, -1)
 
@@ -93,7 +98,7 @@ def stratified_factors(sizes: Sequence[int], states: Array) -> tuple[Array, Arra
 
 
 def listed_factors(chances: Array, sizes: Array, rows: Array, counts: Array, states: Array) -> tuple[Array, Array]:
-    """The same for samples whose cell sizes vary, with probability `chances[samples]`.
+    """As `stratified_factors`, for samples whose cell sizes vary, with probability `chances[samples]`.
 
     `counts` lists 0 to the largest size, and `sizes` the sizes that occur. In the table of counts × sizes,
     `rows[cells, samples]` locates each cell of each sample.
@@ -117,29 +122,29 @@ def by_leading_counts(values: np.ndarray, sizes: Sequence[int], split: int) -> n
     return values.reshape(len(values), math.prod(size + 1 for size in sizes[:split]), -1).swapaxes(0, 1)
 
 
-def expect_on_grid(sizes: Sequence[int], values: Array, heads: Array, tails: Sequence[Array]) -> Array:
-    """The same on a product of states, `[rows, states]`, one cell at a time.
+def expect_on_grid(sizes: Sequence[int], values: Array, prefixes: Array, trailing: Sequence[Array]) -> Array:
+    """As `expect`, on a product of states, `[rows, states]`, one cell at a time.
 
-    The leading cells take the risks `heads[cells, heads]` together. Each later cell takes every level of
-    its tail, the last cell fastest. `values` comes from `by_leading_counts`.
+    The leading cells take the risks `prefixes[cells, prefixes]` together. Each later cell takes each of its
+    risks in `trailing`, the last cell fastest. `values` comes from `by_leading_counts`.
     """
-    if not tails:
-        return expect(values, stratified_factors(sizes, heads))
-    split, rows = len(heads), values.shape[1]
-    parts = pmfs(sizes, side_by_side(heads, tails))
-    leading = joint([part[:, : heads.shape[1]] for part in parts[:split]])
-    result = einsum("ah,arb->hrb", leading, values).swapaxes(0, 1).reshape(rows * heads.shape[1], -1)
-    for part, levels in zip(parts[split:-1], tails[:-1], strict=True):
+    if not trailing:
+        return expect(values, stratified_factors(sizes, prefixes))
+    split, rows = len(prefixes), values.shape[1]
+    parts = pmfs(sizes, side_by_side(prefixes, trailing))
+    leading = joint([part[:, : prefixes.shape[1]] for part in parts[:split]])
+    result = einsum("ah,arb->hrb", leading, values).swapaxes(0, 1).reshape(rows * prefixes.shape[1], -1)
+    for part, levels in zip(parts[split:-1], trailing[:-1], strict=True):
         result = einsum(
             "nab,ag->ngb",
             result.reshape(-1, len(part), result.shape[-1] // len(part)),
             part[:, : len(levels)],
         )
-    last = parts[-1][:, : len(tails[-1])]
+    last = parts[-1][:, : len(trailing[-1])]
     return einsum("na,ag->ng", result.reshape(-1, len(last)), last).reshape(rows, -1)
 
 
-def side_by_side(heads: Array, tails: Sequence[Array]) -> Array:
+def side_by_side(prefixes: Array, trailing: Sequence[Array]) -> Array:
     """Every cell's risks as the rows of one array, padded with zeros."""
-    rows, longest = [*heads, *tails], max([heads.shape[1], *map(len, tails)])
+    rows, longest = [*prefixes, *trailing], max([prefixes.shape[1], *map(len, trailing)])
     return jnp.stack([jnp.pad(row, (0, longest - len(row))) for row in rows])

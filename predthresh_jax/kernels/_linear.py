@@ -3,13 +3,18 @@
 They take NumPy arrays too, so that a proof can read a fit's matrix in float64 whatever the device.
 """
 
+from typing import cast
+
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import einsum, epsilon, namespace, ratio, total
+from predthresh_jax.kernels._arrays import AnyArray, SameArray, einsum, epsilon, namespace, ratio, total
+
+_FUSED_CELLS = 8  # with more, a matrix product is used in place of a sum that is written out
+_LEAST_REMAINDER = 1e-9  # of a column's size: if the earlier columns leave less of it unexplained, that is rounding
 
 
-def pooled(frequencies: Array, weights: Array) -> Array:
+def pooled(frequencies: SameArray, weights: SameArray) -> SameArray:
     """The overall frequency, `[batch]`."""
     return ratio(total(weights * frequencies), total(weights))
 
@@ -28,7 +33,7 @@ def orthonormal_design(covariates: Array, weights: Array) -> list[Array]:
             column = column - earlier * total(weights * earlier * column)
         norm = total(weights * column**2)
         # Scaling magnifies the rounding of covariates that lie far from 0, hence the floor.
-        identified = norm > max(64 * epsilon(raw), 1e-9) ** 2 * total(weights * raw**2)
+        identified = norm > max(64 * epsilon(raw), _LEAST_REMAINDER) ** 2 * total(weights * raw**2)
         basis.append(xp.where(identified, column / xp.sqrt(xp.where(identified, norm, 1)), 0))
     return basis
 
@@ -47,10 +52,10 @@ def fit_kernel(matrix: Array, frequencies: Array, weights: Array) -> Array:
     return ratio(mix(matrix, weights * frequencies), mix(matrix, weights), otherwise=pooled(frequencies, weights))
 
 
-def mix(matrix: Array, values: Array) -> Array:
+def mix(matrix: AnyArray, values: Array) -> Array:
     """`matrix @ values`, written so that a product over a few cells fuses with its neighbours."""
     if namespace(matrix, values) is np:
-        return matrix @ values
-    if len(values) > 8:
+        return cast(Array, matrix @ values)
+    if len(values) > _FUSED_CELLS:
         return einsum("xj,jb->xb", matrix, values)
-    return total(matrix.T[:, :, None] * values[:, None])
+    return total(cast(Array, matrix.T[:, :, None] * values[:, None]))

@@ -11,10 +11,26 @@ from predthresh_jax.kernels._arrays import epsilon, first_best, total
 from predthresh_jax.kernels._linear import mix, pooled
 from predthresh_jax.kernels._logit_scalar import fit_scalar
 from predthresh_jax.kernels._logit_starts import Tables, tables_of
-from predthresh_jax.kernels._newton import LOSSES, Coefficients, descend, loss_noise, sigmoid, to_index, with_exact_ones
+from predthresh_jax.kernels._newton import (
+    LOSSES,
+    Coefficients,
+    descend,
+    has_settled,
+    loss_noise,
+    sigmoid,
+    start_index,
+    to_index,
+    with_exact_ones,
+)
 
-_SCOUT = 6
-_FINISH = 34  # under separation the index gains a half or one an iteration, and must pass about 12 or 22
+_TRIAL_ITERATIONS = 6  # from each start, to choose the one to finish
+# Where the covariates separate the zeros from the ones, the log odds grow by a half (square loss) or one (likelihood)
+# an iteration. They must pass about 12 or 22 for a cell to count as having reached 0 or 1.
+_FINAL_ITERATIONS = 34
+_REACHED = {"square": 0.35, "likelihood": 0.6}  # powers of the precision: in float64, log odds of about 12 and 22
+_LIKELIHOOD_FLOOR = 1e-3  # of the usual floor on curvature: a convex loss needs one only where it is all but flat
+_LONGEST_STEP = 8  # in the log odds of a cell at even odds: enough to go from 1/2 to within 0.0004 of 0 or 1
+_STEEPER = 4  # times the coefficients of the regression, for a start that finds minima near a step
 
 
 def _solve(design: Array, curvature: Array, target: Array) -> tuple[Array, Array]:
@@ -56,33 +72,33 @@ def _fit_several(loss: str, design: Array, f: Array, weights: Array) -> tuple[Ar
         index = mix(design, point[0])
         local = LOSSES[loss](index, f, w)
         downhill = -mix(design.T, local.slope)
-        if loss == "likelihood":  # convex, so its curvature needs a floor only where it has all but vanished
-            step, _ = _solve(design, jnp.maximum(local.curvature, 1e-3 * local.floored), downhill)
+        if loss == "likelihood":
+            step, _ = _solve(design, jnp.maximum(local.curvature, _LIKELIHOOD_FLOOR * local.floored), downhill)
         else:
             step, _ = _solve(design, local.floored, downhill)
         if full:
             newton, convex = _solve(design, local.curvature, downhill)
             step = jnp.where(convex, newton, step)
-        # Where nothing bends, a step can be of any length. A cell that is far out may move further.
-        reach = total(jnp.where(w > 0, jnp.abs(mix(design, step)) / (8 + jnp.abs(index)), 0), jnp.maximum)
+        # With little curvature a Newton step can be of any length, so cap it. Large log odds may move further.
+        reach = total(jnp.where(w > 0, jnp.abs(mix(design, step)) / (_LONGEST_STEP + jnp.abs(index)), 0), jnp.maximum)
         return local.loss, (step / jnp.maximum(reach, 1),)
 
     flat = jnp.pad(to_index(mean)[None], ((0, design.shape[1] - 1), (0, 0)))
-    start, _ = _solve(design, w, mix(design.T, w * to_index(0.9 * f + 0.1 * mean)))
-    (point,), _, (step,) = descend(partial(propose, "likelihood", False), (start,), scale, _FINISH)
+    start, _ = _solve(design, w, mix(design.T, w * start_index(f, mean)))
+    (point,), _, (step,) = descend(partial(propose, "likelihood", False), (start,), scale, _FINAL_ITERATIONS)
     if loss == "square":
-        scout = jax.vmap(lambda start: descend(partial(propose, loss, False), (start,), scale, _SCOUT))
-        (points,), losses, _ = scout(jnp.stack([flat, start, 4 * start, point]))
+        try_each = jax.vmap(lambda start: descend(partial(propose, loss, False), (start,), scale, _TRIAL_ITERATIONS))
+        (points,), losses, _ = try_each(jnp.stack([flat, start, _STEEPER * start, point]))
         keys = [(losses, partial(loss_noise, scale=scale))]
         start = jnp.stack(first_best(keys, list(points.swapaxes(0, 1))))
-        (point,), _, (step,) = descend(partial(propose, loss, True), (start,), scale, _FINISH)
+        (point,), _, (step,) = descend(partial(propose, loss, True), (start,), scale, _FINAL_ITERATIONS)
     fitted = sigmoid(mix(design, point))
     # The limit at infinite slope: a cell at 0 or 1 that the fit has all but reached.
-    reached = ((f == 0) | (f == 1)) & (jnp.abs(fitted - f) < eps ** (0.35 if loss == "square" else 0.6))
+    reached = ((f == 0) | (f == 1)) & (jnp.abs(fitted - f) < eps ** _REACHED[loss])
     fitted = jnp.where(reached & (w > 0), f, fitted)
     fitted = jnp.where((mean == 0) | (total(w * (1 - f)) == 0), jnp.round(mean), fitted)
     change = fitted * (1 - fitted) * mix(design, step)
-    return fitted, total(w * change**2) <= 100 * eps * scale**2
+    return fitted, has_settled(change, w, scale)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -7,19 +7,21 @@ sigmoid(a + b (x − origin)), with an origin near its bend so that steep curves
 
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import epsilon, first_best, ratio, tie_tolerance, total
+from predthresh_jax.kernels._arrays import Key, epsilon, first_best, ratio, tie_tolerance, total
 from predthresh_jax.kernels._linear import mix
 from predthresh_jax.kernels._logit_starts import Starts, Tables, pair_starts, scan_starts, step_start
 from predthresh_jax.kernels._newton import (
     LOSSES,
     Coefficients,
     descend,
+    has_settled,
     loss_noise,
     sigmoid,
     square_loss,
@@ -27,9 +29,13 @@ from predthresh_jax.kernels._newton import (
     with_exact_ones,
 )
 
-_SCOUT = 8  # floored iterations from every start
-_FINISH = 22  # full Newton iterations from the best two that differ
-_LEAST = 0.02  # the least eigenvalue of the Hessian that a step may use, relative to the floored Hessian
+_TRIAL_ITERATIONS = 8  # from every start, with the cheaper floored curvature, to choose those to finish
+_FINAL_ITERATIONS = 22  # with the true Hessian, from the best two curves that differ
+_LEAST_EIGENVALUE = 0.02  # of the Hessian that a step uses, relative to the floored one, which bounds the step
+# Two curves whose coefficients are within this fraction of the slope, plus this distance, are nearing one minimum.
+_SAME_RELATIVE, _SAME_ABSOLUTE = 0.1, 0.02
+_WORST_LOSS = 2  # above that of any curve worth finishing
+_ON_THE_BEND = 3e-3  # the least p (1 − p) at which a fitted risk p is clearly neither 0 nor 1
 
 
 def _propose(
@@ -49,7 +55,7 @@ def _propose(
         area = h0 * h2 * (1 + margin) - h1 * h1 + tiny
         half = (t0 * h2 + t2 * h0 - 2 * t1 * h1) / (2 * area)
         least = half - jnp.sqrt(jnp.maximum(half**2 - (t0 * t2 - t1 * t1) / area, 0))
-        shift = jnp.maximum(jnp.abs(least), _LEAST) - least
+        shift = jnp.maximum(jnp.abs(least), _LEAST_EIGENVALUE) - least
         h0, h1, h2 = t0 + shift * h0, t1 + shift * h1, t2 + shift * h2
     determinant = h0 * h2 * (1 + margin) - h1 * h1 + tiny
     return local.loss, ((h1 * g1 - h2 * g0) / determinant, (h1 * g0 - h0 * g1) / determinant)
@@ -60,7 +66,8 @@ def _best_step(tables: Tables, f: Array, w: Array, scale: Array) -> list[Array]:
     direction, middle = np.repeat([1, -1], len(f)).astype(f.dtype)[:, None], tables.middle
     loss = mix(tables.before, w * f**2) + mix(tables.after, w * (1 - f) ** 2)
     loss = jnp.where(jnp.tile(w, (2, 1)) > 0, loss, jnp.inf)
-    keys = [(loss, partial(loss_noise, scale=scale)), (middle - 4 * direction, None)]
+    # x spans at most 2, so subtracting 4 × direction ranks every rising step before every falling one.
+    keys: list[Key] = [(loss, partial(loss_noise, scale=scale)), (middle - 4 * direction, None)]
     return first_best(keys, [loss, middle, direction])
 
 
@@ -80,7 +87,7 @@ def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, star
 
     def run(full: bool, origin: Array, a: Array, b: Array) -> tuple[Coefficients, Array, Coefficients]:
         propose = partial(_propose, loss, full, x[:, None] - origin, f, w)
-        return descend(propose, (a, b), scale, _FINISH if full else _SCOUT)
+        return descend(propose, (a, b), scale, _FINAL_ITERATIONS if full else _TRIAL_ITERATIONS)
 
     noise, close = partial(loss_noise, scale=scale), epsilon(f) ** 0.25
     origin, a, b = (jnp.concatenate(part) for part in zip(*starts, strict=True))
@@ -88,12 +95,12 @@ def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, star
     if len(a) > 1:
         first = first_best([(losses, None)], [origin, a, b])
         distance = jnp.abs(b - first[2]) + jnp.abs(a + b * (first[0] - origin) - first[1])
-        distinct = distance > 0.1 * jnp.abs(first[2]) + 0.02
-        second = first_best([(jnp.where(distinct, losses, 2), None)], [origin, a, b])
+        distinct = distance > _SAME_RELATIVE * jnp.abs(first[2]) + _SAME_ABSOLUTE
+        second = first_best([(jnp.where(distinct, losses, _WORST_LOSS), None)], [origin, a, b])
         origin, a, b = (jnp.stack(both) for both in zip(first, second, strict=True))
     (a, b), losses, (da, db) = jax.vmap(partial(run, True))(origin, a, b)
-    steepness = jnp.abs(b) * jnp.where(b < 0, 1 + 3 * close, 1)
-    keys = [(losses, noise), (steepness, lambda least: close * least), (b * origin - a, None)]
+    steepness = jnp.abs(b) * jnp.where(b < 0, 1 + 3 * close, 1)  # a falling curve loses a tie with a rising one
+    keys: list[Key] = [(losses, noise), (steepness, lambda least: close * least), (b * origin - a, None)]
     return first_best(keys, [origin, a, b, da, db])
 
 
@@ -116,12 +123,15 @@ def fit_scalar(loss: str, x: Array, tables: Tables, frequencies: Array, weights:
     index = a + b * (x[:, None] - origin)
     curve = sigmoid(index)
     curve_loss, spread = square_loss(index, f, w).loss, curve * (1 - curve)
-    settled = total(w * (spread * (da + db * (x[:, None] - origin))) ** 2) <= 100 * eps * scale**2
+    settled = has_settled(spread * (da + db * (x[:, None] - origin)), w, scale)
     centred = x[:, None] - total(w * x[:, None])
+    # The flat curve is a stationary point where x and the frequencies are uncorrelated, to within rounding.
     use_flat = jnp.abs(total(w * centred * (f - mean))) <= 8 * eps * total(w * (jnp.abs(centred) + eps) * f)
     if loss == "square":
         # A curve that ties with a step wins as the flatter fit, unless it is only that step approached.
-        bends = total(((spread > 3e-3) & (w > 0)) * total(tables.pooling, jnp.maximum)[:, None]) > 1.5
+        # It is more than that if two or more distinct values of x lie on its bend.
+        on_bend = (spread > _ON_THE_BEND) & (w > 0)
+        bends = total(on_bend * total(cast(Array, tables.pooling), jnp.maximum)[:, None]) > 1.5
         noise = loss_noise(curve_loss, scale)
         use_step = step_loss < curve_loss + jnp.where(bends, -noise, noise)
         use_flat &= total(w * (f - mean) ** 2) <= jnp.minimum(step_loss, curve_loss) + noise

@@ -1,46 +1,50 @@
 """Starting curves for the least-squares logit on one covariate. Each kind finds minima that others miss."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import namespace, ratio, total
+from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace, ratio, total
 from predthresh_jax.kernels._linear import mix
-from predthresh_jax.kernels._newton import to_index
+from predthresh_jax.kernels._newton import start_index, to_index
 
 Starts = tuple[Array, Array, Array]  # origin, a and b of sigmoid(a + b (x − origin)), each [starts, batch]
 
+# The scan tries the curves that have two of these log odds at a pair of cells. They span risks from 2% to 98%.
 _INDICES = (-4.0, -2.0, -0.7, 0.7, 2.0, 4.0)
 _SCAN = np.array([(low, high) for low in _INDICES for high in _INDICES if low < high])
+_ALL_PAIRS = 8  # cells: the pairs grow with the square, so with more cells only some are tried
+# How far apart, in the order of x, the cells of those pairs are.
 _GAPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
-_BANDS = (1, 1, 1, 1, 1, 5, 5, 5, 5, 15)  # by the number of cells; each divides len(_SCAN)
-_STEEP = 5.0
+_BANDS = (1, 1, 1, 1, 1, 5, 5, 5, 5, 15)  # groups of scanned slopes, by the number of cells; each divides len(_SCAN)
+_STEEP = 5.0  # log odds within 1% of 0 or 1: near a step, but with a gradient left to follow
+_LOSS_UNITS = 2**29  # to a loss of 1, when losses are ranked as integers: the range of int32 with room to spare
 
 
 class Tables(NamedTuple):
     """What the fit needs that depends on the covariate alone."""
 
-    pooling: Any  # [cells, cells]: the mean over the cells that share an x
-    middle: Any  # [steps, 1]: each step's middle x, the rising ones first
-    before: Any  # [steps, cells]: 1 where the step is 0
-    after: Any  # [steps, cells]: 1 where it is 1
-    origin: Any  # [pairs, 1]
-    to_a: Any  # [pairs, cells]: from the index in each cell to the curve through a pair
-    to_b: Any
-    scan: Any  # [3, curves, bands]: origin, a and b of the curves with set indices at a pair, banded by slope
-    curves: Any  # [curves × bands, cells]
+    pooling: AnyArray  # [cells, cells]: the mean over the cells that share an x
+    middle: AnyArray  # [steps, 1]: each step's middle x, the rising ones first
+    before: AnyArray  # [steps, cells]: 1 where the step is 0
+    after: AnyArray  # [steps, cells]: 1 where it is 1
+    origin: AnyArray  # [pairs, 1]
+    to_a: AnyArray  # [pairs, cells]: from the index in each cell to the a of the curve through a pair
+    to_b: AnyArray  # likewise, to its slope
+    scan: AnyArray  # [3, curves, bands]: origin, a and b of the curves with set indices at a pair, banded by slope
+    curves: AnyArray  # [curves × bands, cells]
 
 
-def tables_of(x: Any) -> Tables:
-    """Takes a NumPy or a JAX array. On the host it spares the compiler a quarter of the fit's kernels."""
+def tables_of(x: SameArray) -> Tables:
+    """The tables for `x[cells]`. Computing them in NumPy beforehand leaves a quarter less of the fit to compile."""
     xp, cells = namespace(x), len(x)
     same = (x[:, None] == x).astype(x.dtype)
     middle = xp.tile(x, 2)[:, None]
     along = np.repeat([1, -1], cells).astype(x.dtype)[:, None] * (x - middle)
     ranks = np.stack(np.triu_indices(cells, 1))
-    if cells > 8:  # all near pairs, and fewer of the distant ones
+    if cells > _ALL_PAIRS:  # all near pairs, and fewer of the distant ones
         gap = ranks[1] - ranks[0]
         ranks = ranks[:, np.isin(gap, _GAPS) & (ranks[0] % np.maximum(gap // 2, 1) == 0)]
     pairs = xp.argsort(x)[ranks]
@@ -60,7 +64,7 @@ def tables_of(x: Any) -> Tables:
 
 def pair_starts(tables: Tables, f: Array, mean: Array) -> Starts:
     """The curve through each pair of frequencies, which are first drawn away from 0 and 1."""
-    index = to_index(0.9 * f + 0.1 * mean)
+    index = start_index(f, mean)
     a, b = mix(tables.to_a, index), mix(tables.to_b, index)
     return jnp.broadcast_to(tables.origin, a.shape), a, b
 
@@ -71,16 +75,20 @@ def scan_starts(tables: Tables, f: Array, w: Array) -> Starts:
     targets = w[:, None] * (0.5 + sign * (f[:, None] - 0.5))
     products = mix(curves, targets.reshape(len(f), -1)).reshape(len(curves), 2, -1)
     losses = (mix(curves**2, w)[:, None] - 2 * products).reshape(count, 2 * bands, -1)
-    # The curve's number rides in the low digits of its rounded loss: min vectorises, and argmin does not.
-    ranked = (losses * (2**29 // count)).astype(jnp.int32) * count + np.arange(count, dtype=np.int32)[:, None, None]
+    # XLA vectorises min but not argmin. So take the least of rounded loss × count + the curve's number, and read
+    # the number back as the remainder.
+    ranked = (losses * (_LOSS_UNITS // count)).astype(jnp.int32) * count + np.arange(count, dtype=np.int32)[
+        :, None, None
+    ]
     best = ranked.min(0) % count * bands + np.arange(2 * bands, dtype=np.int32)[:, None] // 2
-    origin, a, b = tables.scan.reshape(3, -1).at[:, best].get(mode="promise_in_bounds")
+    origin, a, b = cast(Array, tables.scan).reshape(3, -1).at[:, best].get(mode="promise_in_bounds")
     sign = np.tile(sign, (bands, 1))
     return origin, sign * a, sign * b
 
 
 def step_start(along: Array, f: Array, w: Array, middle: Array, direction: Array) -> Starts:
     """The best step, softened until the nearest other cell has an index of ±5."""
+    # The middle cell keeps its own frequency, moved just enough toward the mean to be off 0 and 1.
     a = to_index(0.999 * total(jnp.where(along == 0, f, 0), jnp.maximum) + 0.001 * total(w * f))
     needed = ratio(jnp.maximum(_STEEP - jnp.sign(along) * a, 1), jnp.where(w > 0, jnp.abs(along), 0))
     return middle[None], a[None], (direction * total(needed, jnp.maximum))[None]

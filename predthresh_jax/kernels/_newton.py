@@ -10,6 +10,9 @@ from predthresh_jax.kernels._arrays import epsilon, total
 
 Coefficients = tuple[Array, ...]
 
+_CURVATURE_FLOOR = 0.1  # of a bound on a cell's curvature and slope, which limits its own Newton step to 10
+_SETTLED = 100  # a fit has converged if the mean square of its next change is within this many roundings
+
 
 class Local(NamedTuple):
     """The loss at the linear index η, and its derivatives by each cell's η."""
@@ -17,7 +20,7 @@ class Local(NamedTuple):
     loss: Array  # [batch]
     slope: Array  # [cells, batch]
     curvature: Array  # [cells, batch], may be negative
-    floored: Array  # [cells, batch], the curvature or a tenth of a bound on it and the slope if that is more
+    floored: Array  # [cells, batch], the curvature, raised where it is small or negative so that steps go downhill
 
 
 def sigmoid(index: Array) -> Array:
@@ -30,14 +33,28 @@ def with_exact_ones(frequencies: Array) -> Array:
 
 
 def to_index(risk: Array) -> Array:
+    """The log odds, kept finite."""
     risk = jnp.clip(risk, epsilon(risk), 1 - epsilon(risk))
     return jnp.log(risk / (1 - risk))
 
 
+def start_index(frequencies: Array, mean: Array) -> Array:
+    """Log odds to start a fit from. Moving a tenth of the way to the mean keeps those of 0 and 1 moderate."""
+    return to_index(0.9 * frequencies + 0.1 * mean)
+
+
+def has_settled(change: Array, weights: Array, scale: Array) -> Array:
+    """Whether the `change[cells, batch]` that one more step would make to the predictions is negligible."""
+    return total(weights * change**2) <= _SETTLED * epsilon(change) * scale**2
+
+
 def _local(losses: Array, weights: Array, slope: Array, curvature: Array, bound: Array) -> Local:
-    # XLA never repeats a division, so the loss is summed once and not again in each of its users.
+    # The weights sum to 1 already. XLA copies a cheap sum into each operation that reads it, but never a
+    # division, so dividing has the loss computed only once.
     loss = total(weights * losses) / total(weights)
-    return Local(loss, slope, curvature, jnp.where(curvature > 0.1 * bound, curvature, 0.1 * bound))
+    return Local(
+        loss, slope, curvature, jnp.where(curvature > _CURVATURE_FLOOR * bound, curvature, _CURVATURE_FLOOR * bound)
+    )
 
 
 def square_loss(index: Array, frequencies: Array, weights: Array) -> Local:

@@ -1,4 +1,4 @@
-"""The public kernels: the engine's array functions with cells on the last axis, and shape checks."""
+"""The public kernels: the package's array functions with cells on the last axis, and shape checks."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -48,18 +48,49 @@ def _scaled(covariates: Array) -> Array:
 
 
 def linear(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike) -> Array:
-    """Weighted least-squares predictions, not clipped.
+    """Weighted least-squares predictions, not clipped: problems 28 and 29 with F(x, b) = xb.
 
-    `frequencies` is `[..., cells]`, `weights` is `[cells]` or the same shape, and `covariates` is `[cells]`
-    or `[cells, features]`.
+    Args:
+        frequencies: `[..., cells]`, for one sample or many.
+        weights: `[cells]`, or the shape of `frequencies`: the cell sizes, or the shares in the limit.
+        covariates: `[cells]` or `[cells, features]`. An intercept is added.
+
+    Returns:
+        Predictions `[..., cells]`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> frequencies, weights = jnp.array([0.1, 0.5, 0.6]), jnp.ones(3)
+        >>> [round(p, 3) for p in pt.kernels.linear(frequencies, weights, jnp.arange(3)).tolist()]
+        [0.15, 0.4, 0.65]
     """
     return _fit(lambda x, f, w: fit_linear(_scaled(x), f, w), frequencies, weights, covariates, 0)
 
 
 def logit(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike, loss: str = "square") -> Array:
-    """Logit predictions by least squares or `loss="likelihood"`, differentiated implicitly.
+    """Logit predictions: problems 28 and 29 with F(x, b) = exp(xb) / (1 + exp(xb)).
 
-    Shapes are those of `linear`. `loss` is static under `jit`.
+    Derivatives come from the first-order condition, and not from the iterations of the fit.
+
+    Args:
+        frequencies: `[..., cells]`, for one sample or many.
+        weights: `[cells]`, or the shape of `frequencies`: the cell sizes, or the shares in the limit.
+        covariates: `[cells]` or `[cells, features]`. An intercept is added.
+        loss: "square", as in the paper, or "likelihood". It is static under `jit`.
+
+    Returns:
+        Predictions `[..., cells]`.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> frequencies, weights = jnp.array([0.2, 0.6]), jnp.ones(2)
+        >>> fit = jax.jit(pt.kernels.logit, static_argnames="loss")
+        >>> fitted = fit(frequencies, weights, jnp.arange(2), loss="likelihood")
+        >>> [round(p, 3) for p in fitted.tolist()]
+        [0.2, 0.6]
     """
     if loss not in ("square", "likelihood"):
         raise ValueError(f'loss is {loss!r}; it must be "square" or "likelihood".')
@@ -67,26 +98,90 @@ def logit(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike, los
 
 
 def kernel(frequencies: ArrayLike, weights: ArrayLike, matrix: ArrayLike) -> Array:
-    """φ_x = Σ_j W_xj w_j f_j / Σ_j W_xj w_j. The identity gives cell frequencies, and all ones the marginal."""
+    """Weighted averages of the frequencies: φ_x = Σ_j W_xj w_j f_j / Σ_j W_xj w_j.
+
+    The identity gives cell frequencies (section 3.1), and all ones the marginal (section 3.2). The paper has no
+    equation for other matrices.
+
+    Args:
+        frequencies: `[..., cells]`, for one sample or many.
+        weights: `[cells]`, or the shape of `frequencies`: the cell sizes, or the shares in the limit.
+        matrix: W `[cells, cells]`. Row x says how much each cell counts in the prediction for x.
+
+    Returns:
+        Predictions `[..., cells]`. Where no observation has weight, the pooled frequency.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> frequencies, weights = jnp.array([0.1, 0.5, 0.6]), jnp.ones(3)
+        >>> [round(p, 3) for p in pt.kernels.kernel(frequencies, weights, jnp.ones((3, 3))).tolist()]
+        [0.4, 0.4, 0.4]
+    """
     chex.assert_shape(jnp.asarray(matrix), (jnp.asarray(frequencies).shape[-1],) * 2)
     return _fit(fit_kernel, frequencies, weights, matrix, 1)
 
 
 def classifier(frequencies: ArrayLike, weights: ArrayLike, rules: ArrayLike) -> Array:
-    """The 0/1 row of `rules[rules, cells]` with the best score; then the most weight; then the first."""
+    """The listed rule that misclassifies least: the maximum-score classifier of sections 4.1 and 4.2.
+
+    Ties go to the rule that treats the most weight, and then to the first.
+
+    Args:
+        frequencies: `[..., cells]`, for one sample or many.
+        weights: `[cells]`, or the shape of `frequencies`: the cell sizes, or the shares in the limit.
+        rules: `[rules, cells]`, the rows of zeros and ones to choose from.
+
+    Returns:
+        The chosen row for each sample, `[..., cells]`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> rules = jnp.array([[0, 0], [0, 1], [1, 1]])
+        >>> pt.kernels.classifier(jnp.array([0.2, 0.7]), jnp.ones(2), rules).tolist()
+        [0.0, 1.0]
+    """
     return _fit(fit_classifier, frequencies, weights, rules, 1)
 
 
 def sample_frequencies(sizes: Sequence[int]) -> Array:
-    """The frequencies `[samples, cells]` of every stratified sample, the last cell's count fastest."""
+    """The cell frequencies of every stratified sample: the sample space Ψ of section 2.2.
+
+    Args:
+        sizes: The number of observations in each cell. It is static under `jit`.
+
+    Returns:
+        `[samples, cells]`, with the last cell's count changing fastest. An empty cell has a frequency of 0.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> pt.kernels.sample_frequencies([1, 1]).tolist()
+        [[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]
+    """
     counts = np.indices([size + 1 for size in sizes]).reshape(len(sizes), -1).T
     return jnp.asarray(counts / np.maximum(sizes, 1))
 
 
 def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[int]) -> Array:
-    """q `[..., cells]`: the exact mean of `decisions[samples, cells]` in each of `states[..., cells]`.
+    """The exact probability q that each cell gets B, over all stratified samples.
 
-    Samples are in the order of `sample_frequencies`. `sizes` is static under `jit`.
+    The error probability in equations 14 and 15 is q where A is better, and 1 − q where B is.
+
+    Args:
+        decisions: `[samples, cells]`, 1 for B, 0 for A, or a probability, in the order of `sample_frequencies`.
+        states: The true risks, `[..., cells]`.
+        sizes: The number of observations in each cell. It is static under `jit`.
+
+    Returns:
+        q, of the same shape as `states`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> decisions = pt.kernels.decide(pt.kernels.sample_frequencies([2]), 0.5)
+        >>> [round(p, 3) for p in pt.kernels.treat_probability(decisions, jnp.array([0.3]), [2]).tolist()]
+        [0.09]
     """
     risks, chosen = _floats(jnp.asarray(states), decisions)
     chex.assert_axis_dimension(risks, -1, len(sizes))
@@ -98,10 +193,26 @@ def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[i
 
 
 def regret(treated: ArrayLike, states: ArrayLike, welfare: ArrayLike, shares: ArrayLike) -> Array:
-    """Σ_x P(x) (max(g_x, 0) − g_x q_x), with q `treated[..., cells]` and the gain g_x = p_x − (1 − U_x).
+    """Regret Σ_x P(x) (max(g_x, 0) − g_x q_x), with the gain from B g_x = p_x − (1 − U_xB): equation 15.
 
     For general payoffs, pass one minus their best threshold as `welfare`, and multiply each share by its
     cell's [U(A,0) − U(B,0)] + [U(B,1) − U(A,1)].
+
+    Args:
+        treated: q `[..., cells]`, the probability of B.
+        states: The true risks, `[..., cells]`.
+        welfare: U_xB, one number or one a cell.
+        shares: P(x), one number or one a cell.
+
+    Returns:
+        Regret `[...]` in each state.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> treated, risks = jnp.array([0.5, 0.5]), jnp.array([0.1, 0.6])
+        >>> round(float(pt.kernels.regret(treated, risks, welfare=0.8, shares=0.5)), 4)
+        0.125
     """
     risks, chance = _floats(jnp.asarray(states), treated)
     chex.assert_axis_dimension(chance, -1, risks.shape[-1])
@@ -118,11 +229,33 @@ def smooth_regret(
     sizes: Sequence[int] | None = None,
     temperature: ArrayLike | None = 0.01,
 ) -> Array:
-    """Regret `[...]` in each of `states[..., cells]`, with a sigmoid in place of the step at the threshold.
+    """Regret in each state (equation 15), with a sigmoid in place of the step at the threshold.
 
-    `predict(frequencies, weights)` maps one sample's `[cells]` arrays to predictions; close over its
-    parameters to differentiate by them. `sizes=None` is the limit, and otherwise the expectation over
-    stratified samples is exact. `temperature=None` gives the hard rule.
+    That gives it a gradient in the thresholds and the predictor. The paper has no smoothed form.
+
+    Args:
+        predict: From one sample's frequencies and weights, both `[cells]`, to its predictions. Close over its
+            parameters to differentiate by them.
+        thresholds: One number or one a cell.
+        states: The true risks, `[..., cells]`.
+        welfare: U_xB, one number or one a cell.
+        shares: P(x), one number or one a cell.
+        sizes: The cell sizes of a stratified sample, over which the expectation is exact, or None for the limit. It is
+            static under `jit`.
+        temperature: The width of the sigmoid in `smooth_decide`, or None for the hard rule.
+
+    Returns:
+        Regret `[...]` in each state.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> def own_frequency(frequencies, weights):
+        ...     return frequencies
+        >>> states = jnp.array([[0.1], [0.4]])
+        >>> values = pt.kernels.smooth_regret(own_frequency, 0.5, states, welfare=0.8, shares=1.0)
+        >>> [round(value, 3) for value in values.tolist()]
+        [0.0, 0.2]
     """
     (risks,) = _floats(jnp.asarray(states))
     cells, cut = risks.shape[-1], _per_cell(thresholds, risks)
@@ -154,9 +287,33 @@ def smooth_max_regret(
     temperature: ArrayLike | None = 0.01,
     state_temperature: ArrayLike = 0.001,
 ) -> Array:
-    """s log Σ exp(R / s) over the states, for R from `smooth_regret` and s the `state_temperature`.
+    """s log Σ exp(R / s) over the states, for R from `smooth_regret`.
 
-    It exceeds the largest R by at most s log(states).
+    It is a differentiable stand-in for the inner maximum of problem 16 or 17. The paper has no smoothed form.
+
+    Args:
+        predict: From one sample's frequencies and weights, both `[cells]`, to its predictions. Close over its
+            parameters to differentiate by them.
+        thresholds: One number or one a cell.
+        states: The true risks, `[..., cells]`.
+        welfare: U_xB, one number or one a cell.
+        shares: P(x), one number or one a cell.
+        sizes: The cell sizes of a stratified sample, over which the expectation is exact, or None for the limit. It is
+            static under `jit`.
+        temperature: The width of the sigmoid in `smooth_decide`, or None for the hard rule.
+        state_temperature: s. The smaller it is, the nearer the result is to the maximum.
+
+    Returns:
+        One number, which exceeds the largest R by at most s log(number of states).
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> def own_frequency(frequencies, weights):
+        ...     return frequencies
+        >>> states = jnp.array([[0.1], [0.4]])
+        >>> round(float(pt.kernels.smooth_max_regret(own_frequency, 0.5, states, welfare=0.8, shares=1.0)), 3)
+        0.2
     """
     values = smooth_regret(predict, thresholds, states, welfare, shares, sizes, temperature)
     return _regret.smooth_max(values.ravel(), jnp.asarray(state_temperature, values.dtype))

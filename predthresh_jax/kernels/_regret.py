@@ -1,64 +1,104 @@
 """From predictions to decisions, and from the probability of treating to regret."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from predthresh_jax.kernels._arrays import einsum, namespace, tie_tolerance, total
+from predthresh_jax.kernels._arrays import AnyArray, SameArray, einsum, namespace, tie_tolerance, total
 
 _FAR = 1e6  # stands for infinity where a difference must be finite
+_TIE_SHIFT = 1e-3  # the temperature at which a smooth tie has P(B) = 1/3. It tends to 1/2 above, and to 0 below.
 
 
 class Stakes(NamedTuple):
-    """Welfare of any kind, as the engine reads it.
+    """Welfare of any kind, as the kernels read it. It is built in NumPy, and traced when passed to a program.
 
     Nature picks one of `options` in each cell, which sets the gain from B to `slope × risk + intercept`.
     The planner's estimate of welfare takes one of `offsets`, with probability `chances`, and is added to
     the prediction. Known welfare has one option and one offset, 0.
     """
 
-    shares: Any  # [cells]
-    slope: Any  # [cells]
-    intercept: Any  # [cells, options]
-    offsets: Any  # [cells, offsets]
-    chances: Any  # [cells, options, offsets]
+    shares: np.ndarray  # [cells]
+    slope: np.ndarray  # [cells]
+    intercept: np.ndarray  # [cells, options]
+    offsets: np.ndarray  # [cells, offsets]
+    chances: np.ndarray  # [cells, options, offsets]
 
 
-def decide(predictions: Any, thresholds: Any) -> Any:
-    """True where the rule chooses B. Takes NumPy or JAX arrays.
+def _with_dtype(value: ArrayLike) -> AnyArray:
+    """An array of either kind as it is, and anything else as a NumPy array."""
+    return cast(AnyArray, value) if hasattr(value, "dtype") else np.asarray(value)
+
+
+@overload
+def decide(predictions: Array, thresholds: ArrayLike) -> Array: ...
+@overload
+def decide(predictions: np.ndarray | float, thresholds: np.ndarray | float) -> np.ndarray: ...
+@overload
+def decide(predictions: ArrayLike, thresholds: ArrayLike) -> AnyArray: ...
+def decide(predictions: ArrayLike, thresholds: ArrayLike) -> AnyArray:
+    """True where the rule chooses B, which is where φ > t (section 2.3).
 
     A tie goes to A, to within the rounding of the less precise argument. A threshold of −inf always gives B.
+
+    Args:
+        predictions: φ, a NumPy or JAX array.
+        thresholds: t, which broadcasts against `predictions`.
+
+    Returns:
+        Booleans of the broadcast shape: a JAX array if either argument is one, and otherwise NumPy.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> pt.kernels.decide(jnp.array([0.2, 0.5, 0.7]), 0.5).tolist()
+        [False, False, True]
     """
-    predictions, thresholds = (x if hasattr(x, "dtype") else np.asarray(x) for x in (predictions, thresholds))
+    predictions, thresholds = _with_dtype(predictions), _with_dtype(thresholds)
     tolerance = max(tie_tolerance(predictions.dtype), tie_tolerance(thresholds.dtype))
     return (predictions > thresholds + tolerance) | (thresholds == -np.inf)
 
 
-def margins(predictions: Any, thresholds: Any) -> Any:
+def margins(predictions: SameArray, thresholds: AnyArray | float) -> SameArray:
     """φ − t, finite where either is infinite. An infinite threshold outweighs an infinite prediction."""
     xp = namespace(predictions, thresholds)
     return xp.clip(predictions, -_FAR, _FAR) - xp.clip(thresholds, -2 * _FAR, 2 * _FAR)
 
 
-def smooth_decide(predictions: Array, thresholds: Array, temperature: Array | float) -> Array:
+def smooth_decide(predictions: SameArray, thresholds: AnyArray | float, temperature: Array | float) -> Array:
     """sigmoid((φ − t) / T − log(1 + 0.001 / T)), which tends to `decide` as the temperature T falls to 0.
 
     The shift is negligible at working temperatures. In the limit it sends ties to A, where a plain sigmoid
-    would give them a half.
+    would give them a half. The paper has only the hard rule (section 2.3).
+
+    Args:
+        predictions: φ, a NumPy or JAX array.
+        thresholds: t, which broadcasts against `predictions`.
+        temperature: T, the positive width of the sigmoid, in units of risk.
+
+    Returns:
+        The probability of B, of the broadcast shape.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> [round(p, 2) for p in pt.kernels.smooth_decide(jnp.array([0.2, 0.5, 0.7]), 0.5, 0.1).tolist()]
+        [0.05, 0.5, 0.88]
     """
-    return jax.nn.sigmoid(margins(predictions, thresholds) / temperature - jnp.log1p(1e-3 / temperature))
+    return jax.nn.sigmoid(margins(predictions, thresholds) / temperature - jnp.log1p(_TIE_SHIFT / temperature))
 
 
-def gain_regret(gain: Any, treated: Any) -> Any:
-    """max(g, 0) − g q."""
+def gain_regret(gain: SameArray, treated: SameArray) -> SameArray:
+    """max(g, 0) − g q, for the gain g from B and the probability q of B."""
     return gain * ((gain > 0).astype(gain.dtype) - treated)
 
 
-def option_regrets(stakes: Stakes, states: Any, treated: Any) -> Any:
+def option_regrets(stakes: Stakes, states: SameArray, treated: SameArray) -> SameArray:
     """Each cell's part in regret, `[options, cells, ..., states]`, from q `[cells, offsets, ..., states]`.
 
     Takes NumPy or JAX arrays.
@@ -66,8 +106,8 @@ def option_regrets(stakes: Stakes, states: Any, treated: Any) -> Any:
     return _by_option(stakes, states, treated).swapaxes(0, 1)
 
 
-def _by_option(stakes: Stakes, states: Any, treated: Any) -> Any:
-    """`[cells, options, ..., states]`, the layout that the product gives without a transposition."""
+def _by_option(stakes: Stakes, states: SameArray, treated: SameArray) -> SameArray:
+    """`option_regrets` as `[cells, options, ..., states]`, the layout that needs no transposition."""
     trailing = (..., *[None] * (treated.ndim - 2))
     risks = states.reshape(len(states), *[1] * (treated.ndim - 2), -1)
     gain = stakes.slope[:, None][trailing] * risks + stakes.intercept[trailing]
@@ -77,8 +117,8 @@ def _by_option(stakes: Stakes, states: Any, treated: Any) -> Any:
     return stakes.shares[:, None][trailing] * gain_regret(gain, treated)
 
 
-def cell_regrets(stakes: Stakes, states: Any, treated: Any) -> Any:
-    """The same at the worst welfare, which nature picks cell by cell: `[cells, ..., states]`."""
+def cell_regrets(stakes: Stakes, states: SameArray, treated: SameArray) -> SameArray:
+    """`option_regrets` at the worst welfare, which nature picks cell by cell: `[cells, ..., states]`."""
     options = option_regrets(stakes, states, treated)
     return options.max(0) if isinstance(options, np.ndarray) else total(options, jnp.maximum)
 

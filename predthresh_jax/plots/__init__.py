@@ -1,7 +1,4 @@
-"""Plots of regret. Each draws on `ax`, or on a new pyplot figure, and returns the axes.
-
-`method`, `draws`, `seed` and `dtype` are those of `max_regret`.
-"""
+"""Plots of regret. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
 from predthresh_jax.plots._curves import regret_by_sample_size, regret_by_threshold
 from predthresh_jax.plots._states import regret_surface, worst_state

@@ -7,10 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from predthresh_jax._app.analysis.escaping import printable
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
-from predthresh_jax._solvers.results import percent
+from predthresh_jax._text import percent, printable
 
 BLUE, ORANGE, RED, GREY = "#0072b2", "#d98c00", "#b3261e", "#777777"
 

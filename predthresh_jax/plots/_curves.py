@@ -1,36 +1,44 @@
 """Maximum regret against the threshold, and against the sample size."""
 
-import time
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from predthresh_jax._calls import sample_sizes
+from predthresh_jax._calls.best_rule import no_data_regret
+from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, named_predictors
+from predthresh_jax._calls.reporting import reported, warn_of
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.models import checked_predictor
-from predthresh_jax._problem.problem import Problem, checked_problem
-from predthresh_jax._problem.samples import RandomSample
-from predthresh_jax._solvers import sizes as _sizes
-from predthresh_jax._solvers.choices import no_data_regret
-from predthresh_jax._solvers.comparison import named_predictors
-from predthresh_jax._solvers.engine import Engine
-from predthresh_jax._solvers.game import Nature
-from predthresh_jax._solvers.results import Regret
-from predthresh_jax._solvers.settings import Settings
-from predthresh_jax.plots._axes import (
-    GREY,
-    axes_for,
-    check_axes,
-    legend_below,
-    literal,
-    percentages,
-)
+from predthresh_jax._problem.predictors.base import name_of
+from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.samples.random_sample import RandomSample
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._types import DType, Method, Number, Numbers, Over
+from predthresh_jax.plots._axes import GREY, axes_for, check_axes, legend_below, literal, percentages
 
 _MARKERS = "osD^vP*X"
-_CURVE_SECONDS = 20.0  # for one predictor's bounds over the whole set
+_CURVE_SECONDS = 20.0  # for one predictor's bounds over the whole set, so that a plot of five takes under two minutes
+_POINTS = 21  # on a curve by default: steps of 5% where any risk is allowed
+_EXTREME = 25  # a break-even this many times nearer an end than the risks are wide falls inside the first even step
+
+
+class _Point(Protocol):
+    """A `Regret`, or a row of a table of them."""
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def std_error(self) -> float: ...
+
+    @property
+    def status(self) -> str: ...
 
 
 def _round_log_ticks(axis: Axis) -> None:
@@ -39,8 +47,7 @@ def _round_log_ticks(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def _curve(ax: Axes, name: object, x: Any, points: Iterable[Any]) -> None:
-    """`points` have a `value`, a `std_error` and a `status`."""
+def _curve(ax: Axes, name: object, x: np.ndarray, points: Iterable[_Point]) -> None:
     values, errors, statuses = zip(*((p.value, p.std_error, p.status) for p in points), strict=True)
     status = max(statuses, key=len)  # the weakest kind, which is true of the others too
     simulated = status.startswith("simulated")
@@ -57,71 +64,76 @@ def _finish_curves(ax: Axes, title: str) -> None:
     legend_below(ax, columns=2)
 
 
-def _default_thresholds(problem: Problem) -> np.ndarray:
+def _default_thresholds(spec: Spec) -> np.ndarray:
     """Even steps across the allowed risks, or even ratios around an extreme break-even, and break-even."""
-    if not problem._welfare_known:
-        return np.linspace(0, 2, 21).round(12)
-    (lower, upper), best = problem._risk_range, problem._best_thresholds
+    if not spec.welfare_known:
+        return np.linspace(0, 2, _POINTS).round(12)
+    (lower, upper), best = spec.risk_range, spec.default_thresholds
     low, high = min(lower.min(), best.min() / 2), max(upper.max(), min(2 * best.max(), 1))
-    if best.min() < high / 25:
-        steps = np.geomspace(best.min() / 10, min(10 * best.max(), high), 21)
-    elif 1 - best.max() < (1 - low) / 25:
-        steps = 1 - np.geomspace((1 - best.max()) / 10, min(10 * (1 - best.min()), 1 - low), 21)
+    if best.min() < high / _EXTREME:
+        steps = np.geomspace(best.min() / 10, min(10 * best.max(), high), _POINTS)
+    elif 1 - best.max() < (1 - low) / _EXTREME:
+        steps = 1 - np.geomspace((1 - best.max()) / 10, min(10 * (1 - best.min()), 1 - low), _POINTS)
     else:
-        steps = np.linspace(low, high, 21)
+        steps = np.linspace(low, high, _POINTS)
     return np.unique(np.append(steps, [best.min(), best.max()]).round(12))
-
-
-def _along(nature: Nature, cuts: np.ndarray) -> Iterator[Regret]:
-    """The worst case of each common threshold. Over the set they share nature's time."""
-    end = time.monotonic() + nature.seconds if nature.over == "set" else None
-    for done, cut in enumerate(cuts):
-        if end is not None:  # the first may take more than an even share, since it compiles
-            now = time.monotonic()
-            nature.seconds = max(end - now, 0.1) * 3 / (len(cuts) - done + 2)
-            nature.deadline = now + nature.seconds
-        yield nature.verdict(np.full(nature.engine.problem.cells, cut))
 
 
 def regret_by_threshold(
     problem: Problem,
-    predictors: Any = None,
-    thresholds: Any = None,
+    predictors: Predictors | None = None,
+    thresholds: Numbers | None = None,
     *,
-    over: str = "grid",
+    over: Over = "grid",
     time_limit: float | None = None,
-    method: str = "auto",
+    method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
-    dtype: Any = None,
+    dtype: DType = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Maximum regret against a threshold common to all cells, for each predictor and for using no data.
 
+    Each point is the inner maximum of problem 16, or of 17 in the limit.
+
     Args:
+        problem: The cells, welfare, states and sample.
         predictors: One, a list, or a dict from names to predictors. The paper's five by default.
         thresholds: Where to compute it. By default at break-even and 21 points across the allowed risks.
-        over: "grid" or "set". Over the set, each predictor's thresholds share `time_limit` seconds (20).
+        over: Take the maximum on the "grid" or on the whole convex "set".
+        time_limit: Over the set, the seconds that each predictor's thresholds share (20).
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+        ax: The matplotlib axes to draw on. By default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> from matplotlib.figure import Figure
+        >>> problem = pt.Problem([0, 1, 2, 3], welfare=0.5)
+        >>> ax = pt.plots.regret_by_threshold(problem, pt.Linear(), [0.1, 0.3, 0.5], ax=Figure().subplots())
+        >>> ax.lines[0].get_ydata().round(4).tolist()
+        [0.3875, 0.3, 0.3375]
     """
     check_axes(ax)
-    best, settings = checked_problem(problem)._best_thresholds, Settings(method, draws, seed, dtype)
+    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
     if thresholds is None:
-        cuts = _default_thresholds(problem)
+        cuts = _default_thresholds(spec)
     else:
-        cuts = np.unique(checks.in_range("thresholds", thresholds, problem._highest_threshold))
-    if over == "set":
-        time_limit = _CURVE_SECONDS if time_limit is None else checks.positive("time_limit", time_limit)
-    natures = {
-        name: Nature(Engine(problem, predictor, settings), over, time_limit=time_limit)
-        for name, predictor in named_predictors(predictors).items()
-    }
-    without = no_data_regret(problem, dtype=dtype)
-    curves: dict[str, list[Regret]] = {name: [] for name in natures}
-    for name, results in curves.items():
-        results.extend(_along(natures.pop(name), cuts))  # one predictor's fits are held at a time
+        cuts = np.unique(checks.in_range("thresholds", thresholds, spec.highest_threshold))
+    if over == "set" and time_limit is None:
+        time_limit = _CURVE_SECONDS
+    named, questions = named_predictors(predictors), [Question(np.full(spec.cells, cut)) for cut in cuts]
+    contest = Contest([Entry(spec, predictor, questions, settings, over, time_limit) for predictor in named.values()])
+    without, curves = no_data_regret(problem, dtype=dtype), contest.run(reported)
+    warn_of([result for results in curves for result in results], settings)
 
-    ax = axes_for(ax, 4.8)
-    for name, results in curves.items():
+    ax, best = axes_for(ax, 4.8), spec.default_thresholds
+    for name, results in zip(named, curves, strict=True):
         _curve(ax, name, cuts, results)
     ax.axhline(without.value, color=GREY, linestyle="--", label=f"no data ({without.status})")
     if not np.ptp(best) and cuts[0] <= best[0] <= cuts[-1]:
@@ -129,9 +141,9 @@ def regret_by_threshold(
     if 0 < 50 * cuts[0] < cuts[-1] and np.median(cuts) < cuts[-1] / 4:
         ax.set_xscale("log")
         _round_log_ticks(ax.xaxis)
-    if problem._welfare_known:
+    if spec.welfare_known:
         ax.xaxis.set_major_formatter(percentages())
-    ax.set_xlabel("Threshold on the estimated risk" + " plus the estimated welfare" * (not problem._welfare_known))
+    ax.set_xlabel("Threshold on the estimated risk" + " plus the estimated welfare" * (not spec.welfare_known))
     _finish_curves(ax, "Maximum regret with one threshold for all cells")
     if ax.get_xscale() == "log" and (least := ax.dataLim.y0) > 0:
         ax.set(ylim=(least / 1.3, 1.3 * ax.dataLim.y1), yscale="log")
@@ -142,31 +154,56 @@ def regret_by_threshold(
 
 def regret_by_sample_size(
     problem: Problem,
-    predictor: Any,
-    sizes: Any,
-    thresholds: Any = None,
+    predictor: PredictorLike,
+    sizes: Numbers,
+    thresholds: Numbers | None = None,
     *,
-    target: float | None = None,
+    target: Number | None = None,
     label: str | None = None,
-    over: str | None = None,
-    method: str = "auto",
+    over: Over | None = None,
+    method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
-    dtype: Any = None,
+    dtype: DType = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The values of `predthresh_jax.regret_by_sample_size`, with a line at `target` if one is given.
 
-    Regret is a sawtooth in the size, and only consecutive `sizes` show its teeth. `label` names the curve
-    in place of the predictor's name, for several curves on one `ax`.
+    Each point is the inner maximum of problem 16. Regret is a sawtooth in the size, and only consecutive `sizes`
+    show its teeth.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        sizes: Totals for a `RandomSample`. Otherwise mean cell sizes, in the proportions of the problem's sample.
+        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        target: A maximum regret to mark with a line.
+        label: Names the curve in place of the predictor's name, for several curves on one `ax`.
+        over: "set", the default for `States`, or "grid".
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+        ax: The matplotlib axes to draw on. By default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> from matplotlib.figure import Figure
+        >>> problem = pt.Problem([0, 1], welfare=0.5)
+        >>> ax = pt.plots.regret_by_sample_size(problem, pt.Cell(), [10, 100], target=0.02, ax=Figure().subplots())
+        >>> ax.get_legend_handles_labels()[1]
+        ['cell (proven)', 'target 0.02']
     """
     check_axes(ax)
     target = None if target is None else checks.positive("target", target)
-    table = _sizes.regret_by_sample_size(
+    table = sample_sizes.regret_by_sample_size(
         problem, predictor, sizes, thresholds, over=over, method=method, draws=draws, seed=seed, dtype=dtype
     ).sort_values("n")
     ax = axes_for(ax)
-    name = checked_predictor(predictor)._name() if label is None else label
+    name = name_of(checked_predictor(predictor)) if label is None else label
     _curve(ax, name, table["n"].to_numpy(), table.itertuples())
     if target is not None:
         ax.axhline(target, color=GREY, linestyle="--", label=f"target {target:g}")

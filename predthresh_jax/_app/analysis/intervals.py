@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import betaincinv
 
-CONFIDENCE = 0.95
+CONFIDENCE = 0.95  # the customary level
 
 
 def joint_intervals(events: np.ndarray, n: np.ndarray, confidence: float = CONFIDENCE) -> tuple[np.ndarray, np.ndarray]:

@@ -5,13 +5,13 @@ import numpy as np
 from predthresh_jax._app.analysis.wording import number
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import listing, plural
-from predthresh_jax._problem.predictors import Cell
-from predthresh_jax._problem.problem import Problem
+from predthresh_jax._problem.predictors.averages import Cell
+from predthresh_jax._problem.results import Regret
+from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
-from predthresh_jax._solvers.results import Regret
 
 
-def limit_regret(problem: Problem, thresholds: np.ndarray, missing: np.ndarray) -> float:
+def limit_regret(spec: Spec, thresholds: np.ndarray, missing: np.ndarray) -> float:
     """The most that cell frequencies lose with unlimited data, if the fractions `missing[cells]` may have any risk.
 
     A cell whose seen risk is q has a true risk from (1 − m) q to (1 − m) q + m. It gets A for q up to its threshold t,
@@ -19,22 +19,21 @@ def limit_regret(problem: Problem, thresholds: np.ndarray, missing: np.ndarray) 
     the worse error that its bounds allow. That is the supremum if no assumption links the cells and each has
     m < 1, and otherwise an upper bound.
     """
-    region = problem._convex_set("analyze")
+    region = spec.convex_set("analyze")
     seen = (1 - missing) * thresholds.clip(0, 1)
     highest_with_a, lowest_with_b = np.minimum(seen + missing, region.upper), np.maximum(seen, region.lower)
-    by_a, by_b = largest_errors(problem._stakes, lowest_with_b, highest_with_a)
+    by_a, by_b = largest_errors(spec.stakes, lowest_with_b, highest_with_a)
     can_get_a = (thresholds >= 0) & (highest_with_a >= region.lower)
     can_get_b = (thresholds < 0) | ((thresholds < 1) & ((seen < region.upper) | (missing == 1)))
-    return float(problem.shares @ np.maximum(by_a * can_get_a, by_b * can_get_b).clip(0))
+    return float(spec.shares @ np.maximum(by_a * can_get_a, by_b * can_get_b).clip(0))
 
 
-def missing_warnings(counts: Counts, problem: Problem, rule: Regret) -> list[str]:
+def missing_warnings(counts: Counts, spec: Spec, rule: Regret) -> list[str]:
     missing, sentences = counts.missing, []
     if lost := int(missing.outcomes.sum()):
         sentences.append(
             f"The outcome is missing for {_part(lost, counts)}. Dropping them assumes that outcomes are missing at "
-            "random: that in each cell, these people have the same risk as the rest. "
-            + _otherwise(counts, problem, rule)
+            "random: that in each cell, these people have the same risk as the rest. " + _otherwise(counts, spec, rule)
         )
     if missing.outside_cells:
         sentences.append(
@@ -65,12 +64,12 @@ def _part(lost: int, counts: Counts) -> str:
     return f"{lost:,} of {_people(everyone)} ({number(100 * lost / everyone)}%)"
 
 
-def _otherwise(counts: Counts, problem: Problem, rule: Regret) -> str:
+def _otherwise(counts: Counts, spec: Spec, rule: Regret) -> str:
     lost = counts.missing.outcomes
     fractions = np.where(counts.n > 0, lost / np.maximum(lost + counts.n, 1), 1.0)
-    exact = problem._convex_set("analyze").is_box and not problem.shares[counts.n == 0].any()
+    exact = spec.convex_set("analyze").is_box and not spec.shares[counts.n == 0].any()
     kind = f"{'the exact worst case' if exact else 'an upper bound on the worst case'} over the missing people's risks"
-    at_break_even = number(limit_regret(problem, problem._best_thresholds, fractions))
+    at_break_even = number(limit_regret(spec, spec.default_thresholds, fractions))
     general = f"each cell's own frequency with break-even thresholds can lose up to {at_break_even}"
     if np.isinf(rule.thresholds).all():
         return (
@@ -82,6 +81,6 @@ def _otherwise(counts: Counts, problem: Problem, rule: Regret) -> str:
             f"If not, {general} even with unlimited data ({kind}). The recommended model is fitted to the same "
             "outcomes, and may lose more or less than that."
         )
-    own = number(limit_regret(problem, rule.thresholds, fractions))
+    own = number(limit_regret(spec, rule.thresholds, fractions))
     comparison = "" if own == at_break_even else f" With break-even thresholds it is {at_break_even}."
     return f"If not, the recommended rule can lose up to {own} even with unlimited data ({kind}).{comparison}"

@@ -58,9 +58,7 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object instead of text")
 
 
-def _numbers(option: str, text: str | None) -> float | list[float] | None:
-    if text is None:
-        return None
+def _numbers(option: str, text: str) -> float | list[float]:
     try:
         numbers = [float(part) for part in text.split(",")]
     except ValueError:
@@ -73,11 +71,14 @@ def _numbers(option: str, text: str | None) -> float | list[float] | None:
 
 def analysis_keywords(args: argparse.Namespace) -> dict[str, Any]:
     names = ("welfare", "shares", "lower", "upper", "max_step")
-    given: dict[str, Any] = {name: _numbers("--" + name.replace("_", "-"), getattr(args, name)) for name in names}
+    given: dict[str, object] = {
+        name: _numbers("--" + name.replace("_", "-"), text)
+        for name in names
+        if (text := getattr(args, name)) is not None
+    }
     if args.payoffs:
         from predthresh_jax._problem.welfare import Payoffs
 
         given["welfare"] = Payoffs(*(_numbers("--payoffs", text) for text in args.payoffs))
-    numbers = {name: value for name, value in given.items() if value is not None}
     # The command prints the warnings as part of the result.
-    return {**numbers, "increasing": args.increasing, "draws": args.draws, "seed": args.seed, "warn": False}
+    return {**given, "increasing": args.increasing, "draws": args.draws, "seed": args.seed, "warn": False}

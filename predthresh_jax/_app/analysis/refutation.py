@@ -1,7 +1,6 @@
 """Whether the counts refute what was assumed of the risks, and what the rule then loses."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
@@ -9,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._app.analysis.findings import states_of
 from predthresh_jax._app.analysis.intervals import CONFIDENCE, joint_intervals
 from predthresh_jax._app.analysis.wording import number
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import plural
-from predthresh_jax._errors import AccuracyWarning
-from predthresh_jax._problem.models import Predictor
-from predthresh_jax._problem.problem import Problem
-from predthresh_jax._problem.states import SLACK, Region, States
-from predthresh_jax._solvers.calls import regret
-from predthresh_jax._solvers.results import Regret, percent
-from predthresh_jax._solvers.settings import Settings
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._problem.predictors.base import Predictor
+from predthresh_jax._problem.region import SLACK, Region
+from predthresh_jax._problem.results import Regret
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.states import States
+from predthresh_jax._text import percent
 
 _OPTIONS = {"lower": "--lower", "upper": "--upper", "increasing": "--increasing", "max_step": "--max-step"}
 _ROUNDING = 1e-6  # of a regret, in float32
@@ -33,14 +34,14 @@ class _Conflict(NamedTuple):
     excess: float
 
 
-def refutations(counts: Counts, problem: Problem) -> list[str]:
+def refutations(counts: Counts, spec: Spec) -> list[str]:
     """A warning for each assumption, or least set of them, that leaves no state inside the joint intervals."""
     low, high = joint_intervals(counts.events, counts.n)
     explained: list[tuple[set[str], set[tuple[int, ...]]]] = []
     sentences = []
-    for names in _sets_of_assumptions(problem.states):
-        states = States(**{name: getattr(problem.states, name) for name in names})
-        region = replace(problem, states=states)._convex_set("analyze")
+    for names in _sets_of_assumptions(states_of(spec)):
+        states = States(**{name: getattr(spec.states, name) for name in names})
+        region = replace(spec, states=states).convex_set("analyze")
         known = {cells for fewer, found in explained if fewer < set(names) for cells in found}
         if conflicts := [each for each in _conflicts(region, low, high) if each.cells not in known]:
             explained.append((set(names), {conflict.cells for conflict in conflicts}))
@@ -87,17 +88,13 @@ def _sentence(
     )
 
 
-def observed_loss(
-    counts: Counts, problem: Problem, predictor: Predictor, rule: Regret, settings: Settings
-) -> list[str]:
+def observed_loss(counts: Counts, spec: Spec, predictor: Predictor, rule: Regret, settings: Settings) -> list[str]:
     """A warning if the rule's regret at the observed frequencies is above its stated maximum."""
-    simulated = rule.method == "monte_carlo"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)  # the rule's own notes say the same of its fits
-        found = regret(
-            problem, predictor, rule.thresholds, counts.frequencies, method="monte_carlo" if simulated else "auto",
-            draws=settings.draws if simulated else None, seed=settings.seed, dtype=settings.dtype,
-        )  # fmt: skip
+    if rule.method == "monte_carlo":  # as the maximum was, so that the two are of one kind
+        settings = replace(settings, method="monte_carlo")
+    else:
+        settings = replace(settings, draws=None)
+    found = Evaluator.build(spec, predictor, settings).evaluate(counts.frequencies, rule.thresholds)
     loss = float(found.by_cell[counts.n > 0].sum())  # an empty cell has no observed risk
     if loss <= rule.value + 2 * math.hypot(found.std_error, rule.std_error) + _ROUNDING:
         return []

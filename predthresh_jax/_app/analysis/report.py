@@ -6,7 +6,6 @@ import io
 import platform
 from collections.abc import Iterable, Sequence
 from importlib import metadata
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,14 +13,12 @@ from matplotlib.figure import Figure
 
 from predthresh_jax import __version__, plots
 from predthresh_jax._app.analysis import wording
-from predthresh_jax._app.analysis.escaping import printable
+from predthresh_jax._app.analysis.findings import Findings
 from predthresh_jax._app.analysis.wording import number
 from predthresh_jax._app.data.words import plural
-from predthresh_jax._solvers.results import percent
-from predthresh_jax.plots._states import chance_of_error
-
-if TYPE_CHECKING:
-    from predthresh_jax._app.analysis.result import Analysis
+from predthresh_jax._problem.problem import Problem
+from predthresh_jax._problem.results import chance_of_error
+from predthresh_jax._text import percent, printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -49,8 +46,10 @@ footer { margin-top: 2.5rem; color: #566070; font-size: .85rem; }
 """
 _NUMBERS = {"People", "Events", "Share", "Estimated risk", "Threshold", "Maximum regret", "Net benefit lost"}
 _WIDTH = 5.4  # inches: narrow, so that a plot's text can be read on a phone
-_LONGEST_LABEL = 30
-_MOST_DESCRIBED = 4
+_LONGEST_LABEL = 30  # characters: a longer one leaves a plot of that width no room
+_END_OF_LATIN = 0x180  # the code point from which a plot's font may lack a character
+_MOST_DESCRIBED = 4  # cells that get a sentence on the worst state, so that the list stays short
+_LEAST_DESCRIBED = 1e-3  # of the regret: a cell with a smaller part is not worth a sentence
 
 
 def _text(text: str) -> str:
@@ -85,21 +84,21 @@ def _image(figure: Figure, description: str) -> str:
     return f'<img alt="{_text(description)}" src="data:image/png;base64,{data}">'
 
 
-def _numbers(analysis: "Analysis") -> list[str] | None:
+def _numbers(findings: Findings) -> list[str] | None:
     """Numbers to stand for the cells, if their labels are too long for a plot or beyond its font."""
-    labels = analysis._counts.labels
-    if all(len(label) <= _LONGEST_LABEL and all(ord(c) < 0x180 for c in label) for label in labels):
+    labels = findings.counts.labels
+    if all(len(label) <= _LONGEST_LABEL and all(ord(c) < _END_OF_LATIN for c in label) for label in labels):
         return None
     return [str(cell + 1) for cell in range(len(labels))]
 
 
-def _warnings(analysis: "Analysis") -> list[str]:
-    paragraphs = "".join(map(_paragraph, wording.warnings(analysis)))
+def _warnings(findings: Findings) -> list[str]:
+    paragraphs = "".join(map(_paragraph, wording.warnings(findings)))
     return [f'<div class="warnings">{paragraphs}</div>'] if paragraphs else []
 
 
-def _recommendation(analysis: "Analysis") -> list[str]:
-    cells = analysis.cells
+def _recommendation(findings: Findings) -> list[str]:
+    cells = findings.cells
     treated = cells[cells["treat"]]
     if len(treated) in (0, len(cells)):
         applied = f"Here, everyone gets {'B' if len(treated) else 'A'}."
@@ -109,32 +108,32 @@ def _recommendation(analysis: "Analysis") -> list[str]:
             f"{treated['share'].sum():.1%} of the population."
         )
     return [
-        f'<div class="rule">{_paragraph(wording.rule(analysis))}{_paragraph(applied)}</div>',
+        f'<div class="rule">{_paragraph(wording.rule(findings))}{_paragraph(applied)}</div>',
         _paragraph(
             "B is the action that is better for a person who has the event, such as treating or testing "
             "further. A is better for a person who does not, such as watching and waiting. A cell is a "
-            f"group of people who are alike in {' and '.join(analysis._counts.by)}."
+            f"group of people who are alike in {' and '.join(findings.counts.by)}."
         ),
     ]
 
 
-def _cells(analysis: "Analysis") -> list[str]:
-    table = wording.cells_table(analysis)
+def _cells(findings: Findings) -> list[str]:
+    table = wording.cells_table(findings)
     table = table[["Cell", "Treatment", "Estimated risk", "Threshold", "People", "Events", "Share"]]
-    if numbers := _numbers(analysis):
+    if numbers := _numbers(findings):
         table.insert(0, "No.", numbers)
-    return [_table(table, analysis.cells["treat"].tolist())]
+    return [_table(table, findings.cells["treat"].tolist())]
 
 
-def _regret(analysis: "Analysis") -> list[str]:
+def _regret(findings: Findings) -> list[str]:
     parts = [
         "A rule sometimes picks the worse treatment, because a sample misleads it or because its model is "
         "wrong. Regret is the welfare lost that way, for each person and on average over samples of this "
         "size, compared with knowing every cell's true risk. The true risks are unknown, so each rule is "
         "judged where they are worst for it. That is its maximum regret, and lower is better.",
-        wording.worst_case(analysis),
+        wording.worst_case(findings),
     ]
-    if (welfare := analysis._welfare) is not None:
+    if (welfare := findings.common_welfare) is not None:
         parts.append(
             "Net benefit is the measure of decision curve analysis: true positives, less false positives "
             "weighted by the odds of the threshold, for each person. Here one false positive counts as "
@@ -144,8 +143,8 @@ def _regret(analysis: "Analysis") -> list[str]:
     return list(map(_paragraph, parts))
 
 
-def _comparison_chart(analysis: "Analysis") -> str:
-    best = analysis.comparison.sort_values(["recommended", "value"], ascending=[False, True])
+def _comparison_chart(findings: Findings) -> str:
+    best = findings.comparison.sort_values(["recommended", "value"], ascending=[False, True])
     best = best.drop_duplicates("predictor")
     figure = Figure((_WIDTH, 1.0 + 0.3 * len(best)), layout="constrained")
     ax = figure.subplots()
@@ -166,8 +165,8 @@ def _comparison_chart(analysis: "Analysis") -> str:
     return _image(figure, f"Bar chart of each predictor's maximum regret: {listed}.")
 
 
-def _comparison(analysis: "Analysis") -> list[str]:
-    table, used = wording.comparison_table(analysis), set(analysis.comparison["predictor"])
+def _comparison(findings: Findings) -> list[str]:
+    table, used = wording.comparison_table(findings), set(findings.comparison["predictor"])
     verdicts = table.pop("")
     table["Predictor"] += verdicts.map(lambda verdict: f" – {verdict}" if verdict else "")
     predictors = [f"'{name.capitalize()}' uses {words}." for name, words in wording.ESTIMATES.items() if name in used]
@@ -176,22 +175,24 @@ def _comparison(analysis: "Analysis") -> list[str]:
         "Break-even is the risk at which A and B are equally good. The best common threshold is one for all "
         "cells. Searched thresholds may differ by cell.",
     ]
-    if not all(result.proven for result in analysis.results.values()):
+    if not all(result.proven for result in findings.results.values()):
         key.append("A lower bound (≥) means that the true maximum may be higher.")
-    if any(result.std_error for result in analysis.results.values()):
+    if any(result.std_error for result in findings.results.values()):
         key.append("After ± is the standard error of a simulation.")
     return [
         _bullets(key),
-        _comparison_chart(analysis),
-        _table(table, analysis.comparison["recommended"].tolist()),
+        _comparison_chart(findings),
+        _table(table, findings.comparison["recommended"].tolist()),
     ]
 
 
-def _errors(analysis: "Analysis", names: Sequence[str]) -> list[str]:
+def _errors(findings: Findings, names: Sequence[str]) -> list[str]:
     """A sentence for each of the cells that add most to regret in the worst state."""
-    result, best = analysis.rule, analysis.problem._best_thresholds
-    chances = chance_of_error(analysis.problem, result)
-    erring = [c for c in np.argsort(-result.by_cell, kind="stable") if result.by_cell[c] > 1e-3 * result.value]
+    result, best = findings.rule, findings.spec.default_thresholds
+    chances = chance_of_error(findings.spec, result)
+    erring = [
+        c for c in np.argsort(-result.by_cell, kind="stable") if result.by_cell[c] > _LEAST_DESCRIBED * result.value
+    ]
     sentences = []
     for cell in erring[:_MOST_DESCRIBED]:
         better, worse = "BA" if result.state[cell] > best[cell] else "AB"
@@ -206,13 +207,13 @@ def _errors(analysis: "Analysis", names: Sequence[str]) -> list[str]:
     return sentences
 
 
-def _worst_state(analysis: "Analysis") -> list[str]:
-    numbers, problem = _numbers(analysis), analysis.problem
-    names = [f"Cell {each}" for each in numbers] if numbers else analysis._counts.labels
-    if analysis.rule.value <= 0:
+def _worst_state(findings: Findings, problem: Problem) -> list[str]:
+    numbers = _numbers(findings)
+    names = [f"Cell {each}" for each in numbers] if numbers else findings.counts.labels
+    if findings.rule.value <= 0:
         return [_paragraph("No risks were found, among those allowed, at which this rule loses anything.")]
     figure = Figure((_WIDTH, 1.9 + 0.36 * problem.cells), layout="constrained")
-    plots.worst_state(problem, analysis.rule, labels=names, dtype=analysis._settings.dtype, ax=figure.subplots())
+    plots.worst_state(problem, findings.rule, labels=names, dtype=findings.settings.dtype, ax=figure.subplots())
     return [
         _paragraph(
             "These are the true risks at which the recommended rule was found to do worst. They are a test "
@@ -223,54 +224,54 @@ def _worst_state(analysis: "Analysis") -> list[str]:
             figure,
             "Each cell's true risk in the worst state, beside break-even. The list below describes it.",
         ),
-        _bullets(_errors(analysis, names)),
+        _bullets(_errors(findings, names)),
     ]
 
 
-def _more_data(analysis: "Analysis") -> list[str]:
+def _more_data(findings: Findings) -> list[str]:
     words = (
         "Maximum regret if every cell were larger in proportion, using each cell's own frequency and "
         "break-even thresholds. The first row is the present sample. Regret falls in a sawtooth, so a "
         "larger sample can be a little worse than a smaller one."
     )
-    return [_paragraph(words), _table(wording.more_data_table(analysis))]
+    return [_paragraph(words), _table(wording.more_data_table(findings))]
 
 
-def _footer(analysis: "Analysis") -> str:
-    settings = analysis._settings
+def _footer(findings: Findings) -> str:
     packages = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "numpy", "scipy"))
     lines = [
-        *([f"Data: {analysis._credit}"] if analysis._credit else []),
+        *([f"Data: {findings.credit}"] if findings.credit else []),
         'Method after Dominitz and Manski, "Regret in Treatment Choice when Welfare Varies with an '
         'Uncertain Event: The Prediction-Threshold Problem".',
         f"Made by predthresh_jax {__version__} with Python {platform.python_version()}, {packages}; "
-        f"seed {settings.seed}, {settings.dtype.name}.",
+        f"seed {findings.settings.seed}, {findings.precision}.",
     ]
     return f"<footer>{''.join(map(_paragraph, lines))}</footer>"
 
 
-def page(analysis: "Analysis") -> str:
+def page(findings: Findings, problem: Problem) -> str:
+    """`problem` is the public form of `findings.spec`, which the plots take."""
     sections = {
-        "Who gets which treatment": _cells(analysis),
-        "How much the rule can lose": _regret(analysis),
-        "The rules compared": _comparison(analysis),
-        "The worst case": _worst_state(analysis),
-        "What more data would buy": _more_data(analysis),
-        "Assumptions": [_bullets(wording.assumptions(analysis))],
-        "Method": [_paragraph(wording.method(analysis))],
-        "Notes": [_bullets(analysis.notes)],
+        "Who gets which treatment": _cells(findings),
+        "How much the rule can lose": _regret(findings),
+        "The rules compared": _comparison(findings),
+        "The worst case": _worst_state(findings, problem),
+        "What more data would buy": _more_data(findings),
+        "Assumptions": [_bullets(wording.assumptions(findings))],
+        "Method": [_paragraph(wording.method(findings))],
+        "Notes": [_bullets(wording.notes(findings))],
     }
-    title = _text(f"Treatment rule: {analysis._counts.event}")
+    title = _text(f"Treatment rule: {findings.counts.event}")
     return "\n".join(
         [
             '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
-            *_warnings(analysis),
-            *_recommendation(analysis),
+            *_warnings(findings),
+            *_recommendation(findings),
             *(part for heading, parts in sections.items() for part in [f"<h2>{heading}</h2>", *parts]),
-            _footer(analysis),
+            _footer(findings),
             "</body>\n</html>\n",
         ]
     )

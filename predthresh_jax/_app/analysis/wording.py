@@ -1,19 +1,13 @@
 """The sentences and display tables that the terminal, notebooks and the report share. All are plain text."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.result import Counts
+from predthresh_jax._app.analysis.findings import NO_DATA, Findings, states_of
 from predthresh_jax._app.data.words import plural
-from predthresh_jax._problem.problem import Problem
 from predthresh_jax._problem.welfare import Payoffs
-from predthresh_jax._solvers.results import percent
-from predthresh_jax._solvers.settings import DEFAULT_DRAWS
-
-if TYPE_CHECKING:
-    from predthresh_jax._app.analysis.result import Analysis
+from predthresh_jax._text import percent
+from predthresh_jax._types import Numbers
 
 ESTIMATES = {
     "cell": "its own frequency",
@@ -40,15 +34,15 @@ def threshold(value: float) -> str:
     return percent(value) if np.isfinite(value) else "always B" if value < 0 else "never B"
 
 
-def rule(analysis: "Analysis") -> str:
-    name, thresholds = analysis.recommended[0], analysis.rule.thresholds
+def rule(findings: Findings) -> str:
+    name, thresholds = findings.recommended[0], findings.rule.thresholds
     if name not in ESTIMATES:
         return (
             "Ignore the data, and give each cell the treatment in the table: no rule that was tried has a "
             "lower worst case."
         )
-    event = analysis._counts.event
-    if np.ptp(thresholds.clip(-9, 9)) or not np.isfinite(thresholds[0]):
+    event = findings.counts.event
+    if not np.isfinite(thresholds).all() or np.ptp(thresholds):
         action = "B if the estimated risk is above the cell's threshold in the table"
     else:
         action = f"B if the estimated risk is above {percent(thresholds[0])}"
@@ -58,42 +52,42 @@ def rule(analysis: "Analysis") -> str:
     )
 
 
-def warnings(analysis: "Analysis") -> list[str]:
-    return [f"Warning: {sentence}" for sentence in analysis.warnings]
+def warnings(findings: Findings) -> list[str]:
+    return [f"Warning: {sentence}" for sentence in findings.warnings]
 
 
-def _conditions(analysis: "Analysis") -> list[str]:
+def _conditions(findings: Findings) -> list[str]:
     """What the maximum regret takes for granted, where a warning casts doubt on it."""
-    counts = analysis._counts
+    counts = findings.counts
     doubted = {
         "the table was read as it is meant": bool(counts.warnings),
-        "the assumptions on the risks hold, which the counts refute": analysis._refuted,
+        "the assumptions on the risks hold, which the counts refute": findings.refuted,
         "the dropped rows are missing at random": counts.missing.assumed_at_random
-        and analysis.recommended[0] in ESTIMATES,
+        and findings.recommended[0] in ESTIMATES,
     }
     return [condition for condition, applies in doubted.items() if applies]
 
 
-def worst_case(analysis: "Analysis") -> str:
-    result, without = analysis.rule, analysis.results["no data", "none"].value
+def worst_case(findings: Findings) -> str:
+    result, without = findings.rule, findings.results[NO_DATA].value
     error = f", standard error {number(result.std_error, 1)}" if result.std_error else ""
     bound = "" if result.proven else f"; proven to be at most {number(result.upper or 0)}"
-    against = f", against {number(without)} with no data" * (analysis.recommended[0] in ESTIMATES)
-    conditions = ", and if ".join(_conditions(analysis))
+    against = f", against {number(without)} with no data" * (findings.recommended[0] in ESTIMATES)
+    conditions = ", and if ".join(_conditions(findings))
     only_if = f", but only if {conditions}" if conditions else ""
     sentence = f"The rule's maximum regret is {number(result.value)} ({result.status}{error}{bound}){against}{only_if}."
-    if analysis._welfare is not None:
+    if findings.common_welfare is not None:
         sentence += (
-            f" In net benefit at a threshold of {percent(1 - analysis._welfare)}, that is like missing "
-            f"{number(1000 * result.value / analysis._welfare)} true positives per 1,000 people."
+            f" In net benefit at a threshold of {percent(1 - findings.common_welfare)}, that is like missing "
+            f"{number(1000 * result.value / findings.common_welfare)} true positives per 1,000 people."
         )
-    if others := [f"{name} ({WAYS[way]})" for name, way in analysis.tied if (name, way) != analysis.recommended]:
+    if others := [f"{name} ({WAYS[way]})" for name, way in findings.tied if (name, way) != findings.recommended]:
         sentence += f" It ties, within the numerical error, with {', '.join(others)}."
     return sentence
 
 
-def method(analysis: "Analysis") -> str:
-    results, draws = analysis.results.values(), analysis._settings.draws or DEFAULT_DRAWS
+def method(findings: Findings) -> str:
+    results, draws = findings.results.values(), findings.draws
     sentence = (
         "The choice uses the cell sizes and not the outcomes. Worst cases are over all allowed risks, not "
         "a grid. 'Proven' values are exact sums with a proven upper bound close above them."
@@ -109,34 +103,37 @@ def method(analysis: "Analysis") -> str:
     return sentence + " Best common and searched thresholds come from a short search, and may not be the very best."
 
 
-def _each(values: np.ndarray, show: str = "{:g}") -> str:
-    flat = np.ravel(values)
+def _each(values: Numbers, show: str = "{:g}", scale: float = 1) -> str:
+    """One number if all cells share it, and otherwise each cell's."""
+    flat = scale * np.asarray(values).ravel()
     return show.format(flat[0]) if not np.ptp(flat) else ", ".join(map(show.format, flat)) + " (by cell)"
 
 
-def assumptions(analysis: "Analysis") -> list[str]:
-    problem, states, welfare = analysis.problem, analysis.problem.states, analysis.problem.welfare
+def _percents(risks: Numbers) -> str:
+    return _each(risks, "{:.4g}%", scale=100)
+
+
+def assumptions(findings: Findings) -> list[str]:
+    spec, states, welfare = findings.spec, states_of(findings.spec), findings.spec.welfare
     if isinstance(welfare, Payoffs):
         stakes = (
             f"Treatment A gives welfare {_each(welfare.a0)} without the event and {_each(welfare.a1)} with "
             f"it; B gives {_each(welfare.b0)} without it and {_each(welfare.b1)} with it."
         )
     else:
+        assert isinstance(welfare, np.ndarray)  # `analyze` refuses unknown welfare
         stakes = f"Treatment A gives welfare 1 without the event and 0 with it; B gives {_each(welfare)} either way."
-    risks = (
-        f"Each cell's risk is between {_each(100 * states.lower, '{:.4g}%')} and "
-        f"{_each(100 * states.upper, '{:.4g}%')}."
-    )
+    risks = f"Each cell's risk is between {_percents(states.lower)} and {_percents(states.upper)}."
     risks += " It does not fall as a covariate rises." * states.increasing
     risks += (
         f" Neighbouring cells differ by at most {100 * states.max_step:.4g} points."
         if states.max_step is not None
         else ""
     )
-    own_shares = np.allclose(problem.shares, analysis._counts.n / analysis._counts.n.sum())
+    own_shares = np.allclose(spec.shares, findings.counts.n / findings.counts.n.sum())
     return [
         f"{stakes} So B is better where the true risk is above "
-        f"{_each(100 * problem._best_thresholds, '{:.4g}%')}. The welfare values are a judgement, and do "
+        f"{_percents(spec.default_thresholds)}. The welfare values are a judgement, and do "
         "not come from the data.",
         risks,
         "The population has the cells in " + ("the same shares as the data." if own_shares else "the shares given."),
@@ -146,12 +143,13 @@ def assumptions(analysis: "Analysis") -> list[str]:
     ]
 
 
-def data_notes(counts: Counts, problem: Problem) -> list[str]:
+def _data_notes(findings: Findings) -> list[str]:
+    counts, spec = findings.counts, findings.spec
     notes = [f"Used {counts.rows_used:,} of {plural(counts.rows_read, 'row')}."]
     notes += [f"Dropped {plural(count, 'row')}: {reason}." for reason, count in counts.dropped.items()]
     if empty := int((counts.n == 0).sum()):
         weight = (
-            "" if problem.shares[counts.n == 0].any() else " With a share of 0, such a cell does not affect the choice."
+            "" if spec.shares[counts.n == 0].any() else " With a share of 0, such a cell does not affect the choice."
         )
         notes.append(
             f"{plural(empty, 'cell')} had no rows. There a model gives its fitted value, and the cell's own "
@@ -160,8 +158,13 @@ def data_notes(counts: Counts, problem: Problem) -> list[str]:
     return [*notes, *counts.notes]
 
 
-def cells_table(analysis: "Analysis") -> pd.DataFrame:
-    cells = analysis.cells
+def notes(findings: Findings) -> tuple[str, ...]:
+    of_rules = [f"{name.capitalize()}: {note}" for (name, _), rule in findings.results.items() for note in rule.notes]
+    return (*_data_notes(findings), *findings.left_out, *dict.fromkeys(of_rules))
+
+
+def cells_table(findings: Findings) -> pd.DataFrame:
+    cells = findings.cells
     return pd.DataFrame(
         {
             "Cell": cells["label"],
@@ -186,8 +189,8 @@ def _regret_columns(table: pd.DataFrame) -> dict[str, object]:
     return columns | {"Kind": table["status"]}
 
 
-def comparison_table(analysis: "Analysis") -> pd.DataFrame:
-    table = analysis.comparison
+def comparison_table(findings: Findings) -> pd.DataFrame:
+    table = findings.comparison
     verdicts = np.select([table["recommended"], table["tied_with_best"]], ["recommended", "tie"], "")
     return pd.DataFrame(
         {
@@ -199,27 +202,27 @@ def comparison_table(analysis: "Analysis") -> pd.DataFrame:
     )
 
 
-def more_data_table(analysis: "Analysis") -> pd.DataFrame:
-    table = analysis.more_data
+def more_data_table(findings: Findings) -> pd.DataFrame:
+    table = findings.more_data
     return pd.DataFrame({"People": table["n"].map("{:,}".format), **_regret_columns(table)})
 
 
-MORE_DATA = "What more data would buy, with each cell's own frequency and break-even thresholds:"
+_MORE_DATA = "What more data would buy, with each cell's own frequency and break-even thresholds:"
 
 
-def summary(analysis: "Analysis") -> list[str | pd.DataFrame]:
+def summary(findings: Findings) -> list[str | pd.DataFrame]:
     tables = [
-        cells_table(analysis),
-        worst_case(analysis),
-        comparison_table(analysis),
-        MORE_DATA,
-        more_data_table(analysis),
+        cells_table(findings),
+        worst_case(findings),
+        comparison_table(findings),
+        _MORE_DATA,
+        more_data_table(findings),
     ]
     return [
-        *warnings(analysis),
-        rule(analysis),
+        *warnings(findings),
+        rule(findings),
         *tables,
-        method(analysis),
-        " ".join(assumptions(analysis)),
-        " ".join(analysis.notes),
+        method(findings),
+        " ".join(assumptions(findings)),
+        " ".join(notes(findings)),
     ]

@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -32,8 +32,11 @@ from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.table import Table, read_table
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._errors import InputError, TooLargeError
+from predthresh_jax._types import Numbers, StrPath
 
-Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Data: TypeAlias = StrPath | pd.DataFrame
+Bins: TypeAlias = Mapping[str, Numbers]  # a covariate's edges
+Order: TypeAlias = Mapping[str, Iterable[object]]  # a covariate's categories, from first to last
 
 
 def count_cells(
@@ -45,9 +48,9 @@ def count_cells(
     count: str | None = None,
     event: object = None,
     drop_missing: bool = False,
-    bins: Mapping[str, float | Sequence[float]] | None = None,
+    bins: Bins | None = None,
     keep: Keep | None = None,
-    order: Mapping[str, Sequence[Any]] | None = None,
+    order: Order | None = None,
     columns: Sequence[str] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -166,7 +169,7 @@ def _check_options(
         raise InputError(f"--decimal must be '.' or ',', not {decimal!r}.")
 
 
-def _by_covariate(option: str, given: Mapping[str, Any] | None, by: list[str]) -> dict[str, list[Any]]:
+def _by_covariate(option: str, given: Mapping[str, object] | None, by: list[str]) -> dict[str, list[object]]:
     """An option's lists under the folded names of their covariates."""
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{option} must map a column's name to a list, and is {given!r}.")
@@ -180,12 +183,14 @@ def _by_covariate(option: str, given: Mapping[str, Any] | None, by: list[str]) -
     return found
 
 
-def _load(data: Data, names: list[str], **file_options: Any) -> Table:
+def _load(
+    data: Data, names: list[str], *, columns: Sequence[str] | None, encoding: str | None, sheet: str | None
+) -> Table:
     if isinstance(data, str | os.PathLike):
-        return read_table(data, only=names, **file_options)
+        return read_table(data, only=names, columns=columns, encoding=encoding, sheet=sheet)
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"data must be a pandas DataFrame or a file's path, not {type(data).__name__}.")
-    for option, value in file_options.items():
+    for option, value in {"columns": columns, "encoding": encoding, "sheet": sheet}.items():
         if value is not None:
             raise InputError(f"{option}={value!r} is for reading a file, and the data is a DataFrame.")
     if not len(data):
@@ -231,7 +236,7 @@ def _choose_rows(
 
 
 def _levels(
-    column: Column, rows: np.ndarray, dtype: object, edges: list[Any] | None, order: list[Any] | None
+    column: Column, rows: np.ndarray, dtype: object, edges: list[object] | None, order: list[object] | None
 ) -> Levels:
     part = column.take(rows)
     if edges is not None:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice, repeat
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -96,7 +96,18 @@ def _unmarked_utf16(raw: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
-def _reader(text: str, separator: str, strict: bool) -> Any:
+class _Reader(Protocol):
+    """What `csv.reader` returns, for which the standard library has no public type."""
+
+    @property
+    def line_num(self) -> int: ...
+
+    def __iter__(self) -> "_Reader": ...
+
+    def __next__(self) -> list[str]: ...
+
+
+def _reader(text: str, separator: str, strict: bool) -> _Reader:
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
 
 

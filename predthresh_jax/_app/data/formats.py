@@ -10,7 +10,7 @@ from predthresh_jax._errors import InputError
 
 ZIP = b"PK\x03\x04"
 _GZIP = b"\x1f\x8b"
-_HEAD_BYTES = 4096
+_HEAD_BYTES = 4096  # A file's kind shows at its start.
 _UNPACK = "Unpack it, and give the CSV, TSV or xlsx file inside."
 _SAVE = "Save it as xlsx or CSV."
 

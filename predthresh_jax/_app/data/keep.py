@@ -4,7 +4,6 @@ import operator
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from predthresh_jax._app.data.column import Column, parse_numbers
 from predthresh_jax._app.data.words import as_list, quote, split_list, tidy
 from predthresh_jax._errors import InputError
 
-Keep = str | Sequence[str] | Mapping[str, Any]
+Keep = str | Sequence[str] | Mapping[str, object]
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _CONDITION = re.compile(r"(.+?) ?(<=|>=|!=|==|=|<|>) ?(.+)")

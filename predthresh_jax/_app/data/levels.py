@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from predthresh_jax._app.data.column import Column, parse_numbers
 from predthresh_jax._app.data.words import listing, quote, tidy
 from predthresh_jax._errors import InputError, TooLargeError
 
-MAX_CELLS = 24
+MAX_CELLS = 24  # Beyond this, an analysis is too slow to wait for.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ def text_levels(column: Column) -> Levels:
     return Levels(column.name, codes[column.codes], labels, None)
 
 
-def ordered_levels(column: Column, order: Sequence[Any]) -> Levels:
+def ordered_levels(column: Column, order: Sequence[object]) -> Levels:
     """The categories that have rows, in a given order. Each scores its position in that order, from 0."""
     _check_size(column, len(pd.unique(column.folded)))
     ranks = np.full(len(column.values), -1)
@@ -91,7 +90,7 @@ def ordered_levels(column: Column, order: Sequence[Any]) -> Levels:
     return Levels(column.name, codes[column.codes], tuple(tidy(order[rank]) for rank in scores), scores)
 
 
-def binned_levels(column: Column, cuts: Sequence[Any]) -> Levels:
+def binned_levels(column: Column, cuts: Sequence[object]) -> Levels:
     """Bins that each hold their lower edge and not their upper one. Each scores its position, from 0."""
     edges = parse_numbers([tidy(cut) for cut in cuts])
     name = quote(column.name)

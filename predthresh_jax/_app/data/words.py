@@ -12,8 +12,8 @@ from predthresh_jax._errors import InputError
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # As East Asian keyboards type ASCII.
 _PLAIN = _INVISIBLE | _FULL_WIDTH
-_MOST_LISTED = 12
-_LONGEST_QUOTE = 60
+_MOST_LISTED = 12  # Values in a message: enough to recognize a column by.
+_LONGEST_QUOTE = 60  # Characters, so that a value leaves room on its line for the message.
 
 
 def _holds_floats(value: object) -> bool:
@@ -44,7 +44,7 @@ def quote(value: object) -> str:
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
 
 
-def listing(values: Sequence[Any]) -> str:
+def listing(values: Sequence[object]) -> str:
     """The first few values, for a message."""
     shown = ", ".join(quote(value) for value in values[:_MOST_LISTED])
     more = len(values) - _MOST_LISTED
@@ -56,7 +56,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def as_list(values: Any) -> list[Any]:
+def as_list(values: object) -> list[Any]:
     """One value or several, as a list."""
     if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", None) == 0:
         return [values]
@@ -69,7 +69,7 @@ def split_list(text: str) -> list[str]:
     return [item.strip() for item in next(csv.reader([tidy(text)], skipinitialspace=True))]
 
 
-def find_column(name: object, names: Sequence[Any]) -> int:
+def find_column(name: object, names: Sequence[object]) -> int:
     """The position of the one column that has this name, in any letter case."""
     folded = [fold(other) for other in names]
     found = [i for i, other in enumerate(folded) if other == fold(name)]

@@ -2,25 +2,26 @@
 
 import csv
 import itertools
+from dataclasses import replace
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._problem.predictors import PAPER_PREDICTORS
-from predthresh_jax._problem.problem import Problem
-from predthresh_jax._problem.samples import Stratified
+from predthresh_jax._calls.best_rule import no_data_regret
+from predthresh_jax._calls.contest import PAPER_PREDICTORS, Contest, Entry, Question
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._minimize.game import Choice
+from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.states import States
-from predthresh_jax._solvers.choices import no_data_regret
-from predthresh_jax._solvers.progress import Progress
-from predthresh_jax._solvers.settings import Settings
-from predthresh_jax._solvers.study import Study, run_studies
+from predthresh_jax._types import DType, Way
 
 COVARIATES = (0, 1, 2, 3)
 SPACES = {"unrestricted": States(), "increasing": States(increasing=True)}
 SAMPLES = {"limit": None, "n40": Stratified(10)}
 PREDICTORS = dict(zip(("marginal", "linear", "logit", "mcr", "cell"), PAPER_PREDICTORS, strict=True))
-_WAYS = {"best_invariant": "common", "one_minus_welfare": "default", "best_specific": "specific"}
+_WAYS: dict[str, Way] = {"best_invariant": "common", "one_minus_welfare": "default", "best_specific": "specific"}
 
 
 class Key(NamedTuple):
@@ -49,30 +50,38 @@ def _numbers(welfare: str) -> np.ndarray:
     return np.array(welfare.split(), float)
 
 
-def compute(draws: int | None = None, seed: int = 0, dtype: Any = None, progress: bool | None = None) -> Tables:
+def _question(key: Key) -> Question:
+    way = _WAYS[key.threshold] if key.threshold in _WAYS else np.full(len(COVARIATES), float(key.threshold))
+    return Question(way, _numbers(key.welfare))
+
+
+def _maximum(choice: Choice) -> tuple[float, int]:
+    """The value, and how many fits did not converge."""
+    worst = choice.nature.worst_case(choice.thresholds)
+    return worst.value, worst.unconverged + choice.nature.evaluator.sampler.unconverged
+
+
+def compute(draws: int | None = None, seed: int = 0, dtype: DType = None, progress: bool | None = None) -> Tables:
     keys = list(published())
     welfares = list(dict.fromkeys(key.welfare for key in keys))
-    # The logit takes longest to compile, so it starts first and the rest overlap with it.
-    designs = list(itertools.product(sorted(PREDICTORS, key="logit".__ne__), SPACES, SAMPLES))
-    entries = [[key for key in keys if (key.predictor, key.space, key.sample) == design] for design in designs]
-    studies = [
-        Study(
-            Problem(COVARIATES, 0.5, states=SPACES[space], sample=SAMPLES[sample]),
+    designs = list(itertools.product(PREDICTORS, SPACES, SAMPLES))
+    wanted = [[key for key in keys if (key.predictor, key.space, key.sample) == design] for design in designs]
+    exact = Settings(dtype=dtype, progress=False)
+    sampled = exact if draws is None else replace(exact, draws=draws, seed=seed, as_in_paper=True)
+    entries = [
+        Entry(
+            spec_of(Problem(COVARIATES, 0.5, states=SPACES[space], sample=SAMPLES[sample])),
             PREDICTORS[predictor],
-            [(_numbers(key.welfare), _WAYS.get(key.threshold) or float(key.threshold)) for key in wanted],
-            Settings(draws=draws if SAMPLES[sample] else None, seed=seed, dtype=dtype, progress=False),
+            list(map(_question, its_keys)),
+            sampled if SAMPLES[sample] else exact,
         )
-        for (predictor, space, sample), wanted in zip(designs, entries, strict=True)
+        for (predictor, space, sample), its_keys in zip(designs, wanted, strict=True)
     ]
-    with Progress(len(keys), "entries", progress) as bar:
-        answers = run_studies(studies, bar.advance)
-    values = {
-        key: value
-        for wanted, (found, _) in zip(entries, answers, strict=True)
-        for key, value in zip(wanted, found, strict=True)
-    }
+    answers = Contest(entries).run(_maximum, threads=True, progress=progress)
+    values = {key: value for key, (value, _) in zip(itertools.chain(*wanted), itertools.chain(*answers), strict=True)}
+    unconverged = sum(max(stalled for _, stalled in found) for found in answers)
     no_data = {
         (space, welfare): no_data_regret(Problem(COVARIATES, _numbers(welfare), states=states), dtype=dtype).value
         for (space, states), welfare in itertools.product(SPACES.items(), welfares)
     }
-    return Tables({key: values[key] for key in keys}, no_data, draws, sum(stalled for _, stalled in answers))
+    return Tables({key: values[key] for key in keys}, no_data, draws, unconverged)

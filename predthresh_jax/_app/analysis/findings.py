@@ -1,0 +1,112 @@
+"""The numbers that an analysis found, as a plain value from which all its sentences and files are made."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+
+from predthresh_jax._app.data.result import Counts
+from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
+from predthresh_jax._problem.results import Regret
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.states import States
+from predthresh_jax.kernels._regret import decide
+
+RuleKey: TypeAlias = tuple[str, str]  # a predictor's name, and the way its thresholds were chosen
+
+NO_DATA: RuleKey = ("no data", "none")
+
+
+def states_of(spec: Spec) -> States:
+    """What an analysis assumes of the risks. It never has a user's own array of states."""
+    return cast(States, spec.states)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings:
+    counts: Counts
+    spec: Spec
+    settings: Settings
+    results: Mapping[RuleKey, Regret]  # each rule's worst case
+    recommended: RuleKey
+    tied: tuple[RuleKey, ...]  # those that the numerical error cannot tell from the best
+    estimates: np.ndarray  # [cells]: the recommended predictor's risks, from the counts
+    larger_samples: Mapping[int, Regret]  # the cell frequencies' worst case, by the factor on every cell's size
+    left_out: tuple[str, ...]  # sentences on the predictors that were not compared
+    credit: str | None  # for the data
+    warnings: tuple[str, ...]
+    refuted: bool  # whether the counts refute the assumptions on the risks
+
+    @property
+    def rule(self) -> Regret:
+        return self.results[self.recommended]
+
+    @property
+    def draws(self) -> int:
+        """Behind each simulated value."""
+        return self.settings.draws or DEFAULT_DRAWS
+
+    @property
+    def precision(self) -> str:
+        return np.dtype(self.settings.dtype).name
+
+    @property
+    def common_welfare(self) -> float | None:
+        """The one U_xB of all cells, if there is one. Only then is regret also a loss of net benefit."""
+        welfare = self.spec.welfare
+        return float(welfare.flat[0]) if isinstance(welfare, np.ndarray) and not np.ptp(welfare) else None
+
+    def summary_of(self, result: Regret) -> dict[str, float | str | None]:
+        """The columns that describe a maximum regret, in every table."""
+        welfare = self.common_welfare
+        return {
+            "value": result.value,
+            "std_error": result.std_error,
+            "upper": result.upper,
+            "status": result.status,
+            **({} if welfare is None else {"net_benefit_lost": result.value / welfare}),
+        }
+
+    # The tables, which `Analysis` describes
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        counts, thresholds = self.counts, self.rule.thresholds
+        return pd.DataFrame(
+            {
+                "label": counts.labels,
+                "n": counts.n,
+                "events": counts.events,
+                "share": self.spec.shares,
+                "threshold": thresholds,
+                "estimate": self.estimates,
+                "treat": decide(self.estimates, thresholds.astype(self.estimates.dtype)),
+            }
+        )
+
+    @property
+    def comparison(self) -> pd.DataFrame:
+        rows = [
+            {
+                "predictor": key[0],
+                "way": key[1],
+                **self.summary_of(result),
+                "tied_with_best": key in self.tied,
+                "recommended": key == self.recommended,
+                "thresholds": tuple(result.thresholds.tolist()),
+                "state": tuple(result.state.tolist()),
+            }
+            for key, result in sorted(self.results.items(), key=lambda item: item[1].value)
+        ]
+        return pd.DataFrame(rows)
+
+    @property
+    def more_data(self) -> pd.DataFrame:
+        total = int(self.counts.n.sum())
+        rows = [
+            {"factor": factor, "n": factor * total, **self.summary_of(result)}
+            for factor, result in self.larger_samples.items()
+        ]
+        return pd.DataFrame(rows)

@@ -1,0 +1,253 @@
+"""The public calls that choose a rule. Those that need optax import it when they run."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from predthresh_jax._calls.reporting import announced, reported, warn
+from predthresh_jax._devices.settings import TIME_LIMIT, Settings
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.choose import nature_for
+from predthresh_jax._minimize.candidates import best_candidates, candidates_of, default_candidate_notes, refuse_too_many
+from predthresh_jax._minimize.no_data import best_without_data
+from predthresh_jax._minimize.optimal import best_on_grid
+from predthresh_jax._problem import checks
+from predthresh_jax._problem.predictors.base import Predictor
+from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.results import Regret
+from predthresh_jax._problem.rules import OptimalRule
+from predthresh_jax._types import DType, Method, Numbers, Over, StrPath
+
+if TYPE_CHECKING:
+    import optax
+
+
+def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: DType = None) -> Regret:
+    """The minimax regret of giving each cell one treatment without data (sections 2.2 and 2.3).
+
+    It holds over the whole set of states, with all its restrictions.
+
+    Args:
+        problem: The cells, welfare and states. Its sample is not used.
+        time_limit: Seconds, after which the best treatments so far are returned with a note.
+        dtype: "float64", or "float32", which is the default on TPUs.
+
+    Returns:
+        A `Regret` whose `thresholds` are −inf where the best choice is B, and inf where it is A.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> best = pt.no_data_regret(pt.Problem([0, 1], welfare=[0.2, 0.9]))
+        >>> round(best.value, 6), best.thresholds.tolist()
+        (0.15, [inf, -inf])
+    """
+    settings = Settings(dtype=dtype)
+    choice = best_without_data(spec_of(problem), settings, checks.positive("time_limit", time_limit))
+    return announced(replace(reported(choice), method="no_data"), settings)
+
+
+def minimax_thresholds(
+    problem: Problem,
+    predictor: PredictorLike,
+    candidates: Numbers | None = None,
+    common: bool = False,
+    *,
+    over: Over = "grid",
+    time_limit: float | None = None,
+    method: Method = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: DType = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: StrPath | None = None,
+) -> Regret:
+    """The thresholds with the least maximum regret, exactly, among all vectors of candidates.
+
+    This is problem 16 for one predictor, as the paper solves it in section 4.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        candidates: The thresholds to choose among: 0.1, …, 0.9, or 0.5, …, 1.5 with `UnknownWelfare`.
+        common: Whether all cells must have the same threshold.
+        over: Judge thresholds on the "grid" or on the whole convex "set".
+        time_limit: Over the set, seconds after which the best so far is returned (120).
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+        chunk_size: States held at once on each device. No result depends on it.
+        progress: Show a bar. By default long runs do, on a terminal or in a notebook.
+        checkpoint: A file that keeps the progress of a long run, from which the same call resumes.
+
+    Returns:
+        A `Regret` with the best `thresholds` and their worst case. Of equally good vectors, the nearest to
+        break-even wins.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> best = pt.minimax_thresholds(pt.Problem([0, 1], welfare=[0.2, 0.9]), pt.Cell())
+        >>> best.value, best.thresholds.tolist()
+        (0.0, [0.8, 0.1])
+    """
+    spec, common = spec_of(problem), checks.flag("common", common)
+    listed = candidates_of(spec, candidates)
+    if not common:
+        refuse_too_many(listed)
+    settings = Settings(
+        method=method,
+        draws=draws,
+        seed=seed,
+        dtype=dtype,
+        chunk_size=chunk_size,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
+    evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
+    nature = nature_for(evaluator, over, time_limit, call=("minimax_thresholds", listed, common))
+    choice = best_candidates(nature, listed, common=common)
+    notes = choice.notes + (default_candidate_notes(spec) if candidates is None else ())
+    return announced(reported(choice._replace(notes=notes)), settings)
+
+
+def search_thresholds(
+    problem: Problem,
+    predictor: PredictorLike,
+    *,
+    optimizer: "optax.GradientTransformation | None" = None,
+    restarts: int = 8,
+    steps: int = 150,
+    over: Over = "grid",
+    time_limit: float | None = None,
+    method: Method = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: DType = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: StrPath | None = None,
+) -> Regret:
+    """Good thresholds among all real numbers: problem 16 for one predictor, by annealed gradient descent.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        optimizer: Any optax optimiser. By default Adam with a falling rate.
+        restarts: Descents that run side by side.
+        steps: Of each descent, which runs again each time that worst states are added.
+        over: Judge thresholds on the "grid" or on the whole convex "set".
+        time_limit: Over the set, seconds after which the best so far is returned (120).
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+        chunk_size: States held at once on each device. No result depends on it.
+        progress: Show a bar. By default long runs do, on a terminal or in a notebook.
+        checkpoint: A file that keeps the progress of a long run, from which the same call resumes.
+
+    Returns:
+        A `Regret` with the `thresholds` found, and the descent's objective as `trace`. `value` is the maximum
+        regret of the hard rule. It is never above that of break-even or of `minimax_thresholds` (with
+        `common=True` beyond 7 cells), but is not proven least.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0, 1], welfare=[0.25, 0.65], sample=pt.Stratified(5))
+        >>> found = pt.search_thresholds(problem, pt.Marginal())
+        >>> found.value <= pt.minimax_thresholds(problem, pt.Marginal()).value
+        True
+    """
+    from predthresh_jax._minimize.thresholds import search, threshold_descent
+
+    descent = threshold_descent(optimizer, restarts=restarts, steps=steps)
+    settings = Settings(
+        method=method,
+        draws=draws,
+        seed=seed,
+        dtype=dtype,
+        chunk_size=chunk_size,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
+    evaluator = Evaluator.build(spec_of(problem), checked_predictor(predictor), settings)
+    nature = nature_for(evaluator, over, time_limit, call="search_thresholds")
+    return announced(reported(search(nature, descent)), settings)
+
+
+def search_jointly(
+    problem: Problem,
+    predictor: Predictor | None = None,
+    *,
+    optimizer: "optax.GradientTransformation | None" = None,
+    restarts: int = 2,
+    steps: int = 150,
+    method: Method = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: DType = None,
+    chunk_size: int | None = None,
+) -> Regret:
+    """Tune a predictor's parameters and the thresholds together against the grid: problem 16 for a family Φ.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Where to start: a `Kernel`, a `Parametric` of your own, or None for kernel weights.
+        optimizer: Any optax optimiser. By default Adam with a falling rate.
+        restarts: Descents that run side by side.
+        steps: Of each descent, which runs again each time that worst states are added.
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+        chunk_size: States held at once on each device. No result depends on it.
+
+    Returns:
+        A `Regret` whose `predictor` is an ordinary one, and whose `value` is its maximum regret with `thresholds`.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0, 1], welfare=0.5, states=pt.States(increasing=True), sample=pt.Stratified(4))
+        >>> found = pt.search_jointly(problem)
+        >>> found.value < pt.max_regret(problem, pt.Cell()).value
+        True
+    """
+    from predthresh_jax._minimize.joint import joint_descent, neighbour_kernel, search_both
+
+    spec, descent = spec_of(problem), joint_descent(optimizer, restarts=restarts, steps=steps)
+    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
+    start = neighbour_kernel(spec) if predictor is None else checked_predictor(predictor)
+    return announced(reported(search_both(spec, start, settings, descent)), settings)
+
+
+def optimal_rule(
+    problem: Problem,
+    *,
+    gap: float = 0.01,
+    time_limit: float = TIME_LIMIT,
+    dtype: DType = None,
+    chunk_size: int | None = None,
+) -> OptimalRule:
+    """The minimax-regret rule over the grid: problem 16 for all functions of the counts, randomised ones included.
+
+    Args:
+        problem: The cells, known welfare, states and a finite sample.
+        gap: It stops when `upper` is within this fraction of `lower`.
+        time_limit: Seconds, after which the bounds so far are returned.
+        dtype: "float64", or "float32", which is the default on TPUs.
+        chunk_size: States held at once on each device. No result depends on it.
+
+    Returns:
+        An `OptimalRule`: the `rule`, bounds on its maximum regret that always hold, and the least favourable prior.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> best = pt.optimal_rule(pt.Problem([0], welfare=0.5, sample=pt.Stratified(1)))
+        >>> round(best.upper, 2), best.rule([[0], [1]]).round(1).tolist()
+        (0.06, [[0.0], [1.0]])
+    """
+    settings = Settings(method="exact", dtype=dtype, chunk_size=chunk_size)
+    gap, time_limit = checks.positive("gap", gap), checks.positive("time_limit", time_limit)
+    best = best_on_grid(spec_of(problem), settings, gap, time_limit)
+    warn(best.notes)
+    return best

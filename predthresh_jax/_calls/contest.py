@@ -1,0 +1,156 @@
+"""These predictors, with these ways of choosing thresholds: the driver behind every table and curve."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from predthresh_jax._devices.progress import Progress
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._devices.threads import side_by_side
+from predthresh_jax._errors import InputError
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._evaluate.samplers.own_counts import cells_stand_apart
+from predthresh_jax._maximize.choose import nature_for
+from predthresh_jax._maximize.nature import Nature
+from predthresh_jax._minimize.candidates import best_candidates, candidates_of, default_candidate_notes
+from predthresh_jax._minimize.game import Choice
+from predthresh_jax._problem import checks
+from predthresh_jax._problem.predictors.averages import Cell, Marginal
+from predthresh_jax._problem.predictors.base import Predictor, name_of
+from predthresh_jax._problem.predictors.classifier import Classifier
+from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._problem.predictors.linear import Linear
+from predthresh_jax._problem.predictors.logit import Logit
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._types import Numbers, Over, Way
+
+Predictors: TypeAlias = PredictorLike | Sequence[PredictorLike] | Mapping[str, PredictorLike]
+Result = TypeVar("Result")
+
+PAPER_PREDICTORS = (Marginal(), Linear(), Logit(), Classifier(), Cell())
+_SHORT_ROUNDS = {"slow": (2, 3), "usual": (6, 6), "cheap": (6, 12)}  # for a common threshold, and for a search
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    way: Way | np.ndarray  # or the thresholds themselves
+    welfare: np.ndarray | None = None  # on the grid, if it is not the problem's own
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """Questions about one problem and predictor, which share its fits and the states found."""
+
+    spec: Spec
+    predictor: Predictor
+    questions: Sequence[Question]
+    settings: Settings = field(default_factory=Settings)
+    over: Over = "grid"
+    time_limit: float | None = None
+    candidates: Numbers | None = None
+
+
+def named_predictors(predictors: Predictors | None) -> dict[str, Predictor]:
+    """From None (the paper's five), one predictor, several, or a mapping from names."""
+    if isinstance(predictors, Mapping):
+        named = {str(name): checked_predictor(predictor) for name, predictor in predictors.items()}
+    else:
+        given: list[PredictorLike] = checks.one_or_several(PAPER_PREDICTORS if predictors is None else predictors)
+        named = {}
+        for predictor in map(checked_predictor, given):
+            name = name_of(predictor)
+            named[f"{name} {len(named) + 1}" if name in named else name] = predictor
+    if not named:
+        raise InputError("predictors is empty; give at least one, or None for the paper's five.")
+    return named
+
+
+def _by_way(nature: Nature, way: Way, candidates: Numbers | None) -> Choice:
+    if way == "default":
+        return Choice(nature, nature.spec.default_thresholds)
+    if way == "searched":
+        from predthresh_jax._minimize.thresholds import search, threshold_descent  # imports optax
+
+        return search(nature, threshold_descent(restarts=8, steps=150))
+    choice = best_candidates(nature, candidates_of(nature.spec, candidates), common=way == "common")
+    return choice._replace(notes=choice.notes + (default_candidate_notes(nature.spec) if candidates is None else ()))
+
+
+def _by_short_games(nature: Nature, ways: Sequence[Way | np.ndarray]) -> list[Choice]:
+    """A few rounds for each of "default", "common" and "searched", in that order, each starting from the last."""
+    from predthresh_jax._minimize.thresholds import fine_candidates, search_from, short_descent  # imports optax
+
+    spec, evaluator = nature.spec, nature.evaluator
+    is_slow, is_cheap = evaluator.simulates and evaluator.model.is_slow, cells_stand_apart(spec, evaluator.model)
+    common_rounds, search_rounds = _SHORT_ROUNDS["slow" if is_slow else "cheap" if is_cheap else "usual"]
+    rules = [spec.default_thresholds]
+    nature.worst_case(rules[0])
+    if len(ways) > 1:
+        candidates = candidates_of(spec, fine_candidates(spec)[0])
+        rules.append(best_candidates(nature, candidates, common=True, rounds=common_rounds).thresholds)
+        rules.append(search_from(nature, rules, short_descent(), search_rounds).thresholds)
+        for rule in rules:  # so that each is judged on the states found for all
+            nature.worst_case(rule)
+        for way in (1, 2):  # a short game can end above a simpler rule of its own kind
+            rivals = [rule for rule in rules[: way + 1] if way == 2 or not np.ptp(rule.clip(-1, 3))]
+            rules[way] = min(rivals, key=lambda rule: nature.worst_case(rule).value)
+    return [Choice(nature, rule) for rule in rules]
+
+
+def _choices(entry: Entry, nature: Nature) -> list[Choice]:
+    if entry.settings.effort.short_games:
+        return _by_short_games(nature, [question.way for question in entry.questions])
+    natures, choices = {b"": nature}, []
+    for question in entry.questions:
+        key = b"" if question.welfare is None else question.welfare.tobytes()
+        if question.welfare is not None and key not in natures:
+            natures[key] = nature.with_welfare(question.welfare)
+        way = question.way
+        choices.append(
+            _by_way(natures[key], way, entry.candidates) if isinstance(way, str) else Choice(natures[key], way)
+        )
+    return choices
+
+
+def _nature(entry: Entry) -> Nature:
+    evaluator = Evaluator.build(entry.spec, entry.predictor, entry.settings)
+    given = sum(not isinstance(question.way, str) for question in entry.questions)
+    # Short games are limited by rounds and draws, so that a seed fixes the answer. Only long proofs need a clock.
+    needs_no_clock = evaluator.simulates or cells_stand_apart(entry.spec, evaluator.model)
+    seconds = np.inf if entry.settings.effort.short_games and needs_no_clock else entry.time_limit
+    return nature_for(evaluator, entry.over, seconds, questions=given)
+
+
+class Contest:
+    """Making one refuses whatever cannot be done, before any work."""
+
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self._entries, self._natures = entries, dict(enumerate(map(_nature, entries)))
+
+    def run(
+        self, finish: Callable[[Choice], Result], *, threads: bool = False, progress: bool | None = False
+    ) -> list[list[Result]]:
+        """`finish` of each entry's answer to each question. An entry's fits are dropped once it is done.
+
+        With `threads`, one predictor compiles while another computes, and the slowest start first.
+        """
+        results: dict[int, list[Result]] = {}
+        by_predictor: dict[int, list[int]] = {}
+        for number, entry in enumerate(self._entries):
+            by_predictor.setdefault(id(entry.predictor), []).append(number)
+        runtime = self._natures[0].evaluator.runtime
+        with Progress(sum(len(entry.questions) for entry in self._entries), "rules", progress) as bar:
+
+            def work(numbers: list[int]) -> None:
+                for number in numbers:
+                    results[number] = list(map(finish, _choices(self._entries[number], self._natures.pop(number))))
+                    bar.advance(len(results[number]))
+
+            if threads and runtime.hosts == 1:  # several hosts must meet in the same order
+                jobs = sorted(by_predictor.values(), key=lambda job: -self._natures[job[0]].evaluator.model.cost)
+                side_by_side(work, jobs, runtime.workers(wanted=True) + 1)
+            else:
+                work(list(self._natures))
+        return [results[number] for number in range(len(self._entries))]

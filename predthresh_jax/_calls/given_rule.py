@@ -1,0 +1,212 @@
+"""The public calls that evaluate a given rule."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from predthresh_jax._calls.reporting import announced, fit_notes, reported, result_of, warn
+from predthresh_jax._devices.runtime import Runtime
+from predthresh_jax._devices.settings import TIME_LIMIT, Settings
+from predthresh_jax._errors import InputError
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._evaluate.fitting import Fitter
+from predthresh_jax._maximize.choose import grid_nature
+from predthresh_jax._maximize.on_set import SetNature
+from predthresh_jax._maximize.verdict import Verdict
+from predthresh_jax._minimize.game import Choice
+from predthresh_jax._problem import checks
+from predthresh_jax._problem.coarseness import welfare_note
+from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.results import Regret
+from predthresh_jax._problem.welfare import UnknownWelfare
+from predthresh_jax._types import DType, Method, Number, Numbers, StrPath
+
+
+def predict(
+    problem: Problem,
+    predictor: PredictorLike,
+    frequencies: Numbers,
+    *,
+    sizes: Numbers | None = None,
+    dtype: DType = None,
+) -> np.ndarray:
+    """A predictor's estimates φ_x(ψ) of the risks, from the cell frequencies of a sample ψ (section 2.2).
+
+    The fit weights are the problem's cell sizes, or its shares in the limit.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        frequencies: `[..., cells]`, for one sample or many.
+        sizes: For a `RandomSample`, the observed cell sizes. By default the expected ones.
+        dtype: "float64", or "float32", which is the default on TPUs.
+
+    Returns:
+        Predictions of the same shape as `frequencies`.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> pt.predict(pt.Problem([0, 1, 2], welfare=0.5), pt.Linear(), [0.1, 0.5, 0.6]).round(6).tolist()
+        [0.15, 0.4, 0.65]
+    """
+    spec, given = spec_of(problem), checks.in_range("frequencies", frequencies, max_axes=None)
+    if given.shape[-1:] != (spec.cells,):
+        raise InputError(f"frequencies is {checks.show(given)}; its last axis must have the {spec.cells} cells.")
+    weights = spec.fit_weights
+    if sizes is not None:
+        if spec.sizes is None or spec.sizes.is_fixed:
+            raise InputError(f"sizes is {checks.show(sizes)}, but only a RandomSample leaves the sizes open.")
+        weights = checks.per_cell("sizes", checks.whole("sizes", sizes, 0), spec.cells).astype(float)
+        if weights.sum() != (total := round(spec.fit_weights.sum())):
+            raise InputError(f"sizes is {checks.show(sizes)}; it must sum to the sample's {total}.")
+    fitter = Fitter(Runtime(dtype), checked_predictor(predictor), spec, weights)
+    predictions, unconverged = fitter(given.reshape(-1, spec.cells).T)
+    warn(fit_notes(fitter, unconverged))
+    return predictions.T.reshape(given.shape)
+
+
+def regret(
+    problem: Problem,
+    predictor: PredictorLike,
+    thresholds: Numbers | None,
+    state: Numbers,
+    *,
+    welfare: Numbers | None = None,
+    method: Method = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: DType = None,
+) -> Regret:
+    """Regret in one state: Σ_x P(x) (max(g_x, 0) − g_x q_x), which is equation 15.
+
+    g_x is the gain from B, and q_x the probability that the prediction is above the threshold.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        thresholds: One number or one a cell, or -inf for always B, or inf for never B. None is break-even.
+        state: The true risks. They need not lie in the problem's state space.
+        welfare: With `UnknownWelfare`, the state's U_xB. By default the worst on its grid.
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+
+    Returns:
+        A `Regret`, with its `value`, each cell's part `by_cell`, and q as `treated`.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0], welfare=0.8, sample=pt.Stratified(10))
+        >>> round(pt.regret(problem, pt.Cell(), thresholds=0.2, state=0.3).value, 6)
+        0.038278
+    """
+    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
+    risks = checks.per_cell("state", checks.in_range("state", state), spec.cells)
+    if welfare is not None:
+        if spec.welfare_known:
+            raise InputError(f"welfare is {checks.show(welfare)}, but the problem's welfare is already known.")
+        true = checks.per_cell("welfare", checks.in_range("welfare", welfare), spec.cells)
+        spec = replace(spec, welfare=UnknownWelfare(true, true, points=1, responses=spec.responses))
+    checked, note = spec.checked_thresholds(thresholds), welfare_note(spec)
+    evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
+    verdict = Verdict(evaluator.evaluate(risks, checked))
+    return announced(result_of(evaluator, checked, verdict, "state", [note] if note else []), settings)
+
+
+def max_regret(
+    problem: Problem,
+    predictor: PredictorLike,
+    thresholds: Numbers | None = None,
+    *,
+    method: Method = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: DType = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: StrPath | None = None,
+) -> Regret:
+    """The largest regret over the grid of states: the inner maximum of problem 16, or of 17 in the limit.
+
+    A grid understates the worst case. `regret_bounds` needs none.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+        chunk_size: States held at once on each device. No result depends on it.
+        progress: Show a bar. By default long runs do, on a terminal or in a notebook.
+        checkpoint: A file that keeps the progress of a long run, from which the same call resumes.
+
+    Returns:
+        A `Regret` with the maximum as `value`. Among equally bad states, `state` is the first in the grid's order.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> pt.max_regret(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear()).value
+        0.3375
+    """
+    spec = spec_of(problem)
+    checked = spec.checked_thresholds(thresholds)
+    settings = Settings(
+        method=method,
+        draws=draws,
+        seed=seed,
+        dtype=dtype,
+        chunk_size=chunk_size,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
+    nature = grid_nature(Evaluator.build(spec, checked_predictor(predictor), settings), call=("max_regret", checked))
+    return announced(reported(Choice(nature, checked), users_own=True), settings)
+
+
+def regret_bounds(
+    problem: Problem,
+    predictor: PredictorLike,
+    thresholds: Numbers | None = None,
+    tol: Number | None = None,
+    *,
+    time_limit: float = TIME_LIMIT / 2,
+    method: Method = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: DType = None,
+) -> Regret:
+    """Bounds on the supremum of regret over the whole convex set: the inner maximum of problem 16, with no grid.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        tol: The absolute gap between the bounds that counts as a proof. By default 1e-4, or less where a rare
+            outcome or a large sample makes all regrets small.
+        time_limit: Seconds, after which the bounds so far are returned.
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+
+    Returns:
+        A `Regret`. `lower` is the regret in `state`, and `upper` is proven. Both always hold, and `proven` says
+        whether they came within `tol`.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> round(pt.regret_bounds(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear()).upper, 4)
+        0.375
+    """
+    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
+    checked, evaluator = (
+        spec.checked_thresholds(thresholds),
+        Evaluator.build(spec, checked_predictor(predictor), settings),
+    )
+    tolerance = None if tol is None else checks.positive("tol", tol)
+    nature = SetNature(evaluator, checks.positive("time_limit", time_limit), tolerance)
+    return announced(reported(Choice(nature, checked)), settings)

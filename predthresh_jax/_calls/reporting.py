@@ -1,0 +1,101 @@
+"""Turn a verdict into a result, with warnings where it could mislead."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._errors import AccuracyWarning
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._evaluate.fitting import Fitter
+from predthresh_jax._maximize.verdict import Verdict, verdict_on
+from predthresh_jax._minimize.game import Choice
+from predthresh_jax._problem.coarseness import grid_notes
+from predthresh_jax._problem.results import Regret
+from predthresh_jax.kernels._arrays import tie_tolerance
+
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Issue warnings that point at the user's line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, AccuracyWarning, stacklevel=level)
+
+
+def unused_draws(settings: Settings, results: Sequence[Regret]) -> tuple[str, ...]:
+    if settings.draws is None or any(result.method == "monte_carlo" for result in results):
+        return ()
+    return ("No draws were needed, since the samples could be listed. method='monte_carlo' forces them.",)
+
+
+def announced(result: Regret, settings: Settings) -> Regret:
+    """A call's one result, after its notes have been issued as warnings."""
+    result = replace(result, notes=result.notes + unused_draws(settings, [result]))
+    warn(result.notes)
+    return result
+
+
+def warn_of(results: Sequence[Regret], settings: Settings) -> None:
+    """For a call that returns a table or a plot, in which notes have no place."""
+    warn([*(note for result in results for note in result.notes), *unused_draws(settings, results)])
+
+
+def fit_notes(fitter: Fitter, unconverged: int) -> list[str]:
+    notes = [f"{unconverged:,} model fits did not converge; their last iterates were used."] * bool(unconverged)
+    if fitter.model.needs_float64 and fitter.runtime.dtype != np.float64:
+        notes.append(
+            "In float32, a logit on several covariates can be far off for samples near separation. Confirm "
+            "the result with dtype='float64'."
+        )
+    if fitter.model.snapshot and fitter.model.snapshot.loses_digits and fitter.runtime.dtype == np.float64:
+        notes.append(
+            "The predictor reads or returns float32 values, whose rounding may decide ties. Keep its constants in "
+            "NumPy arrays, or pass them through Parametric."
+        )
+    return notes
+
+
+def result_of(
+    evaluator: Evaluator, thresholds: np.ndarray, verdict: Verdict, over: str, notes: Sequence[str]
+) -> Regret:
+    worst = verdict.worst
+    notes = [*notes, *verdict.notes, *fit_notes(evaluator.sampler.fitter, worst.unconverged)]
+    notes += [
+        f"In float32, a prediction within {tie_tolerance(np.float32):g} of its threshold is a tie, which is too "
+        f"coarse for the threshold {threshold:.6g}. Use dtype='float64'."
+        for threshold in evaluator.blurred_thresholds(thresholds)[:1]
+    ]
+    return Regret(
+        value=round(worst.value, 15),
+        state=worst.state,
+        by_cell=worst.by_cell,
+        thresholds=thresholds,
+        treated=worst.treated,
+        method=evaluator.sampler.method,
+        over=over,
+        predictor=evaluator.predictor,
+        std_error=worst.std_error,
+        upper=verdict.upper,
+        proven=verdict.proven,
+        welfare=worst.welfare,
+        unconverged=worst.unconverged,
+        notes=tuple(notes),
+    )
+
+
+def reported(choice: Choice, *, users_own: bool = False) -> Regret:
+    """The worst case of chosen thresholds. If they are the user's own, the grid must be fine enough for them too."""
+    nature, thresholds = choice.nature, choice.thresholds
+    coarse = grid_notes(nature.spec, thresholds if users_own else None) if nature.over == "grid" else []
+    verdict = verdict_on(nature, thresholds)
+    result = result_of(nature.evaluator, thresholds, verdict, nature.over, [*coarse, *choice.notes])
+    return replace(result, trace=choice.trace)

@@ -1,0 +1,136 @@
+"""The public calls that vary the sample size."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from predthresh_jax._calls.contest import Contest, Entry, Question
+from predthresh_jax._calls.reporting import reported, warn_of
+from predthresh_jax._devices.settings import Effort, Settings
+from predthresh_jax._minimize.sample_size import cell_sizes_of, least_size
+from predthresh_jax._problem import checks
+from predthresh_jax._problem.predictors.base import Predictor
+from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.results import Regret, SampleSize
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._types import DType, Method, Number, Numbers, Over
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SECONDS = 20.0  # for each size, over the set
+_EFFORT = Effort(search_work=5e7, search_draws=4096, most_listed=1 << 17)  # a proof for more samples is slow
+
+
+def quick_worst(spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: Over, settings: Settings) -> Regret:
+    """Maximum regret in seconds, by simulation where a proof would be slow."""
+    effort = _EFFORT if over == "set" else replace(_EFFORT, most_listed=np.iinfo(int).max)
+    seconds = _SECONDS if over == "set" else None
+    entry = Entry(spec, predictor, [Question(thresholds)], replace(settings, effort=effort), over, seconds)
+    return Contest([entry]).run(reported)[0][0]
+
+
+def _curve(
+    spec: Spec, predictor: PredictorLike, thresholds: np.ndarray, over: Over | None, settings: Settings
+) -> Callable[[int], Regret]:
+    sizes, checked = cell_sizes_of(spec), checked_predictor(predictor)
+    scope: Over = over or ("grid" if spec.region is None else "set")
+    return cache(lambda n: quick_worst(replace(spec, sample=sizes.with_size(n)), checked, thresholds, scope, settings))
+
+
+def regret_by_sample_size(
+    problem: Problem,
+    predictor: PredictorLike,
+    sizes: Numbers,
+    thresholds: Numbers | None = None,
+    *,
+    over: Over | None = None,
+    method: Method = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: DType = None,
+) -> "pd.DataFrame":
+    """Maximum regret, the inner maximum of problem 16, at each of several sample sizes.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        sizes: Totals for a `RandomSample`. Otherwise mean cell sizes, in the proportions of the problem's sample.
+        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        over: "set", the default for `States`, or "grid".
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+
+    Returns:
+        A DataFrame with the columns `n`, `value`, `upper`, `std_error` and `status`.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> table = pt.regret_by_sample_size(pt.Problem([0, 1], welfare=0.5), pt.Cell(), [10, 100])
+        >>> table["value"].round(3).tolist()
+        [0.038, 0.01]
+    """
+    import pandas as pd
+
+    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
+    at = _curve(spec, predictor, spec.checked_thresholds(thresholds), over, settings)
+    wanted = np.atleast_1d(checks.whole("sizes", sizes, 1)).tolist()
+    warn_of([at(n) for n in wanted], settings)
+    fields = ("value", "upper", "std_error", "status")
+    return pd.DataFrame([{"n": n, **{name: getattr(at(n), name) for name in fields}} for n in wanted])
+
+
+def sample_size_for(
+    problem: Problem,
+    predictor: PredictorLike,
+    target: Number,
+    thresholds: Numbers | None = None,
+    *,
+    most: int = 100_000,
+    over: Over | None = None,
+    method: Method = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: DType = None,
+) -> SampleSize:
+    """The sample size from which maximum regret, the inner maximum of problem 16, stays within a target.
+
+    Regret is a sawtooth in the size, since thresholds fall between counts. So one size that reaches the target
+    is not enough: the answer starts a run of them, and the later peaks of every cell's teeth are checked too.
+
+    Args:
+        problem: The cells, welfare, states and sample.
+        predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        target: A proven size must have its upper bound within it, and a simulated one two standard errors.
+        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        most: The largest size to try. Sizes are as in `regret_by_sample_size`.
+        over: "set", the default for `States`, or "grid".
+        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+
+    Returns:
+        A `SampleSize`, with the size as `n` and every size that was tried.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> pt.sample_size_for(pt.Problem([0, 1], welfare=0.8, sample=pt.Stratified([1, 20])), pt.Cell(), 0.01).n
+        321
+    """
+    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
+    target, most, checked = (
+        checks.positive("target", target),
+        checks.count("most", most, 1),
+        spec.checked_thresholds(thresholds),
+    )
+    at = _curve(spec, predictor, checked, over, settings)
+    found = least_size(spec, checked, at, target, most)
+    warn_of([at(n) for n in found.sizes.tolist()], settings)
+    return found

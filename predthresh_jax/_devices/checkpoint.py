@@ -1,0 +1,94 @@
+"""Keep the progress of sweeps in a file, so that a killed run resumes to the same result."""
+
+import hashlib
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from predthresh_jax._errors import InputError
+from predthresh_jax._storage import load_archive, save_archive
+from predthresh_jax._types import PyTree, StrPath
+
+_VERSION = 1
+_SECONDS = 2.0  # between writes
+
+
+class Ranking(NamedTuple):
+    """The worst states of part of a sweep, worst first. Equal regrets keep the order of the grid."""
+
+    rows: np.ndarray  # [states, 2 + cells]: regret in units of its resolution, the state's number, its risks
+    unconverged: int = 0
+    groups: int = 0  # how many groups of chunks are done
+
+    @property
+    def states(self) -> np.ndarray:
+        return self.rows[:, 2:]
+
+    def merged(self, others: list["Ranking"], keep: int) -> "Ranking":
+        parts = [self, *others]
+        rows = np.concatenate([part.rows for part in parts])
+        rows = rows[np.isfinite(rows[:, 0])]
+        best = rows[np.lexsort([rows[:, 1], -rows[:, 0]])[:keep]]
+        return Ranking(best, sum(part.unconverged for part in parts), sum(part.groups for part in parts))
+
+
+def digest(tree: PyTree) -> str:
+    """A hash of nested arrays, numbers and text."""
+    state = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: node is None):
+        array = np.asarray(repr(leaf) if leaf is None else leaf)
+        state.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return state.hexdigest()
+
+
+class Checkpoint:
+    """The ranking so far of each sweep of one call. Every host keeps its own file."""
+
+    def __init__(self, path: StrPath, work: str, layout: str, function: str) -> None:
+        self.path = Path(f"{path}.host{jax.process_index()}" if jax.process_count() > 1 else path)
+        self.work, self.layout = work, layout
+        # `work` knows a user's function by a few of its values. Its trace says more, but only to the same JAX.
+        self.function = np.array([f"{jax.__version__} {jax.default_backend()}", function])
+        self.sweeps: dict[str, Ranking] = {}
+        if self.path.exists():
+            self._load()
+        self._save()  # an unwritable path fails now, and not after an hour
+
+    def _load(self) -> None:
+        stored = load_archive(self.path, "checkpoint", _VERSION, ("work", "layout", "sweeps", "counts", "rows"))
+        same_jax, same_trace = stored.get("function", self.function) == self.function
+        if stored["work"] != self.work or (same_jax and not same_trace):
+            raise InputError(
+                f"{self.path} is the checkpoint of another problem, predictor or call. Choose another path, "
+                "or delete it."
+            )
+        if stored["layout"] != self.layout:
+            raise InputError(
+                f"{self.path} was written with {stored['layout']}, and this run has {self.layout}. Resume it as "
+                "it began, or delete it."
+            )
+        start = 0
+        for name, (length, stalled, groups) in zip(stored["sweeps"], stored["counts"].tolist(), strict=True):
+            self.sweeps[str(name)] = Ranking(stored["rows"][start : start + length], stalled, groups)
+            start += length
+
+    def _save(self) -> None:
+        parts = list(self.sweeps.values())
+        arrays: dict = {
+            "work": self.work,
+            "layout": self.layout,
+            "function": self.function,
+            "sweeps": np.array(list(self.sweeps), str),
+            "counts": np.array([(len(part.rows), part.unconverged, part.groups) for part in parts], np.int64),
+            "rows": np.concatenate([part.rows for part in parts]) if parts else np.zeros(0),
+        }
+        save_archive(self.path, "checkpoint", _VERSION, arrays)
+        self._saved_at = time.monotonic()
+
+    def record(self, sweep: str, ranking: Ranking, finished: bool) -> None:
+        self.sweeps[sweep] = ranking
+        if finished or time.monotonic() - self._saved_at > _SECONDS:
+            self._save()

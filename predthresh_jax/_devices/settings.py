@@ -1,0 +1,64 @@
+"""The keywords that the calls share, and how much work a call may do."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from predthresh_jax._errors import InputError, TooLargeError
+from predthresh_jax._problem import checks
+from predthresh_jax._types import DType, Method, StrPath
+
+DEFAULT_DRAWS = 20_000
+TIME_LIMIT = 120.0  # seconds, for a call that chooses a rule over the whole set
+MOST_CHUNK = 1 << 22  # positions in a chunk stay exact in float32
+_MOST_DRAWS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Counted in work and never in seconds, so that the same seed gives the same answer."""
+
+    search_work: float = 3e8  # linear fits that one search for a bad state aims to spend
+    search_draws: int | None = None  # for comparing states, if fewer than for the reported value
+    most_listed: int | None = None  # samples: more are simulated, though they could be listed
+    short_games: bool = False  # whether a choice of thresholds ends after a few rounds
+
+
+def checked_dtype(dtype: DType) -> np.dtype:
+    """float64 by default, except on TPUs, which have no hardware for it."""
+    if dtype is None:
+        return np.dtype(np.float32 if jax.default_backend() == "tpu" else np.float64)
+    try:
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    except TypeError:
+        pass
+    raise InputError(f"dtype is {checks.show(dtype)}; it must be 'float32' or 'float64'.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    method: Method = "auto"
+    draws: int | None = None
+    seed: int = 0
+    dtype: DType = None
+    chunk_size: int | None = None
+    progress: bool | None = None
+    checkpoint: StrPath | None = None
+    effort: Effort = Effort()
+    as_in_paper: bool = False  # simulate every state with `draws`, and take the plain maximum
+
+    def __post_init__(self) -> None:
+        checks.choice("method", self.method, ("auto", "exact", "monte_carlo"))
+        checks.assign(self, seed=checks.count("seed", self.seed, 0), dtype=checked_dtype(self.dtype))
+        for name, least, most in (("draws", 2, _MOST_DRAWS), ("chunk_size", 1, MOST_CHUNK)):
+            if getattr(self, name) is not None:
+                value = checks.count(name, getattr(self, name), least)
+                if value > most:
+                    raise TooLargeError(f"{name} is {value:,}; the limit is {most:,}.")
+                checks.assign(self, **{name: value})
+        if self.draws is not None and self.method == "exact":
+            raise InputError(f"draws is {self.draws}, but method='exact' draws nothing. Leave one of them out.")
+        if self.progress is not None:
+            checks.assign(self, progress=checks.flag("progress", self.progress))

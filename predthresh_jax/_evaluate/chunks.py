@@ -1,0 +1,239 @@
+"""Cut the grid into chunks of one shape.
+
+A chunk is a product: some *prefixes*, each of which fixes the risks of the leading cells, times every level of
+the *trailing* cells. Exact expectations factor over it. An unrestricted grid is made on the device from the
+prefixes alone. A restricted grid is listed, and `places` locate its states in the product.
+
+Stored checkpoints count chunks, so how a grid is cut for a given chunk size must not change.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from predthresh_jax._devices.runtime import Runtime, fetch, padded
+from predthresh_jax._errors import InputError
+from predthresh_jax._problem.grid import count_states, list_states
+from predthresh_jax._problem.spec import Spec
+
+MOST_NUMBERS = 1 << 22  # in an array that is kept, or that a chunk's program forms on the way
+_FULL_ENOUGH = 0.8  # of the fullest chunk: more trailing cells are worth this much padding
+_SPARSITY = 8  # a restricted grid fills about 1 in this many places of a product
+_SAMPLED_GROUPS = 256  # from which random states of a restricted grid are drawn
+
+# From the number of leading cells to the most prefixes that memory allows, or None if the product is not used.
+PrefixLimit = Callable[[int], int | None]
+
+
+class EmptyGridError(InputError):
+    """No point of the grid lies in the set."""
+
+
+class Chunk(NamedTuple):
+    prefixes: np.ndarray  # [leading cells, prefixes]
+    places: np.ndarray | None  # [size]
+    states: np.ndarray | None  # [cells, size], if listed
+    length: np.int32  # the rest is padding
+
+
+class Group(NamedTuple):
+    """One chunk for each local device, stacked."""
+
+    first: int  # the number of its first state in the grid
+    lengths: np.ndarray  # [devices], 0 for a device without a chunk
+    prefixes: np.ndarray
+    places: np.ndarray | None
+    states: Array | np.ndarray | None  # [devices, cells, size], on the devices once the group is ready
+
+
+class Chances(NamedTuple):
+    """Of B in a group of states: q `[cells, offsets, size]`, or in the limit the predictions that decide it."""
+
+    values: Array | np.ndarray
+    unconverged: int = 0
+
+
+def select(size: int, product: Array, places: Array | None) -> Array:
+    """A chunk's `[..., size]` values from those on prefixes × trailing."""
+    if places is not None:
+        return product[..., places]
+    return jnp.pad(product, [(0, 0)] * (product.ndim - 1) + [(0, size - product.shape[-1])])
+
+
+def expand(prefixes: Array, trailing: Sequence[Array]) -> Array:
+    """Values of single cells, `[leading cells, ..., prefixes]` and `[..., levels]`, on prefixes × trailing."""
+    shape = (prefixes.shape[-1], *(levels.shape[-1] for levels in trailing))
+    rows = []
+    for axis, row in [*((0, prefix) for prefix in prefixes), *enumerate(trailing, 1)]:
+        placed = row.reshape(*row.shape[:-1], *(n if k == axis else 1 for k, n in enumerate(shape)))
+        rows.append(jnp.broadcast_to(placed, row.shape[:-1] + shape).reshape(*row.shape[:-1], -1))
+    return jnp.stack(rows)
+
+
+def _make_states(size: int, trailing: tuple, prefixes: Array) -> Array:
+    return select(size, expand(prefixes, trailing), None)
+
+
+class Grid:
+    """The states of a problem, or those on every `stride`-th level, in chunks of `size`."""
+
+    def __init__(
+        self, spec: Spec, runtime: Runtime, size: int | None, most_prefixes: PrefixLimit, stride: int = 1
+    ) -> None:
+        self.spec, self.runtime, self._most_prefixes, region = spec, runtime, most_prefixes, spec.region
+        self.levels = tuple(np.union1d(levels[::stride], levels[-1:]) for levels in spec.levels)
+        self.count = len(spec.own_states) if region is None else count_states(region, self.levels)
+        self.is_product = region is not None and region.is_box
+        self.size = size or runtime.chunk_size(spec.stakes.offsets.size, self.count)
+        self.split, self.prefixes = self._product_shape() if self.is_product else self._listed_shape()
+        self.trailing = runtime.share(self.levels[self.split :])
+        self._kept: list[Group] | None = None
+
+    def coarsened(self, stride: int) -> "Grid":
+        """In chunks no larger than these, so that hosts that agree on these agree on those."""
+        coarse = Grid(self.spec, self.runtime, None, self._most_prefixes, stride)
+        return Grid(self.spec, self.runtime, min(coarse.size, self.size), self._most_prefixes, stride)
+
+    def _per_prefix(self, split: int) -> int:
+        """The states that a prefix of `split` cells stands for."""
+        return math.prod(map(len, self.levels[split:]))
+
+    def _room(self, split: int) -> int:
+        return self._most_prefixes(split) or self.size
+
+    def _product_shape(self) -> tuple[int, int]:
+        """The fewest leading cells that leave little of a chunk empty, and the number of prefixes."""
+        prefixes = {
+            split: min(min(self.size, self.count) // self._per_prefix(split), self._room(split))
+            for split in range(1, self.spec.cells + 1)
+        }
+        filled = {split: count * self._per_prefix(split) for split, count in prefixes.items()}
+        split = next(split for split in filled if filled[split] >= _FULL_ENOUGH * max(filled.values()))
+        return split, prefixes[split]
+
+    def _listed_shape(self) -> tuple[int, int]:
+        cells, region = self.spec.cells, self.spec.region
+        factors = self._most_prefixes(cells) is not None and region is not None and region.mean is None
+        splits = range(cells - cells // 2 * factors, cells + 1)
+        split = next(split for split in splits if self._per_prefix(split) <= self.size)
+        prefixes = max(_SPARSITY * self.size // self._per_prefix(split), 1)
+        return split, min(prefixes, self._room(split), self.size, 1 << (self.count - 1).bit_length())
+
+    @property
+    def is_small(self) -> bool:
+        """Small enough to keep its states, and what is computed from them, between sweeps."""
+        return (self.count + self.size) * self.spec.stakes.offsets.size <= MOST_NUMBERS
+
+    def prefix_count(self) -> float:
+        """About how many prefixes a sweep visits. A restricted grid's are rarely more than 1 in 4 states."""
+        in_product = math.prod(map(len, self.levels[: self.split])) if self.levels else self.count
+        return min(in_product, self.count // (1 if self.split == self.spec.cells else 4))
+
+    def _product_chunks(self) -> Iterator[Chunk]:
+        leading, each = self.levels[: self.split], self._per_prefix(self.split)
+        for start in range(0, self.count // each, self.prefixes):
+            numbers = np.arange(start, min(start + self.prefixes, self.count // each))
+            prefixes, length = np.zeros((self.split, self.prefixes)), np.int32(len(numbers) * each)
+            for cell in reversed(range(self.split)):
+                numbers, level = np.divmod(numbers, len(leading[cell]))
+                prefixes[cell, : len(level)] = leading[cell][level]
+            yield Chunk(prefixes, None, None, length)
+
+    def _listed_chunk(self, states: np.ndarray) -> Chunk:
+        """A chunk of as many of these states as its prefixes can hold."""
+        if self.split == self.spec.cells:
+            kept = states[: self.prefixes].T
+            return Chunk(padded(kept, self.prefixes), None, padded(kept, self.size), np.int32(kept.shape[1]))
+        states = states[: self.size]
+        is_new = np.append(True, (states[1:, : self.split] != states[:-1, : self.split]).any(1))
+        places = np.cumsum(is_new) - 1
+        length = np.searchsorted(places, self.prefixes)
+        states, places, is_new = states[:length], places[:length], is_new[:length]
+        for risks, levels in zip(states.T[self.split :], self.levels[self.split :], strict=True):
+            places = places * len(levels) + np.searchsorted(levels, risks)
+        prefixes, places = (
+            padded(states[is_new, : self.split].T, self.prefixes),
+            padded(places.astype(np.int32), self.size),
+        )
+        return Chunk(prefixes, places, padded(states.T, self.size), np.int32(length))
+
+    def _listed_chunks(self) -> Iterator[Chunk]:
+        region = self.spec.region
+        batches = iter([self.spec.own_states]) if region is None else list_states(region, self.levels)
+        waiting = next(batches, None)
+        if waiting is None:
+            raise EmptyGridError(
+                f"The grid of {self.spec.states!r} is empty, though the set is not. Raise points, or use "
+                "regret_bounds, which needs no grid."
+            )
+        while True:
+            while len(waiting) < self.size and (batch := next(batches, None)) is not None:
+                waiting = np.concatenate([waiting, batch])
+            if not len(waiting):
+                return
+            chunk = self._listed_chunk(waiting)
+            waiting = waiting[chunk.length :]
+            yield chunk
+
+    def _new_groups(self) -> Iterator[Group]:
+        first = 0
+        for batch in self.runtime.batches(self._product_chunks() if self.is_product else self._listed_chunks()):
+            stacked = self.runtime.stack(batch)
+            lengths = padded(stacked.length[: len(batch)], len(stacked.length))
+            yield Group(first, lengths, stacked.prefixes, stacked.places, stacked.states)
+            first += int(lengths.sum())
+
+    def groups(self) -> Iterator[Group]:
+        """The groups in order. Pass each through `ready` before use."""
+        if self.is_small and self._kept is None:
+            self._kept = [self.ready(group) for group in self._new_groups()]
+        return self._new_groups() if self._kept is None else iter(self._kept)
+
+    def ready(self, group: Group) -> Group:
+        if isinstance(group.states, np.ndarray):
+            return group._replace(states=self.runtime.place(list(group.states)))
+        if group.states is not None:
+            return group
+        return group._replace(states=self.runtime.run(_make_states, (self.size,), self.trailing, group.prefixes))
+
+    def states_of(self, group: Group) -> np.ndarray:
+        """A ready group's `[states, cells]`, on the host."""
+        chunks = zip(fetch(group.states), group.lengths, strict=True)
+        return self.exactly(np.concatenate([chunk[:, :length] for chunk, length in chunks], 1).T)
+
+    def exactly(self, states: np.ndarray) -> np.ndarray:
+        """Undo the rounding of states that came back from a device in float32."""
+        if states.dtype == np.float64 and self.runtime.dtype == np.float64:
+            return states
+        columns = self.levels or [np.unique(column) for column in self.spec.own_states.T]
+        exact = np.array(states, float)
+        for risks, levels in zip(exact.T, columns, strict=True):
+            nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, risks)]
+            risks[:] = np.where(nearest.astype(np.float32) == risks.astype(np.float32), nearest, risks)
+        region = self.spec.region
+        return exact if region is None or region.mean is None else region.retract(exact)
+
+    def random_states(self, number: int, seed: int) -> np.ndarray:
+        """About `number` states `[states, cells]` of the grid, or of its first part if it is large."""
+        random, found = np.random.default_rng(seed), []
+        if self.is_product:
+            return np.unique(np.stack([random.choice(levels, number) for levels in self.levels], 1), axis=0)
+        for group in itertools.islice(self.groups(), _SAMPLED_GROUPS):
+            states = self.states_of(group)
+            found.append(states[random.random(len(states)) < number / min(self.count, _SAMPLED_GROUPS * self.size)])
+        return np.vstack(found)
+
+    def neighbours(self, state: np.ndarray, reach: int = 1) -> np.ndarray:
+        """The states of the grid that differ from this one in one cell, by up to `reach` levels."""
+        region, found = self.spec.region, []
+        for cell, levels in enumerate(self.levels):
+            here = int(np.searchsorted(levels, state[cell]))
+            for level in levels[max(here - reach, 0) : here + reach + 1]:
+                found.append(np.where(np.arange(len(state)) == cell, level, state))
+        near = np.reshape(found, (-1, len(state)))
+        return near if region is None else near[region.contains(near) & (near != state).any(1)]

@@ -1,0 +1,129 @@
+"""One problem and one predictor, ready to give regret in any state."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from predthresh_jax._devices.runtime import Runtime
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._evaluate.fitting import Fitter
+from predthresh_jax._evaluate.samplers import choose_sampler
+from predthresh_jax._evaluate.samplers.base import Draws, Sampler
+from predthresh_jax._problem.predictors.base import Model, Predictor
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.welfare import unknown_stakes
+from predthresh_jax.kernels._arrays import tie_tolerance
+from predthresh_jax.kernels._regret import Stakes, cell_regrets, option_regrets
+
+_WIDEST_TIE = 1e-3  # as a part of the threshold: a wider tie makes it another rule
+
+
+class Evaluation(NamedTuple):
+    """Regret in one state."""
+
+    state: np.ndarray
+    by_cell: np.ndarray
+    treated: np.ndarray  # q
+    welfare: np.ndarray | None  # the worst, if it is unknown
+    std_error: float
+    unconverged: int
+
+    @property
+    def value(self) -> float:
+        return float(self.by_cell.sum())
+
+
+def resolution_of(spec: Spec, dtype: np.dtype) -> float:
+    """Regrets are ranked in these units, so that rounding does not choose among equal ones."""
+    return spec.total_stake * 2.0 ** (-38 if dtype == np.float64 else -23)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluator:
+    spec: Spec
+    predictor: Predictor
+    settings: Settings
+    sampler: Sampler
+    stakes: Stakes  # the problem's, unless nature has other options for unknown welfare
+
+    @classmethod
+    def build(cls, spec: Spec, predictor: Predictor, settings: Settings) -> "Evaluator":
+        fitter = Fitter(Runtime(settings.dtype), predictor, spec, spec.fit_weights)
+        return cls(spec, predictor, settings, choose_sampler(spec, fitter, settings), spec.stakes)
+
+    def with_welfare(self, welfare: np.ndarray) -> "Evaluator":
+        """For other known welfare. It shares the fits and the probabilities of treating."""
+        spec = replace(self.spec, welfare=welfare)
+        return replace(self, spec=spec, stakes=spec.stakes)
+
+    def with_options(self, options: np.ndarray) -> "Evaluator":
+        """For unknown welfare among `options[cells, options]`. It shares the fits."""
+        return replace(self, stakes=unknown_stakes(options, self.spec.responses, self.spec.shares))
+
+    @property
+    def runtime(self) -> Runtime:
+        return self.sampler.runtime
+
+    @property
+    def model(self) -> Model:
+        return self.sampler.fitter.model
+
+    @property
+    def simulates(self) -> bool:
+        return self.sampler.simulates
+
+    @property
+    def resolution(self) -> float:
+        return resolution_of(self.spec, self.runtime.dtype)
+
+    @property
+    def rounding(self) -> float:
+        """What a proven bound adds for floating-point error."""
+        return self.spec.total_stake * (1e-11 if self.sampler.precision == np.float64 else 1e-5)
+
+    def blurred_thresholds(self, thresholds: np.ndarray) -> np.ndarray:
+        """Those so near 0 or 1 that what float32 takes for a tie is a sizeable part of them."""
+        if self.sampler.precision == np.float64 or not self.spec.welfare_known:
+            return thresholds[:0]
+        room = np.minimum(thresholds, 1 - thresholds)
+        return thresholds[(room > 0) & (room < tie_tolerance(np.float32) / _WIDEST_TIE) & (self.spec.shares > 0)]
+
+    def cuts(self, thresholds: np.ndarray) -> np.ndarray:
+        """`[cells, offsets × thresholds]`: what the prediction must pass, for each estimate of welfare."""
+        cells = len(thresholds)
+        return (thresholds.reshape(cells, 1, -1) - self.stakes.offsets[..., None]).reshape(cells, -1)
+
+    def _treat(self, states: np.ndarray, thresholds: np.ndarray, draws: Draws | None) -> np.ndarray:
+        """q `[cells, offsets, thresholds, states]`."""
+        treated = self.sampler.treat(states.T, self.cuts(thresholds), draws)
+        return treated.reshape(*self.stakes.offsets.shape, -1, len(states))
+
+    def table(self, states: np.ndarray, candidates: np.ndarray, draws: Draws | None = None) -> np.ndarray:
+        """Each cell's part in regret, `[cells, candidates, states]`, for thresholds `[cells, candidates]`."""
+        return cell_regrets(self.stakes, states.T, self._treat(states, candidates, draws))
+
+    def values(self, states: np.ndarray, thresholds: np.ndarray, draws: Draws | None = None) -> np.ndarray:
+        """Regret in each of `states[states, cells]`."""
+        return self.table(states, thresholds, draws).sum((0, 1))
+
+    def by_option(self, state: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+        """Each cell's part in regret, `[cells, options]`, for each option of welfare."""
+        return option_regrets(self.stakes, state[:, None], self._treat(state[None], thresholds, None)[..., 0, :])[
+            ..., 0
+        ].T
+
+    def evaluate(self, state: np.ndarray, thresholds: np.ndarray) -> Evaluation:
+        """The value to report. If it is simulated, its draws have chosen nothing."""
+        cells, worst = np.arange(len(state)), np.zeros(len(state), int)
+        if not self.spec.welfare_known:
+            worst = np.round(self.by_option(state, thresholds) / self.resolution).argmax(1)
+        stakes = self.stakes._replace(
+            intercept=self.stakes.intercept[cells, worst, None], chances=self.stakes.chances[cells, worst, None]
+        )
+        treated, unconverged = self.sampler.treat_afresh(state, self.cuts(thresholds))
+        parts = cell_regrets(stakes, state[:, None], treated)  # [cells, draws or 1]
+        std_error = round(float(parts.sum(0).std(ddof=1) / np.sqrt(parts.shape[1])), 15) if self.simulates else 0.0
+        chance = np.where(self.sampler.skipped_cells, np.nan, (stakes.chances[:, 0] * treated.mean(-1)).sum(1))
+        welfare = None if self.spec.welfare_known else (stakes.intercept[:, 0] + 1).round(15)
+        return Evaluation(state, parts.mean(1).round(15) + 0.0, chance, welfare, std_error, unconverged)

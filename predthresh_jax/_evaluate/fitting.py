@@ -1,0 +1,92 @@
+"""Run a predictor on any number of samples with one compiled program."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from predthresh_jax._devices.runtime import Runtime, padded
+from predthresh_jax._errors import InputError
+from predthresh_jax._problem.predictors.base import Predictor, model_of, run
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._types import PyTree
+from predthresh_jax.kernels._arrays import total
+
+_STALLED, _UNDEFINED = 1, 2
+_CHEAP = 4  # linear fits
+_TILE = 256  # samples fitted at once on a CPU, whose working arrays then stay in its cache
+
+
+class Fits(NamedTuple):
+    predictions: Array  # [cells, size]
+    failures: Array  # [size]: _STALLED where the fit did not converge, _UNDEFINED where it has a NaN, else 0
+
+
+def _fit(tile: int, shared: tuple, local: tuple) -> Fits:
+    """Fit the first `count` samples a tile at a time. The count is traced, so a short call costs little."""
+    (fit, fixed_weights), (frequencies, weights, count) = shared, local
+
+    def fit_tile(number: Array, done: tuple) -> tuple:
+        start = number * tile
+        w = fixed_weights if weights is None else lax.dynamic_slice_in_dim(weights, start, tile, 1)
+        result = run(fit, lax.dynamic_slice_in_dim(frequencies, start, tile, 1), w)
+        return tuple(lax.dynamic_update_slice_in_dim(*pair, start, -1) for pair in zip(done, result, strict=True))
+
+    size = frequencies.shape[1]
+    if tile == size:
+        predictions, converged = run(fit, frequencies, fixed_weights if weights is None else weights)
+    else:
+        predictions, converged = lax.fori_loop(0, -(-count // tile), fit_tile, (frequencies, jnp.ones(size, bool)))
+    failures = jnp.where(jnp.isnan(total(jnp.abs(predictions))), _UNDEFINED, ~converged * _STALLED)
+    return Fits(predictions, jnp.where(jnp.arange(size) < count, failures, 0).astype(jnp.int8))
+
+
+def count_unconverged(failures: np.ndarray) -> int:
+    """Read the failures of a group of fits. A NaN would silently choose A, so it is an error."""
+    if failures.max() == _UNDEFINED:
+        raise InputError(
+            "The predictor returned NaN. It must give a number for every sample, including those with no "
+            "events, only events, or a cell of weight 0."
+        )
+    return int(np.count_nonzero(failures))
+
+
+class Fitter:
+    def __init__(self, runtime: Runtime, predictor: Predictor, spec: Spec, weights: np.ndarray) -> None:
+        with runtime.scope():
+            model = model_of(predictor, spec)
+        self.runtime, self.model, self.weights = runtime, model, weights
+        self.size = runtime.chunk_size(len(weights))
+        self._shared = runtime.share((model.fit, weights[:, None]))
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a fit costs enough to be worth tiles, threads or a table."""
+        return self.model.cost > _CHEAP
+
+    def on_devices(self, frequencies: PyTree, weights: PyTree, count: np.ndarray) -> Fits:
+        """Fit a group of `[cells, size]` chunks."""
+        size = frequencies.shape[-1]
+        tile = min(size, _TILE) if self.runtime.on_cpu and self.is_costly else size
+        return self.runtime.run(_fit, (tile,), self._shared, (frequencies, weights, count))
+
+    def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
+        """Predictions `[cells, samples]`, and how many fits did not converge."""
+        length, threads = frequencies.shape[1], self.is_costly
+        step = self.size // 4 if threads and length < 4 * self.size else self.size  # work for every thread
+        parts = [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        chunks = (
+            (
+                padded(frequencies[:, part], self.size),
+                None if weights is None else padded(weights[:, part], self.size),
+                np.int32(part.stop - part.start),
+            )
+            for part in parts
+        )
+        predictions, stalled = np.empty(frequencies.shape, self.runtime.dtype), 0
+        fitted = self.runtime.each(lambda group: self.on_devices(*group), chunks, threads)
+        for part, fits in zip(parts, fitted, strict=True):
+            predictions[:, part] = fits.predictions[:, : part.stop - part.start]
+            stalled += count_unconverged(fits.failures)
+        return predictions, stalled

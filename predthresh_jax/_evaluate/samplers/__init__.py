@@ -1,0 +1,40 @@
+"""Ways to q, the probability of treating: a file for each, and in `base` what the solvers ask of one."""
+
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._errors import InputError, TooLargeError
+from predthresh_jax._evaluate.fitting import Fitter
+from predthresh_jax._evaluate.listing import can_list
+from predthresh_jax._evaluate.samplers.base import Sampler
+from predthresh_jax._evaluate.samplers.exact import Exact
+from predthresh_jax._evaluate.samplers.limit import Limit
+from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo, PaperSimulation
+from predthresh_jax._evaluate.samplers.own_counts import OwnCounts, cells_stand_apart
+from predthresh_jax._problem.checks import magnitude
+from predthresh_jax._problem.spec import Spec
+
+_QUICK_FITS = 3e8  # linear fits: what "auto" will spend on listing, about ten seconds
+_FEW_SAMPLES = 1 << 15  # these are listed even for `Cell()`, since a list proves more
+
+
+def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
+    if spec.sizes is None:
+        if settings.method == "monte_carlo" or settings.draws is not None:
+            given = "method is 'monte_carlo'" if settings.draws is None else f"draws is {settings.draws}"
+            raise InputError(f"{given}, but the problem's sample is None: the limit has nothing to draw.")
+        return Limit(spec, fitter)
+    if settings.as_in_paper:
+        return PaperSimulation(spec, spec.sizes, fitter, settings)
+    if settings.method == "monte_carlo":
+        return MonteCarlo(spec, spec.sizes, fitter, settings)
+    samples, most, is_listable = spec.sizes.count_samples(), settings.effort.most_listed, can_list(spec, spec.sizes)
+    if cells_stand_apart(spec, fitter.model) and (most is not None or samples > _FEW_SAMPLES or not is_listable):
+        return OwnCounts(spec, fitter)
+    is_quick = is_listable and samples * fitter.model.cost <= _QUICK_FITS and samples <= (most or samples)
+    if is_quick or (is_listable and settings.method == "exact"):
+        return Exact(spec, spec.sizes, fitter)
+    if settings.method == "exact":
+        raise TooLargeError(
+            f"method is 'exact', but {spec.sample!r} on {spec.cells} cells has {magnitude(samples)} possible "
+            "samples, too many to list. Use method='monte_carlo', or a smaller sample."
+        )
+    return MonteCarlo(spec, spec.sizes, fitter, settings)

@@ -1,0 +1,226 @@
+"""Monte Carlo, for samples that are too many to list.
+
+The unit of work is a *block*: some draws in one state. A block's random numbers depend only on the seed, the
+stream, its number and (unless they are common) the state's risks. So no result depends on how blocks are packed
+into chunks or spread over devices.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from predthresh_jax._devices.runtime import fetch, padded
+from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
+from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group
+from predthresh_jax._evaluate.fitting import Fits, Fitter, count_unconverged
+from predthresh_jax._evaluate.listing import Listing
+from predthresh_jax._evaluate.samplers.base import Drawn, Draws, Sampler
+from predthresh_jax._problem.samples.base import CellSizes
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._types import PyTree
+from predthresh_jax.kernels._binomial import quantile, window_width
+from predthresh_jax.kernels._regret import decide
+
+PILOT = Draws(32, stream=0, common=False)  # in every state of a grid
+_COMPARING, _FRESH = 1, 2  # the streams that choose among rules and states, and that choose nothing
+_BLOCK, _SMALL_BLOCK = 256, 64  # draws
+_CPU_DRAWS = 4096  # in one call: searches make many small ones
+_MEMORY = 1 << 26  # bytes of predictions to keep
+_DRAW_COST = 2  # linear fits, for one cell
+_MOST_LOOKED_UP = 1 << 15  # samples: a costly model is fitted once to each of this few
+
+
+def _draw(width: int, length: int, size: int, parts: Array, local: tuple) -> tuple[Array, Array | None]:
+    """Frequencies `[cells, size]` for blocks of `length` draws, and the cell sizes if they are random.
+
+    A cell's count is a sum of binomials with `parts[parts, cells]` trials. A stratified sample has one part.
+    A random sample has the powers of two, of which each draw uses the binary digits of its own size.
+    """
+    risks, keys, sizes = local
+    cells, blocks = risks.shape
+    shape = (len(parts), cells, length)
+    uniforms = jax.vmap(
+        lambda key: jax.random.uniform(jax.random.wrap_key_data(key, impl="threefry2x32"), shape, risks.dtype),
+        1,
+        2,
+    )(keys)
+
+    def add_part(events: Array, part: tuple) -> tuple[Array, None]:
+        trials, uniform = part
+        counts = quantile(width, trials[:, None].astype(risks.dtype), risks, uniform)
+        return events + (counts if sizes is None else counts * ((sizes & trials[:, None, None]) > 0)), None
+
+    events, _ = lax.scan(add_part, jnp.zeros((cells, blocks, length), risks.dtype), (parts, uniforms))
+    trials = (parts[0, :, None, None] if sizes is None else sizes).astype(risks.dtype)
+
+    def flat(array: Array) -> Array:
+        return jnp.pad(array.reshape(cells, -1), ((0, 0), (0, size - blocks * length)))
+
+    return flat(events / jnp.maximum(trials, 1)), None if sizes is None else flat(trials)
+
+
+def _look_up(degrees: tuple[int, ...], table: Array, frequencies: Array) -> Fits:
+    index = jnp.zeros(frequencies.shape[1], jnp.int32)
+    for degree, row in zip(degrees, frequencies, strict=True):
+        index = index * (degree + 1) + jnp.round(row * degree).astype(jnp.int32)
+    return Fits(table[:, index], jnp.zeros(len(index), jnp.int8))
+
+
+def _count_treated(blocks: int, length: int, cuts: Array, predictions: Array) -> Array:
+    by_block = predictions[:, : blocks * length].reshape(-1, blocks, length)
+    return lax.map(lambda cut: decide(by_block, cut[:, None, None]).sum(-1, dtype=jnp.int32), cuts.T).swapaxes(0, 1)
+
+
+def _scrambled(words: np.ndarray) -> np.ndarray:
+    """A one-to-one mixing of 64-bit words."""
+    for _ in range(2):
+        words = (words ^ (words >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return words ^ (words >> np.uint64(32))
+
+
+class MonteCarlo(Sampler):
+    method, simulates = "monte_carlo", True
+
+    def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> None:
+        super().__init__(spec, fitter)
+        self.sizes, self.draws, self.seed = sizes, settings.draws or DEFAULT_DRAWS, settings.seed
+        self.search_draws = min(settings.effort.search_draws or self.draws, self.draws)
+        powers = 2 ** np.arange(max(sizes.most).bit_length())
+        self.parts = np.array([sizes.most] if sizes.is_fixed else np.outer(powers, np.ones(spec.cells)), np.int32)
+        self.width = window_width(int(self.parts.max()))
+        self._looks_up = sizes.is_fixed and fitter.is_costly and sizes.count_samples() <= _MOST_LOOKED_UP
+        self._drawn: dict[bytes, np.ndarray] = {}
+        self._sizes = lru_cache(maxsize=256)(self._new_sizes)
+
+    @property
+    def draw_cost(self) -> float:
+        return _DRAW_COST * self.parts.size + (1 if self._looks_up else self.fitter.model.cost)
+
+    @cached_property
+    def _table(self) -> tuple[Array, int]:
+        """The predictions for every sample, and how many did not converge."""
+        predictions, unconverged = self.fitter(Listing(self.sizes, self.runtime).frequencies)
+        return self.runtime.share(predictions), unconverged
+
+    @property
+    def unconverged(self) -> int:
+        return self._table[1] if self._looks_up else 0
+
+    def _new_sizes(self, stream: int, number: int, length: int) -> np.ndarray:
+        return self.sizes.draw(np.random.default_rng([self.seed, stream, number]), length).T.astype(np.int32)
+
+    def _keys(self, risks: np.ndarray, numbers: np.ndarray, draws: Draws) -> np.ndarray:
+        words = _scrambled(np.array([self.seed], np.uint64)) + np.uint64(draws.stream)
+        for part in [numbers, *([] if draws.common else np.round(risks.astype(np.float32) * 2.0**24))]:
+            words = _scrambled(words) + part.astype(np.uint64)
+        words = _scrambled(words)
+        return np.stack([words >> np.uint64(32), words & np.uint64(0xFFFFFFFF)]).astype(np.uint32)
+
+    def _simulate(self, states: np.ndarray, draws: Draws, length: int, finish: Callable) -> Iterator[PyTree]:
+        """`finish(blocks, frequencies, sizes, predictions)` of each chunk; a state's blocks are adjacent."""
+        size, repeats = self.fitter.size, -(-draws.number // length)
+        room = min(size, _CPU_DRAWS) if self.runtime.on_cpu else size
+        blocks = max(min(room // length, MOST_NUMBERS // (self.width * len(states))), 1)
+        table = self._table[0] if self._looks_up else None
+
+        def chunks() -> Iterator[tuple]:
+            for start in range(0, states.shape[1] * repeats, blocks):
+                state, numbers = np.divmod(np.arange(start, min(start + blocks, states.shape[1] * repeats)), repeats)
+                sizes = None
+                if not self.sizes.is_fixed:
+                    drawn = np.stack([self._sizes(draws.stream, int(number), length) for number in numbers], -1)
+                    sizes = padded(drawn, blocks).swapaxes(1, 2)
+                keys = padded(self._keys(states[:, state], numbers, draws), blocks)
+                yield (padded(states[:, state], blocks), keys, sizes), np.int32(len(state) * length)
+
+        def step(group: tuple) -> tuple:
+            frequencies, sizes = self.runtime.run(_draw, (self.width, length, size), self.parts, group[0])
+            if table is None:
+                fits = self.fitter.on_devices(frequencies, sizes, group[1])
+            else:
+                fits = self.runtime.run(_look_up, (self.sizes.most,), table, frequencies)
+            return finish(blocks, frequencies, sizes, fits.predictions), fits.failures, group[1]
+
+        return self.runtime.each(step, chunks(), threads=True)
+
+    def _recall(self, states: np.ndarray) -> Iterator[np.ndarray]:
+        """Each state's predictions on the draws that compare rules. Searches return to the same few states."""
+        most = max(_MEMORY // (8 * len(states) * self.search_draws), 1)
+        for start in range(0, states.shape[1], most):
+            wanted = list(states.T[start : start + most])
+            found = {key: self._drawn.pop(key) for state in wanted if (key := state.tobytes()) in self._drawn}
+            if new := [state for state in wanted if state.tobytes() not in found]:
+                predictions = self.samples(np.array(new).T, Draws(self.search_draws, _COMPARING)).predictions
+                found |= {state.tobytes(): predictions[:, k].copy() for k, state in enumerate(new)}
+            self._drawn = dict([*self._drawn.items(), *found.items()][-most:])
+            yield from (found[state.tobytes()] for state in wanted)
+
+    def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
+        if draws is None:
+            predictions = self._recall(states)
+            cuts = cuts[..., None].astype(self.runtime.dtype)
+            return np.stack([decide(drawn[:, None], cuts).mean(-1) for drawn in predictions], -1)
+        length, repeats = min(draws.number, _BLOCK), -(-draws.number // _BLOCK)
+
+        def count(blocks: int, frequencies: Array, sizes: Array | None, predictions: Array) -> Array:
+            return self.runtime.run(_count_treated, (blocks, length), cuts, predictions)
+
+        totals, done = np.zeros((*cuts.shape, states.shape[1])), 0
+        for counts, failures, filled in self._simulate(states, draws, length, count):
+            count_unconverged(failures)  # which refuses NaN
+            state = np.arange(done, done + filled // length) // repeats
+            present, starts = np.unique(state, return_index=True)
+            totals[..., present] += np.add.reduceat(counts[..., : len(state)], starts, -1)
+            done += len(state)
+        return totals / (repeats * length)
+
+    def samples(self, states: np.ndarray, draws: Draws) -> Drawn:
+        parts, stalled = [], 0
+        for arrays, failures, filled in self._simulate(
+            states, draws, _SMALL_BLOCK if draws.number <= _SMALL_BLOCK else _BLOCK, lambda _, *arrays: arrays
+        ):
+            frequencies, sizes, predictions = arrays
+            sizes = np.broadcast_to(self.parts.T, frequencies.shape) if sizes is None else sizes
+            parts.append(np.stack([frequencies, sizes.astype(frequencies.dtype), predictions])[..., :filled])
+            stalled += count_unconverged(failures)
+        frequencies, sizes, predictions = np.concatenate(parts, -1).reshape(3, *states.shape, -1)[..., : draws.number]
+        return Drawn(frequencies, sizes, predictions, stalled)
+
+    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, int]:
+        drawn = self.samples(state[:, None], Draws(self.draws, _FRESH))
+        decisions = decide(drawn.predictions, cuts[..., None].astype(drawn.predictions.dtype))
+        return decisions.astype(float), drawn.unconverged + self.unconverged
+
+    def work(self, grid: Grid) -> float:
+        return grid.count * int(PILOT.number * self.draw_cost)
+
+
+class PaperSimulation(MonteCarlo):
+    """The paper's design: a few draws in each state, then treated as if they were exact.
+
+    The maximum of such estimates is biased upward. It serves only the default candidates as thresholds.
+    """
+
+    method, simulates = "paper_simulation", False
+
+    def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> None:
+        super().__init__(spec, sizes, fitter, settings)
+        self.candidates = np.tile(spec.default_candidates, (spec.cells, 1))
+        self._tables: dict[int, np.ndarray] = {}
+
+    def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
+        return super().treat(states, cuts, PILOT._replace(number=self.draws))
+
+    def on_grid(self, grid: Grid, cuts: np.ndarray) -> Callable[[Group], Chances]:
+        picks = np.abs(self.candidates - cuts).argmin(1)
+
+        def read(group: Group) -> Chances:
+            if group.first not in self._tables:
+                self._tables[group.first] = np.stack([self.treat(s, self.candidates) for s in fetch(group.states)])
+            return Chances(self._tables[group.first][:, np.arange(len(picks)), picks, None])
+
+        return read

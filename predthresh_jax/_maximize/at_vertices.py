@@ -1,0 +1,37 @@
+"""The worst state of fixed treatments. Their regret is convex in the risks, so it is largest at a vertex of the set."""
+
+import numpy as np
+
+from predthresh_jax._maximize.nature import Nature, WorstCase
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.states import States
+from predthresh_jax.kernels._regret import cell_regrets
+
+_STATES = 32  # in an answer
+
+
+def is_plain_chain(spec: Spec) -> bool:
+    """Whether risks increase along one covariate within common bounds, and nothing else restricts them."""
+    states = spec.states
+    if not isinstance(states, States) or not states.increasing or (states.max_step, states.mean) != (None, None):
+        return False
+    has_common_bounds = np.asarray(states.lower).ndim == np.asarray(states.upper).ndim == 0
+    return has_common_bounds and spec.columns.shape[1] == 1 and len(np.unique(spec.columns)) == spec.cells
+
+
+class VertexNature(Nature):
+    """For infinite thresholds, on a box or a plain chain. Its answers are exact."""
+
+    over = "set"
+
+    def _vertices(self, treated: np.ndarray) -> np.ndarray:
+        region, covariate = self.spec.convex_set(), self.spec.columns[:, 0]
+        if region.is_box:
+            return np.where(treated, region.lower, region.upper)[None]
+        return np.where(np.append(covariate, np.inf)[:, None] <= covariate, region.upper, region.lower)
+
+    def _answer(self, thresholds: np.ndarray, claim: float, earlier: WorstCase | None) -> WorstCase:
+        stakes, states = self.evaluator.stakes, self._vertices(thresholds < 0)
+        values = cell_regrets(stakes, states.T, (thresholds < 0)[:, None, None].astype(float)).sum(0)
+        order = np.argsort(-np.round(values / self.evaluator.resolution), kind="stable")[:_STATES]
+        return WorstCase(states[order], values[order[0]], upper=values[order[0]])

@@ -1,0 +1,80 @@
+"""The running bounds on a supremum, which every method tightens."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from predthresh_jax._evaluate.evaluator import Evaluator
+
+_KEPT = 8  # states
+_SPACING = 0.02  # of the range of all risks: states nearer than this count as one
+
+
+class Bracket:
+    """`lower` is always the evaluator's own regret in `states[0]`, and `upper` is always proven.
+
+    A caller that only needs to know that regret is well above `floor` lets the work stop sooner.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, thresholds: np.ndarray, tolerance: float, deadline: float, floor: float = np.inf
+    ) -> None:
+        self.evaluator, self.thresholds, self.region = (
+            evaluator,
+            thresholds,
+            evaluator.spec.convex_set(),
+        )
+        self.deadline, self._tolerance, self._floor = deadline, tolerance, floor
+        self.states, self.values = np.zeros((0, len(thresholds))), np.zeros(0)
+        self.upper = np.inf
+        self.rounding = evaluator.rounding
+
+    @property
+    def lower(self) -> float:
+        return float(self.values[0]) if len(self.values) else 0.0
+
+    @property
+    def tolerance(self) -> float:
+        return max(self._tolerance, (self.lower - self._floor) / 4)
+
+    @property
+    def is_closed(self) -> bool:
+        return bool(len(self.values)) and self.upper - self.lower <= self.tolerance
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    @property
+    def is_done(self) -> bool:
+        return self.is_closed or self.seconds_left <= 0
+
+    @contextmanager
+    def within(self, part: float) -> Iterator[None]:
+        """Inside, only this part of the time that is left may be used."""
+        deadline, self.deadline = self.deadline, time.monotonic() + part * self.seconds_left
+        try:
+            yield
+        finally:
+            self.deadline = deadline
+
+    def offer(self, states: np.ndarray) -> None:
+        """Move states into the set, evaluate them, and keep the worst few that differ."""
+        states = np.where(self.region.contains(states, 0.0)[:, None], states, self.region.retract(states))
+        values = np.append(self.values, self.evaluator.values(states, self.thresholds))
+        self.states, self.values = distinct(np.vstack([self.states, states]), values, _KEPT)
+
+    def prove(self, upper: float) -> None:
+        self.upper = min(self.upper, float(upper) + self.rounding)
+
+
+def distinct(states: np.ndarray, values: np.ndarray, keep: int) -> tuple[np.ndarray, np.ndarray]:
+    """The states of highest value, leaving out those very near a higher one."""
+    order, kept = np.argsort(-values, kind="stable"), list[int]()
+    spacing = _SPACING * np.ptp(states)
+    while len(order) and len(kept) < keep:
+        kept.append(order[0])
+        order = order[np.abs(states[order] - states[order[0]]).max(1) > spacing]
+    return states[kept], values[kept]

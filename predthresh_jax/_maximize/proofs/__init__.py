@@ -1,0 +1,25 @@
+"""Upper bounds on regret over the whole set: a file for each method. Each also offers the states that it meets."""
+
+import numpy as np
+
+from predthresh_jax._evaluate.samplers.own_counts import reads_own_counts
+from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax._maximize.proofs.boxes import bound_by_boxes, can_bound
+from predthresh_jax._maximize.proofs.cellwise import bound_own_counts
+from predthresh_jax._maximize.proofs.patterns import bound_affine, bound_classifier
+
+
+def prove(bracket: Bracket) -> None:
+    """Apply every method that the problem, the model and the sampler allow."""
+    spec, model, sampler = bracket.evaluator.spec, bracket.evaluator.model, bracket.evaluator.sampler
+    if not spec.welfare_known:
+        return
+    if spec.sample is None and model.affine:
+        predictions = model.on_host(np.eye(spec.cells, spec.cells + 1), spec.fit_weights[:, None])
+        bound_affine(bracket, matrix=predictions[:, :-1] - predictions[:, -1:], intercept=predictions[:, -1])
+    if spec.sample is None and model.rules is not None:
+        bound_classifier(bracket, model.rules)
+    if reads_own_counts(spec, model):
+        bound_own_counts(bracket)
+    if not bracket.is_done and spec.sizes is not None and can_bound(spec.sizes.most) and sampler.listed is not None:
+        bound_by_boxes(bracket, *sampler.listed)

@@ -1,0 +1,131 @@
+"""The mixed-integer program that maximises limit regret over the risks, solved by HiGHS."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, linprog, milp
+
+from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax._problem.highs import OPTIMAL, STOPPED, solved
+from predthresh_jax.kernels._arrays import tie_tolerance
+
+MARGIN = tie_tolerance(np.float64)  # a strict inequality that holds by less is a tie
+_SOLVER_SLACK = 2e-6  # twice HiGHS's tolerance, as a share of the most that any rule can lose
+_BLOCKS = ("risk", "treat", "missed", "wasted", "gain", "loss")  # variables, one of each a cell
+
+
+class Conditions(NamedTuple):
+    """rows p + constants ≥ 0, and > 0 where `strict`."""
+
+    rows: np.ndarray
+    constants: np.ndarray
+    strict: np.ndarray
+
+
+def constraint(
+    cells: int, low: ArrayLike = -np.inf, high: ArrayLike = np.inf, **blocks: np.ndarray
+) -> LinearConstraint:
+    """A constraint from its blocks of coefficients. A vector stands for a diagonal matrix."""
+    matrices = {name: sparse.csr_array(np.diag(b) if b.ndim == 1 else b) for name, b in blocks.items()}
+    zero = sparse.csr_array((next(iter(matrices.values())).shape[0], cells))
+    return LinearConstraint(sparse.hstack([matrices.get(name, zero) for name in _BLOCKS]), low, high)
+
+
+class Program:
+    """Maximise regret over the risks and the decisions.
+
+    `missed` (A where B is better) and `wasted` (B where A is better) are binary. `gain` and `loss` equal
+    the size of the error when they are set, in the form whose relaxation is each cell's convex hull.
+    """
+
+    def __init__(self, bracket: Bracket) -> None:
+        stakes, region = bracket.evaluator.stakes, bracket.region
+        self.bracket, self.region, self.cells = bracket, region, len(region.lower)
+        self.weights, best = stakes.shares * stakes.slope, bracket.evaluator.spec.default_thresholds
+        low, high, one = region.lower - best, region.upper - best, np.ones(self.cells)
+        parts = {"risk": one, "gain": -one, "loss": one}
+        self.constraints = [
+            constraint(self.cells, high=region.upper, **parts, missed=high, wasted=high),
+            constraint(self.cells, low=region.lower, **parts, missed=low, wasted=low),
+            constraint(self.cells, high=0, gain=one, missed=-high.clip(0)),
+            constraint(self.cells, high=0, loss=one, wasted=low.clip(None, 0)),
+            constraint(self.cells, high=1, missed=one, treat=one),
+            constraint(self.cells, high=0, wasted=one, treat=-one),
+        ]
+        # treat + missed − wasted says whether B is better. That fixes the side of the risk, and a cell that
+        # can be no further above break-even than another passes it on.
+        i, j = region.links[(region.reach <= best - best[:, None])[*region.links.T]].T
+        order = np.eye(self.cells)[j] - np.eye(self.cells)[i]
+        up, down = high.clip(0), -low.clip(None, 0)
+        self.constraints += [
+            constraint(self.cells, high=best, risk=one, treat=-up, missed=-up, wasted=up),
+            constraint(self.cells, low=best - down, risk=one, treat=-down, missed=-down, wasted=down),
+            constraint(self.cells, high=0, treat=order, missed=order, wasted=-order),
+        ]
+        self.rows, self.limits = region.inequalities()
+        self.constraints.append(constraint(self.cells, high=self.limits, risk=self.rows))
+        # HiGHS's tolerances are absolute, so it sees every variable on [0, 1], however rare the outcome.
+        self.origin = np.append(region.lower, np.zeros(5 * self.cells))
+        self.units = np.concatenate([region.upper - region.lower, one, one, one, up, down])
+        self.scale = float(self.weights @ np.maximum(up, down)) or 1.0
+        self.objective = (
+            -np.concatenate([np.zeros(4 * self.cells), self.weights, self.weights]) * self.units / self.scale
+        )
+
+    def _scaled(self, constraints: list[LinearConstraint]) -> LinearConstraint:
+        rows = sparse.csr_array(sparse.vstack([part.A for part in constraints]))
+        low, high = (np.concatenate([getattr(part, side) for part in constraints]) for side in ("lb", "ub"))
+        shift, rows = rows @ self.origin, rows @ sparse.diags_array(self.units)
+        size = abs(rows).max(axis=1).toarray().ravel()
+        size = np.where(size > 0, size, 1)
+        return LinearConstraint(sparse.diags_array(1 / size) @ rows, (low - shift) / size, (high - shift) / size)
+
+    def at_least(self, regret: float) -> LinearConstraint:
+        """Lets the solver drop whatever cannot beat a known state."""
+        return constraint(self.cells, low=regret, gain=self.weights[None], loss=self.weights[None])
+
+    def solve(
+        self, more: list[LinearConstraint], least: np.ndarray, most: np.ndarray, relaxed: bool = False
+    ) -> tuple[float, np.ndarray | None]:
+        """A proven bound and the best variables found, with `treat` from `least` to `most`."""
+        zero = np.zeros(self.cells)
+        answer = milp(
+            self.objective,
+            constraints=self._scaled(self.constraints + more),
+            integrality=np.repeat([0, 1, 1, 1, 0, 0], self.cells) * (not relaxed),
+            bounds=Bounds(
+                np.concatenate([zero, least, *[zero] * 4]), np.concatenate([zero + 1, most, *[zero + 1] * 4])
+            ),
+            options={
+                "time_limit": max(self.bracket.seconds_left, 0.01),
+                "mip_rel_gap": min(self.bracket.tolerance / self.scale / 4, 1e-4),
+            },
+        )
+        if answer.status != STOPPED and not solved(answer):
+            return -np.inf, None
+        least_value = (answer.fun if answer.status == OPTIMAL else None) if relaxed else answer.mip_dual_bound
+        bound = np.inf if least_value is None else (_SOLVER_SLACK - least_value) * self.scale
+        return bound, None if answer.x is None else (self.origin + self.units * answer.x).reshape(len(_BLOCKS), -1)
+
+    def _linear(self, objective: np.ndarray, conditions: Conditions, most_margin: float) -> OptimizeResult:
+        """Maximise over the risks and a margin by which the strict conditions hold."""
+        rows = np.block([[-conditions.rows, conditions.strict[:, None]], [self.rows, np.zeros((len(self.rows), 1))]])
+        bounds = [*zip(self.region.lower, self.region.upper, strict=True), (-most_margin, most_margin)]
+        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+        return linprog(-objective, rows, np.append(conditions.constants, self.limits), bounds=bounds, options=tight)
+
+    def inside(self, conditions: Conditions) -> tuple[np.ndarray | None, np.ndarray]:
+        """A state that meets the conditions. Failing that, which of them cannot hold together."""
+        answer, count = self._linear(np.eye(self.cells + 1)[-1], conditions, 1.0), len(conditions.rows)
+        if not solved(answer):
+            return None, np.ones(count, bool)
+        return answer.x[:-1] if answer.x[-1] > MARGIN else None, np.abs(answer.ineqlin.marginals[:count]) > 1e-13
+
+    def approach(self, conditions: Conditions, variables: np.ndarray, inside: np.ndarray) -> None:
+        """Offer states between the pattern's supremum, which may be a tie, and a state inside it."""
+        direction = self.weights / self.weights.max() * (variables[2] - variables[3]).round()
+        answer = self._linear(np.append(direction, 0), conditions, 0.0)
+        edge = answer.x[:-1] if answer.status == OPTIMAL else variables[0]
+        self.bracket.offer(edge + np.append(0, np.logspace(-7, 0, 15))[:, None] * (inside - edge))

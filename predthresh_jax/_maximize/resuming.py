@@ -1,0 +1,27 @@
+"""Open the checkpoint of a call. What identifies the work is part of the stored format, and must not change."""
+
+import numpy as np
+
+from predthresh_jax._devices.checkpoint import Checkpoint, digest
+from predthresh_jax._evaluate.chunks import Grid
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._problem.predictors.base import name_of
+from predthresh_jax._types import PyTree
+
+_PROBES = 256  # samples whose predictions tell one predictor from another
+
+
+def open_checkpoint(evaluator: Evaluator, grid: Grid, call: PyTree) -> Checkpoint | None:
+    """`call` is the call's name, and those of its arguments that are not in the evaluator."""
+    spec, settings, runtime, model = evaluator.spec, evaluator.settings, evaluator.runtime, evaluator.model
+    if settings.checkpoint is None:
+        return None
+    probes = np.random.default_rng(0).integers(0, 11, (spec.cells, _PROBES)) / 10
+    states = spec.own_states if spec.region is None else (spec.region, grid.levels)
+    work = [
+        (call, spec.covariates, spec.stakes, states, repr(spec.sample), spec.fit_weights),
+        (name_of(evaluator.predictor), model.fit, evaluator.sampler.fitter(probes)[0].round(5) + 0.0),
+        (evaluator.sampler.method, settings.draws, settings.seed, runtime.dtype.name),
+    ]
+    layout = f"chunk_size={grid.size} on {len(runtime.devices)} device(s) of {runtime.hosts} host(s)"
+    return Checkpoint(settings.checkpoint, digest(work), layout, model.snapshot.digest if model.snapshot else "")

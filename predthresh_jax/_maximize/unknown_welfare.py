@@ -1,0 +1,67 @@
+"""Over the whole set, unknown welfare may lie anywhere in its interval.
+
+A search of the risks sees finitely many options for welfare, placed where they matter. Its worst states are
+then refined with welfare free. Given the risks, each cell's welfare is a maximum in one dimension.
+"""
+
+import numpy as np
+
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._problem.spec import Spec
+
+_OPTIONS = 21  # added to the grid's for the search, and tried at once when refining
+_REACH = 3  # standard errors about the allowed risks, within which break-even matters most
+_SCANS = 8  # of `_OPTIONS` values each, so that no tooth of a discrete estimate is missed
+_ZOOMS = 7  # each ten times finer, which ends just beside a tie
+_MOVES = np.outer([-1, 1], np.geomspace(0.002, 1, 8)).ravel()  # of one risk, in standard errors
+_ROUNDS = 2
+
+
+def _errors(spec: Spec, risks: np.ndarray) -> np.ndarray:
+    """About how far each cell's estimate may stray. In the limit only a wrong model moves it."""
+    if spec.sample is None:
+        return np.full(spec.cells, 0.1)
+    return spec.standard_errors(risks) + 1 / np.maximum(spec.fit_weights, 1)
+
+
+def _between(spec: Spec, least: np.ndarray, most: np.ndarray, count: int = _OPTIONS) -> np.ndarray:
+    """`[cells, count]` values of welfare in even steps, kept within its interval."""
+    low, high = (1 + spec.stakes.intercept[:, [0, -1]].T).round(15)
+    return np.linspace(np.clip(least, low, high), np.clip(most, low, high), count, axis=1)
+
+
+def options_for_the_set(spec: Spec) -> np.ndarray:
+    """The grid's welfare, and more values that put break-even near the allowed risks."""
+    lower, upper = spec.risk_range
+    near = _between(spec, 1 - upper - _REACH * _errors(spec, upper), 1 - lower + _REACH * _errors(spec, lower))
+    return np.hstack([spec.stakes.intercept + 1, near])
+
+
+def _worst_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """`[cells]`: scan the interval and the values near break-even, then zoom in on the worst of those and `known`."""
+    spec, cells, reach = evaluator.spec, np.arange(len(state)), _REACH * _errors(evaluator.spec, state)
+    everywhere = _between(spec, 0 * state, 0 * state + 1, _SCANS * _OPTIONS)
+    near = _between(spec, 1 - state - reach, 1 - state + reach, _SCANS * _OPTIONS)
+    options = np.hstack([known, everywhere, near])
+    batches = np.array_split(options, 2 * _SCANS + 1, axis=1)
+    values = np.hstack([evaluator.with_options(batch).by_option(state, thresholds) for batch in batches])
+    worst, most = options[cells, values.argmax(1)], values.max(1)
+    step = np.maximum(everywhere[:, 1] - everywhere[:, 0], near[:, 1] - near[:, 0])
+    for zoom in range(_ZOOMS):
+        options = _between(spec, worst - step / 10**zoom, worst + step / 10**zoom)
+        values = evaluator.with_options(options).by_option(state, thresholds)
+        worst = np.where(values.max(1) > most, options[cells, values.argmax(1)], worst)
+        most = np.maximum(values.max(1), most)
+    return worst
+
+
+def refine_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: np.ndarray) -> tuple[Evaluator, np.ndarray]:
+    """A state at least as bad, and an evaluator that holds its worst welfare. Welfare and risks move in turn."""
+    region, known = evaluator.spec.convex_set(), evaluator.stakes.intercept + 1
+    for _ in range(_ROUNDS):
+        known = _worst_welfare(evaluator, thresholds, state, known)[:, None]
+        fixed, errors = evaluator.with_options(known), _errors(evaluator.spec, state)
+        for move in np.diag(errors):
+            moved = np.vstack([state, region.retract(state + np.outer(_MOVES, move))])
+            state = moved[fixed.values(moved, thresholds).argmax()]
+    return evaluator.with_options(_worst_welfare(evaluator, thresholds, state, known)[:, None]), state

@@ -1,0 +1,64 @@
+"""The best thresholds among candidates, exactly, without a table of states × threshold vectors."""
+
+import numpy as np
+
+from predthresh_jax._errors import TooLargeError
+from predthresh_jax._maximize.nature import Nature
+from predthresh_jax._minimize.game import Choice, play_thresholds
+from predthresh_jax._minimize.table import Combinations, RegretTable
+from predthresh_jax._problem import checks
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._types import Numbers
+
+_MOST_VECTORS = 20_000_000  # each keeps a bound and a distance: 320 MB
+
+
+class _CandidatePlanner(RegretTable):
+    def __init__(self, nature: Nature, candidates: np.ndarray, common: bool) -> None:
+        super().__init__(nature.evaluator, candidates, nature.known_states)
+        self.common = common
+        distances = self.distance.sum(0)[None] if common else self.distance
+        self.combinations = Combinations(list(distances), 4 * self.evaluator.resolution)
+
+    def choose(self) -> tuple[np.ndarray, float]:
+        picks, claim = self.combinations.best(list(self.table.sum(0)[None] if self.common else self.table))
+        return self.thresholds(picks), claim
+
+
+def best_candidates(nature: Nature, candidates: np.ndarray, *, common: bool, rounds: float = np.inf) -> Choice:
+    """Among `candidates[cells, candidates]`: one column for all cells if `common`, or else any in each."""
+    return play_thresholds(_CandidatePlanner(nature, candidates, common), nature, rounds)
+
+
+def candidates_of(spec: Spec, candidates: Numbers | None) -> np.ndarray:
+    """`[cells, candidates]`."""
+    given = spec.default_candidates if candidates is None else candidates
+    checked = checks.in_range("candidates", given, spec.highest_threshold, infinite=True)
+    return np.tile(np.unique(checked), (spec.cells, 1))
+
+
+def can_list_vectors(candidates: np.ndarray) -> bool:
+    return candidates.shape[1] ** len(candidates) <= _MOST_VECTORS
+
+
+def refuse_too_many(candidates: np.ndarray) -> None:
+    if not can_list_vectors(candidates):
+        cells, count = candidates.shape
+        raise TooLargeError(
+            f"{count} candidates for each of {cells} cells are {checks.magnitude(count**cells)} threshold vectors; "
+            f"the limit is {_MOST_VECTORS:,}. Use search_thresholds, fewer candidates, or common=True."
+        )
+
+
+def default_candidate_notes(spec: Spec) -> tuple[str, ...]:
+    """A warning if break-even lies beyond the default candidates."""
+    best, candidates = spec.default_thresholds[spec.shares > 0], spec.default_candidates
+    far = best[(best < candidates[0] - 1e-9) | (best > candidates[-1] + 1e-9)]
+    if not far.size:
+        return ()
+    room = min(far[0], 1 - far[0])
+    example = ", ".join(f"{far[0] + room * step:.3g}" for step in (-0.5, -0.25, 0, 0.25, 0.5))
+    return (
+        f"The default candidates, 0.1 to 0.9, are too coarse for the break-even risk {far[0]:.3g}, so other "
+        f"thresholds may be far better. Set candidates=[{example}], or use search_thresholds.",
+    )

@@ -1,0 +1,66 @@
+"""The best choice of one treatment for each cell, with no data."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.at_vertices import VertexNature, is_plain_chain
+from predthresh_jax._maximize.choose import grid_nature
+from predthresh_jax._maximize.nature import Nature
+from predthresh_jax._maximize.on_set import SetNature
+from predthresh_jax._minimize.candidates import best_candidates
+from predthresh_jax._minimize.game import Choice, play_thresholds
+from predthresh_jax._minimize.table import RegretTable
+from predthresh_jax._problem.highs import OPTIMAL
+from predthresh_jax._problem.predictors.averages import Cell
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.welfare import largest_errors
+
+_MOST_LISTED = 12  # cells, whose vectors of treatments are all tried
+_FINEST_PROOF = 1e-5  # of the largest possible loss: what the integer programs can prove
+
+
+class _IntegerPlanner(RegretTable):
+    """Chooses among too many vectors of treatments to list, by an integer program."""
+
+    def __init__(self, nature: Nature, choices: np.ndarray) -> None:
+        super().__init__(nature.evaluator, choices, nature.worst_case(choices[:, 0]).states)
+        self.deadline = time.monotonic() + nature.seconds_left
+
+    def choose(self) -> tuple[np.ndarray, float]:
+        from scipy.optimize import Bounds, LinearConstraint, milp
+
+        scale = self.table.max() or 1.0  # HiGHS's tolerances are absolute
+        cells, (if_a, if_b) = len(self.candidates), self.table.transpose(1, 2, 0) / scale
+        is_bound = np.arange(cells + 1) == cells  # the variables are who gets B, and a bound on regret
+        covered = LinearConstraint(np.column_stack([if_b - if_a, -np.ones(len(if_a))]), ub=-if_a.sum(1))
+        limits = Bounds(0, np.where(is_bound, np.inf, 1))
+        options = {"mip_rel_gap": 1e-7, "time_limit": max(self.deadline - time.monotonic(), 0.01)}
+        answer = milp(1.0 * is_bound, constraints=covered, integrality=~is_bound, bounds=limits, options=options)
+        treat = (if_b - if_a).mean(0) < 0 if answer.x is None else answer.x[:-1].round()
+        thresholds = self.thresholds(treat.astype(int))
+        return thresholds, self.value(thresholds) if answer.status == OPTIMAL else 0.0  # or else no claim is made
+
+
+def best_without_data(spec: Spec, settings: Settings, seconds: float) -> Choice:
+    """Thresholds of −inf for B and inf for A."""
+    evaluator, region = Evaluator.build(replace(spec, sample=None), Cell(), settings), spec.region
+    nature: Nature
+    if region is not None and region.is_box:
+        missed, wasted = largest_errors(spec.stakes, region.lower, region.upper)
+        treat = wasted < missed - 1e-12 * spec.stakes.slope  # a tie goes to A
+        return Choice(VertexNature(evaluator, seconds), np.where(treat, -np.inf, np.inf))
+    if region is None:
+        nature = grid_nature(evaluator, seconds=seconds)
+    elif is_plain_chain(spec):
+        nature = VertexNature(evaluator, seconds)
+    else:
+        tolerance = _FINEST_PROOF * spec.most_regret(spec.default_thresholds) + 4 * evaluator.rounding
+        nature = SetNature(evaluator, seconds, tolerance)
+    choices = np.tile([np.inf, -np.inf], (spec.cells, 1))
+    if spec.cells <= _MOST_LISTED:
+        return best_candidates(nature, choices, common=False)
+    return play_thresholds(_IntegerPlanner(nature, choices), nature)

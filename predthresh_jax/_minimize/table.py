@@ -1,0 +1,74 @@
+"""What a planner knows: regret for each candidate threshold in each state found, and the best picks from it.
+
+A cell's part in regret depends on its own threshold alone, so the table needs no row for each vector.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from predthresh_jax._evaluate.evaluator import Evaluator
+
+Picks = np.ndarray | tuple[int, ...]  # the number of each cell's candidate
+
+_FAR = 3.0  # stands for an infinite threshold in a distance, since no finite one is above 2
+
+
+class RegretTable:
+    """`table[cells, candidates, states]` for the thresholds `candidates[cells, candidates]`."""
+
+    def __init__(self, evaluator: Evaluator, candidates: np.ndarray, states: np.ndarray) -> None:
+        self.evaluator, self.candidates = evaluator, candidates
+        self.table = np.zeros((*candidates.shape, 0))
+        self.distance = np.abs(candidates - evaluator.spec.default_thresholds[:, None]).clip(0, _FAR)
+        self._cells, self._seen = np.arange(len(candidates)), set[bytes]()
+        self.add(states)
+
+    def add(self, states: np.ndarray) -> None:
+        new = {state.tobytes(): state for state in states if state.tobytes() not in self._seen}
+        self._seen.update(new)
+        if new:
+            more = self.evaluator.table(np.array(list(new.values())), self.candidates)
+            self.table = np.concatenate([self.table, more], -1)
+
+    def nearest(self, thresholds: np.ndarray) -> np.ndarray:
+        return np.abs(self.candidates.clip(-_FAR, _FAR) - thresholds.clip(-_FAR, _FAR)[:, None]).argmin(1)
+
+    def thresholds(self, picks: Picks) -> np.ndarray:
+        return self.candidates[self._cells, picks]
+
+    def values(self, picks: Picks) -> np.ndarray:
+        """Regret in each state."""
+        return self.table[self._cells, picks].sum(0)
+
+    def value(self, rule: np.ndarray) -> float:
+        return float(self.values(self.nearest(rule)).max(initial=0))
+
+
+class Combinations:
+    """Exactly minimise, over one pick for each part, the largest Σ_part table[part][pick, state].
+
+    Every combination keeps a lower bound from a few states. The least is checked against all states, and
+    its worst one joins the few. Among equally good combinations, the least total `distance` wins.
+    """
+
+    def __init__(self, distances: Sequence[np.ndarray], tolerance: float) -> None:
+        self.shape, self.tolerance = tuple(map(len, distances)), tolerance
+        self.distance = _outer_sum(distances).round(9)
+        self.bounds = np.zeros(math.prod(self.shape))
+
+    def best(self, tables: Sequence[np.ndarray]) -> tuple[tuple[int, ...], float]:
+        while True:
+            ties = np.flatnonzero(self.bounds <= self.bounds.min() + self.tolerance)
+            number = int(ties[self.distance[ties].argmin()])
+            picks = tuple(map(int, np.unravel_index(number, self.shape)))
+            values = reduce(np.add, [table[pick] for table, pick in zip(tables, picks, strict=True)])
+            if values.max(initial=0) <= self.bounds[number] + self.tolerance / 8:
+                return picks, float(values.max(initial=0))
+            np.maximum(self.bounds, _outer_sum([table[:, values.argmax()] for table in tables]), out=self.bounds)
+
+
+def _outer_sum(parts: Sequence[np.ndarray]) -> np.ndarray:
+    return reduce(lambda sums, part: np.add.outer(sums, part).ravel(), parts)

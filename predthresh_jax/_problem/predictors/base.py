@@ -1,0 +1,83 @@
+"""What the solvers ask of a predictor."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from predthresh_jax._problem import checks
+from predthresh_jax._problem.predictors.tracing import Snapshot
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._types import PyTree
+from predthresh_jax.kernels._arrays import namespace
+
+_SLOW = 10  # linear fits: a model that costs more is fitted by iteration
+
+
+class Model(NamedTuple):
+    """A predictor bound to a problem. Only `fit` is needed. The rest lets the solvers go faster or prove more."""
+
+    # From frequencies [cells, batch] and weights [cells, batch or 1] to predictions [cells, batch], or to those
+    # and whether each fit converged. Its arrays are traced, so problems of one shape share a compiled program.
+    fit: Partial
+    cost: int = 1  # the time of one fit, in linear fits
+    affine: bool = False  # in the frequencies, for fixed weights. `fit` must then take NumPy arrays too.
+    own_frequency: bool = False  # whether a cell with observations is predicted by its own frequency
+    rules: np.ndarray | None = None  # [rules, cells], if it picks the row of zeros and ones with the fewest errors
+    needs_float64: bool = False  # whether float32 deserves a warning
+    snapshot: Snapshot | None = None  # of a user's function
+
+    @property
+    def is_slow(self) -> bool:
+        return self.cost > _SLOW
+
+    def on_host(self, frequencies: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """An affine model's predictions, in NumPy and so in float64."""
+        result = self.fit(frequencies, weights)
+        return result[0] if isinstance(result, tuple) else result
+
+
+class Tuning(NamedTuple):
+    """A predictor's parameters, for a search by gradients."""
+
+    params: PyTree
+    fit: Partial  # as a model's, with the parameters as a first argument
+    predictor: Callable[[PyTree], "Predictor"]  # with other parameters
+
+
+class Predictor(checks.Described, ABC):
+    """A function φ from a sample to each cell's estimated risk."""
+
+    @abstractmethod
+    def _bind(self, spec: Spec) -> Model: ...
+
+    def _name(self) -> str:
+        return type(self).__name__.lower()
+
+    def _tuning(self, spec: Spec) -> Tuning | None:
+        return None
+
+
+# Users see no methods on a predictor, so the other folders ask through these.
+
+
+def model_of(predictor: Predictor, spec: Spec) -> Model:
+    """Call it in the scope of the precision that the model will run in."""
+    return predictor._bind(spec)
+
+
+def name_of(predictor: Predictor) -> str:
+    return predictor._name()
+
+
+def tuning_of(predictor: Predictor, spec: Spec) -> Tuning | None:
+    return predictor._tuning(spec)
+
+
+def run(fit: Partial, frequencies: Array, weights: Array) -> tuple[Array, Array]:
+    """Predictions `[cells, batch]`, and whether each fit converged."""
+    result = fit(frequencies, weights)
+    return result if isinstance(result, tuple) else (result, namespace(result).ones(result.shape[1], bool))

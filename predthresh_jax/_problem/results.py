@@ -1,0 +1,166 @@
+"""What the calls return."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from predthresh_jax._problem.predictors.base import Predictor
+from predthresh_jax._problem.printing import Columns, Printable
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._text import percent
+
+_WAYS = {
+    "limit": "in the limit",
+    "exact": "for finite samples",
+    "monte_carlo": "for finite samples",
+    "no_data": "with no data",
+}
+
+
+def rule_in_words(threshold: float, welfare_known: bool = True) -> str:
+    if np.isinf(threshold):
+        return "always B" if threshold < 0 else "always A"
+    if not welfare_known:
+        return f"B if the estimated risk plus the estimated welfare of B is above {threshold:.4g}"
+    return f"B if the estimated risk is above {percent(threshold)}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regret(Printable):
+    """The regret of a rule, in one state (equation 15) or at its worst (the inner maximum of problem 16 or 17).
+
+    Attributes:
+        value: Regret in `state`.
+        state: The risks `[cells]`; the worst ones unless `over` is "state".
+        by_cell: Each cell's part, weighted by its share. They sum to `value`.
+        thresholds: The rule's thresholds `[cells]`.
+        treated: The probability that each cell gets B in `state`.
+        method: "limit", "exact", "monte_carlo" or "no_data".
+        over: What `value` is the maximum over: "state", "grid" or the whole convex "set".
+        std_error: Of a simulated `value`, and otherwise 0.
+        upper: Over the set, a proven bound on the supremum; `lower` is `value`.
+        proven: Over the set, whether the bounds are within the tolerance of each other.
+        welfare: With `UnknownWelfare`, the worst U_xB `[cells]`.
+        unconverged: How many model fits did not converge.
+        notes: Warnings about this result.
+        trace: From a search, the smooth objective `[steps, restarts]`.
+        predictor: The rule's predictor. From `search_jointly`, the tuned one.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> worst = pt.max_regret(pt.Problem([0], welfare=0.8), pt.Cell(), thresholds=0.5)
+        >>> round(worst.value, 6), worst.state.tolist(), worst.status
+        (0.3, [0.5], 'exact on the grid')
+    """
+
+    value: float
+    state: np.ndarray
+    by_cell: np.ndarray
+    thresholds: np.ndarray
+    treated: np.ndarray
+    method: str
+    over: str
+    predictor: Predictor
+    std_error: float = 0.0
+    upper: float | None = None
+    proven: bool = False
+    welfare: np.ndarray | None = None
+    unconverged: int = 0
+    notes: tuple[str, ...] = ()
+    trace: np.ndarray | None = None
+
+    @property
+    def lower(self) -> float:
+        """`value`, which over the set is a lower bound on the supremum."""
+        return self.value
+
+    @property
+    def status(self) -> str:
+        """What kind of number `value` is."""
+        simulated = self.method == "monte_carlo"
+        if self.over == "set":
+            return "proven" if self.proven else "simulated lower bound" if simulated else "lower bound"
+        return ("simulated" if simulated else "exact") + (" on the grid" if self.over == "grid" else "")
+
+    def _sentence(self) -> str:
+        error = f", standard error {self.std_error:.2g}" if self.method == "monte_carlo" else ""
+        way = _WAYS.get(self.method, "")
+        if self.over == "state":
+            return f"Regret {self.value:.6g} {way} ({self.status}{error})."
+        if self.over == "grid":
+            return f"Maximum regret {self.value:.6g} {way} ({self.status}{error}). In the worst state:"
+        if self.proven:
+            span = f"is between {self.value:.6g} and {self.upper:.6g} (proven)"
+        else:
+            span = f"is at least {self.value:.6g} ({self.status}{error}); only {self.upper:.6g} is proven above"
+        return f"Maximum regret over the whole set {way} {span}. In the worst state found:"
+
+    def _columns(self) -> Columns:
+        welfare = {} if self.welfare is None else {"welfare": self.welfare}
+        rules = [rule_in_words(threshold, self.welfare is None) for threshold in self.thresholds]
+        cells = np.arange(len(self.state))
+        return {
+            "cell": cells,
+            "rule": rules,
+            "risk": self.state,
+            **welfare,
+            "P(B)": self.treated,
+            "regret": self.by_cell,
+        }
+
+
+def break_even_in(spec: Spec, result: Regret) -> np.ndarray:
+    """The risks at which A and B are equally good, for the welfare of the result's state."""
+    return spec.default_thresholds if result.welfare is None else 1 - result.welfare
+
+
+def chance_of_error(spec: Spec, result: Regret) -> np.ndarray:
+    """The probability that each cell gets the worse treatment in the result's state."""
+    margin = (result.state - break_even_in(spec, result)).round(12)
+    return np.select([margin > 0, margin < 0], [1 - result.treated, result.treated], 0.0).clip(0, 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SampleSize(Printable):
+    """The sample size that reaches a target for maximum regret, the inner maximum of problem 16.
+
+    The paper has no equation for the size itself.
+
+    Attributes:
+        n: The size from which regret stayed at or below `target`, through `checked_to`.
+        first: The least size found to reach it. Regret is a sawtooth, so larger sizes may miss it again.
+        checked_to: Every size from `n` to this one was checked.
+        target: The most regret that is allowed.
+        sizes: Every size tried, in increasing order.
+        values: The maximum regret at each of `sizes`.
+        unit: What a size counts, in words: observations "a cell, on average", or "in all".
+        status: The weakest kind of number among the values.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0], welfare=0.5, sample=pt.Stratified(1))
+        >>> size = pt.sample_size_for(problem, pt.Cell(), target=0.1)
+        >>> size.first, size.n
+        (1, 3)
+    """
+
+    n: int
+    first: int
+    checked_to: int
+    target: float
+    sizes: np.ndarray
+    values: np.ndarray
+    unit: str
+    status: str
+
+    def _sentence(self) -> str:
+        earlier = f" It first gets there at {self.first:,}, and rises again." if self.first < self.n else ""
+        peaks = " and at the highest peaks after it" * int(self.sizes[-1] > self.checked_to)
+        claim = "No state was found with regret above" if "lower bound" in self.status else "Maximum regret is at most"
+        return (
+            f"{claim} {self.target:g} from n = {self.n:,} ({self.unit}), as checked at every size to "
+            f"{self.checked_to:,}{peaks} ({self.status}).{earlier}"
+        )
+
+    def _columns(self) -> Columns:
+        return {"n": self.sizes, "maximum regret": self.values}

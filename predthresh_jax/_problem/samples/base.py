@@ -1,0 +1,54 @@
+"""What the solvers ask of a sample. Events are binomial given the cell sizes, so a kind of sample is their law."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from predthresh_jax._errors import TooLargeError
+from predthresh_jax._problem import checks
+from predthresh_jax._types import Numbers
+
+MOST_OBSERVATIONS = 10_000_000  # counts stay exact in float32
+
+
+class CellSizes(ABC):
+    """The number of observations in each cell of one problem."""
+
+    is_fixed: ClassVar[bool]  # whether every sample has the same sizes
+    unit: ClassVar[str]  # what the n of `with_size` counts, in words
+
+    expected: np.ndarray  # [cells]
+    most: tuple[int, ...]  # in each cell, which is the degree of q as a polynomial in that cell's risk
+
+    @abstractmethod
+    def count_samples(self) -> int:
+        """How many different samples of counts there are."""
+
+    @abstractmethod
+    def listed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The possible sizes `[designs, cells]` in lexicographic order, and the probability of each."""
+
+    @abstractmethod
+    def draw(self, generator: np.random.Generator, draws: int) -> np.ndarray:
+        """Sizes `[draws, cells]`."""
+
+    @abstractmethod
+    def with_size(self, n: int) -> "Sample":
+        """A sample of the same kind and proportions."""
+
+
+class Sample(checks.Described, ABC):
+    """A way to draw data, as a user describes it."""
+
+    @abstractmethod
+    def _cell_sizes(self, shares: np.ndarray) -> CellSizes: ...
+
+
+def checked_size(n: Numbers, least: int, max_axes: int) -> np.ndarray:
+    sizes = checks.whole("n", n, least, max_axes=max_axes)
+    if sizes.max() > MOST_OBSERVATIONS:
+        raise TooLargeError(
+            f"n is {checks.show(sizes)}; the limit is {MOST_OBSERVATIONS:,}. sample=None gives the limit of large n."
+        )
+    return sizes

@@ -1,0 +1,139 @@
+"""A problem as the solvers read it: checked, with everything that follows from it under a plain name."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from predthresh_jax._errors import InputError
+from predthresh_jax._problem import checks
+from predthresh_jax._problem.grid import levels_of
+from predthresh_jax._problem.region import Region, region_of
+from predthresh_jax._problem.samples.base import CellSizes, Sample
+from predthresh_jax._problem.states import States
+from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, largest_errors, stakes_of
+from predthresh_jax._types import Numbers
+from predthresh_jax.kernels._regret import Stakes
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """`spec_of(problem)` gives one, and `dataclasses.replace` varies it."""
+
+    covariates: np.ndarray  # [cells] or [cells, features]
+    welfare: np.ndarray | Payoffs | UnknownWelfare
+    shares: np.ndarray  # [cells]
+    states: States | np.ndarray  # or the user's own [states, cells]
+    sample: Sample | None  # None is the limit
+
+    @property
+    def cells(self) -> int:
+        return len(self.covariates)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The covariates as `[cells, features]`."""
+        return self.covariates.reshape(self.cells, -1)
+
+    # Welfare
+
+    @cached_property
+    def stakes(self) -> Stakes:
+        return stakes_of(self.welfare, self.shares)
+
+    @property
+    def total_stake(self) -> float:
+        """What the population gains from B when every risk rises by 1. It sets the scale of regret."""
+        return float(self.shares @ self.stakes.slope)
+
+    @property
+    def welfare_known(self) -> bool:
+        return not isinstance(self.welfare, UnknownWelfare)
+
+    @property
+    def responses(self) -> int | None:
+        """The answers from which unknown welfare is estimated, or None if the planner has it exactly."""
+        return self.welfare.responses if isinstance(self.welfare, UnknownWelfare) else None
+
+    @property
+    def break_even_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest risk at which A and B may be equally good."""
+        risks = (-self.stakes.intercept / self.stakes.slope[:, None]).round(15)
+        return risks.min(1), risks.max(1)
+
+    # Thresholds
+
+    @property
+    def highest_threshold(self) -> float:
+        return 1.0 if self.welfare_known else 2.0
+
+    @cached_property
+    def default_thresholds(self) -> np.ndarray:
+        """Those that would be best if risks were known: break-even (equation 4), or τ = 1."""
+        return checks.frozen(self.break_even_range[0] if self.welfare_known else np.ones(self.cells))
+
+    @property
+    def default_candidates(self) -> np.ndarray:
+        """The paper's nine thresholds, or eleven values of τ."""
+        return np.arange(1, 10) / 10 if self.welfare_known else np.arange(5, 16) / 10
+
+    def checked_thresholds(self, thresholds: Numbers | None) -> np.ndarray:
+        if thresholds is None:
+            return self.default_thresholds
+        checked = checks.in_range("thresholds", thresholds, self.highest_threshold, infinite=True)
+        return checks.per_cell("thresholds", checked, self.cells)
+
+    # States
+
+    @cached_property
+    def region(self) -> Region | None:
+        """None for the user's own array, which is not a convex set."""
+        return region_of(self.states, self.columns, self.shares) if isinstance(self.states, States) else None
+
+    def convex_set(self, call: str = "This call") -> Region:
+        if self.region is None:
+            raise InputError(
+                f"{call} needs a convex set, States(...). Your own array of states is finite, and "
+                "max_regret is already exact on it."
+            )
+        return self.region
+
+    @property
+    def increasing(self) -> bool:
+        return isinstance(self.states, States) and self.states.increasing
+
+    @property
+    def own_states(self) -> np.ndarray:
+        """The user's array `[states, cells]`, which is empty if `States` describes them."""
+        return np.zeros((0, self.cells)) if isinstance(self.states, States) else self.states
+
+    @cached_property
+    def levels(self) -> tuple[np.ndarray, ...]:
+        """The grid's risks in each cell. The user's own array has none."""
+        return levels_of(self.states, self.cells) if isinstance(self.states, States) else ()
+
+    @property
+    def risk_range(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.region is None:
+            return self.own_states.min(0), self.own_states.max(0)
+        return self.region.lower, self.region.upper
+
+    def most_regret(self, thresholds: np.ndarray) -> float:
+        """No rule loses more than the largest gain or loss from B that the bounds on each risk allow."""
+        errors = np.array(largest_errors(self.stakes, *self.risk_range))
+        return float(self.shares @ (errors * [thresholds > -np.inf, thresholds < np.inf]).max(0).clip(0))
+
+    # The sample
+
+    @cached_property
+    def sizes(self) -> CellSizes | None:
+        return None if self.sample is None else self.sample._cell_sizes(self.shares)
+
+    @property
+    def fit_weights(self) -> np.ndarray:
+        """The shares in the limit, and the (expected) cell sizes in a sample."""
+        return self.shares if self.sizes is None else self.sizes.expected
+
+    def standard_errors(self, risks: np.ndarray) -> np.ndarray:
+        """Of each cell's frequency. The limit and an empty cell count as one observation."""
+        return np.sqrt(risks * (1 - risks) / np.maximum(self.fit_weights, 1))

@@ -1,1 +1,0 @@
-"""The calls: choosing a method, chunks, devices, progress and results."""

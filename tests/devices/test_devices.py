@@ -1,0 +1,154 @@
+import ipaddress
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+
+import jax
+import jax.export
+import numpy as np
+import on_devices
+import pytest
+from paper import design
+
+import predthresh_jax as pt
+from predthresh_jax._calls.contest import PAPER_PREDICTORS
+from predthresh_jax._devices import runtime
+
+
+def start(*arguments, devices):
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    environment |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    return subprocess.Popen(
+        [sys.executable, on_devices.__file__, *arguments], env=environment, stdout=subprocess.PIPE, text=True
+    )
+
+
+def outputs(*processes):
+    try:
+        printed = [process.communicate(timeout=200)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    return [json.loads(re.search(r'\{"devices.*\}', text)[0]) for text in printed]
+
+
+@pytest.mark.slow
+def test_four_devices_agree_with_one():
+    assert outputs(start(devices=4)) == [{"devices": 4, "results": on_devices.results()}]
+
+
+@pytest.mark.slow
+def test_two_unlike_hosts_agree_with_one():
+    if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
+        pytest.skip("JAX's CPU collectives listen on the host name's address, which is not loopback here")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    hosts = [start(port, str(host), devices=1) for host in range(2)]
+    assert outputs(*hosts) == [{"devices": 2, "results": on_devices.results()}] * 2
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Take the accelerator's branches on the CPU."""
+    make = runtime.Runtime.__init__
+
+    def pretend(self, dtype):
+        make(self, dtype)
+        self.on_cpu = False
+
+    monkeypatch.setattr(runtime.Runtime, "__init__", pretend)
+
+
+@pytest.mark.parametrize(("platform", "dtype"), [("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")])
+def test_every_program_of_the_main_job_lowers(as_accelerator, monkeypatch, platform, dtype):
+    texts = {}
+
+    def lower_instead_of_running(program, shared, group):
+        leaves, tree = jax.tree.flatten((shared, group))
+        flat = jax.jit(lambda *leaves: jax.tree.leaves(program.jitted.__wrapped__(*jax.tree.unflatten(tree, leaves))))
+        key = (program, tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+        if key not in texts:
+            texts[key] = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
+        return jax.tree.map(lambda a: jax.numpy.zeros(a.shape, a.dtype), program.jitted.eval_shape(shared, group))
+
+    monkeypatch.setattr(runtime.Program, "__call__", lower_instead_of_running)
+    for predictor in PAPER_PREDICTORS:
+        for increasing, n in [(False, None), (True, None), (False, 10), (True, 10)]:
+            pt.minimax_thresholds(design(0.5, increasing, n), predictor, dtype=dtype)
+    pt.regret(design(n=400), pt.Linear(), None, 0.5, draws=256, dtype=dtype)
+    pt.max_regret(design(n=400), pt.Cell(), dtype=dtype)
+
+    names = {program.jitted.__name__ for program, *_ in texts}
+    assert {"_make_states", "_fit", "_treat_chunk", "_treat_listed", "_worst_in_chunk", "_draw"} <= names
+    products = [line for text in texts.values() for line in text.splitlines() if "dot_general %" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    for text in texts.values():
+        assert not re.search(r"stablehlo\.(custom_call|scatter|infeed|outfeed|send|recv)", text)  # no host, no LU
+        assert dtype == "float64" or not re.search(r"[<x]f64>", text)
+
+
+def test_the_accelerators_branches_give_the_same_numbers(request):
+    expected = on_devices.results()
+    request.getfixturevalue("as_accelerator")
+    assert on_devices.results() == expected
+
+
+@pytest.mark.parametrize("predictor", [pt.Linear(), pt.Kernel(np.eye(4) + 0.3), pt.ThroughCells([0, 2])], ids=repr)
+def test_linear_proofs_close_in_float32_on_an_accelerator(request, predictor):
+    truth = pt.regret_bounds(design(), predictor)
+    request.getfixturevalue("as_accelerator")
+    found = pt.regret_bounds(design(), predictor, dtype="float32")
+    assert found.proven and found.lower <= truth.upper and truth.lower <= found.upper
+
+
+def test_no_proof_rests_on_a_logarithm():
+    script = """
+import jax.numpy as jnp, predthresh_jax as pt
+for name in ("log1p", "log", "exp"):
+    setattr(jnp, name, lambda x, right=getattr(jnp, name): right(x) * (1 + 1e-4))
+for sample in (pt.Stratified(10), pt.RandomSample(4)):
+    problem = pt.Problem([0, 1, 2, 3], 0.5, states=pt.States(increasing=True), sample=sample)
+    found = pt.regret_bounds(problem, pt.Linear(), dtype="float32")
+    print(found.lower, pt.regret(problem, pt.Linear(), None, found.state).value, found.upper, int(found.proven))
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    lower, _, upper, proven = map(float, printed.splitlines()[0].split())
+    assert proven and lower <= 0.054745 and upper >= 0.054735
+    lower, again, upper, proven = map(float, printed.splitlines()[1].split())
+    truth = pt.regret_bounds(replace(design(increasing=True), sample=pt.RandomSample(4)), pt.Linear())
+    assert proven and lower <= truth.upper and truth.lower <= upper and lower == pytest.approx(again, abs=1e-6)
+
+
+def test_a_users_products_have_the_highest_precision(monkeypatch):
+    texts, call = [], runtime.Program.__call__
+
+    def keep_text(program, shared, group):
+        texts.append(program.jitted.lower(shared, group).as_text())
+        return call(program, shared, group)
+
+    def smooth(frequencies, weights, covariates=None):
+        return (np.eye(4) + 0.125) @ frequencies
+
+    monkeypatch.setattr(runtime.Program, "__call__", keep_text)
+    pt.predict(design(), smooth, [0, 0.5, 0.5, 1], dtype="float32")
+    texts.append(jax.jit(lambda p: pt.kernels.smooth_regret(smooth, 0.5, p, 0.5, 0.25)).lower(np.zeros(4)).as_text())
+    for text in texts:
+        products = [line for line in text.splitlines() if "dot_general %" in line]
+        assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_chunks_follow_the_memory_of_the_device(as_accelerator):
+    class Device:
+        def __init__(self, gigabytes):
+            self.memory_stats = lambda: {"bytes_limit": gigabytes << 30}
+
+    where, sizes = runtime.Runtime(jax.numpy.dtype("float64")), []
+    for gigabytes in (4, 16):
+        where.devices = (Device(gigabytes),)
+        sizes.append(where.chunk_size(rows=6, states=21**6))
+    assert sizes[1] == 4 * sizes[0]

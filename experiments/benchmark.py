@@ -1,13 +1,17 @@
-"""Our speed beside the alternatives', in one run: python experiments/benchmark.py [main] [scale] [calls]
+"""Our speed beside the alternatives', in one run: python experiments/benchmark.py [PART ...]
+
+The parts are main, scale, calls, waits and earlier, or earlier=COMMIT. By default all are run.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
 """
 
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable
@@ -16,7 +20,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from device_use import CALLS, README_ANALYSIS, device_use, write_masses
 
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "773f2bd"
 SAMPLE = np.random.default_rng(0).choice(21**4, 4000, replace=False)  # of states, for the slow peer
 UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")  # as for an installed package
 
@@ -126,14 +133,15 @@ def bounds(cells: int, welfare: Any, increasing: bool, n: int, name: str | None)
     }
 
 
-def process(*arguments: str, cache: str = "") -> tuple[str, float, float]:
-    """The output, seconds and peak GiB of a Python process."""
+def process(*arguments: str, cache: str = "", source: Path | None = None) -> tuple[str, float, float]:
+    """The output, seconds and peak GiB of a Python process. With `-m`, it runs the package that is in `source`."""
     environment = {name: value for name, value in os.environ.items() if name not in UNSET}
     start = time.perf_counter()
     with subprocess.Popen(
         [sys.executable, *arguments],
         stdout=subprocess.PIPE,
         text=True,
+        cwd=source,
         env=environment | {"XDG_CACHE_HOME": cache},
     ) as child:
         output = child.stdout.read()
@@ -217,12 +225,42 @@ def calls(folder: Path) -> None:
         print(f"  {case:37} {found['seconds']:5.1f} s  [{found['lower']:.6f}, {found['upper']:.6f}] {found['status']}")
 
 
+def waits(folder: Path) -> None:
+    print("With an accelerator's chunk sizes, on this machine's device")
+    print(f"  {'':34} {'waits':>6} {'fits computed':>14} {'needed':>11}")
+    for call in CALLS:
+        found = measure(device_use, call)
+        print(
+            f"  {call:34} {found['waits']:6,} {found['computed']:14,} {found['needed']:11,} "
+            f"{found['computed'] / max(found['needed'], 1):6.2f}x"
+        )
+
+
+def earlier(folder: Path, commit: str = RELEASE) -> None:
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / "earlier", filter="data")
+    sources = {"earlier": folder / "earlier", "now": ROOT}
+    for source in sources.values():  # which writes the bytecode
+        process("-m", "compileall", "-q", "predthresh_jax", source=source)
+    jobs = {"reproduce": ["reproduce"], "README analysis": ["analyze", write_masses(folder), *README_ANALYSIS]}
+    print(f"Side by side with {commit}, in turns (median of 3)")
+    for (job, command), start in product(jobs.items(), ("cold", "cached")):  # the cold runs fill the caches
+        times: dict[str, list[float]] = {name: [] for name in sources}
+        for repeat, (name, source) in product(range(3), sources.items()):
+            cache = str(folder / f"{job} {name} {repeat}")
+            times[name].append(process("-m", "predthresh_jax", *command, cache=cache, source=source)[1])
+        then, now = map(np.median, times.values())
+        print(f"  {job:16} {start:7} {then:6.2f} s then, {now:6.2f} s now: {then / now:.2f}x")
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         print(json.dumps(globals()[sys.argv[2]](*json.loads(sys.argv[3]))))
     else:
-        parts = {part.__name__: part for part in (main, scale, calls)}
-        if not set(sys.argv[1:]) <= set(parts):
+        parts = {part.__name__: part for part in (main, scale, calls, waits, earlier)}
+        chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
+        if any(name not in parts or (commit and name != "earlier") for name, *commit in chosen):
             raise SystemExit(__doc__)
         sys.stdout.reconfigure(line_buffering=True)
         print(
@@ -230,5 +268,5 @@ if __name__ == "__main__":
             f"and {os.cpu_count()} cores",
         )
         with tempfile.TemporaryDirectory() as scratch:
-            for name in sys.argv[1:] or parts:
-                parts[name](Path(scratch))
+            for name, *commit in chosen:
+                parts[name](Path(tempfile.mkdtemp(dir=scratch)), *commit)

@@ -11,6 +11,7 @@ from predthresh_jax._calls.best_rule import no_data_regret as no_data_regret
 from predthresh_jax._calls.best_rule import optimal_rule as optimal_rule
 from predthresh_jax._calls.best_rule import search_jointly as search_jointly
 from predthresh_jax._calls.best_rule import search_thresholds as search_thresholds
+from predthresh_jax._calls.by_threshold import regret_by_threshold as regret_by_threshold
 from predthresh_jax._calls.comparison import compare as compare
 from predthresh_jax._calls.given_rule import max_regret as max_regret
 from predthresh_jax._calls.given_rule import predict as predict

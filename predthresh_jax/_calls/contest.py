@@ -13,8 +13,13 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.own_counts import cells_stand_apart
 from predthresh_jax._maximize.choose import nature_for
-from predthresh_jax._maximize.nature import Nature
-from predthresh_jax._minimize.candidates import best_candidates, candidates_of, default_candidate_notes
+from predthresh_jax._maximize.nature import Nature, Query
+from predthresh_jax._minimize.candidates import (
+    best_candidates,
+    best_candidates_together,
+    candidates_of,
+    default_candidate_notes,
+)
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.averages import Cell, Marginal
@@ -67,15 +72,19 @@ def named_predictors(predictors: Predictors | None) -> dict[str, Predictor]:
     return named
 
 
+def _by_candidates(games: Sequence[tuple[Nature, bool]], candidates: Numbers | None) -> list[Choice]:
+    choices = best_candidates_together(games, candidates_of(games[0][0].spec, candidates))
+    if candidates is not None:
+        return choices
+    return [choice._replace(notes=choice.notes + default_candidate_notes(choice.nature.spec)) for choice in choices]
+
+
 def _by_way(nature: Nature, way: Way, candidates: Numbers | None) -> Choice:
-    if way == "default":
-        return Choice(nature, nature.spec.default_thresholds)
     if way == "searched":
         from predthresh_jax._minimize.thresholds import search, threshold_descent  # imports optax
 
         return search(nature, threshold_descent(restarts=8, steps=150))
-    choice = best_candidates(nature, candidates_of(nature.spec, candidates), common=way == "common")
-    return choice._replace(notes=choice.notes + (default_candidate_notes(nature.spec) if candidates is None else ()))
+    return _by_candidates([(nature, way == "common")], candidates)[0]
 
 
 def _by_short_games(nature: Nature, ways: Sequence[Way | np.ndarray]) -> list[Choice]:
@@ -99,19 +108,39 @@ def _by_short_games(nature: Nature, ways: Sequence[Way | np.ndarray]) -> list[Ch
     return [Choice(nature, rule) for rule in rules]
 
 
+def _natures_for(questions: Sequence[Question], nature: Nature) -> list[Nature]:
+    """Questions with the same welfare have the same nature."""
+    welfares = {each.welfare.tobytes(): each.welfare for each in questions if each.welfare is not None}
+    natures = {key: nature.with_welfare(welfare) for key, welfare in welfares.items()}
+    return [nature if each.welfare is None else natures[each.welfare.tobytes()] for each in questions]
+
+
 def _choices(entry: Entry, nature: Nature) -> list[Choice]:
     if entry.settings.effort.short_games:
         return _by_short_games(nature, [question.way for question in entry.questions])
-    natures, choices = {b"": nature}, []
-    for question in entry.questions:
-        key = b"" if question.welfare is None else question.welfare.tobytes()
-        if question.welfare is not None and key not in natures:
-            natures[key] = nature.with_welfare(question.welfare)
-        way = question.way
-        choices.append(
-            _by_way(natures[key], way, entry.candidates) if isinstance(way, str) else Choice(natures[key], way)
-        )
-    return choices
+    asked = list(zip(_natures_for(entry.questions, nature), (each.way for each in entry.questions), strict=True))
+    choices: dict[int, Choice] = {}
+    games: dict[int, tuple[Nature, bool]] = {}
+    for number, (its, way) in enumerate(asked):
+        if not isinstance(way, str) or way == "default":
+            choices[number] = Choice(its, its.spec.default_thresholds if isinstance(way, str) else way)
+        elif way != "searched" and nature.answers_together:
+            games[number] = its, way == "common"
+    nature.prepare([Query(choice.nature, choice.thresholds) for choice in choices.values()])
+    if games:
+        choices.update(zip(games, _by_candidates(list(games.values()), entry.candidates), strict=True))
+    for number, (its, way) in enumerate(asked):
+        if isinstance(way, str) and number not in choices:
+            choices[number] = _by_way(its, way, entry.candidates)
+    return [choices[number] for number in range(len(asked))]
+
+
+def _foresee_reports(choices: Sequence[Choice]) -> None:
+    """Evaluate each choice in its worst state, many at once."""
+    if choices and choices[0].nature.answers_together:
+        states = np.array([choice.nature.worst_case(choice.thresholds).states[0] for choice in choices])
+        cuts = np.array([choice.nature.evaluator.cuts(choice.thresholds) for choice in choices])
+        choices[0].nature.evaluator.sampler.foresee(states, cuts)
 
 
 def _nature(entry: Entry) -> Nature:
@@ -130,10 +159,16 @@ class Contest:
         self._entries, self._natures = entries, dict(enumerate(map(_nature, entries)))
 
     def run(
-        self, finish: Callable[[Choice], Result], *, threads: bool = False, progress: bool | None = False
+        self,
+        finish: Callable[[Choice], Result],
+        *,
+        reports: bool = True,
+        threads: bool = False,
+        progress: bool | None = False,
     ) -> list[list[Result]]:
         """`finish` of each entry's answer to each question. An entry's fits are dropped once it is done.
 
+        `reports` says that `finish` evaluates the worst states, as `reported` does.
         With `threads`, one predictor compiles while another computes, and the slowest start first.
         """
         results: dict[int, list[Result]] = {}
@@ -141,11 +176,18 @@ class Contest:
         for number, entry in enumerate(self._entries):
             by_predictor.setdefault(id(entry.predictor), []).append(number)
         runtime = self._natures[0].evaluator.runtime
+
+        def answer(number: int) -> list[Result]:
+            choices = _choices(self._entries[number], self._natures.pop(number))
+            if reports:
+                _foresee_reports(choices)
+            return list(map(finish, choices))
+
         with Progress(sum(len(entry.questions) for entry in self._entries), "rules", progress) as bar:
 
             def work(numbers: list[int]) -> None:
                 for number in numbers:
-                    results[number] = list(map(finish, _choices(self._entries[number], self._natures.pop(number))))
+                    results[number] = answer(number)
                     bar.advance(len(results[number]))
 
             if threads and runtime.hosts == 1:  # several hosts must meet in the same order

@@ -23,6 +23,7 @@ from predthresh_jax._devices.threads import cores, in_order, stop_if_abandoned
 from predthresh_jax._types import DType, PyTree
 
 Item = TypeVar("Item")
+Function = TypeVar("Function", bound=Callable)
 
 _CPU_CHUNK = 1 << 14  # sizes are multiples of this, so that problems share compiled programs
 _CPU_LEAST, _CPU_MOST = 1 << 11, 1 << 18  # above the second, cache misses cost more than dispatch does
@@ -32,6 +33,14 @@ _COPIES = 4 * 64  # of a chunk that memory must hold: a logit fit has about 64, 
 _UNKNOWN_MEMORY = 1 << 32  # bytes, for a device that does not say
 _MOST_THREADS = 8
 _CPU_OPTIONS: dict[str, int] = {"xla_cpu_prefer_vector_width": 512}
+_QUICK_OPTIONS: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}  # XLA's older generator of CPU code
+_quickly_compiled: set[Callable] = set()
+
+
+def compiled_quickly(function: Function) -> Function:
+    """Mark a program whose speed is that of memory or of matrix products. On a CPU it compiles a third sooner."""
+    _quickly_compiled.add(function)
+    return function
 
 
 def _mesh(devices: tuple) -> Mesh:
@@ -39,16 +48,18 @@ def _mesh(devices: tuple) -> Mesh:
 
 
 @cache
-def _cpu_options() -> dict[str, int]:
-    """The CPU compiler options that help, among those that this version of XLA knows."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
-        try:
-            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
-            known[name] = value
-        except jax.errors.JaxRuntimeError:
-            continue
-    return known
+def _is_known(option: str, value: int) -> bool:
+    """To this version of XLA."""
+    try:
+        jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _cpu_options(function: Callable) -> dict[str, int]:
+    wanted = _CPU_OPTIONS | (_QUICK_OPTIONS if function in _quickly_compiled else {})
+    return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 
 class Program:
@@ -66,7 +77,8 @@ class Program:
             spread = jax.shard_map(
                 spread, mesh=_mesh(devices), in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
             )
-        self.jitted = jax.jit(spread, compiler_options=_cpu_options() if devices[0].platform == "cpu" else None)
+        options = _cpu_options(function) if devices[0].platform == "cpu" else None
+        self.jitted = jax.jit(spread, compiler_options=options)
         self._first_call, self._warm = threading.Lock(), False
 
     def __call__(self, shared: PyTree, group: PyTree) -> PyTree:

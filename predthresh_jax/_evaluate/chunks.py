@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax._devices.runtime import Runtime, fetch, padded
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, padded
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem.grid import count_states, list_states
 from predthresh_jax._problem.spec import Spec
@@ -52,9 +52,12 @@ class Group(NamedTuple):
 
 
 class Chances(NamedTuple):
-    """Of B in a group of states: q `[cells, offsets, size]`, or in the limit the predictions that decide it."""
+    """Of B in a group of states: q `[cells, offsets, size]`, or in the limit the predictions that decide it.
 
-    values: Array | np.ndarray
+    A tuple holds a q for each cell, of which only that cell's row counts.
+    """
+
+    values: Array | np.ndarray | tuple
     unconverged: int = 0
 
 
@@ -75,6 +78,7 @@ def expand(prefixes: Array, trailing: Sequence[Array]) -> Array:
     return jnp.stack(rows)
 
 
+@compiled_quickly
 def _make_states(size: int, trailing: tuple, prefixes: Array) -> Array:
     return select(size, expand(prefixes, trailing), None)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from predthresh_jax._devices.runtime import Runtime
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group, select
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
@@ -59,6 +59,7 @@ class _FixedFactors:
         return stratified_factors(self.sizes, states)
 
 
+@compiled_quickly
 def _treat_chunk(degrees: tuple[int, ...], size: int, shared: tuple, local: tuple) -> Array:
     (decisions, trailing), (prefixes, places) = shared, local
     return select(size, expect_on_grid(degrees, decisions, prefixes, trailing), places).reshape(len(degrees), -1, size)

@@ -2,11 +2,13 @@
 
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.bracket import Restarts
 from predthresh_jax.kernels._regret import decide
 
 _STATES_PER_ANSWER = 3  # that later questions start from
@@ -18,6 +20,15 @@ class WorstCase(NamedTuple):
     upper: float | None = None  # proven, over the whole set
     unconverged: int = 0
     is_final: bool = True  # False if the work stopped early because that was enough to refute a claim
+    restarts: Restarts = Restarts()
+
+
+class Query(NamedTuple):
+    """A call of `worst_case` that is about to be made."""
+
+    nature: "Nature"
+    thresholds: np.ndarray
+    claim: float = np.inf
 
 
 class Nature(ABC):
@@ -42,9 +53,24 @@ class Nature(ABC):
     @abstractmethod
     def _answer(self, thresholds: np.ndarray, claim: float, earlier: WorstCase | None) -> WorstCase: ...
 
+    @property
+    def answers_together(self) -> bool:
+        """Whether `prepare` saves work. The values of its answers are then exact."""
+        return False
+
+    def prepare(self, queries: Sequence[Query]) -> None:  # noqa: B027
+        """Do at once the work for queries to this nature, and to those that `with_welfare` made of it."""
+
     def with_welfare(self, welfare: np.ndarray) -> "Nature":
         """For other known welfare. It shares the fits, and starts with no answers."""
         return type(self)(self.evaluator.with_welfare(welfare), self.seconds)
+
+    def _has_final_answer(self, thresholds: np.ndarray) -> bool:
+        earlier = self._answers.get(self._key(thresholds))
+        return earlier is not None and earlier.is_final
+
+    def _remember(self, thresholds: np.ndarray, answer: WorstCase) -> None:
+        self._answers[self._key(thresholds)] = answer
 
     def _key(self, thresholds: np.ndarray) -> bytes:
         """The same for thresholds that make the same rule. A classifier predicts only 0 and 1."""

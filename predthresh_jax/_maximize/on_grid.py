@@ -1,15 +1,16 @@
 """The worst states of the grid."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from predthresh_jax._devices.checkpoint import Ranking, digest
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._maximize.nature import Nature, WorstCase
+from predthresh_jax._maximize.nature import Nature, Query, WorstCase
 from predthresh_jax._maximize.race import climb, race
-from predthresh_jax._maximize.sweep import Sweeper
+from predthresh_jax._maximize.sweep import Scoring, Sweeper
 
 _COARSER = 2000  # a coarse grid has about this many times fewer states
 _CLIMBS, _CLIMB_REACH = 2, 2  # from the worst states of the coarse grid, by this many levels at a time
@@ -17,12 +18,21 @@ _COARSE_STATES = 14  # that the planner is given besides
 _SIMULATION_MARGIN = 0.02  # by which a simulated regret must exceed a claim to refute it
 
 
+def _worst_for_each(sweeper: Sweeper, rules: Sequence[tuple[Evaluator, np.ndarray]]) -> list[Ranking]:
+    """For thresholds with evaluators that share an exact sampler, in as few passes as memory allows."""
+    rankings: list[Ranking] = []
+    while waiting := rules[len(rankings) : len(rankings) + sweeper.most_rules]:
+        scorings = [Scoring(each.stakes, each.cuts(thresholds), each.resolution) for each, thresholds in waiting]
+        count, chances_of = rules[0][0].sampler.on_grid_for_many(sweeper.grid, [each.cuts for each in scorings])
+        names = [digest(thresholds) for _, thresholds in waiting[:count]]
+        rankings += sweeper.worst_states_of_each(chances_of, scorings[:count], names)
+    return rankings
+
+
 def worst_on_grid(evaluator: Evaluator, sweeper: Sweeper, thresholds: np.ndarray) -> Ranking:
     if evaluator.simulates:
         return race(evaluator, sweeper, thresholds)
-    cuts = evaluator.cuts(thresholds)
-    chances_of = evaluator.sampler.on_grid(sweeper.grid, cuts)
-    return sweeper.worst_states(chances_of, evaluator.stakes, cuts, evaluator.resolution, digest(thresholds))
+    return _worst_for_each(sweeper, [(evaluator, thresholds)])[0]
 
 
 class GridNature(Nature):
@@ -37,6 +47,23 @@ class GridNature(Nature):
     def with_welfare(self, welfare: np.ndarray) -> "GridNature":
         return GridNature(self.evaluator.with_welfare(welfare), self.sweeper, self.seconds)
 
+    @property
+    def answers_together(self) -> bool:
+        return not self.evaluator.simulates
+
+    def prepare(self, queries: Sequence[Query]) -> None:
+        """One sweep answers all that need one."""
+        wanted: dict[tuple[GridNature, bytes], np.ndarray] = {}
+        for nature, thresholds, claim in queries if self.answers_together else ():
+            assert isinstance(nature, GridNature)
+            if not nature._has_final_answer(thresholds) and (claim == np.inf or self._coarse is None):
+                wanted.setdefault((nature, nature._key(thresholds)), thresholds)
+        rules = [(nature.evaluator, thresholds) for (nature, _), thresholds in wanted.items()]
+        for ((nature, _), thresholds), ranking in zip(
+            wanted.items(), _worst_for_each(self.sweeper, rules), strict=True
+        ):
+            nature._remember(thresholds, nature._case_of(ranking))
+
     def _answer(self, thresholds: np.ndarray, claim: float, earlier: WorstCase | None) -> WorstCase:
         if earlier is not None and earlier.is_final:
             return earlier
@@ -44,7 +71,9 @@ class GridNature(Nature):
             found = self._from_coarse_grid(self._coarse, thresholds)
             if found.value > claim * (1 + _SIMULATION_MARGIN * self.evaluator.simulates) + self.tolerance:
                 return found
-        ranking = worst_on_grid(self.evaluator, self.sweeper, thresholds)
+        return self._case_of(worst_on_grid(self.evaluator, self.sweeper, thresholds))
+
+    def _case_of(self, ranking: Ranking) -> WorstCase:
         return WorstCase(ranking.states, ranking.rows[0, 0] * self.evaluator.resolution, None, ranking.unconverged)
 
     @cached_property

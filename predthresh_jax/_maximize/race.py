@@ -21,12 +21,12 @@ def race(evaluator: Evaluator, sweeper: Sweeper, thresholds: np.ndarray) -> Rank
         values = np.round(evaluator.values(rows[:, 2:], thresholds, draws) / evaluator.resolution)
         return Ranking(np.column_stack([values, rows[:, 1:]]), groups=1).merged([], keep)
 
-    def pilot(group: Group) -> Ranking:
+    def pilot(group: Group) -> list[Ranking]:
         states = grid.states_of(group)
         rows = np.column_stack([np.zeros(len(states)), group.first + np.arange(len(states)), states])
-        return rank(rows, PILOT, _AFTER_PILOT)
+        return [rank(rows, PILOT, _AFTER_PILOT)]
 
-    ranking = sweeper.sweep(pilot, digest(thresholds), _AFTER_PILOT, threads=False)  # a simulation has its own
+    (ranking,) = sweeper.sweep(pilot, [digest(thresholds)], _AFTER_PILOT, threads=False)  # a simulation has its own
     for draws, keep in _ROUNDS:
         if len(ranking.rows) > keep:
             ranking = rank(ranking.rows, draws, keep)

@@ -1,17 +1,21 @@
-"""One pass over the grid, a group of chunks at a time, shared among hosts and kept in a checkpoint."""
+"""One pass over the grid for many rules, a group of chunks at a time, shared among hosts and kept in a checkpoint."""
 
 import itertools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import itemgetter
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from predthresh_jax._devices.checkpoint import Checkpoint, Ranking
 from predthresh_jax._devices.progress import Progress
-from predthresh_jax._devices.runtime import fetch, from_all_hosts, padded
+from predthresh_jax._devices.runtime import compiled_quickly, fetch, from_all_hosts, padded
 from predthresh_jax._devices.threads import in_order
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
@@ -21,20 +25,45 @@ from predthresh_jax.kernels._regret import Stakes, cell_regrets, decide
 FINALISTS = 32  # the worst states that a sweep returns
 _SEGMENTS = 32  # a chunk names its worst state in each of this many interleaved parts
 _MERGE_EVERY = 16  # groups, since a merge sorts
+_MOST_SLOTS, _SLOT_NUMBERS = 64, 1 << 16  # rules and numbers in an array of results, which each rule's step copies
+_PASS_NUMBERS = 1 << 18  # in the rankings of one group, `_MERGE_EVERY` of which wait on the host
 
 
-def _worst_in_chunk(shared: tuple, local: tuple) -> Array:
-    """`[segments, 2 + cells]`: the ranked regret, position and risks of each segment's first worst state."""
-    (stakes, cuts, resolution), (states, chances, length) = shared, local
+class Scoring(NamedTuple):
+    """What turns a rule's chances of B into ranked regrets."""
+
+    stakes: Stakes
+    cuts: np.ndarray  # [cells, offsets]
+    resolution: float
+
+
+def _regrets(stakes: Stakes, cuts: Array, states: Array, chances: Array | tuple) -> Array:
+    """`[size]`, from the values of `Chances`."""
+    if isinstance(chances, tuple):  # a cell at a time, since stacking the rows would copy them
+        rows = [
+            jax.tree.map(itemgetter(slice(cell, cell + 1)), (stakes, cuts, states, q)) for cell, q in enumerate(chances)
+        ]
+        return reduce(jnp.add, itertools.starmap(_regrets, rows))
     treated = decide(chances[:, None], cuts[..., None]) if chances.ndim == 2 else chances
-    values = jnp.floor(total(cell_regrets(stakes, states, treated)) / resolution + 0.5)
+    return total(cell_regrets(stakes, states, treated))
+
+
+@compiled_quickly
+def _worst_in_chunk(shared: tuple, local: tuple) -> Array:
+    """Fill one slot of `found[slots, segments, 2 + cells]`.
+
+    It gets the ranked regret, position and risks of each segment's first worst state.
+    """
+    ((stakes, cuts, resolution), slot), (states, chances, length, found) = shared, local
+    values = jnp.floor(_regrets(stakes, cuts, states, chances) / resolution + 0.5)
     values = jnp.pad(values, (0, -len(values) % _SEGMENTS)).reshape(-1, _SEGMENTS)
     position = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape)
     values = jnp.where(position < length, values, -jnp.inf)
     worst = values.max(0)
     first = jnp.where(values == worst, position, values.size).min(0)  # argmax does not vectorise
     risks = states.at[:, first].get(mode="clip")
-    return jnp.concatenate([worst[None], first[None].astype(worst.dtype), risks]).T
+    rows = jnp.concatenate([worst[None], first[None].astype(worst.dtype), risks]).T
+    return lax.dynamic_update_index_in_dim(found, rows, slot, 0)
 
 
 @dataclass(frozen=True)
@@ -49,26 +78,39 @@ class Sweeper:
     def coarsened(self, stride: int) -> "Sweeper":
         return Sweeper(self.grid.coarsened(stride))
 
-    def sweep(self, step: Callable[[Group], Ranking], name: str, keep: int, threads: bool) -> Ranking:
-        """Merge the rankings of every group. Hosts take the groups in turn, and meet only at the end."""
+    @property
+    def most_rules(self) -> int:
+        """In one pass. A checkpoint counts the groups done for each rule, so its rules go one by one."""
+        return 1 if self.checkpoint else max(_PASS_NUMBERS // (_SEGMENTS * (2 + self.grid.spec.cells)), 1)
+
+    def sweep(
+        self, step: Callable[[Group], list[Ranking]], names: Sequence[str], keep: int, threads: bool
+    ) -> list[Ranking]:
+        """Merge each named rule's rankings of every group. Hosts take the groups in turn, and meet only at the end."""
         grid, runtime, checkpoint = self.grid, self.grid.runtime, self.checkpoint
         host, hosts = (runtime.host, runtime.hosts) if self.among_hosts else (0, 1)
         nothing = Ranking(np.zeros((0, 2 + grid.spec.cells)))
-        ranking = checkpoint.sweeps.get(name, nothing) if checkpoint else nothing
-        mine = itertools.islice(grid.groups(), host + ranking.groups * hosts, None, hosts)
-        waiting: list[Ranking] = []
+        rankings = [checkpoint.sweeps.get(name, nothing) if checkpoint else nothing for name in names]
+        mine = itertools.islice(grid.groups(), host + rankings[0].groups * hosts, None, hosts)
+        waiting: list[list[Ranking]] = []
+
+        def merge(finished: bool) -> None:
+            for number, name in enumerate(names):
+                rankings[number] = rankings[number].merged([found[number] for found in waiting], keep)
+                if checkpoint:
+                    checkpoint.record(name, rankings[number], finished)
+            waiting.clear()
+
         with Progress(grid.count, "states", self.progress) as bar:
             for group, found in in_order(lambda g: (g, step(grid.ready(g))), mine, runtime.workers(threads)):
                 waiting.append(found)
                 if checkpoint or len(waiting) == _MERGE_EVERY:
-                    ranking, waiting = ranking.merged(waiting, keep), []
-                if checkpoint:
-                    checkpoint.record(name, ranking, finished=False)
+                    merge(finished=False)
                 bar.advance(group.first + group.lengths.sum() - bar.done)
-        ranking = ranking.merged(waiting, keep)
-        if checkpoint:
-            checkpoint.record(name, ranking, finished=True)
-        return nothing.merged(self._from_all_hosts(ranking, name, keep), keep) if hosts > 1 else ranking
+        merge(finished=True)
+        if hosts == 1:
+            return rankings
+        return [nothing.merged(self._from_all_hosts(*pair, keep), keep) for pair in zip(rankings, names, strict=True)]
 
     def _from_all_hosts(self, ranking: Ranking, name: str, keep: int) -> list[Ranking]:
         if np.ptp(from_all_hosts(np.array([zlib.crc32(f"{name} {self.grid.count} {self.grid.prefixes}".encode())]))):
@@ -77,19 +119,40 @@ class Sweeper:
         rows[len(ranking.rows) :, 0] = -np.inf
         return list(map(Ranking, from_all_hosts(rows), from_all_hosts(np.array([ranking.unconverged]))[:, 0].tolist()))
 
+    @cached_property
+    def _empty_slots(self) -> Array:
+        """One shape for any number of rules, so that one program serves them all."""
+        shape = (_SEGMENTS, 2 + self.grid.spec.cells)
+        slots = np.clip(_SLOT_NUMBERS // np.prod(shape), 1, _MOST_SLOTS)
+        return self.grid.runtime.place([np.zeros((slots, *shape))])
+
+    def worst_states_of_each(
+        self, chances_of: Callable[[Group], Sequence[Chances]], scorings: Sequence[Scoring], names: Sequence[str]
+    ) -> list[Ranking]:
+        """For up to `most_rules` rules with exact chances of B. The host waits once a group, for all of them."""
+        grid, runtime, empty = self.grid, self.grid.runtime, self._empty_slots
+        shared = scorings if grid.is_small else runtime.share(scorings)
+
+        def step(group: Group) -> list[Ranking]:
+            chances, filled = chances_of(group), list[Array]()
+            for number, (scoring, its) in enumerate(zip(shared, chances, strict=True)):
+                slot = np.int32(number % empty.shape[1])
+                local = (group.states, its.values, group.lengths, filled.pop() if slot else empty)
+                filled.append(runtime.run(_worst_in_chunk, (), (scoring, slot), local))
+            rows = np.concatenate(fetch(filled), 1)[:, : len(chances)].swapaxes(0, 1).astype(float)
+            rows[..., 1] += (group.first + np.cumsum(group.lengths, dtype=float) - group.lengths)[:, None]
+            by_rule = rows.reshape(len(chances), -1, rows.shape[-1])
+            return [Ranking(found, its.unconverged, 1) for found, its in zip(by_rule, chances, strict=True)]
+
+        rankings = self.sweep(step, names, FINALISTS, threads=grid.count > 2 * grid.size)
+        return [
+            ranking._replace(rows=np.column_stack([ranking.rows[:, :2], grid.exactly(ranking.states)]))
+            for ranking in rankings
+        ]
+
     def worst_states(
         self, chances_of: Callable[[Group], Chances], stakes: Stakes, cuts: np.ndarray, resolution: float, name: str
     ) -> Ranking:
-        """For exact probabilities of treating. `name` identifies the sweep in a checkpoint."""
-        grid, runtime = self.grid, self.grid.runtime
-        shared = (stakes, cuts, resolution) if grid.is_small else runtime.share((stakes, cuts, resolution))
-
-        def step(group: Group) -> Ranking:
-            chances = chances_of(group)
-            local = (group.states, chances.values, group.lengths)
-            rows = fetch(runtime.run(_worst_in_chunk, (), shared, local)).astype(float)
-            rows[..., 1] += (group.first + np.cumsum(group.lengths, dtype=float) - group.lengths)[:, None]
-            return Ranking(rows.reshape(-1, rows.shape[-1]), chances.unconverged, 1)
-
-        ranking = self.sweep(step, name, FINALISTS, threads=grid.count > 2 * grid.size)
-        return ranking._replace(rows=np.column_stack([ranking.rows[:, :2], grid.exactly(ranking.states)]))
+        """For one rule. `name` identifies the sweep in a checkpoint."""
+        scoring = Scoring(stakes, cuts, resolution)
+        return self.worst_states_of_each(lambda group: [chances_of(group)], [scoring], [name])[0]

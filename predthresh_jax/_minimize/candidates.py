@@ -1,10 +1,12 @@
 """The best thresholds among candidates, exactly, without a table of states × threshold vectors."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from predthresh_jax._errors import TooLargeError
-from predthresh_jax._maximize.nature import Nature
-from predthresh_jax._minimize.game import Choice, play_thresholds
+from predthresh_jax._maximize.nature import Nature, Query
+from predthresh_jax._minimize.game import Choice, choice_of, play_together
 from predthresh_jax._minimize.table import Combinations, RegretTable
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.spec import Spec
@@ -15,7 +17,7 @@ _MOST_VECTORS = 20_000_000  # each keeps a bound and a distance: 320 MB
 
 class _CandidatePlanner(RegretTable):
     def __init__(self, nature: Nature, candidates: np.ndarray, common: bool) -> None:
-        super().__init__(nature.evaluator, candidates, nature.known_states)
+        super().__init__(nature.evaluator, candidates, np.zeros((0, len(candidates))))
         self.common = common
         distances = self.distance.sum(0)[None] if common else self.distance
         self.combinations = Combinations(list(distances), 4 * self.evaluator.resolution)
@@ -25,9 +27,37 @@ class _CandidatePlanner(RegretTable):
         return self.thresholds(picks), claim
 
 
+def best_candidates_together(
+    games: Sequence[tuple[Nature, bool]], candidates: np.ndarray, rounds: float = np.inf
+) -> list[Choice]:
+    """`best_candidates` for each nature and `common`. The natures differ only in known welfare.
+
+    The games advance in step, so a round is one sweep, and every planner learns the states found against any.
+    """
+    natures = [nature for nature, _ in games]
+    planners = [_CandidatePlanner(nature, candidates, common) for nature, common in games]
+    planners[0].add(np.vstack([nature.known_states for nature in natures]), planners[1:])
+
+    def respond(moves: dict[int, tuple[np.ndarray, float]]) -> None:
+        queries = [Query(natures[number], *move) for number, move in moves.items()]
+        natures[0].prepare(queries)
+        found = []
+        for nature, thresholds, claim in queries:
+            worst = nature.worst_case(thresholds, claim)
+            if not (nature.answers_together and worst.value <= claim + nature.slack(claim)):  # else it is confirmed
+                found.append(worst.states)
+        if found:
+            first, *others = (planners[number] for number in moves)
+            first.add(np.vstack(found), others)
+
+    slacks = [nature.slack for nature in natures]
+    ends = play_together(planners, respond, slacks, lambda done: done < rounds and natures[0].seconds_left > 0)
+    return [choice_of(nature, *end) for nature, end in zip(natures, ends, strict=True)]
+
+
 def best_candidates(nature: Nature, candidates: np.ndarray, *, common: bool, rounds: float = np.inf) -> Choice:
     """Among `candidates[cells, candidates]`: one column for all cells if `common`, or else any in each."""
-    return play_thresholds(_CandidatePlanner(nature, candidates, common), nature, rounds)
+    return best_candidates_together([(nature, common)], candidates, rounds)[0]
 
 
 def candidates_of(spec: Spec, candidates: Numbers | None) -> np.ndarray:

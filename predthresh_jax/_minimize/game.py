@@ -1,6 +1,6 @@
 """The one loop behind every minimax call: choose a rule against a few states, then add its worst ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -31,21 +31,44 @@ class Planner(Protocol[Rule]):
         """The rule's largest regret in the states added so far."""
 
 
+def play_together(
+    planners: Sequence[Planner[Rule]],
+    respond: Callable[[dict[int, tuple[Rule, float]]], None],
+    slacks: Sequence[Callable[[float], float]],
+    keep_going: Callable[[int], bool],
+) -> list[tuple[Rule, bool]]:
+    """Each planner's final rule, and whether nature failed to beat its claim. Otherwise it is the best rule tried.
+
+    In a round, `respond` gets the rule and claim of each planner still playing, by number, and adds states to them.
+    """
+    tried: dict[int, list[Rule]] = {number: [] for number in range(len(planners))}
+    ended: dict[int, tuple[Rule, bool]] = {}
+    rounds = 0
+    while tried and (not rounds or keep_going(rounds)):
+        moves = {number: planners[number].choose() for number in tried}
+        respond(moves)
+        for number, (rule, claim) in moves.items():
+            tried[number].append(rule)
+            if planners[number].value(rule) <= claim + slacks[number](claim):
+                ended[number] = rule, True
+                del tried[number]
+        rounds += 1
+    ended |= {number: (min(rules, key=planners[number].value), False) for number, rules in tried.items()}
+    return [ended[number] for number in range(len(planners))]
+
+
 def play(
     planner: Planner[Rule],
     worst_states: Callable[[Rule, float], np.ndarray],
     slack: Callable[[float], float],
     keep_going: Callable[[int], bool],
 ) -> tuple[Rule, bool]:
-    """The final rule, and whether nature failed to beat its claim. Otherwise it is the best rule tried."""
-    tried: list[Rule] = []
-    while not tried or keep_going(len(tried)):
-        rule, claim = planner.choose()
-        planner.add(worst_states(rule, claim))
-        if planner.value(rule) <= claim + slack(claim):
-            return rule, True
-        tried.append(rule)
-    return min(tried, key=planner.value), False
+    """`play_together` for one planner."""
+    return play_together([planner], lambda moves: planner.add(worst_states(*moves[0])), [slack], keep_going)[0]
+
+
+def choice_of(nature: Nature, thresholds: np.ndarray, is_confirmed: bool) -> Choice:
+    return Choice(nature, thresholds, () if is_confirmed or nature.seconds_left > 0 else (OUT_OF_TIME,))
 
 
 def play_thresholds(planner: Planner[np.ndarray], nature: Nature, rounds: float = np.inf) -> Choice:
@@ -55,4 +78,4 @@ def play_thresholds(planner: Planner[np.ndarray], nature: Nature, rounds: float 
         slack=nature.slack,
         keep_going=lambda done: done < rounds and nature.seconds_left > 0,
     )
-    return Choice(nature, thresholds, () if is_confirmed or nature.seconds_left > 0 else (OUT_OF_TIME,))
+    return choice_of(nature, thresholds, is_confirmed)

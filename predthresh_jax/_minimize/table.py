@@ -4,12 +4,13 @@ A cell's part in regret depends on its own threshold alone, so the table needs n
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 
 import numpy as np
 
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax.kernels._regret import cell_regrets
 
 Picks = np.ndarray | tuple[int, ...]  # the number of each cell's candidate
 
@@ -26,12 +27,20 @@ class RegretTable:
         self._cells, self._seen = np.arange(len(candidates)), set[bytes]()
         self.add(states)
 
-    def add(self, states: np.ndarray) -> None:
-        new = {state.tobytes(): state for state in states if state.tobytes() not in self._seen}
-        self._seen.update(new)
-        if new:
-            more = self.evaluator.table(np.array(list(new.values())), self.candidates)
-            self.table = np.concatenate([self.table, more], -1)
+    def add(self, states: np.ndarray, alike: Sequence["RegretTable"] = ()) -> None:
+        """Tables that are `alike` have these candidates and states, and differ only in known welfare. They share q."""
+        new = {key: state for state in states if (key := state.tobytes()) not in self._seen}
+        if not new:
+            return
+        risks, evaluator = np.array(list(new.values())).T, self.evaluator
+        treated = evaluator.sampler.treat(risks, evaluator.cuts(self.candidates))
+        treated = treated.reshape(*evaluator.stakes.offsets.shape, -1, len(new))
+        for each in (self, *alike):
+            each._extend(new, cell_regrets(each.evaluator.stakes, risks, treated))
+
+    def _extend(self, keys: Iterable[bytes], regrets: np.ndarray) -> None:
+        self._seen.update(keys)
+        self.table = np.concatenate([self.table, regrets], -1)
 
     def nearest(self, thresholds: np.ndarray) -> np.ndarray:
         return np.abs(self.candidates.clip(-_FAR, _FAR) - thresholds.clip(-_FAR, _FAR)[:, None]).argmin(1)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,6 +33,7 @@ _FINAL_ITERATIONS = 22  # with the true Hessian, from the best two curves that d
 _LEAST_EIGENVALUE = 0.02  # of the Hessian that a step uses, relative to the floored one, which bounds the step
 # Two curves whose coefficients are within this fraction of the slope, plus this distance, are nearing one minimum.
 _SAME_RELATIVE, _SAME_ABSOLUTE = 0.1, 0.02
+_LEAST_SCALE = 1e-15  # of frequencies, so that the square of its inverse is within the range of float32
 _WORST_LOSS = 2  # above that of any curve worth finishing
 _ON_THE_BEND = 3e-3  # the least p (1 − p) at which a fitted risk p is clearly neither 0 nor 1
 
@@ -82,23 +82,37 @@ def _step_values(along: Array, f: Array, w: Array) -> Array:
     )
 
 
+def _try_starts(
+    loss: Callable, x: Array, f: Array, w: Array, origin: Array, a: Array, b: Array
+) -> tuple[Array, Array, Array]:
+    """(a, b) and the loss after a few iterations from each of `[starts, batch]`.
+
+    They only choose the curves to finish, so float32 will do, at twice the speed. It has more digits near 0 than
+    near 1, so a sample with mostly events is tried with its outcomes reversed.
+    """
+    sign = jnp.where(total(w * f) > 0.5, -1, 1).astype(f.dtype)
+    near_zero = jnp.where(sign < 0, 1 - f, f)
+    arrays = x[:, None, None] - origin, near_zero[:, None], w[:, None], sign * a, sign * b
+    along, f, w, a, b = (array.astype(jnp.float32) for array in arrays)
+    scale = jnp.broadcast_to(jnp.sqrt(total(w * f**2)), a.shape)
+    w = w / jnp.maximum(scale[:1], _LEAST_SCALE)  # changes no loss or step, and keeps determinants from underflowing
+    (a, b), losses, _ = descend(partial(_propose, loss, False, along, f, w), (a, b), scale, _TRIAL_ITERATIONS)
+    return sign * a, sign * b, losses.astype(sign.dtype)
+
+
 def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, starts: list[Starts]) -> list[Array]:
     """Origin, (a, b) and next step of the best curve. Ties go to the flattest, the rising, the highest."""
-
-    def run(full: bool, origin: Array, a: Array, b: Array) -> tuple[Coefficients, Array, Coefficients]:
-        propose = partial(_propose, loss, full, x[:, None] - origin, f, w)
-        return descend(propose, (a, b), scale, _FINAL_ITERATIONS if full else _TRIAL_ITERATIONS)
-
     noise, close = partial(loss_noise, scale=scale), epsilon(f) ** 0.25
     origin, a, b = (jnp.concatenate(part) for part in zip(*starts, strict=True))
-    (a, b), losses, _ = jax.vmap(partial(run, False))(origin, a, b)
+    a, b, losses = _try_starts(loss, x, f, w, origin, a, b)
     if len(a) > 1:
         first = first_best([(losses, None)], [origin, a, b])
         distance = jnp.abs(b - first[2]) + jnp.abs(a + b * (first[0] - origin) - first[1])
         distinct = distance > _SAME_RELATIVE * jnp.abs(first[2]) + _SAME_ABSOLUTE
         second = first_best([(jnp.where(distinct, losses, _WORST_LOSS), None)], [origin, a, b])
         origin, a, b = (jnp.stack(both) for both in zip(first, second, strict=True))
-    (a, b), losses, (da, db) = jax.vmap(partial(run, True))(origin, a, b)
+    propose = partial(_propose, loss, True, x[:, None, None] - origin, f[:, None], w[:, None])
+    (a, b), losses, (da, db) = descend(propose, (a, b), jnp.broadcast_to(scale, a.shape), _FINAL_ITERATIONS)
     steepness = jnp.abs(b) * jnp.where(b < 0, 1 + 3 * close, 1)  # a falling curve loses a tie with a rising one
     keys: list[Key] = [(losses, noise), (steepness, lambda least: close * least), (b * origin - a, None)]
     return first_best(keys, [origin, a, b, da, db])

@@ -1,8 +1,10 @@
 """The safeguarded Newton iteration behind every logit fit."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,6 +13,7 @@ from predthresh_jax.kernels._arrays import epsilon, total
 Coefficients = tuple[Array, ...]
 
 _CURVATURE_FLOOR = 0.1  # of a bound on a cell's curvature and slope, which limits its own Newton step to 10
+_NEGLIGIBLE_STEP = 0.8  # a power of the precision: in float64 3e-13, far inside the tolerance for ties
 _SETTLED = 100  # a fit has converged if the mean square of its next change is within this many roundings
 
 
@@ -48,21 +51,19 @@ def has_settled(change: Array, weights: Array, scale: Array) -> Array:
     return total(weights * change**2) <= _SETTLED * epsilon(change) * scale**2
 
 
-def _local(losses: Array, weights: Array, slope: Array, curvature: Array, bound: Array) -> Local:
+def _local(losses: Array, weights: Array, factor: Array, residual: Array, curvature: Array, spread: Array) -> Local:
+    """The slope is `factor × residual`, and the curvature `factor × curvature`."""
     # The weights sum to 1 already. XLA copies a cheap sum into each operation that reads it, but never a
     # division, so dividing has the loss computed only once.
-    loss = total(weights * losses) / total(weights)
-    return Local(
-        loss, slope, curvature, jnp.where(curvature > _CURVATURE_FLOOR * bound, curvature, _CURVATURE_FLOOR * bound)
-    )
+    loss, floor = total(weights * losses) / total(weights), _CURVATURE_FLOOR * (spread + jnp.abs(residual))
+    floored = jnp.maximum(curvature, floor)  # XLA does not vectorise a `where` here in float32
+    return Local(loss, factor * residual, factor * curvature, factor * floored)
 
 
 def square_loss(index: Array, frequencies: Array, weights: Array) -> Local:
     fitted = sigmoid(index)
     residual, spread = fitted - frequencies, fitted * (1 - fitted)
-    scaled = weights * spread
-    curvature = scaled * (spread + residual * (1 - 2 * fitted))
-    return _local(residual**2, weights, scaled * residual, curvature, scaled * (spread + jnp.abs(residual)))
+    return _local(residual**2, weights, weights * spread, residual, spread + residual * (1 - 2 * fitted), spread)
 
 
 def likelihood_loss(index: Array, frequencies: Array, weights: Array) -> Local:
@@ -70,7 +71,7 @@ def likelihood_loss(index: Array, frequencies: Array, weights: Array) -> Local:
     fitted = sigmoid(index)
     residual, spread = fitted - frequencies, fitted * (1 - fitted)
     losses = jnp.log1p(jnp.exp(-jnp.abs(index))) + index * ((index > 0) - frequencies)
-    return _local(losses, weights, weights * residual, weights * spread, weights * (spread + jnp.abs(residual)))
+    return _local(losses, weights, weights, residual, spread, spread)
 
 
 LOSSES = {"square": square_loss, "likelihood": likelihood_loss}
@@ -87,11 +88,14 @@ def descend(
     start: Coefficients,
     scale: Array,
     iterations: int,
+    stop_early: bool = False,
 ) -> tuple[Coefficients, Array, Coefficients]:
     """Run a fixed number of iterations, and return the coefficients, their loss and the next step.
 
     `propose` gives the loss at a point and the step to take from it. A step that raises the loss is
-    refused and cut to a quarter, so an iteration evaluates the model once and has no inner loop.
+    refused and cut to a quarter, so an iteration evaluates the model once and has no inner loop. With
+    `stop_early`, for coefficients `[terms, batch]`, a fit rests once its step is negligible, and the loop ends when
+    all do. Either way no fit depends on the others in its batch.
     """
 
     def iterate(_: int, carry: tuple) -> tuple:
@@ -106,4 +110,16 @@ def descend(
         )
 
     still = tuple(jnp.zeros_like(p) for p in start)
-    return lax.fori_loop(0, iterations, iterate, (start, jnp.full_like(scale, jnp.inf), still))
+    first = (start, jnp.full_like(scale, jnp.inf), still)
+    if not stop_early:
+        return lax.fori_loop(0, iterations, iterate, first)
+
+    def is_moving(carry: tuple) -> Array:
+        _, loss, (step,) = carry
+        return jnp.isinf(loss) | (total(jnp.abs(step), jnp.maximum) > epsilon(scale) ** _NEGLIGIBLE_STEP)
+
+    def iterate_those_moving(counted: tuple) -> tuple:
+        done, carry = counted
+        return done + 1, jax.tree.map(partial(jnp.where, is_moving(carry)), iterate(done, carry), carry)
+
+    return lax.while_loop(lambda c: (c[0] < iterations) & is_moving(c[1]).any(), iterate_those_moving, (0, first))[1]

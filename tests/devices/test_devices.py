@@ -15,6 +15,7 @@ import pytest
 from paper import design
 
 import predthresh_jax as pt
+from predthresh_jax._app.paper import experiment
 from predthresh_jax._calls.contest import PAPER_PREDICTORS
 from predthresh_jax._devices import runtime
 
@@ -82,6 +83,8 @@ def test_every_program_of_the_main_job_lowers(as_accelerator, monkeypatch, platf
             pt.minimax_thresholds(design(0.5, increasing, n), predictor, dtype=dtype)
     pt.regret(design(n=400), pt.Linear(), None, 0.5, draws=256, dtype=dtype)
     pt.max_regret(design(n=400), pt.Cell(), dtype=dtype)
+    for n in (None, 10):
+        pt.regret_by_threshold(design(n=n), pt.Linear(), [0.3, 0.5], dtype=dtype)
 
     names = {program.jitted.__name__ for program, *_ in texts}
     assert {"_make_states", "_fit", "_treat_chunk", "_treat_listed", "_worst_in_chunk", "_draw"} <= names
@@ -90,6 +93,35 @@ def test_every_program_of_the_main_job_lowers(as_accelerator, monkeypatch, platf
     for text in texts.values():
         assert not re.search(r"stablehlo\.(custom_call|scatter|infeed|outfeed|send|recv)", text)  # no host, no LU
         assert dtype == "float64" or not re.search(r"[<x]f64>", text)
+
+
+@pytest.fixture
+def waits(as_accelerator, monkeypatch):
+    """An entry for each time that the host waits for the device."""
+    found, fetch = [], runtime.fetch
+    for name, module in list(sys.modules.items()):
+        if name.startswith("predthresh_jax.") and vars(module).get("fetch") is fetch:
+            monkeypatch.setattr(module, "fetch", lambda tree: found.append(None) or fetch(tree))
+    return found
+
+
+@pytest.mark.slow
+def test_the_papers_questions_share_their_waits(waits, monkeypatch):
+    linear = {key: value for key, value in experiment.published().items() if key.predictor == "linear"}
+    monkeypatch.setattr(experiment, "published", lambda: linear)
+    monkeypatch.setattr(experiment, "PREDICTORS", {"linear": pt.Linear()})
+    experiment.compute()
+    assert 0 < len(waits) <= len(linear) / 4
+
+
+@pytest.mark.parametrize("n", [None, 3])
+def test_a_batch_of_thresholds_shares_its_waits(request, n):
+    problem, batch = design(n=n, points=5), np.random.default_rng(0).integers(1, 10, (70, 4)) / 10
+    expected = pt.regret_by_threshold(problem, pt.Linear(), batch)
+    waits = request.getfixturevalue("waits")
+    found = pt.regret_by_threshold(problem, pt.Linear(), batch)
+    assert 0 < len(waits) <= 6
+    assert found.value.to_numpy() == pytest.approx(expected.value, abs=1e-14) and found.state.equals(expected.state)
 
 
 def test_the_accelerators_branches_give_the_same_numbers(request):

@@ -77,7 +77,7 @@ def compute(draws: int | None = None, seed: int = 0, dtype: DType = None, progre
         )
         for (predictor, space, sample), its_keys in zip(designs, wanted, strict=True)
     ]
-    answers = Contest(entries).run(_maximum, threads=True, progress=progress)
+    answers = Contest(entries).run(_maximum, reports=False, threads=True, progress=progress)
     values = {key: value for key, (value, _) in zip(itertools.chain(*wanted), itertools.chain(*answers), strict=True)}
     unconverged = sum(max(stalled for _, stalled in found) for found in answers)
     no_data = {

@@ -2,18 +2,21 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar, NamedTuple
 
+import jax
 import numpy as np
 
 from predthresh_jax._devices.runtime import fetch
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
 from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.listing import Listing
+from predthresh_jax._evaluate.samplers.mixing import Sources, mixes
 from predthresh_jax._problem.spec import Spec
 
-_MEMORY = 1 << 27  # bytes of results that a sampler keeps between sweeps
+_FORESEEN = 32  # states in one call of `foresee`, each of which is treated with the cuts of all
+_MEMORY = 1 << 27  # bytes of results that a sampler keeps between sweeps, and that one pass holds at once
 
 
 class Draws(NamedTuple):
@@ -24,13 +27,11 @@ class Draws(NamedTuple):
     common: bool = True  # whether all states share their random numbers
 
 
-class Drawn(NamedTuple):
-    """Simulated samples. Each array is `[cells, states, draws]`."""
-
-    frequencies: np.ndarray
-    sizes: np.ndarray
-    predictions: np.ndarray
+class Reported(NamedTuple):
+    treated: np.ndarray  # q, [cells, cuts]
     unconverged: int
+    std_error: float = 0.0  # of regret
+    draws: int = 0
 
 
 class Sampler(ABC):
@@ -45,6 +46,8 @@ class Sampler(ABC):
     def __init__(self, spec: Spec, fitter: Fitter) -> None:
         self.spec, self.fitter, self.runtime = spec, fitter, fitter.runtime
         self._kept: dict[Hashable, Chances] = {}
+        self._sources = Sources()  # of the latest passes over small grids, whose q is still kept
+        self._foreseen: dict[bytes, np.ndarray] = {}
         self._lock = threading.Lock()
 
     @abstractmethod
@@ -55,26 +58,69 @@ class Sampler(ABC):
     def work(self, grid: Grid) -> float:
         """The time of a sweep, in linear fits."""
 
-    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, int]:
-        """For a reported value: q `[cells, cuts, 1]` or each fresh draw's decisions, and the unconverged fits."""
-        return self.treat(state[:, None], cuts), self.unconverged
+    def foresee(self, states: np.ndarray, cuts: np.ndarray) -> None:
+        """Prepare an exact `treat_afresh` for each of `states[rules, cells]` and `cuts[rules, cells, offsets]`.
 
-    def samples(self, states: np.ndarray, draws: Draws) -> Drawn:
-        """The draws themselves, for a sampler that simulates."""
-        raise NotImplementedError
+        An accelerator then waits once for many of them.
+        """
+        if self.runtime.on_cpu or len(states) == 1:
+            return
+        for start in range(0, len(states), _FORESEEN):
+            rules = np.arange(start, start + _FORESEEN).clip(max=len(states) - 1)  # of one length, for one program
+            treated = self.treat(states[rules].T, np.hstack(list(cuts[rules])))
+            treated = treated.reshape(self.spec.cells, _FORESEEN, -1, _FORESEEN)
+            for k, rule in enumerate(rules):
+                self._foreseen[states[rule].tobytes() + cuts[rule].tobytes()] = treated[:, k, :, k].copy()
+
+    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, deadline: float) -> Reported:
+        """For a reported value, in which B gains `gains[cells, cuts]`. A simulation may stop at the deadline."""
+        treated = self._recall_foreseen(state, cuts)
+        return Reported(self.treat(state[:, None], cuts)[..., 0] if treated is None else treated, self.unconverged)
+
+    def _recall_foreseen(self, state: np.ndarray, cuts: np.ndarray) -> np.ndarray | None:
+        return self._foreseen.get(state.tobytes() + cuts.tobytes())
 
     def on_grid(self, grid: Grid, cuts: np.ndarray) -> Callable[[Group], Chances]:
         """Prepare one sweep. A sampler overrides this if the grid's structure saves it work."""
         return lambda group: Chances(np.stack([self.treat(chunk, cuts) for chunk in fetch(group.states)]))
 
+    def on_grid_for_many(
+        self, grid: Grid, cuts: Sequence[np.ndarray]
+    ) -> tuple[int, Callable[[Group], Sequence[Chances]]]:
+        """Prepare one sweep for as many of these rules as memory allows, from the first on, and say how many."""
+        most = max(_MEMORY // (self._numbers_for_a_rule(grid) * self.runtime.dtype.itemsize), 1)
+        if not self._keeps_sources(grid) or len(self._sources.cuts) >= most:
+            self._sources = Sources()
+        sources, rules = self._sources, list[Sequence[int]]()
+        for its_cuts in cuts:
+            numbers = sources.numbers_for(its_cuts)
+            if len(sources.cuts) > most:
+                break
+            rules.append(numbers)
+        needed = {number: self.on_grid(grid, sources.cuts[number]) for number in sorted(set().union(*rules))}
+
+        def mix(group: Group) -> list[Chances]:
+            found = {number: chances_of(group) for number, chances_of in needed.items()}
+            if not mixes(self.spec.cells):
+                return [found[number] for (number,) in rules]
+            unconverged = max(chances.unconverged for chances in found.values())
+            return [Chances(tuple(found[number].values for number in numbers), unconverged) for numbers in rules]
+
+        return len(rules), mix
+
+    def _keeps_sources(self, grid: Grid) -> bool:
+        """Whether there is room to keep q on the whole grid for those so far, and one more."""
+        states = grid.count + grid.size * len(self.runtime.devices)
+        numbers = (len(self._sources.cuts) + 1) * self.spec.stakes.offsets.size * states
+        return grid.is_small and numbers * self.runtime.dtype.itemsize <= _MEMORY
+
+    def _numbers_for_a_rule(self, grid: Grid) -> int:
+        """That a device holds during a sweep."""
+        return self.spec.stakes.offsets.size * grid.size
+
     def most_prefixes(self, split: int) -> int | None:
         """If `on_grid` reads chunks as products, the most prefixes of `split` cells that memory allows."""
         return None
-
-    @property
-    def draw_cost(self) -> float:
-        """The time of one draw, or without draws of one state, in linear fits."""
-        return 4.0 * self.fitter.model.cost
 
     @property
     def precision(self) -> np.dtype:
@@ -107,7 +153,7 @@ class Sampler(ABC):
             with self._lock:
                 self._kept.pop(name, None)
                 self._kept[name] = chances
-                if len(self._kept) * chances.values.nbytes > _MEMORY:
+                if len(self._kept) * sum(leaf.nbytes for leaf in jax.tree.leaves(chances.values)) > _MEMORY:
                     del self._kept[next(iter(self._kept))]
             return chances
 

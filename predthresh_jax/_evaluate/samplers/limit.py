@@ -1,13 +1,13 @@
 """The limit of large samples (problem 17). The frequencies are the risks, so q is a comparison."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from predthresh_jax._devices.runtime import fetch, padded
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
 from predthresh_jax._evaluate.fitting import count_unconverged
-from predthresh_jax._evaluate.samplers.base import Draws, Sampler
+from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
 from predthresh_jax.kernels._regret import decide
 
 
@@ -21,8 +21,11 @@ class Limit(Sampler):
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         return self._decisions(states, cuts)[0]
 
-    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, int]:
-        return self._decisions(state[:, None], cuts)
+    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, deadline: float) -> Reported:
+        if (treated := self._recall_foreseen(state, cuts)) is not None:
+            return Reported(treated, 0)  # the sweep that found the state has counted its fit
+        decisions, unconverged = self._decisions(state[:, None], cuts)
+        return Reported(decisions[..., 0], unconverged)
 
     def on_grid(self, grid: Grid, cuts: np.ndarray) -> Callable[[Group], Chances]:
         def fit(group: Group) -> Chances:
@@ -36,6 +39,13 @@ class Limit(Sampler):
             return Chances(self.runtime.place([padded(part, grid.size) for part in predictions]), sum(stalled))
 
         return self._remembering(grid, None, fit_once if grid.is_small and self.runtime.on_cpu else fit)
+
+    def on_grid_for_many(
+        self, grid: Grid, cuts: Sequence[np.ndarray]
+    ) -> tuple[int, Callable[[Group], Sequence[Chances]]]:
+        """The same predictions serve every rule."""
+        predictions_of = self.on_grid(grid, cuts[0])
+        return len(cuts), lambda group: [predictions_of(group)] * len(cuts)
 
     def work(self, grid: Grid) -> float:
         return grid.count * (self.fitter.model.cost + self.spec.stakes.offsets.shape[1] - 1)

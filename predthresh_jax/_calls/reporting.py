@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from predthresh_jax._devices.settings import Settings
+from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
 from predthresh_jax._errors import AccuracyWarning
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.fitting import Fitter
@@ -69,6 +69,8 @@ def result_of(
 ) -> Regret:
     worst = verdict.worst
     notes = [*notes, *verdict.notes, *fit_notes(evaluator.sampler.fitter, worst.unconverged)]
+    if 0 < worst.draws < DEFAULT_DRAWS and evaluator.settings.draws is None:
+        notes.append(f"Time allowed only {worst.draws:,} fresh draws. Raise time_limit, or give draws.")
     notes += [
         f"In float32, a prediction within {tie_tolerance(np.float32):g} of its threshold is a tie, which is too "
         f"coarse for the threshold {threshold:.6g}. Use dtype='float64'."
@@ -89,6 +91,8 @@ def result_of(
         welfare=worst.welfare,
         unconverged=worst.unconverged,
         notes=tuple(notes),
+        restarts=verdict.restarts.total,
+        restarts_near_best=verdict.restarts.near_best,
     )
 
 

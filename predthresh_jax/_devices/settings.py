@@ -19,7 +19,7 @@ _MOST_DRAWS = 10_000_000
 class Effort:
     """Counted in work and never in seconds, so that the same seed gives the same answer."""
 
-    search_work: float = 3e8  # linear fits that one search for a bad state aims to spend
+    search_work: float = 1e10  # the most linear fits that one search for a bad state spends, if it has the time
     search_draws: int | None = None  # for comparing states, if fewer than for the reported value
     most_listed: int | None = None  # samples: more are simulated, though they could be listed
     short_games: bool = False  # whether a choice of thresholds ends after a few rounds

@@ -27,6 +27,7 @@ class Evaluation(NamedTuple):
     treated: np.ndarray  # q
     welfare: np.ndarray | None  # the worst, if it is unknown
     std_error: float
+    draws: int  # behind a simulated value
     unconverged: int
 
     @property
@@ -113,7 +114,7 @@ class Evaluator:
             ..., 0
         ].T
 
-    def evaluate(self, state: np.ndarray, thresholds: np.ndarray) -> Evaluation:
+    def evaluate(self, state: np.ndarray, thresholds: np.ndarray, deadline: float = np.inf) -> Evaluation:
         """The value to report. If it is simulated, its draws have chosen nothing."""
         cells, worst = np.arange(len(state)), np.zeros(len(state), int)
         if not self.spec.welfare_known:
@@ -121,9 +122,9 @@ class Evaluator:
         stakes = self.stakes._replace(
             intercept=self.stakes.intercept[cells, worst, None], chances=self.stakes.chances[cells, worst, None]
         )
-        treated, unconverged = self.sampler.treat_afresh(state, self.cuts(thresholds))
-        parts = cell_regrets(stakes, state[:, None], treated)  # [cells, draws or 1]
-        std_error = round(float(parts.sum(0).std(ddof=1) / np.sqrt(parts.shape[1])), 15) if self.simulates else 0.0
-        chance = np.where(self.sampler.skipped_cells, np.nan, (stakes.chances[:, 0] * treated.mean(-1)).sum(1))
+        gains = (stakes.shares * (stakes.slope * state + stakes.intercept[:, 0]))[:, None] * stakes.chances[:, 0]
+        found = self.sampler.treat_afresh(state, self.cuts(thresholds), gains, deadline)
+        by_cell = cell_regrets(stakes, state[:, None], found.treated[..., None])[:, 0].round(15) + 0.0
+        chance = np.where(self.sampler.skipped_cells, np.nan, (stakes.chances[:, 0] * found.treated).sum(1))
         welfare = None if self.spec.welfare_known else (stakes.intercept[:, 0] + 1).round(15)
-        return Evaluation(state, parts.mean(1).round(15) + 0.0, chance, welfare, std_error, unconverged)
+        return Evaluation(state, by_cell, chance, welfare, found.std_error, found.draws, found.unconverged)

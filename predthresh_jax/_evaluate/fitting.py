@@ -16,6 +16,9 @@ from predthresh_jax.kernels._arrays import total
 _STALLED, _UNDEFINED = 1, 2
 _CHEAP = 4  # linear fits
 _TILE = 256  # samples fitted at once on a CPU, whose working arrays then stay in its cache
+_TILE_NUMBERS, _LEAST_TILE = 1 << 16, 16  # with many cells a tile is narrower, down to two vectors of the CPU
+_CPU_NUMBERS = 1 << 20  # in a chunk of samples
+_ACCELERATOR_TILES = (1 << 9, 1 << 13)  # the largest that the work fills is used, so at most half is padding
 
 
 class Fits(NamedTuple):
@@ -57,7 +60,9 @@ class Fitter:
         with runtime.scope():
             model = model_of(predictor, spec)
         self.runtime, self.model, self.weights = runtime, model, weights
-        self.size = runtime.chunk_size(len(weights))
+        self.size, roomy = runtime.chunk_size(len(weights)), 1 << (len(weights) - 1).bit_length()
+        self.size = min(self.size, max(_CPU_NUMBERS // roomy, _TILE)) if runtime.on_cpu else self.size
+        self._cpu_tile = int(np.clip(_TILE_NUMBERS // roomy, _LEAST_TILE, _TILE))
         self._shared = runtime.share((model.fit, weights[:, None]))
 
     @property
@@ -68,13 +73,18 @@ class Fitter:
     def on_devices(self, frequencies: PyTree, weights: PyTree, count: np.ndarray) -> Fits:
         """Fit a group of `[cells, size]` chunks."""
         size = frequencies.shape[-1]
-        tile = min(size, _TILE) if self.runtime.on_cpu and self.is_costly else size
-        return self.runtime.run(_fit, (tile,), self._shared, (frequencies, weights, count))
+        if self.runtime.on_cpu:
+            tile = self._cpu_tile if self.is_costly or len(self.weights) > _TILE else size
+        else:
+            tile = max(tile for tile in (*_ACCELERATOR_TILES, size) if tile <= max(count.max(), _ACCELERATOR_TILES[0]))
+        return self.runtime.run(_fit, (min(tile, size),), self._shared, (frequencies, weights, count))
 
     def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Predictions `[cells, samples]`, and how many fits did not converge."""
         length, threads = frequencies.shape[1], self.is_costly
-        step = self.size // 4 if threads and length < 4 * self.size else self.size  # work for every thread
+        step = (
+            self.size // 4 if threads and self.runtime.on_cpu and length < 4 * self.size else self.size
+        )  # work for every thread
         parts = [slice(start, min(start + step, length)) for start in range(0, length, step)]
         chunks = (
             (

@@ -3,13 +3,22 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
 from predthresh_jax._evaluate.evaluator import Evaluator
 
+_POLISH = np.geomspace(0.02, 0.0005, 10)  # as parts of the span of each risk
 _KEPT = 8  # states
 _SPACING = 0.02  # of the range of all risks: states nearer than this count as one
+
+
+class Restarts(NamedTuple):
+    """Of a search. If few came near the best, it may well have missed a worse state."""
+
+    total: int = 0
+    near_best: int = 0
 
 
 class Bracket:
@@ -28,7 +37,7 @@ class Bracket:
         )
         self.deadline, self._tolerance, self._floor = deadline, tolerance, floor
         self.states, self.values = np.zeros((0, len(thresholds))), np.zeros(0)
-        self.upper = np.inf
+        self.upper, self.restarts = np.inf, Restarts()
         self.rounding = evaluator.rounding
 
     @property
@@ -65,6 +74,18 @@ class Bracket:
         states = np.where(self.region.contains(states, 0.0)[:, None], states, self.region.retract(states))
         values = np.append(self.values, self.evaluator.values(states, self.thresholds))
         self.states, self.values = distinct(np.vstack([self.states, states]), values, _KEPT)
+
+    def is_free(self, states: np.ndarray) -> np.ndarray:
+        """Which risks are not at a bound."""
+        return (states > self.region.lower) & (states < self.region.upper)
+
+    def polish(self) -> None:
+        """Reach the nearest maximum by random steps of falling size. It is for exact values."""
+        random, span = np.random.default_rng(0), self.region.upper - self.region.lower
+        for size in _POLISH:
+            if self.seconds_left > 0:
+                steps = random.normal(size=(32, len(span))) + 2 * random.normal(size=(32, 1))
+                self.offer(self.states[0] + size * span * steps * self.is_free(self.states[0]) / 2)
 
     def prove(self, upper: float) -> None:
         self.upper = min(self.upper, float(upper) + self.rounding)

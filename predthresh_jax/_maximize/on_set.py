@@ -9,9 +9,9 @@ import numpy as np
 from predthresh_jax._evaluate.chunks import EmptyGridError, Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._maximize.hunt import hunt
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.on_grid import worst_on_grid
+from predthresh_jax._maximize.search import search
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.unknown_welfare import options_for_the_set
 from predthresh_jax._problem.highs import SolverError
@@ -19,9 +19,12 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
 
 _PROOF_PART = 0.7  # of the time: a proof that has not closed by then leaves the rest to the search
+_EASY_CELLS, _HARD_PROOF_PART = 32, 0.3  # with more cells a proof closes soon or not at all
 _ROUND_PART = 1 / 8  # of all the time, for a round of a game, so that none uses up the time of the others
 _FINAL_PART = 1 / 10  # of all the time, which a final answer gets even when none is left
 _FIRST_SHARES = 3  # when final answers share the time, the first may take this many shares, since it compiles
+_REPORTING_PART = 0.2  # of the time, which is kept for the fresh draws of a simulated value
+_WORK_A_SECOND = 2.5e7  # linear fits that a search plans for each second that it has: under half of two CPU cores
 _RECENT_STATES = 64  # that a new question starts from
 _SIMULATION_SLACK = 0.01  # of a claim, since a search by simulation never settles
 _QUICK_CELLS, _QUICK_WORK = 16, 10**8  # a grid within these is swept in about a second
@@ -80,23 +83,28 @@ class SetNature(Nature):
         bracket = Bracket(self.evaluator, thresholds, self._reachable, time.monotonic() + seconds, claim)
         if len(known := self.known_states):
             bracket.offer(known[-_RECENT_STATES:])
-        self._tighten(bracket)
+        planned = self.seconds * (1 / max(self._questions, 1) if claim == np.inf else _ROUND_PART)
+        with bracket.within(1 - _REPORTING_PART * self.evaluator.simulates):
+            self._tighten(bracket, min(self.evaluator.settings.effort.search_work, _WORK_A_SECOND * planned))
         stopped_early = bracket.is_closed or bracket.seconds_left < seconds / 2
         is_final = claim == np.inf or bracket.upper - bracket.lower <= self._reachable or not stopped_early
-        return WorstCase(bracket.states, bracket.lower, bracket.upper, is_final=is_final)
+        return WorstCase(bracket.states, bracket.lower, bracket.upper, is_final=is_final, restarts=bracket.restarts)
 
-    def _tighten(self, bracket: Bracket) -> None:
+    def _tighten(self, bracket: Bracket, work: float) -> None:
         """Leave the bracket with at least one state, and as narrow as its time and tolerance allow."""
         from predthresh_jax._maximize.proofs import prove  # imports SciPy's solvers
 
         bracket.prove(self.spec.most_regret(bracket.thresholds))
-        with bracket.within(_PROOF_PART), contextlib.suppress(SolverError):  # the bounds so far still hold
+        with (
+            bracket.within(_PROOF_PART if self.spec.cells <= _EASY_CELLS else _HARD_PROOF_PART),
+            contextlib.suppress(SolverError),
+        ):  # the bounds so far still hold
             prove(bracket)
         if not bracket.is_closed and self._quick_sweeper is not None:
             with contextlib.suppress(EmptyGridError):
                 bracket.offer(worst_on_grid(self._on_grid, self._quick_sweeper, bracket.thresholds).states)
         if not bracket.is_closed:
-            hunt(bracket)
+            search(bracket, work)
 
     @cached_property
     def _quick_sweeper(self) -> Sweeper | None:

@@ -5,10 +5,20 @@ import numpy as np
 from predthresh_jax._devices.checkpoint import Checkpoint, digest
 from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.base import name_of
+from predthresh_jax._problem.region import Region
+from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 
 _PROBES = 256  # samples whose predictions tell one predictor from another
+
+
+def _as_stored(spec: Spec, region: Region) -> tuple:
+    """The region with the dense table of its reach, and bounds tightened by that table to the same last digit."""
+    lower, upper = (checks.per_cell(name, getattr(spec.states, name), spec.cells) for name in ("lower", "upper"))
+    lower, upper = (lower - region.reach).max(1), (upper[:, None] + region.reach).min(0)
+    return np.minimum(lower, upper), upper, region.reach, region.links.pairs, region.shares, region.mean
 
 
 def open_checkpoint(evaluator: Evaluator, grid: Grid, call: PyTree) -> Checkpoint | None:
@@ -17,7 +27,7 @@ def open_checkpoint(evaluator: Evaluator, grid: Grid, call: PyTree) -> Checkpoin
     if settings.checkpoint is None:
         return None
     probes = np.random.default_rng(0).integers(0, 11, (spec.cells, _PROBES)) / 10
-    states = spec.own_states if spec.region is None else (spec.region, grid.levels)
+    states = spec.own_states if spec.region is None else (_as_stored(spec, spec.region), grid.levels)
     work = [
         (call, spec.covariates, spec.stakes, states, repr(spec.sample), spec.fit_weights),
         (name_of(evaluator.predictor), model.fit, evaluator.sampler.fitter(probes)[0].round(5) + 0.0),

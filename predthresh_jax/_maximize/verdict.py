@@ -1,13 +1,16 @@
 """Turn nature's answer into the numbers that are reported."""
 
+import time
 from typing import NamedTuple
 
 import numpy as np
 
 from predthresh_jax._evaluate.evaluator import Evaluation
+from predthresh_jax._maximize.bracket import Restarts
 from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.unknown_welfare import refine_welfare
 
+_LEAST_PART = 0.1  # of the time limit, which fresh draws get even when none is left
 _REFUTING_ERRORS = 6  # standard errors by which a simulated value must pass a bound to refute it
 
 
@@ -16,6 +19,7 @@ class Verdict(NamedTuple):
     upper: float | None = None
     proven: bool = False
     notes: tuple[str, ...] = ()
+    restarts: Restarts = Restarts()
 
 
 def verdict_on(nature: Nature, thresholds: np.ndarray) -> Verdict:
@@ -23,7 +27,9 @@ def verdict_on(nature: Nature, thresholds: np.ndarray) -> Verdict:
     evaluator, state = nature.evaluator, found.states[0]
     if nature.over == "set" and not nature.spec.welfare_known and np.isfinite(thresholds).any():
         evaluator, state = refine_welfare(evaluator, thresholds, state)
-    worst = evaluator.evaluate(state, thresholds)
+    worst = evaluator.evaluate(
+        state, thresholds, time.monotonic() + max(nature.seconds_left, _LEAST_PART * nature.seconds)
+    )
     worst = worst._replace(unconverged=found.unconverged or worst.unconverged)
     if found.upper is None:
         return Verdict(worst)
@@ -33,4 +39,4 @@ def verdict_on(nature: Nature, thresholds: np.ndarray) -> Verdict:
         notes.append("A state refuted the solver's bound, so only a trivial one is given.")
     upper = max(upper, round(worst.value, 15))
     is_exact = not evaluator.simulates and not evaluator.blurred_thresholds(thresholds).size
-    return Verdict(worst, upper, is_exact and upper - worst.value <= nature.tolerance, tuple(notes))
+    return Verdict(worst, upper, is_exact and upper - worst.value <= nature.tolerance, tuple(notes), found.restarts)

@@ -22,11 +22,11 @@ from predthresh_jax._minimize.thresholds import search_from, short_descent, thre
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.averages import Kernel
 from predthresh_jax._problem.predictors.base import Predictor, Tuning, run, tuning_of
-from predthresh_jax._problem.region import ranks_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import total
 from predthresh_jax.kernels._binomial import expect
+from predthresh_jax.kernels._links import ranks_of
 from predthresh_jax.kernels._regret import cell_regrets, smooth_decide
 
 _RATE = 0.01  # of the default optimiser
@@ -131,7 +131,7 @@ def joint_descent(optimizer: optax.GradientTransformation | None, *, restarts: i
 
 def neighbour_kernel(spec: Spec) -> Kernel:
     ranks = ranks_of(spec.columns)
-    return Kernel(_NEIGHBOUR_WEIGHT ** np.abs(ranks[:, None] - ranks).sum(-1))
+    return Kernel(_NEIGHBOUR_WEIGHT ** sum(np.abs(rank[:, None] - rank) for rank in ranks.T))
 
 
 def search_both(spec: Spec, predictor: Predictor, settings: Settings, descent: Descent) -> Choice:

@@ -22,6 +22,7 @@ from predthresh_jax.kernels._arrays import einsum
 
 _RATE = 0.02  # of the default optimiser, on thresholds scaled to their span
 _STATES = 256  # that the gradient sees
+_MOST_NUMBERS = 1 << 24  # in their table, so that it sees fewer when the cells are many
 _ROUNDS = 60  # at most, since a search need not settle
 _EVEN, _NEAR = 201, 21  # candidates across the span, and about break-even for a rare outcome
 _ZOOM = np.linspace(-0.005, 0.005, 41)  # of the span: a second pass, twenty times finer, about the first's answer
@@ -81,13 +82,14 @@ class _ThresholdPlanner(RegretTable):
         places[:, -1] = places[:, -2] + _EDGE
         spread = np.append(0, np.geomspace(*_SCATTER, descent.restarts - 1))[:, None]
         starts = places[np.arange(len(best)), best] + spread * self.random.normal(size=(descent.restarts, len(best)))
-        table = self.table[..., np.argsort(-self.values(best))[:_STATES]]
+        room = int(np.clip(_MOST_NUMBERS // self.candidates.size, 8, _STATES))
+        table = self.table[..., np.argsort(-self.values(best))[:room]]
         ends, trace = descent.run(
             self.evaluator.runtime,
             _smooth_regrets,
-            data=(padded(table, _STATES), (places[:, 1:] + places[:, :-1]) / 2),
+            data=(padded(table, room), (places[:, 1:] + places[:, :-1]) / 2),
             starts=starts.clip(0, 1),
-            present=np.arange(_STATES) < table.shape[-1],
+            present=np.arange(room) < table.shape[-1],
             scale=max(self._worst(best), 1e3 * self.evaluator.resolution),
             widths=(0.05, 0.003),
             softness=(1 / 8, 1 / 200),

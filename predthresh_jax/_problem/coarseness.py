@@ -77,7 +77,7 @@ def _sample_note(spec: Spec) -> str | None:
 def _links_note(spec: Spec) -> str | None:
     """Where one cell's risk limits another's, the grid should hold the limit itself."""
     region, levels = spec.convex_set(), spec.levels
-    for i, j in region.links:
+    for i, j in region.links.pairs:
         limits = levels[i] + region.reach[i, j]
         limits = limits[(limits >= levels[j][0]) & (limits <= levels[j][-1])]
         reached = levels[j][np.searchsorted(levels[j], limits + SLACK) - 1]

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._errors import TooLargeError
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.region import SLACK, Region
 from predthresh_jax._problem.states import States
+from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 
 _BATCH = 1 << 19  # numbers that one extension may produce
 
@@ -96,6 +98,11 @@ def count_states(region: Region, levels: Sequence[np.ndarray]) -> int:
     """The size of the grid, at once: exact for a box or a chain of cells, and otherwise an estimate."""
     if region.is_box:
         return math.prod(map(len, levels))
+    if len(levels) > MOST_DENSE_CELLS:
+        raise TooLargeError(
+            f"A restricted grid can have {MOST_DENSE_CELLS} cells at most, and this has {len(levels):,}. Drop the "
+            "grid: regret_bounds, or over='set'."
+        )
     free_cells = _free_cells(region)
     # Among many cells one turn stands for all, unless its lines miss the plane.
     if len(free_cells) > 4 and (count := _count_turn(region, levels, free_cells[-1])):

@@ -14,7 +14,7 @@ from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare
 from predthresh_jax._types import Numbers
 
-_MOST_CELLS = 256
+_MOST_CELLS = 4096
 _SHARES_ERROR = 1e-6  # in their sum, which allows for shares typed to six digits
 
 

@@ -43,6 +43,8 @@ class Regret(Printable):
         welfare: With `UnknownWelfare`, the worst U_xB `[cells]`.
         unconverged: How many model fits did not converge.
         notes: Warnings about this result.
+        restarts: How many restarts the search for `state` had, or 0 if there was no search.
+        restarts_near_best: How many of them ended within 2% of the best. If few did, a worse state may well exist.
         trace: From a search, the smooth objective `[steps, restarts]`.
         predictor: The rule's predictor. From `search_jointly`, the tuned one.
 
@@ -68,6 +70,8 @@ class Regret(Printable):
     unconverged: int = 0
     notes: tuple[str, ...] = ()
     trace: np.ndarray | None = None
+    restarts: int = 0
+    restarts_near_best: int = 0
 
     @property
     def lower(self) -> float:
@@ -93,6 +97,7 @@ class Regret(Printable):
             span = f"is between {self.value:.6g} and {self.upper:.6g} (proven)"
         else:
             span = f"is at least {self.value:.6g} ({self.status}{error}); only {self.upper:.6g} is proven above"
+            span += f". {self.restarts_near_best} of {self.restarts} restarts came within 2%" * bool(self.restarts)
         return f"Maximum regret over the whole set {way} {span}. In the worst state found:"
 
     def _columns(self) -> Columns:

@@ -6,20 +6,21 @@ shapes but not values.
 
 from predthresh_jax.kernels._public import (
     classifier,
+    into_states,
     kernel,
     linear,
     logit,
     regret,
     sample_frequencies,
-    smooth_max_regret,
-    smooth_regret,
     treat_probability,
 )
 from predthresh_jax.kernels._regret import decide, smooth_decide
+from predthresh_jax.kernels._smooth import smooth_max_regret, smooth_regret
 
 __all__ = [
     "classifier",
     "decide",
+    "into_states",
     "kernel",
     "linear",
     "logit",

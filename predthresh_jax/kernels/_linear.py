@@ -5,11 +5,13 @@ They take NumPy arrays too, so that a proof can read a fit's matrix in float64 w
 
 from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from predthresh_jax.kernels._arrays import AnyArray, SameArray, einsum, epsilon, namespace, ratio, total
 
+MOST_DENSE_CELLS = 256  # with more, no table of cells × cells is formed
 _FUSED_CELLS = 8  # with more, a matrix product is used in place of a sum that is written out
 _LEAST_REMAINDER = 1e-9  # of a column's size: if the earlier columns leave less of it unexplained, that is rounding
 
@@ -19,13 +21,13 @@ def pooled(frequencies: SameArray, weights: SameArray) -> SameArray:
     return ratio(total(weights * frequencies), total(weights))
 
 
-def orthonormal_design(covariates: Array, weights: Array) -> list[Array]:
+def orthonormal_design(covariates: SameArray, weights: SameArray) -> list[SameArray]:
     """An intercept and the columns of `[cells, features]`, made orthonormal under the weights.
 
     A column that the earlier ones explain on the weighted cells becomes zero, so a slope that the data do
     not identify is 0. Each column is `[cells, batch]`, or `[cells, 1]` where all samples share weights.
     """
-    basis: list[Array] = []
+    basis: list[SameArray] = []
     xp = namespace(covariates, weights)
     for raw in [xp.ones((len(covariates), 1), covariates.dtype), *covariates.T[:, :, None]]:
         column = raw
@@ -41,6 +43,9 @@ def orthonormal_design(covariates: Array, weights: Array) -> list[Array]:
 def fit_linear(covariates: Array, frequencies: Array, weights: Array) -> Array:
     """Weighted least squares with an intercept, not clipped."""
     basis = orthonormal_design(covariates, weights)
+    if weights.shape[1] == 1 and len(weights) > MOST_DENSE_CELLS:
+        columns = namespace(*basis).concatenate(basis, 1)
+        return mix(columns, mix((weights * columns).T, frequencies))
     if weights.shape[1] == 1:  # one projection serves every sample
         return mix(total(namespace(*basis).stack([column * (weights * column).T for column in basis])), frequencies)
     first, *rest = (column * total(weights * column * frequencies) for column in basis)
@@ -50,6 +55,42 @@ def fit_linear(covariates: Array, frequencies: Array, weights: Array) -> Array:
 def fit_kernel(matrix: Array, frequencies: Array, weights: Array) -> Array:
     """Σ_j W_xj w_j f_j / Σ_j W_xj w_j, or the pooled frequency where no observation has weight."""
     return ratio(mix(matrix, weights * frequencies), mix(matrix, weights), otherwise=pooled(frequencies, weights))
+
+
+def fit_own(frequencies: Array, weights: Array) -> Array:
+    """`fit_kernel` for the identity."""
+    return namespace(frequencies).where(weights > 0, frequencies, pooled(frequencies, weights))
+
+
+def fit_groups(members: Array, frequencies: Array, weights: Array) -> Array:
+    """`fit_kernel` for cells that pool in groups. `members[groups, cells]` is 1 where a cell belongs to a group."""
+    return mix(members.T, fit_kernel(members, frequencies, weights))
+
+
+def weighted_gram(design: Array, weights: Array) -> Array:
+    """Xᵀ diag(w) X as `[terms, terms, batch]`, for `design[cells, terms]`. Each pair of terms is summed once."""
+    rows, columns = np.triu_indices(design.shape[1])
+    pair = np.zeros((design.shape[1],) * 2, np.int32)
+    pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
+    return mix((design[:, rows] * design[:, columns]).T, weights)[pair]
+
+
+def solve_symmetric(matrix: Array, target: Array, noise: Array) -> tuple[Array, Array]:
+    """Solve `matrix[terms, terms, batch]` β = `target[terms, batch]`, and say whether the matrix is semidefinite.
+
+    Gauss-Jordan elimination without pivoting, since LU is a custom call on TPUs. A coefficient whose pivot is
+    within `noise[terms, batch]` of 0 is not identified, and is 0.
+    """
+
+    def eliminate(k: Array, carry: tuple) -> tuple:
+        matrix, target, semidefinite = carry
+        pivot, here = matrix[k, k], (jnp.arange(len(matrix)) == k)[:, None]
+        factors = jnp.where(here, -1, matrix[:, k]) * (pivot > noise[k]) / jnp.where(pivot > noise[k], pivot, 1)
+        target = jnp.where(here, 0, target) - factors * target[k]
+        matrix = jnp.where(here[:, None], 0, matrix) - factors[:, None] * matrix[k]
+        return matrix, target, semidefinite & (pivot >= -noise[k])
+
+    return lax.fori_loop(0, len(matrix), eliminate, (matrix, target, jnp.ones(matrix.shape[-1], bool)))[1:]
 
 
 def mix(matrix: AnyArray, values: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from predthresh_jax.kernels._arrays import epsilon, first_best, total
-from predthresh_jax.kernels._linear import mix, pooled
+from predthresh_jax.kernels._linear import mix, pooled, solve_symmetric, weighted_gram
 from predthresh_jax.kernels._logit_scalar import fit_scalar
 from predthresh_jax.kernels._logit_starts import Tables, tables_of
 from predthresh_jax.kernels._newton import (
@@ -23,6 +23,7 @@ from predthresh_jax.kernels._newton import (
     with_exact_ones,
 )
 
+MOST_SCALAR_CELLS = 256  # the global search on one covariate grows with their square, so more get a local fit
 _TRIAL_ITERATIONS = 6  # from each start, to choose the one to finish
 # Where the covariates separate the zeros from the ones, the log odds grow by a half (square loss) or one (likelihood)
 # an iteration. They must pass about 12 or 22 for a cell to count as having reached 0 or 1.
@@ -34,26 +35,9 @@ _STEEPER = 4  # times the coefficients of the regression, for a start that finds
 
 
 def _solve(design: Array, curvature: Array, target: Array) -> tuple[Array, Array]:
-    """Solve (Xᵀ diag(curvature) X) β = target for each sample, and say whether the matrix is semidefinite.
-
-    Gauss-Jordan elimination without pivoting, since LU is a custom call on TPUs. A coefficient whose pivot
-    vanishes is not identified, and is 0.
-    """
-    size = design.shape[1]
+    """Solve (Xᵀ diag(curvature) X) β = target for each sample, and say whether the matrix is semidefinite."""
     noise = 64 * epsilon(design) * mix(design.T**2, jnp.abs(curvature))
-    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1).T
-    matrix = mix(products, curvature).reshape(size, size, -1)
-
-    def eliminate(k: Array, carry: tuple) -> tuple:
-        matrix, target, semidefinite = carry
-        pivot, here = matrix[k, k], (jnp.arange(size) == k)[:, None]
-        factors = jnp.where(here, -1, matrix[:, k]) * (pivot > noise[k]) / jnp.where(pivot > noise[k], pivot, 1)
-        target = jnp.where(here, 0, target) - factors * target[k]
-        matrix = jnp.where(here[:, None], 0, matrix) - factors[:, None] * matrix[k]
-        return matrix, target, semidefinite & (pivot >= -noise[k])
-
-    start = (matrix, target, jnp.ones(matrix.shape[-1], bool))
-    return jax.lax.fori_loop(0, size, eliminate, start)[1:]
+    return solve_symmetric(weighted_gram(design, curvature), target, noise)
 
 
 def _with_intercept(covariates: Array, value: float = 1.0) -> Array:
@@ -85,13 +69,17 @@ def _fit_several(loss: str, design: Array, f: Array, weights: Array) -> tuple[Ar
 
     flat = jnp.pad(to_index(mean)[None], ((0, design.shape[1] - 1), (0, 0)))
     start, _ = _solve(design, w, mix(design.T, w * start_index(f, mean)))
-    (point,), _, (step,) = descend(partial(propose, "likelihood", False), (start,), scale, _FINAL_ITERATIONS)
+    (point,), _, (step,) = descend(
+        partial(propose, "likelihood", False), (start,), scale, _FINAL_ITERATIONS, stop_early=True
+    )
     if loss == "square":
         try_each = jax.vmap(lambda start: descend(partial(propose, loss, False), (start,), scale, _TRIAL_ITERATIONS))
         (points,), losses, _ = try_each(jnp.stack([flat, start, _STEEPER * start, point]))
         keys = [(losses, partial(loss_noise, scale=scale))]
         start = jnp.stack(first_best(keys, list(points.swapaxes(0, 1))))
-        (point,), _, (step,) = descend(partial(propose, loss, True), (start,), scale, _FINAL_ITERATIONS)
+        (point,), _, (step,) = descend(
+            partial(propose, loss, True), (start,), scale, _FINAL_ITERATIONS, stop_early=True
+        )
     fitted = sigmoid(mix(design, point))
     # The limit at infinite slope: a cell at 0 or 1 that the fit has all but reached.
     reached = ((f == 0) | (f == 1)) & (jnp.abs(fitted - f) < eps ** _REACHED[loss])
@@ -112,7 +100,7 @@ def fit_logit(
     if covariates.shape[1] == 0 or len(covariates) == 1:
         mean = pooled(frequencies, weights)
         return jnp.broadcast_to(mean, frequencies.shape), jnp.ones(mean.shape, bool)
-    if covariates.shape[1] == 1:
+    if covariates.shape[1] == 1 and len(covariates) <= MOST_SCALAR_CELLS:
         return fit_scalar(loss, covariates[:, 0], tables or tables_of(covariates[:, 0]), frequencies, weights)
     return _fit_several(loss, _with_intercept(covariates), with_exact_ones(frequencies), weights)
 

@@ -1,6 +1,8 @@
 """The public kernels: the package's array functions with cells on the last axis, and shape checks."""
 
+import math
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from functools import partial
 
 import chex
@@ -10,22 +12,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax.kernels import _binomial, _regret
 from predthresh_jax.kernels._arrays import cells_first, ratio
 from predthresh_jax.kernels._classifier import fit_classifier
 from predthresh_jax.kernels._linear import fit_kernel, fit_linear
+from predthresh_jax.kernels._links import links_of, ranks_of
 from predthresh_jax.kernels._logit import fit_logit
+from predthresh_jax.kernels._sets import RiskSet, envelopes, into_set, jumps_of
 
-Predict = Callable[[Array, Array], Array]
+_MOST_LISTED = 1 << 27  # frequencies: 1 GiB in float64, and a gradient needs several such arrays
 
 
-def _floats(first: ArrayLike, *others: ArrayLike) -> list[Array]:
+def floats(first: ArrayLike, *others: ArrayLike) -> list[Array]:
     """Arrays in the floating type of the first."""
     dtype = jnp.result_type(first, float)
     return [jnp.asarray(array, dtype) for array in (first, *others)]
 
 
-def _per_cell(value: ArrayLike, like: Array) -> Array:
+def per_cell(value: ArrayLike, like: Array) -> Array:
     array = jnp.asarray(value, like.dtype)
     if array.ndim:
         chex.assert_axis_dimension(array, -1, like.shape[-1])
@@ -34,7 +39,7 @@ def _per_cell(value: ArrayLike, like: Array) -> Array:
 
 def _fit(fit: Callable, frequencies: ArrayLike, weights: ArrayLike, table: ArrayLike, axis: int) -> Array:
     """Check and apply a fit whose `table` has cells on `axis`."""
-    f, w, fixed = _floats(jnp.asarray(frequencies), weights, table)
+    f, w, fixed = floats(jnp.asarray(frequencies), weights, table)
     chex.assert_axis_dimension(w, -1, f.shape[-1])
     chex.assert_rank(fixed, {1, 2})
     chex.assert_axis_dimension(fixed, axis, f.shape[-1])
@@ -159,6 +164,11 @@ def sample_frequencies(sizes: Sequence[int]) -> Array:
         >>> pt.kernels.sample_frequencies([1, 1]).tolist()
         [[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]
     """
+    if (numbers := math.prod(int(size) + 1 for size in sizes) * len(sizes)) > _MOST_LISTED:
+        raise TooLargeError(
+            f"Listing every sample of these sizes takes {Decimal(numbers):.2e} numbers; the limit is {_MOST_LISTED:,}. "
+            "Give smooth_regret or smooth_max_regret a key, and it simulates samples instead."
+        )
     counts = np.indices([size + 1 for size in sizes]).reshape(len(sizes), -1).T
     return jnp.asarray(counts / np.maximum(sizes, 1))
 
@@ -183,7 +193,7 @@ def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[i
         >>> [round(p, 3) for p in pt.kernels.treat_probability(decisions, jnp.array([0.3]), [2]).tolist()]
         [0.09]
     """
-    risks, chosen = _floats(jnp.asarray(states), decisions)
+    risks, chosen = floats(jnp.asarray(states), decisions)
     chex.assert_axis_dimension(risks, -1, len(sizes))
     chex.assert_shape(chosen, (np.prod([size + 1 for size in sizes]), len(sizes)))
     factors = _binomial.stratified_factors([int(size) for size in sizes], risks.reshape(-1, len(sizes)).T)
@@ -214,106 +224,60 @@ def regret(treated: ArrayLike, states: ArrayLike, welfare: ArrayLike, shares: Ar
         >>> round(float(pt.kernels.regret(treated, risks, welfare=0.8, shares=0.5)), 4)
         0.125
     """
-    risks, chance = _floats(jnp.asarray(states), treated)
+    risks, chance = floats(jnp.asarray(states), treated)
     chex.assert_axis_dimension(chance, -1, risks.shape[-1])
-    gain = risks - 1 + _per_cell(welfare, risks)
-    return (_per_cell(shares, risks) * _regret.gain_regret(gain, chance)).sum(-1)
+    gain = risks - 1 + per_cell(welfare, risks)
+    return (per_cell(shares, risks) * _regret.gain_regret(gain, chance)).sum(-1)
 
 
-def smooth_regret(
-    predict: Predict,
-    thresholds: ArrayLike,
-    states: ArrayLike,
-    welfare: ArrayLike,
-    shares: ArrayLike,
-    sizes: Sequence[int] | None = None,
-    temperature: ArrayLike | None = 0.01,
+def into_states(
+    risks: ArrayLike,
+    covariates: ArrayLike | Sequence[float] | None = None,
+    *,
+    lower: ArrayLike = 0.0,
+    upper: ArrayLike = 1.0,
+    increasing: bool = False,
+    max_step: float | None = None,
+    mean: ArrayLike | None = None,
+    shares: ArrayLike | None = None,
 ) -> Array:
-    """Regret in each state (equation 15), with a sigmoid in place of the step at the threshold.
+    """Move risks into a state space S of problem 16, so that your own adversary can take a step and stay allowed.
 
-    That gives it a gradient in the thresholds and the predictor. The paper has no smoothed form.
+    Risks inside stay as they are. The rest go to a near point of the set, though not always the nearest.
 
     Args:
-        predict: From one sample's frequencies and weights, both `[cells]`, to its predictions. Close over its
-            parameters to differentiate by them.
-        thresholds: One number or one a cell.
-        states: The true risks, `[..., cells]`.
-        welfare: U_xB, one number or one a cell.
-        shares: P(x), one number or one a cell.
-        sizes: The cell sizes of a stratified sample, over which the expectation is exact, or None for the limit. It is
-            static under `jit`.
-        temperature: The width of the sigmoid in `smooth_decide`, or None for the hard rule.
+        risks: `[..., cells]`.
+        covariates: `[cells]` or `[cells, features]`, for `increasing` and `max_step`. These three are static under
+            `jit`.
+        lower: The least risk, one number or one a cell.
+        upper: The greatest risk.
+        increasing: Risk does not fall when a covariate rises.
+        max_step: The greatest difference between cells that are one step apart in one covariate.
+        mean: A known P(y = 1).
+        shares: P(x), for `mean`. Uniform by default.
 
     Returns:
-        Regret `[...]` in each state.
+        Risks `[..., cells]` in the set that `States` describes with the same arguments, if that is not empty.
 
     Example:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
-        >>> def own_frequency(frequencies, weights):
-        ...     return frequencies
-        >>> states = jnp.array([[0.1], [0.4]])
-        >>> values = pt.kernels.smooth_regret(own_frequency, 0.5, states, welfare=0.8, shares=1.0)
-        >>> [round(value, 3) for value in values.tolist()]
-        [0.0, 0.2]
+        >>> pt.kernels.into_states(jnp.array([0.75, 0.25, 1.5]), [0, 1, 2], increasing=True).tolist()
+        [0.5, 0.5, 1.0]
     """
-    (risks,) = _floats(jnp.asarray(states))
-    cells, cut = risks.shape[-1], _per_cell(thresholds, risks)
-    if sizes is None:
-        frequencies, weights = risks.reshape(-1, cells), jnp.broadcast_to(_per_cell(shares, risks), cells)
-    else:
-        frequencies, weights = (
-            sample_frequencies(sizes).astype(risks.dtype),
-            _per_cell(np.array(sizes), risks),
-        )
-    with jax.default_matmul_precision("highest"):
-        predictions = jax.vmap(predict, (0, None))(frequencies, weights)
-    chex.assert_equal_shape([predictions, frequencies])
-    if temperature is None:
-        chosen = _regret.decide(predictions, jnp.asarray(thresholds))  # whose own dtype says how near a tie is
-    else:
-        chosen = _regret.smooth_decide(predictions, cut, jnp.asarray(temperature, risks.dtype))
-    treated = chosen.reshape(risks.shape) if sizes is None else treat_probability(chosen, risks, sizes)
-    return regret(treated, risks, welfare, shares)
-
-
-def smooth_max_regret(
-    predict: Predict,
-    thresholds: ArrayLike,
-    states: ArrayLike,
-    welfare: ArrayLike,
-    shares: ArrayLike,
-    sizes: Sequence[int] | None = None,
-    temperature: ArrayLike | None = 0.01,
-    state_temperature: ArrayLike = 0.001,
-) -> Array:
-    """s log Σ exp(R / s) over the states, for R from `smooth_regret`.
-
-    It is a differentiable stand-in for the inner maximum of problem 16 or 17. The paper has no smoothed form.
-
-    Args:
-        predict: From one sample's frequencies and weights, both `[cells]`, to its predictions. Close over its
-            parameters to differentiate by them.
-        thresholds: One number or one a cell.
-        states: The true risks, `[..., cells]`.
-        welfare: U_xB, one number or one a cell.
-        shares: P(x), one number or one a cell.
-        sizes: The cell sizes of a stratified sample, over which the expectation is exact, or None for the limit. It is
-            static under `jit`.
-        temperature: The width of the sigmoid in `smooth_decide`, or None for the hard rule.
-        state_temperature: s. The smaller it is, the nearer the result is to the maximum.
-
-    Returns:
-        One number, which exceeds the largest R by at most s log(number of states).
-
-    Example:
-        >>> import jax.numpy as jnp
-        >>> import predthresh_jax as pt
-        >>> def own_frequency(frequencies, weights):
-        ...     return frequencies
-        >>> states = jnp.array([[0.1], [0.4]])
-        >>> round(float(pt.kernels.smooth_max_regret(own_frequency, 0.5, states, welfare=0.8, shares=1.0)), 3)
-        0.2
-    """
-    values = smooth_regret(predict, thresholds, states, welfare, shares, sizes, temperature)
-    return _regret.smooth_max(values.ravel(), jnp.asarray(state_temperature, values.dtype))
+    (given,) = floats(jnp.asarray(risks))
+    cells, jumps = given.shape[-1], None
+    if increasing or max_step is not None:
+        if covariates is None:
+            raise InputError(
+                "covariates is None, but increasing and max_step need them to tell which cells are linked."
+            )
+        chex.assert_axis_dimension(np.asarray(covariates), 0, cells)
+        jumps = jumps_of(links_of(ranks_of(np.asarray(covariates).reshape(cells, -1)), increasing, max_step))
+    low, high, weights = (
+        jnp.broadcast_to(per_cell(value, given), cells)[:, None]
+        for value in (lower, upper, 1 / cells if shares is None else shares)
+    )
+    known = None if mean is None else jnp.asarray(mean, given.dtype)
+    allowed = RiskSet(*envelopes(jumps, low, high, tracked=True), jumps, weights, known)
+    return into_set(allowed, given.reshape(-1, cells).T, tracked=True).T.reshape(given.shape)

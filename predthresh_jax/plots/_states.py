@@ -1,6 +1,7 @@
 """Pictures of states: the worst one, and regret over two risks."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -196,7 +197,7 @@ def regret_surface(
     mesh = ax.pcolormesh(x, y, values.reshape(points, points), vmax=values.max() or 1, cmap="YlOrBr", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="Regret")
     if (region := spec.region) is not None:
-        outside = ~region._replace(mean=None).contains(states)
+        outside = ~replace(region, mean=None).contains(states)
         if outside.any():
             ax.contourf(x, y, outside, [0.5, 1.5], colors=[(1, 1, 1, 0.5)], hatches=["//"])
             ax.fill([], [], fill=False, hatch="///", label="not allowed")

@@ -5,8 +5,10 @@ stream, its number and (unless they are common) the state's risks. So no result 
 into chunks or spread over devices.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +20,11 @@ from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group
 from predthresh_jax._evaluate.fitting import Fits, Fitter, count_unconverged
 from predthresh_jax._evaluate.listing import Listing
-from predthresh_jax._evaluate.samplers.base import Drawn, Draws, Sampler
+from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
-from predthresh_jax.kernels._binomial import quantile, window_width
+from predthresh_jax.kernels._draws import draw_counts, parts_of
 from predthresh_jax.kernels._regret import decide
 
 PILOT = Draws(32, stream=0, common=False)  # in every state of a grid
@@ -30,36 +32,33 @@ _COMPARING, _FRESH = 1, 2  # the streams that choose among rules and states, and
 _BLOCK, _SMALL_BLOCK = 256, 64  # draws
 _CPU_DRAWS = 4096  # in one call: searches make many small ones
 _MEMORY = 1 << 26  # bytes of predictions to keep
+_FEWEST_KEPT = 8  # states: if fewer fit in that memory, none is kept
+_COMPARING_WORK = 1e8  # linear fits for one state, when states are compared
 _DRAW_COST = 2  # linear fits, for one cell
 _MOST_LOOKED_UP = 1 << 15  # samples: a costly model is fitted once to each of this few
 
 
-def _draw(width: int, length: int, size: int, parts: Array, local: tuple) -> tuple[Array, Array | None]:
-    """Frequencies `[cells, size]` for blocks of `length` draws, and the cell sizes if they are random.
+class Drawn(NamedTuple):
+    """Simulated samples. Each array is `[cells, states, draws]`."""
 
-    A cell's count is a sum of binomials with `parts[parts, cells]` trials. A stratified sample has one part.
-    A random sample has the powers of two, of which each draw uses the binary digits of its own size.
-    """
+    frequencies: np.ndarray
+    sizes: np.ndarray
+    predictions: np.ndarray
+
+
+def _draw(width: int, length: int, size: int, parts: Array, local: tuple) -> tuple[Array, Array | None]:
+    """Frequencies `[cells, size]` for blocks of `length` draws, and the cell sizes if they are random."""
     risks, keys, sizes = local
     cells, blocks = risks.shape
-    shape = (len(parts), cells, length)
-    uniforms = jax.vmap(
-        lambda key: jax.random.uniform(jax.random.wrap_key_data(key, impl="threefry2x32"), shape, risks.dtype),
-        1,
-        2,
-    )(keys)
 
-    def add_part(events: Array, part: tuple) -> tuple[Array, None]:
-        trials, uniform = part
-        counts = quantile(width, trials[:, None].astype(risks.dtype), risks, uniform)
-        return events + (counts if sizes is None else counts * ((sizes & trials[:, None, None]) > 0)), None
-
-    events, _ = lax.scan(add_part, jnp.zeros((cells, blocks, length), risks.dtype), (parts, uniforms))
-    trials = (parts[0, :, None, None] if sizes is None else sizes).astype(risks.dtype)
+    def uniforms(words: Array) -> Array:
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.uniform(key, (len(parts), cells, length), risks.dtype)
 
     def flat(array: Array) -> Array:
         return jnp.pad(array.reshape(cells, -1), ((0, 0), (0, size - blocks * length)))
 
+    events, trials = draw_counts(width, parts, risks, jax.vmap(uniforms, 1, 2)(keys), sizes)
     return flat(events / jnp.maximum(trials, 1)), None if sizes is None else flat(trials)
 
 
@@ -75,6 +74,10 @@ def _count_treated(blocks: int, length: int, cuts: Array, predictions: Array) ->
     return lax.map(lambda cut: decide(by_block, cut[:, None, None]).sum(-1, dtype=jnp.int32), cuts.T).swapaxes(0, 1)
 
 
+def _block_for(draws: Draws) -> int:
+    return _SMALL_BLOCK if draws.number <= _SMALL_BLOCK else _BLOCK
+
+
 def _scrambled(words: np.ndarray) -> np.ndarray:
     """A one-to-one mixing of 64-bit words."""
     for _ in range(2):
@@ -88,16 +91,17 @@ class MonteCarlo(Sampler):
     def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> None:
         super().__init__(spec, fitter)
         self.sizes, self.draws, self.seed = sizes, settings.draws or DEFAULT_DRAWS, settings.seed
-        self.search_draws = min(settings.effort.search_draws or self.draws, self.draws)
-        powers = 2 ** np.arange(max(sizes.most).bit_length())
-        self.parts = np.array([sizes.most] if sizes.is_fixed else np.outer(powers, np.ones(spec.cells)), np.int32)
-        self.width = window_width(int(self.parts.max()))
+        self._may_stop = settings.draws is None  # at a deadline, since the user named no number
+        self.parts, self.width = parts_of(sizes.likely_most, sizes.is_fixed)
         self._looks_up = sizes.is_fixed and fitter.is_costly and sizes.count_samples() <= _MOST_LOOKED_UP
+        affordable = max(int(_COMPARING_WORK / self.draw_cost) // _BLOCK, 1) * _BLOCK
+        self.search_draws = min(settings.effort.search_draws or affordable, affordable, self.draws)
         self._drawn: dict[bytes, np.ndarray] = {}
         self._sizes = lru_cache(maxsize=256)(self._new_sizes)
 
     @property
     def draw_cost(self) -> float:
+        """The time of one draw, in linear fits."""
         return _DRAW_COST * self.parts.size + (1 if self._looks_up else self.fitter.model.cost)
 
     @cached_property
@@ -111,7 +115,8 @@ class MonteCarlo(Sampler):
         return self._table[1] if self._looks_up else 0
 
     def _new_sizes(self, stream: int, number: int, length: int) -> np.ndarray:
-        return self.sizes.draw(np.random.default_rng([self.seed, stream, number]), length).T.astype(np.int32)
+        drawn = self.sizes.draw(np.random.default_rng([self.seed, stream, number]), length)
+        return np.minimum(drawn, self.sizes.likely_most).T.astype(np.int32)
 
     def _keys(self, risks: np.ndarray, numbers: np.ndarray, draws: Draws) -> np.ndarray:
         words = _scrambled(np.array([self.seed], np.uint64)) + np.uint64(draws.stream)
@@ -123,8 +128,12 @@ class MonteCarlo(Sampler):
     def _simulate(self, states: np.ndarray, draws: Draws, length: int, finish: Callable) -> Iterator[PyTree]:
         """`finish(blocks, frequencies, sizes, predictions)` of each chunk; a state's blocks are adjacent."""
         size, repeats = self.fitter.size, -(-draws.number // length)
-        room = min(size, _CPU_DRAWS) if self.runtime.on_cpu else size
-        blocks = max(min(room // length, MOST_NUMBERS // (self.width * len(states))), 1)
+        room = _CPU_DRAWS
+        while not self.runtime.on_cpu and room < states.shape[1] * repeats * length:
+            room *= 4  # few shapes, and none much larger than the work
+        room = min(room, size)
+        most_numbers = MOST_NUMBERS if self.runtime.on_cpu else 16 * MOST_NUMBERS
+        blocks = max(min(room // length, most_numbers // (self.width * len(states))), 1)
         table = self._table[0] if self._looks_up else None
 
         def chunks() -> Iterator[tuple]:
@@ -160,10 +169,11 @@ class MonteCarlo(Sampler):
             yield from (found[state.tobytes()] for state in wanted)
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        if draws is None:
+        if draws is None and 8 * len(states) * self.search_draws <= _MEMORY // _FEWEST_KEPT:
             predictions = self._recall(states)
             cuts = cuts[..., None].astype(self.runtime.dtype)
             return np.stack([decide(drawn[:, None], cuts).mean(-1) for drawn in predictions], -1)
+        draws = draws or Draws(self.search_draws, _COMPARING)
         length, repeats = min(draws.number, _BLOCK), -(-draws.number // _BLOCK)
 
         def count(blocks: int, frequencies: Array, sizes: Array | None, predictions: Array) -> Array:
@@ -179,21 +189,27 @@ class MonteCarlo(Sampler):
         return totals / (repeats * length)
 
     def samples(self, states: np.ndarray, draws: Draws) -> Drawn:
-        parts, stalled = [], 0
-        for arrays, failures, filled in self._simulate(
-            states, draws, _SMALL_BLOCK if draws.number <= _SMALL_BLOCK else _BLOCK, lambda _, *arrays: arrays
-        ):
+        parts = []
+        for arrays, failures, filled in self._simulate(states, draws, _block_for(draws), lambda _, *arrays: arrays):
+            count_unconverged(failures)  # which refuses NaN
             frequencies, sizes, predictions = arrays
             sizes = np.broadcast_to(self.parts.T, frequencies.shape) if sizes is None else sizes
             parts.append(np.stack([frequencies, sizes.astype(frequencies.dtype), predictions])[..., :filled])
-            stalled += count_unconverged(failures)
-        frequencies, sizes, predictions = np.concatenate(parts, -1).reshape(3, *states.shape, -1)[..., : draws.number]
-        return Drawn(frequencies, sizes, predictions, stalled)
+        return Drawn(*np.concatenate(parts, -1).reshape(3, *states.shape, -1)[..., : draws.number])
 
-    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, int]:
-        drawn = self.samples(state[:, None], Draws(self.draws, _FRESH))
-        decisions = decide(drawn.predictions, cuts[..., None].astype(drawn.predictions.dtype))
-        return decisions.astype(float), drawn.unconverged + self.unconverged
+    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, deadline: float) -> Reported:
+        draws, counts, gained, unconverged = Draws(self.draws, _FRESH), np.zeros(cuts.shape), np.zeros(0), 0
+        chunks = self._simulate(state[:, None], draws, _block_for(draws), lambda *arrays: arrays[-1])
+        for predictions, failures, filled in chunks:
+            wanted = predictions[:, None, : min(filled, self.draws - len(gained))]
+            chosen = decide(wanted, cuts[..., None].astype(predictions.dtype)).reshape(cuts.size, -1)
+            counts += np.count_nonzero(chosen, axis=1).reshape(cuts.shape)
+            gained = np.append(gained, np.einsum("x,xd->d", gains.ravel(), chosen))
+            unconverged += count_unconverged(failures)
+            if self._may_stop and time.monotonic() > deadline:
+                break
+        std_error = round(float(gained.std(ddof=1) / np.sqrt(len(gained))), 15)
+        return Reported(counts / len(gained), unconverged + self.unconverged, std_error, len(gained))
 
     def work(self, grid: Grid) -> float:
         return grid.count * int(PILOT.number * self.draw_cost)

@@ -7,6 +7,7 @@ from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.boxes import bound_by_boxes, can_bound
 from predthresh_jax._maximize.proofs.cellwise import bound_own_counts
 from predthresh_jax._maximize.proofs.patterns import bound_affine, bound_classifier
+from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 
 
 def prove(bracket: Bracket) -> None:
@@ -14,12 +15,12 @@ def prove(bracket: Bracket) -> None:
     spec, model, sampler = bracket.evaluator.spec, bracket.evaluator.model, bracket.evaluator.sampler
     if not spec.welfare_known:
         return
-    if spec.sample is None and model.affine:
+    if spec.sample is None and model.affine and spec.cells <= MOST_DENSE_CELLS:
         predictions = model.on_host(np.eye(spec.cells, spec.cells + 1), spec.fit_weights[:, None])
         bound_affine(bracket, matrix=predictions[:, :-1] - predictions[:, -1:], intercept=predictions[:, -1])
     if spec.sample is None and model.rules is not None:
         bound_classifier(bracket, model.rules)
-    if reads_own_counts(spec, model):
+    if reads_own_counts(spec, model) or (model.own_frequency and spec.sample is None and not bracket.is_done):
         bound_own_counts(bracket)
     if not bracket.is_done and spec.sizes is not None and can_bound(spec.sizes.most) and sampler.listed is not None:
         bound_by_boxes(bracket, *sampler.listed)

@@ -65,17 +65,6 @@ def _halves(bracket: Bracket, low: np.ndarray, high: np.ndarray) -> tuple[np.nda
     return np.minimum(low, high)[inside], high[inside]
 
 
-def _polish(bracket: Bracket) -> None:
-    """The best box's centre is only near the maximum, and a few random steps reach it."""
-    random, span = np.random.default_rng(0), bracket.region.upper - bracket.region.lower
-    for size in np.geomspace(0.02, 0.0005, 10):
-        if bracket.seconds_left > 0:
-            steps = random.normal(size=(32, len(span))) + 2 * random.normal(size=(32, 1))
-            state = bracket.states[0]
-            is_free = (state > bracket.region.lower) & (state < bracket.region.upper)
-            bracket.offer(state + size * span * steps * is_free / 2)
-
-
 def bound_by_boxes(bracket: Bracket, listing: Listing, predictions: np.ndarray) -> None:
     runtime, stakes, region = listing.runtime, bracket.evaluator.stakes, bracket.region
     coefficients = _coefficients(bracket, listing, predictions)
@@ -104,7 +93,7 @@ def bound_by_boxes(bracket: Bracket, listing: Listing, predictions: np.ndarray) 
         settled = max(settled, waiting[~is_open, 0].max(initial=0))
         waiting = waiting[is_open]
         if bracket.is_done or not len(waiting):
-            return _polish(bracket)
+            return bracket.polish()  # the best box's centre is only near the maximum
         order = np.argpartition(-waiting[:, 0], min(per_round, len(waiting) - 1))
         low, high = _halves(bracket, *np.split(waiting[order[:per_round], 1:], 2, 1))
         waiting = waiting[order[per_round:]]

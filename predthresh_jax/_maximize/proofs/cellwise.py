@@ -9,17 +9,23 @@ from predthresh_jax.kernels._regret import decide, gain_regret
 
 _SPLITS = 128  # intervals bisected in each cell, each round
 _MOST_ROUNDS = 200
+_MOST_NODES = 1 << 22  # in all cells together, which bounds the memory
 
 
 def _chains(region: Region) -> list[list[int]]:
     """Cells in runs along which risk cannot fall. The links that these leave out only loosen a bound."""
+    ranks = region.links.ranks
+    if not region.links.increasing:
+        return [[cell] for cell in range(len(ranks))]
     chains: list[list[int]] = []
-    for cell in np.argsort((region.reach <= 0).sum(1), kind="stable"):
-        below = [chain for chain in chains if region.reach[cell, chain[-1]] <= 0 < region.reach[chain[-1], cell]]
-        if below:
-            below[0].append(cell)
-        else:
-            chains.append([cell])
+    tops = np.zeros_like(ranks)  # of each chain so far
+    for cell in np.argsort(ranks.sum(1), kind="stable").tolist():
+        steps = ranks[cell] - tops[: len(chains)]
+        chain = np.append((steps >= 0).all(1) & steps.any(1), True).argmax()  # the first below it, or a new one
+        if chain == len(chains):
+            chains.append([])
+        chains[chain].append(cell)
+        tops[chain] = ranks[cell]
     return chains
 
 
@@ -43,14 +49,13 @@ def bound_own_counts(bracket: Bracket) -> None:
     is_free = (sizes[:, None] == 0) & decide(1.0, cuts) & ~decide(0.0, cuts)
     lower, upper, state = region.lower[:, None], region.upper[:, None], region.lower.copy()
     risks, treated = np.zeros((2, len(state), 0))
-    new = np.zeros((len(state), _SPLITS + 2 * max(map(len, chains))))
-    for chain in chains:  # whose cells share their nodes
-        ends = np.append(lower[chain], upper[chain])
-        new[chain] = np.append(ends, np.linspace(ends.min(), ends.max(), new.shape[1] - len(ends)))
-    for _ in range(_MOST_ROUNDS):
-        chance = np.where(
-            is_free, new < evaluator.spec.default_thresholds[:, None], own_chances(sizes, cuts, new)[:, 0]
-        )
+    ends = [np.unique([lower[chain], upper[chain]]) for chain in chains]
+    new = np.zeros((len(state), _SPLITS + max(map(len, ends))))
+    for chain, nodes in zip(chains, ends, strict=True):  # whose cells share their nodes
+        new[chain] = np.append(nodes, np.linspace(nodes[0], nodes[-1], new.shape[1] - len(nodes)))
+    for _ in range(min(_MOST_ROUNDS, max(_MOST_NODES // new.size, 1))):
+        own = decide(new, cuts) if evaluator.spec.sample is None else own_chances(sizes, cuts, new)[:, 0]
+        chance = np.where(is_free, new < evaluator.spec.default_thresholds[:, None], own)
         risks, treated = np.hstack([risks, new]), np.hstack([treated, chance])
         order = risks.argsort(1)
         risks, treated = np.take_along_axis(risks, order, 1), np.take_along_axis(treated, order, 1)

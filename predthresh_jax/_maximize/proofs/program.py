@@ -56,7 +56,8 @@ class Program:
         ]
         # treat + missed − wasted says whether B is better. That fixes the side of the risk, and a cell that
         # can be no further above break-even than another passes it on.
-        i, j = region.links[(region.reach <= best - best[:, None])[*region.links.T]].T
+        pairs = region.links.pairs
+        i, j = pairs[(region.reach <= best - best[:, None])[*pairs.T]].T
         order = np.eye(self.cells)[j] - np.eye(self.cells)[i]
         up, down = high.clip(0), -low.clip(None, 0)
         self.constraints += [

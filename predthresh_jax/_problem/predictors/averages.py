@@ -13,14 +13,23 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.base import Model, Predictor, Tuning
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Numbers
-from predthresh_jax.kernels._linear import fit_kernel
+from predthresh_jax.kernels._linear import MOST_DENSE_CELLS, fit_groups, fit_kernel, fit_own
 
+_PRODUCTS_PER_FIT = 1 << 14  # a matrix this large takes as long as drawing the sample does
 _LOG_WEIGHT_SPEED = 8.0  # in a search, log weights move this much faster than thresholds
 _LEAST_WEIGHT = 0.01  # of a row's largest, added so that a search can raise a weight of 0
 
 
 def _averaging(matrix: np.ndarray) -> Model:
-    return Model(Partial(fit_kernel, matrix.astype(float)), affine=True)
+    return Model(Partial(fit_kernel, matrix.astype(float)), cost=1 + matrix.size // _PRODUCTS_PER_FIT, affine=True)
+
+
+def _pooling(groups: np.ndarray) -> Model:
+    """Within the cells that have the same number in `groups`."""
+    if len(groups) <= MOST_DENSE_CELLS:
+        return _averaging(groups[:, None] == groups)
+    members = (np.unique(groups)[:, None] == groups).astype(float)
+    return Model(Partial(fit_groups, members), cost=1 + members.size // _PRODUCTS_PER_FIT, affine=True)
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,7 +44,10 @@ class Cell(Predictor):
     """
 
     def _bind(self, spec: Spec) -> Model:
-        return _averaging(np.eye(spec.cells))._replace(own_frequency=True)
+        model = (
+            _averaging(np.eye(spec.cells)) if spec.cells <= MOST_DENSE_CELLS else Model(Partial(fit_own), affine=True)
+        )
+        return model._replace(own_frequency=True)
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +61,7 @@ class Marginal(Predictor):
     """
 
     def _bind(self, spec: Spec) -> Model:
-        return _averaging(np.ones((spec.cells, spec.cells)))
+        return _pooling(np.zeros(spec.cells))
 
 
 def _fit_log_weights(params: Array, frequencies: Array, weights: Array) -> Array:
@@ -126,4 +138,5 @@ class Coarsened(Predictor):
             raise InputError(
                 f"groups is {checks.show(self.groups)}; it needs one label for each of {spec.cells} cells."
             )
-        return _averaging(np.array([[mine == other for other in self.groups] for mine in self.groups]))
+        numbers: dict[Hashable, int] = {}
+        return _pooling(np.array([numbers.setdefault(label, len(numbers)) for label in self.groups]))

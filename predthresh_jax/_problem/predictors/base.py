@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -27,6 +27,7 @@ class Model(NamedTuple):
     affine: bool = False  # in the frequencies, for fixed weights. `fit` must then take NumPy arrays too.
     own_frequency: bool = False  # whether a cell with observations is predicted by its own frequency
     rules: np.ndarray | None = None  # [rules, cells], if it picks the row of zeros and ones with the fewest errors
+    link: Literal["identity", "logit"] | None = None  # if it is near a regression on the covariates with this link
     needs_float64: bool = False  # whether float32 deserves a warning
     snapshot: Snapshot | None = None  # of a user's function
 

@@ -12,6 +12,7 @@ from predthresh_jax._problem.predictors.base import Model, Predictor
 from predthresh_jax._problem.predictors.designs import design_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._classifier import fit_classifier
+from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 
 _MOST_CELLS = 16  # with several covariates, where the rules are found by linear programs
 
@@ -40,6 +41,8 @@ def _hyperplane_rules(design: np.ndarray) -> np.ndarray:
     Constant rules come first, then those that treat the highest covariates.
     """
     cells, features = design.shape
+    if cells > MOST_DENSE_CELLS:
+        raise TooLargeError(f"Classifier scores every rule, for up to {MOST_DENSE_CELLS} cells. This has {cells:,}.")
     if features > 1:
         if cells > _MOST_CELLS:
             raise TooLargeError(

@@ -10,7 +10,7 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.base import Model, Predictor
 from predthresh_jax._problem.predictors.designs import design_of
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax.kernels._logit import fit_logit
+from predthresh_jax.kernels._logit import MOST_SCALAR_CELLS, fit_logit
 from predthresh_jax.kernels._logit_starts import Tables, tables_of
 
 _FITS = {loss: partial(fit_logit, loss) for loss in ("square", "likelihood")}  # made once, so that programs are shared
@@ -21,7 +21,7 @@ class Logit(Predictor):
     """φ_x = 1 / (1 + exp(−a − x b)), the logit model of section 4.
 
     The least-squares fit is searched for globally with one covariate, limits at infinite slope included.
-    With several it is the best local minimum from four starts, one of which is the likelihood's fit.
+    With several, or beyond 256 cells, it is the best local minimum from four starts, among them the likelihood's fit.
 
     Args:
         loss: "square" for least squares, as in the paper, or "likelihood" for logistic regression.
@@ -40,9 +40,14 @@ class Logit(Predictor):
 
     def _bind(self, spec: Spec) -> Model:
         design = design_of(spec.covariates)
-        tables = tables_of(design[:, 0]) if design.shape[1] == 1 else None
+        tables = tables_of(design[:, 0]) if design.shape[1] == 1 and spec.cells <= MOST_SCALAR_CELLS else None
         cost = self._cost_of_a_cell(spec.cells, tables) * spec.cells
-        return Model(Partial(_FITS[self.loss], design, tables), cost, needs_float64=design.shape[1] > 1)
+        return Model(
+            Partial(_FITS[self.loss], design, tables),
+            cost,
+            link="logit",
+            needs_float64=tables is None and design.shape[1] > 0,
+        )
 
     def _cost_of_a_cell(self, cells: int, tables: Tables | None) -> int:
         """In linear fits, as measured. Least squares on one covariate has more starts for more cells."""

@@ -8,6 +8,7 @@ import numpy as np
 from predthresh_jax._errors import TooLargeError
 from predthresh_jax._problem import checks
 from predthresh_jax._types import Numbers
+from predthresh_jax.kernels._draws import likely_most
 
 MOST_OBSERVATIONS = 10_000_000  # counts stay exact in float32
 
@@ -20,6 +21,11 @@ class CellSizes(ABC):
 
     expected: np.ndarray  # [cells]
     most: tuple[int, ...]  # in each cell, which is the degree of q as a polynomial in that cell's risk
+
+    @property
+    def likely_most(self) -> np.ndarray:
+        """`[cells]`: sizes that are exceeded too rarely for any simulation to notice."""
+        return np.minimum(self.most, likely_most(self.expected))
 
     @abstractmethod
     def count_samples(self) -> int:

@@ -1,0 +1,78 @@
+"""Search the convex set for bad states, with any predictor and any sample. It proves nothing from above.
+
+The stages go from cheap and rough to costly and true:
+
+1. Many restarts on small copies of the problem, scored as a regression by a normal approximation.
+2. The same approximation on all the cells.
+3. The rule itself in the limit, with its decisions blurred.
+4. The rule itself on simulated samples.
+
+The work is planned in linear fits, so that a seed fixes the answer. The clock only cuts it short on a slow machine.
+"""
+
+import numpy as np
+
+from predthresh_jax._maximize.bracket import Bracket, Restarts
+from predthresh_jax._maximize.search.blocks import BLOCKS
+from predthresh_jax._maximize.search.stages import Stages, best_of
+from predthresh_jax._maximize.search.starts import alike_states, random_states
+
+_RESTARTS = 32
+_FROM_BLOCKS = 24  # of them, the rest being random
+_FEW_CELLS = 6  # random starts cover these without a regression's help
+_MOST_STARTS = 8192  # random states, from which the restarts are picked
+_STEPS_WANTED = 2500  # for a restart on draws, which sets how many go on and with how many draws
+_OFFERED = 4
+_NEAR_BEST = 0.98
+
+
+def _explored(stages: Stages, work: float) -> tuple[list[np.ndarray], float]:
+    """Each restart's state after each of the rough stages, and the work that is left."""
+    spec, model = stages.spec, stages.evaluator.model
+    tries = int(np.clip(0.05 * work / (stages.fit_cost + 5 * spec.cells), _RESTARTS, _MOST_STARTS))
+    starts = random_states(spec, stages.moves, tries, stages.random)
+    found = [best_of(starts, stages.blurred_values(starts), _RESTARTS)]
+    if model.own_frequency or stages.bracket.seconds_left <= 0:
+        return found, work
+    if spec.welfare_known and spec.cells > _FEW_CELLS:
+        part = 0.75 if model.link else 0.25
+        if spec.cells > BLOCKS:
+            blocks = stages.among_blocks(_FROM_BLOCKS, 0.45 * part * work, time_part=0.4)
+            found = [np.vstack([found[0][: _RESTARTS - _FROM_BLOCKS], blocks])]
+        found += stages.as_regression(found[0], 0.55 * part * work, time_part=0.6)
+        work *= 1 - part
+    is_regression = model.link is not None and len(found) > 1
+    if spec.sample is not None and not is_regression and work > 1e5 * stages.fit_cost:
+        found.append(stages.in_the_limit(found[0], 0.15 * work, time_part=0.2))
+    return found, work
+
+
+def search(bracket: Bracket, work: float) -> None:
+    """Raise the bracket's lower bound, in about the time of `work` linear fits."""
+    stages, spec = Stages(bracket), bracket.evaluator.spec
+    by_stage, work = _explored(stages, work)
+    others = np.vstack([bracket.states, alike_states(spec, stages.moves)])
+    values = stages.values(np.vstack([*by_stage, others]), 0.1 * work)
+    of_restarts, of_others = values[: -len(others)].reshape(-1, _RESTARTS), values[-len(others) :]
+    best_stages = np.stack(by_stage)[of_restarts.argmax(0), np.arange(_RESTARTS)]
+    # The best of the other states make two more restarts.
+    states = np.vstack([best_stages, best_of(others, of_others, 2)])
+    values = np.append(of_restarts.max(0), np.sort(of_others)[:-3:-1])
+
+    affordable = 0.6 * work / stages.draw_cost / _STEPS_WANTED  # draws, for all restarts together
+    draws = 256 if affordable > 1024 else 64 if affordable > 32 else 16
+    number = _RESTARTS if spec.sizes is None else 2 * int(np.clip(2 * affordable / draws, 1, 8))
+    going_on = np.argsort(-values, kind="stable")[:number]
+    if spec.sizes is None:
+        ends = stages.in_the_limit(states[going_on], 0.8 * work, time_part=0.9)
+    else:
+        ends = stages.on_draws(states[going_on], spec.sizes, draws, 0.6 * work, time_part=0.6)
+    if bracket.seconds_left > 0:
+        before, after = stages.values(np.vstack([states[going_on], ends]), 0.1 * work).reshape(2, -1)
+        states[going_on] = np.where((after > before)[:, None], ends, states[going_on])
+        values = np.minimum(values, max(before.max(), after.max()))  # the rest had fewer draws, and so more luck
+        values[going_on] = np.maximum(before, after)
+    bracket.offer(best_of(states[going_on], values[going_on], _OFFERED if bracket.seconds_left > 0 else 1))
+    bracket.restarts = Restarts(len(states), int((values >= _NEAR_BEST * values.max()).sum()))
+    if spec.sizes is not None and not bracket.evaluator.simulates:
+        bracket.polish()

@@ -1,0 +1,111 @@
+"""Simulated samples, and means over them whose gradients by the risks are unbiased."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from predthresh_jax.kernels._arrays import AnyArray, ratio
+from predthresh_jax.kernels._binomial import quantile, window_width
+
+# From frequencies [cells, states, draws] and sizes of that shape or [cells, 1, 1] to values [..., states, draws].
+Outcome = Callable[[Array, Array], Array]
+
+_FEW_EVENTS = 10  # a risk that gives one person fewer events than this in all the draws has too noisy a score
+
+
+def likely_most(expected: np.ndarray) -> np.ndarray:
+    """A binomial count with this mean is larger with a probability below 1e-15."""
+    return np.ceil(expected + 8.5 * np.sqrt(expected) + 20).astype(int)
+
+
+def parts_of(most: np.ndarray, is_fixed: bool) -> tuple[np.ndarray, int]:
+    """The trials `[parts, cells]` of the binomials whose sum is a cell's count, and the width of their window.
+
+    Fixed sizes are one part. Random ones are powers of two, of which a draw uses the binary digits of its size.
+    """
+    powers = 2 ** np.arange(int(most.max()).bit_length())
+    parts = np.array([most] if is_fixed else np.outer(powers, np.ones(len(most))), np.int32)
+    return parts, window_width(int(parts.max()))
+
+
+def draw_counts(width: int, parts: AnyArray, risks: Array, uniforms: Array, sizes: Array | None) -> tuple[Array, Array]:
+    """Events `[cells, states, draws]` and their trials, from `uniforms[parts, cells, states or 1, draws]`.
+
+    `sizes[cells, states or 1, draws]` are whole numbers, or None if the sizes are fixed.
+    """
+    shape = (*risks.shape, uniforms.shape[-1])
+
+    def add_part(events: Array, part: tuple) -> tuple[Array, None]:
+        trials, uniform = part
+        counts = quantile(width, trials[:, None].astype(risks.dtype), risks, jnp.broadcast_to(uniform, shape))
+        return events + (counts if sizes is None else counts * ((sizes & trials[:, None, None]) > 0)), None
+
+    events, _ = lax.scan(add_part, jnp.zeros(shape, risks.dtype), (parts, uniforms))
+    trials = jnp.asarray(parts)[0, :, None, None] if sizes is None else jnp.broadcast_to(sizes, shape)
+    return events, trials.astype(risks.dtype)
+
+
+def multinomial(key: Array, total: int, shares: Array, draws: int) -> Array:
+    """Cell sizes `[cells, draws]`. The cells are halved again and again, so each level is one batch of binomials."""
+    leaves = 1 << (len(shares) - 1).bit_length()
+    padded, sizes = jnp.pad(shares, (0, leaves - len(shares))), jnp.full((1, draws), total, shares.dtype)
+    for level_key in jax.random.split(key, leaves.bit_length() - 1):
+        halves = padded.reshape(len(sizes), 2, -1).sum(-1)
+        chances = jnp.broadcast_to(ratio(halves[:, 0], halves.sum(1))[:, None], sizes.shape)
+        first = jax.random.binomial(level_key, sizes, chances, dtype=shares.dtype)
+        sizes = jnp.stack([first, sizes - first], 1).reshape(-1, draws)
+    return sizes[: len(shares)].astype(jnp.int32)
+
+
+@jax.custom_jvp
+def gradient_only(value: Array) -> Array:
+    """Zero, with the derivative of `value`. Where no derivative is taken, `value` is never computed."""
+    return jnp.zeros_like(value)
+
+
+@gradient_only.defjvp
+def _keep_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jnp.zeros_like(primals[0]), tangents[0]
+
+
+def _by_one_change(outcome: Outcome, risks: Array, counts: tuple, values: Array, rare: Array, key: Array) -> Array:
+    """A term whose derivative by the risks of the `rare` cells is that of the mean of `values`.
+
+    That derivative is n times the mean effect of one person's event, even at a risk of 0 or 1. Each draw
+    measures it in one of these cells, by changing the outcome of one person.
+    """
+    events, trials = counts
+    which, person = jax.random.uniform(key, (2, *events.shape[1:]), events.dtype)
+    number = rare.sum(0, dtype=events.dtype)[:, None]
+    chosen = rare[..., None] & (rare.cumsum(0)[..., None] == jnp.floor(which * number) + 1) & (trials > 0)
+    change = chosen * jnp.where(person * trials < events, -1, 1).astype(events.dtype)
+    effect = lax.stop_gradient(outcome((events + change) / jnp.maximum(trials, 1), trials) - values)
+    return effect * number * (change * trials * risks[..., None]).sum(0)
+
+
+def simulated_mean(
+    outcome: Outcome,
+    risks: Array,
+    counts: tuple[Array, Array],
+    log_chance: Array | float = 0.0,
+    key: Array | None = None,
+) -> Array:
+    """The mean `[..., states]` of `outcome` over the draws `counts`, which came from `risks[cells, states]`.
+
+    Its derivative by the risks is the covariance with the binomial score. With a `key`, cells whose counts hardly
+    vary are differentiated by a second fit instead. `log_chance[draws]` is that of random cell sizes.
+    """
+    events, trials = counts = lax.stop_gradient(counts)
+    fixed, draws = lax.stop_gradient(risks), events.shape[-1]
+    values, variance = outcome(events / jnp.maximum(trials, 1), trials), fixed * (1 - fixed)
+    rare = variance * draws < _FEW_EVENTS * (key is not None)
+    score = ratio(events - trials * fixed[..., None], jnp.where(rare, 0, variance)[..., None])
+    # Each draw is compared with the mean of the others, which lowers the variance and adds no bias.
+    excess = lax.stop_gradient(values - values.mean(-1, keepdims=True)) * (draws / (draws - 1))
+    terms = excess * ((score * risks[..., None]).sum(0) + log_chance)
+    if key is not None:
+        terms = terms + _by_one_change(outcome, risks, counts, values, rare, key)
+    return values.mean(-1) + gradient_only(terms.mean(-1))

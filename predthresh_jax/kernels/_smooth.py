@@ -1,0 +1,171 @@
+"""The public kernels that give a whole rule's regret, smoothed so that it has gradients."""
+
+from collections.abc import Callable, Sequence
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from predthresh_jax._errors import InputError
+from predthresh_jax.kernels._draws import draw_counts, multinomial, parts_of, simulated_mean
+from predthresh_jax.kernels._public import floats, per_cell, regret, sample_frequencies, treat_probability
+from predthresh_jax.kernels._regret import decide, smooth_decide, smooth_max
+
+Predict = Callable[[Array, Array], Array]
+
+_DRAWS = 256
+
+
+def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws: int | None) -> None:
+    if draws is not None and key is None:
+        raise InputError(f"draws is {draws}, but nothing is drawn without a key, such as key=jax.random.key(0).")
+    if draws is not None and (not isinstance(draws, int | np.integer) or draws < 2):
+        raise InputError(f"draws is {draws!r}; it must be a whole number, 2 or more.")
+    if sizes is None and key is not None:
+        raise InputError("key is given, but sizes is None: the limit has nothing to draw.")
+    if sizes is not None and key is None and np.asarray(sizes).ndim == 0:
+        raise InputError(
+            f"sizes is {sizes}, a random sample, which needs a key. A stratified one has a size for each cell."
+        )
+
+
+def _simulated(decisions: Predict, risks: Array, shares: Array, sizes: np.ndarray, key: Array, draws: int) -> Array:
+    """q `[cells, states]` for `risks[cells, states]`."""
+    cells, is_fixed = len(risks), bool(sizes.ndim)
+    for_sizes, for_events, for_changes = jax.random.split(key, 3)
+    if is_fixed:
+        chex.assert_shape(sizes, (cells,))
+    parts, window = parts_of(np.broadcast_to(sizes, cells), is_fixed)
+    drawn, log_chance = None, jnp.zeros((), risks.dtype)
+    if not is_fixed:
+        drawn = multinomial(for_sizes, int(sizes), lax.stop_gradient(shares), draws)[:, None]
+        log_shares = jnp.log(jnp.where(shares > 0, shares, 1) / shares.sum())
+        log_chance = (drawn[:, 0] * log_shares[:, None]).sum(0)
+
+    def outcome(frequencies: Array, trials: Array) -> Array:
+        weights = trials[:, 0, 0] if is_fixed else trials.reshape(cells, -1).T
+        return decisions(frequencies.reshape(cells, -1).T, weights).T.reshape(frequencies.shape)
+
+    uniforms = jax.random.uniform(for_events, (len(parts), cells, 1, draws), risks.dtype)
+    counts = draw_counts(window, parts, lax.stop_gradient(risks), uniforms, drawn)
+    return simulated_mean(outcome, risks, counts, log_chance, for_changes)
+
+
+def smooth_regret(
+    predict: Predict,
+    thresholds: ArrayLike,
+    states: ArrayLike,
+    welfare: ArrayLike,
+    shares: ArrayLike,
+    sizes: Sequence[int] | int | None = None,
+    temperature: ArrayLike | None = 0.01,
+    *,
+    key: Array | None = None,
+    draws: int | None = None,
+) -> Array:
+    """Regret in each state (equation 15), with a sigmoid in place of the step at the threshold.
+
+    That gives it a gradient in the thresholds and the predictor. The paper has no smoothed form.
+
+    Args:
+        predict: From one sample's frequencies and weights, both `[cells]`, to its predictions. Close over its
+            parameters to differentiate by them.
+        thresholds: One number or one a cell.
+        states: The true risks, `[..., cells]`.
+        welfare: U_xB, one number or one a cell.
+        shares: P(x), one number or one a cell.
+        sizes: The cell sizes of a stratified sample, or one number for a random sample of that size (which needs a
+            `key`), or None for the limit. It is static under `jit`.
+        temperature: The width of the sigmoid in `smooth_decide`, or None for the hard rule.
+        key: A JAX random key, to simulate samples at any size. Without one, every possible sample is listed.
+        draws: Samples for each state, 256 by default. The states share their random numbers. It is static.
+
+    Returns:
+        Regret `[...]` in each state. If it is simulated, it and its gradients are unbiased, those by the risks too.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> def own_frequency(frequencies, weights):
+        ...     return frequencies
+        >>> states = jnp.array([[0.1], [0.4]])
+        >>> values = pt.kernels.smooth_regret(own_frequency, 0.5, states, welfare=0.8, shares=1.0)
+        >>> [round(value, 3) for value in values.tolist()]
+        [0.0, 0.2]
+    """
+    (risks,) = floats(jnp.asarray(states))
+    cells, cut = risks.shape[-1], per_cell(thresholds, risks)
+    all_shares = jnp.broadcast_to(per_cell(shares, risks), cells)
+    _check_sampling(sizes, key, draws)
+
+    def decisions(frequencies: Array, weights: Array) -> Array:
+        """`[samples, cells]`, for weights of that shape or `[cells]`."""
+        with jax.default_matmul_precision("highest"):
+            predictions = jax.vmap(predict, (0, 0 if weights.ndim > 1 else None))(frequencies, weights)
+        chex.assert_equal_shape([predictions, frequencies])
+        if temperature is None:  # the thresholds' own dtype says how near a tie is
+            return decide(predictions, jnp.asarray(thresholds)).astype(risks.dtype)
+        return smooth_decide(predictions, cut, jnp.asarray(temperature, risks.dtype))
+
+    if sizes is None:
+        treated = decisions(risks.reshape(-1, cells), all_shares)
+    elif key is None:
+        listed = np.asarray(sizes).tolist()
+        chosen = decisions(sample_frequencies(listed).astype(risks.dtype), per_cell(np.array(listed), risks))
+        treated = treat_probability(chosen, risks, listed)
+    else:
+        treated = _simulated(
+            decisions, risks.reshape(-1, cells).T, all_shares, np.asarray(sizes), key, draws or _DRAWS
+        ).T
+    return regret(treated.reshape(risks.shape), risks, welfare, shares)
+
+
+def smooth_max_regret(
+    predict: Predict,
+    thresholds: ArrayLike,
+    states: ArrayLike,
+    welfare: ArrayLike,
+    shares: ArrayLike,
+    sizes: Sequence[int] | int | None = None,
+    temperature: ArrayLike | None = 0.01,
+    state_temperature: ArrayLike = 0.001,
+    *,
+    key: Array | None = None,
+    draws: int | None = None,
+) -> Array:
+    """s log Σ exp(R / s) over the states, for R from `smooth_regret`.
+
+    It is a differentiable stand-in for the inner maximum of problem 16 or 17. The paper has no smoothed form.
+
+    Args:
+        predict: From one sample's frequencies and weights, both `[cells]`, to its predictions. Close over its
+            parameters to differentiate by them.
+        thresholds: One number or one a cell.
+        states: The true risks, `[..., cells]`.
+        welfare: U_xB, one number or one a cell.
+        shares: P(x), one number or one a cell.
+        sizes: The cell sizes of a stratified sample, or one number for a random sample of that size (which needs a
+            `key`), or None for the limit. It is static under `jit`.
+        temperature: The width of the sigmoid in `smooth_decide`, or None for the hard rule.
+        state_temperature: s. The smaller it is, the nearer the result is to the maximum.
+        key: A JAX random key, to simulate samples at any size. Without one, every possible sample is listed.
+        draws: Samples for each state, 256 by default. The states share their random numbers. It is static.
+
+    Returns:
+        One number, which exceeds the largest R by at most s log(number of states). If R is simulated, it is unbiased
+        for each state, but with several states their maximum is too high on average, and less so with more draws.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> def own_frequency(frequencies, weights):
+        ...     return frequencies
+        >>> states = jnp.array([[0.1], [0.4]])
+        >>> round(float(pt.kernels.smooth_max_regret(own_frequency, 0.5, states, welfare=0.8, shares=1.0)), 3)
+        0.2
+    """
+    values = smooth_regret(predict, thresholds, states, welfare, shares, sizes, temperature, key=key, draws=draws)
+    return smooth_max(values.ravel(), jnp.asarray(state_temperature, values.dtype))

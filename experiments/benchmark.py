@@ -1,6 +1,6 @@
 """Our speed beside the alternatives', in one run: python experiments/benchmark.py [PART ...]
 
-The parts are main, scale, calls, waits and earlier, or earlier=COMMIT. By default all are run.
+The parts are main, scale, calls, search, waits and earlier, or earlier=COMMIT. By default all are run.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 from device_use import CALLS, README_ANALYSIS, device_use, write_masses
+from searches import MANY_CELLS, step_seconds, worst_found
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "773f2bd"
@@ -225,6 +226,22 @@ def calls(folder: Path) -> None:
         print(f"  {case:37} {found['seconds']:5.1f} s  [{found['lower']:.6f}, {found['upper']:.6f}] {found['status']}")
 
 
+def search(folder: Path) -> None:
+    print("regret_bounds with its defaults, cold, U = t = 0.5")
+    for design in MANY_CELLS:
+        found = measure(worst_found, *design)
+        print(
+            f"  {str(design):58} {found['seconds']:5.1f} s {found['GiB']:5.2f} GiB  {found['lower']:.4f} "
+            f"± {found['error']:.4f}, {found['near']} restarts near"
+        )
+    print("Microseconds for one step of one restart, on binary covariates and increasing risks")
+    for link in ("identity", "logit"):
+        found = {2**covariates: measure(step_seconds, covariates, link) for covariates in (8, 10, 12)}
+        for kind in ("jump", "climb"):
+            times = ", ".join(f"{1e6 * each[kind]:.0f} at {cells:,}" for cells, each in found.items())
+            print(f"  {link:9} {kind:6} {times} cells: {found[4096][kind] / found[256][kind]:.0f}x for 16x the cells")
+
+
 def waits(folder: Path) -> None:
     print("With an accelerator's chunk sizes, on this machine's device")
     print(f"  {'':34} {'waits':>6} {'fits computed':>14} {'needed':>11}")
@@ -258,7 +275,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         print(json.dumps(globals()[sys.argv[2]](*json.loads(sys.argv[3]))))
     else:
-        parts = {part.__name__: part for part in (main, scale, calls, waits, earlier)}
+        parts = {part.__name__: part for part in (main, scale, calls, search, waits, earlier)}
         chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
         if any(name not in parts or (commit and name != "earlier") for name, *commit in chosen):
             raise SystemExit(__doc__)

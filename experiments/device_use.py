@@ -81,7 +81,7 @@ def device_use(call: str) -> dict[str, int]:
         self.on_cpu = False
 
     def counted_run(self: Any, function: Callable, static: tuple, shared: Any, group: Any) -> Any:
-        if function.__name__ == "_fit":
+        if function.__name__.startswith("_fit"):
             (tile,), (frequencies, _, counts) = static, group
             tiles = np.ones_like(counts) if tile == frequencies.shape[-1] else -(-counts // tile)
             needed.append(int(counts.sum()))

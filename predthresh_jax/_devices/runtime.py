@@ -32,7 +32,7 @@ _ACCELERATOR_LEAST = 1 << 16  # a smaller chunk leaves an accelerator idle
 _COPIES = 4 * 64  # of a chunk that memory must hold: a logit fit has about 64, and a few are in flight
 _UNKNOWN_MEMORY = 1 << 32  # bytes, for a device that does not say
 _MOST_THREADS = 8
-_CPU_OPTIONS: dict[str, int] = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, int] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
 _QUICK_OPTIONS: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}  # XLA's older generator of CPU code
 _quickly_compiled: set[Callable] = set()
 

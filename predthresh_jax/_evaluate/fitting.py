@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from predthresh_jax._devices.runtime import Runtime, padded
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly, padded
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem.predictors.base import Predictor, model_of, run
 from predthresh_jax._problem.spec import Spec
@@ -45,6 +45,11 @@ def _fit(tile: int, shared: tuple, local: tuple) -> Fits:
     return Fits(predictions, jnp.where(jnp.arange(size) < count, failures, 0).astype(jnp.int8))
 
 
+@compiled_quickly
+def _fit_cheaply(tile: int, shared: tuple, local: tuple) -> Fits:
+    return _fit(tile, shared, local)
+
+
 def count_unconverged(failures: np.ndarray) -> int:
     """Read the failures of a group of fits. A NaN would silently choose A, so it is an error."""
     if failures.max() == _UNDEFINED:
@@ -77,7 +82,9 @@ class Fitter:
             tile = self._cpu_tile if self.is_costly or len(self.weights) > _TILE else size
         else:
             tile = max(tile for tile in (*_ACCELERATOR_TILES, size) if tile <= max(count.max(), _ACCELERATOR_TILES[0]))
-        return self.runtime.run(_fit, (min(tile, size),), self._shared, (frequencies, weights, count))
+        return self.runtime.run(
+            _fit if self.is_costly else _fit_cheaply, (min(tile, size),), self._shared, (frequencies, weights, count)
+        )
 
     def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Predictions `[cells, samples]`, and how many fits did not converge."""

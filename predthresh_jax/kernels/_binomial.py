@@ -17,12 +17,26 @@ _WINDOW_EXTRA = 30  # counts, for the longer tail of a skewed binomial
 _MOST_COMPARED = 32  # counts: a draw is compared with each in a window this narrow, and bisects a wider one
 
 
+_FEW_TERMS = 64  # with more, powers of a risk can underflow float32 where the term itself matters
+
+
+def _by_powers(events: np.ndarray, trials: np.ndarray, risk: Array) -> Array:
+    """For constant counts, by repeated squaring. This compiles to one loop, where a running product needs many."""
+    terms = jnp.asarray(np.vectorize(math.comb, otypes=[float])(trials, events), risk.dtype)
+    for base, exponents in ((risk, events), (1 - risk, (trials - events).clip(0))):
+        for digit in range(int(exponents.max()).bit_length()):
+            terms, base = terms * jnp.where((exponents >> digit) % 2 == 1, base, 1), base * base
+    return terms
+
+
 def binomial_terms(length: int, trials: Array | np.ndarray, risk: Array, first: Array | int = 0) -> Array:
     """P(`first` + i events) for i < `length`, on a new first axis. Those counts must hold all the probability.
 
     Each term is a product of the ratios of neighbouring terms, outward from the likeliest count. So there is
     no logarithm, which loses digits in float32 and can be off by thousands of roundings on a TPU.
     """
+    if isinstance(trials, np.ndarray) and isinstance(first, int) and length <= _FEW_TERMS:
+        return _by_powers(first + np.arange(length).reshape(-1, *[1] * max(risk.ndim, trials.ndim)), trials, risk)
     trials = trials.astype(risk.dtype)
     count = first + np.arange(length, dtype=risk.dtype).reshape(-1, *[1] * max(risk.ndim, trials.ndim))
     rises, falls = (trials - count).clip(0) * risk, (count + 1) * (1 - risk)  # the next term over this one

@@ -42,8 +42,8 @@ def _explored(stages: Stages, work: float) -> tuple[list[np.ndarray], float]:
         found += stages.as_regression(found[0], 0.55 * part * work, time_part=0.6)
         work *= 1 - part
     is_regression = model.link is not None and len(found) > 1
-    if spec.sample is not None and not is_regression and work > 1e5 * stages.fit_cost:
-        found.append(stages.in_the_limit(found[0], 0.15 * work, time_part=0.2))
+    if spec.sample is not None and not is_regression:
+        found.append(stages.in_the_limit(found[0], 0.3 * work, time_part=0.25))
     return found, work
 
 
@@ -59,14 +59,14 @@ def search(bracket: Bracket, work: float) -> None:
     states = np.vstack([best_stages, best_of(others, of_others, 2)])
     values = np.append(of_restarts.max(0), np.sort(of_others)[:-3:-1])
 
-    affordable = 0.6 * work / stages.draw_cost / _STEPS_WANTED  # draws, for all restarts together
+    affordable = 0.5 * work / stages.draw_cost / _STEPS_WANTED  # draws, for all restarts together
     draws = 256 if affordable > 1024 else 64 if affordable > 32 else 16
     number = _RESTARTS if spec.sizes is None else 2 * int(np.clip(2 * affordable / draws, 1, 8))
     going_on = np.argsort(-values, kind="stable")[:number]
     if spec.sizes is None:
         ends = stages.in_the_limit(states[going_on], 0.8 * work, time_part=0.9)
     else:
-        ends = stages.on_draws(states[going_on], spec.sizes, draws, 0.6 * work, time_part=0.6)
+        ends = stages.on_draws(states[going_on], spec.sizes, draws, 0.5 * work, time_part=0.6)
     if bracket.seconds_left > 0:
         before, after = stages.values(np.vstack([states[going_on], ends]), 0.1 * work).reshape(2, -1)
         states[going_on] = np.where((after > before)[:, None], ends, states[going_on])

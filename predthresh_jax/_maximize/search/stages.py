@@ -133,7 +133,8 @@ class Stages:
             work / (2 * self.fit_cost + _STEP_COST) / len(states),
             limit_terrain(self.evaluator, self.thresholds),
         )
-        jumps, climbs = int(min(0.35 * steps, _JUMPS_A_CELL["limit"] * self.cells)), int(min(0.3 * steps, _CLIMBS))
+        most = _JUMPS_A_CELL["limit"] * self.cells
+        jumps, climbs = int(min(0.35 * steps, most)), int(min(0.3 * steps, _CLIMBS))
         if self.spec.sample is None:
             phases = [
                 Phase(False, jumps, widths=(0.02, 0.003), sizes=(0.2, 0.01)),
@@ -142,7 +143,9 @@ class Stages:
             ]
         else:
             width = float(np.mean(self.moves.noise) / 4 / max(np.max(self.moves.upper - self.moves.lower), 1e-12))
-            phases = [Phase(False, 2 * jumps, widths=(width, width), sizes=(0.2, 0.01))]
+            phases = [
+                Phase(False, min(5 * jumps, 2 * most), widths=(width, width), sizes=(1.0, 0.01))
+            ]  # with no gradient
         can_climb = self.spec.sample is None and self._has_gradient(terrain)
         walk = Walk(self.evaluator.runtime, terrain, together=16, can_climb=can_climb, always_differentiates=True)
         return self._walked(walk, states, phases, time_part)

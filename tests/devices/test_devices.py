@@ -65,9 +65,10 @@ def as_accelerator(monkeypatch):
     monkeypatch.setattr(runtime.Runtime, "__init__", pretend)
 
 
-@pytest.mark.parametrize(("platform", "dtype"), [("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")])
-def test_every_program_of_the_main_job_lowers(as_accelerator, monkeypatch, platform, dtype):
-    texts = {}
+@pytest.fixture(params=[("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")], ids="-".join)
+def lowered(request, as_accelerator, monkeypatch):
+    """Lower programs for an accelerator in place of running them. It gives the dtype, and a check of their names."""
+    (platform, dtype), texts = request.param, {}
 
     def lower_instead_of_running(program, shared, group):
         leaves, tree = jax.tree.flatten((shared, group))
@@ -78,6 +79,29 @@ def test_every_program_of_the_main_job_lowers(as_accelerator, monkeypatch, platf
         return jax.tree.map(lambda a: jax.numpy.zeros(a.shape, a.dtype), program.jitted.eval_shape(shared, group))
 
     monkeypatch.setattr(runtime.Program, "__call__", lower_instead_of_running)
+
+    def check(*names):
+        assert set(names) <= {program.jitted.__name__ for program, *_ in texts}
+        products = [line for text in texts.values() for line in text.splitlines() if "dot_general %" in line]
+        assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+        for text in texts.values():
+            assert not re.search(r"stablehlo\.(custom_call|scatter|infeed|outfeed|send|recv)", text)  # no host, no LU
+            assert dtype == "float64" or not re.search(r"[<x]f64>", text)
+
+    return dtype, check
+
+
+@pytest.mark.slow
+def test_every_program_of_the_search_lowers(lowered):
+    (dtype, check), covariates = lowered, np.indices((4, 3, 3)).reshape(3, -1).T
+    rising = pt.Problem(covariates, 0.5, states=pt.States(increasing=True, mean=0.4))
+    for problem in (rising, replace(rising, sample=pt.RandomSample(200))):
+        pt.regret_bounds(problem, pt.Logit("likelihood"), time_limit=1000, dtype=dtype)
+    check("_walk")
+
+
+def test_every_program_of_the_main_job_lowers(lowered):
+    dtype, check = lowered
     for predictor in PAPER_PREDICTORS:
         for increasing, n in [(False, None), (True, None), (False, 10), (True, 10)]:
             pt.minimax_thresholds(design(0.5, increasing, n), predictor, dtype=dtype)
@@ -85,14 +109,7 @@ def test_every_program_of_the_main_job_lowers(as_accelerator, monkeypatch, platf
     pt.max_regret(design(n=400), pt.Cell(), dtype=dtype)
     for n in (None, 10):
         pt.regret_by_threshold(design(n=n), pt.Linear(), [0.3, 0.5], dtype=dtype)
-
-    names = {program.jitted.__name__ for program, *_ in texts}
-    assert {"_make_states", "_fit", "_treat_chunk", "_treat_listed", "_worst_in_chunk", "_draw"} <= names
-    products = [line for text in texts.values() for line in text.splitlines() if "dot_general %" in line]
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    for text in texts.values():
-        assert not re.search(r"stablehlo\.(custom_call|scatter|infeed|outfeed|send|recv)", text)  # no host, no LU
-        assert dtype == "float64" or not re.search(r"[<x]f64>", text)
+    check("_make_states", "_fit", "_treat_chunk", "_treat_listed", "_worst_in_chunk", "_draw")
 
 
 @pytest.fixture

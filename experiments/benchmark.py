@@ -1,6 +1,6 @@
 """Our speed beside the alternatives', in one run: python experiments/benchmark.py [PART ...]
 
-The parts are main, scale, calls, search, waits and earlier, or earlier=COMMIT. By default all are run.
+The parts are main, scale, calls, search, rules, waits and earlier, or earlier=COMMIT. By default all are run.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 from device_use import CALLS, README_ANALYSIS, device_use, write_masses
+from real_size_rules import DESIGNS, best_rule, cell_frequencies, joint_search
 from searches import MANY_CELLS, step_seconds, worst_found
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -242,6 +243,23 @@ def search(folder: Path) -> None:
             print(f"  {link:9} {kind:6} {times} cells: {found[4096][kind] / found[256][kind]:.0f}x for 16x the cells")
 
 
+def rules(folder: Path) -> None:
+    print('optimal_rule(over="set"), cold, beside cell frequencies with searched thresholds')
+    for name in DESIGNS:
+        found, cells = measure(best_rule, name), measure(cell_frequencies, name)
+        print(
+            f"  {name:22} {found['seconds']:5.1f} s {found['GiB']:5.2f} GiB  [{found['lower']:.5f}, "
+            f"{found['upper']:.5f}] {found['status']}, deterministic {found['deterministic']:.5f}, "
+            f"worth {found['worth']}x; cells {cells['value']:.5f} {cells['status']}"
+        )
+    for over in ("grid", "set"):
+        found = measure(joint_search, "mammography", over)
+        print(
+            f"search_jointly on mammography, over the {over}: {found['seconds']:5.1f} s {found['GiB']:5.2f} GiB  "
+            f"{found['value']:.5f} {found['status']}"
+        )
+
+
 def waits(folder: Path) -> None:
     print("With an accelerator's chunk sizes, on this machine's device")
     print(f"  {'':34} {'waits':>6} {'fits computed':>14} {'needed':>11}")
@@ -275,7 +293,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         print(json.dumps(globals()[sys.argv[2]](*json.loads(sys.argv[3]))))
     else:
-        parts = {part.__name__: part for part in (main, scale, calls, search, waits, earlier)}
+        parts = {part.__name__: part for part in (main, scale, calls, search, rules, waits, earlier)}
         chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
         if any(name not in parts or (commit and name != "earlier") for name, *commit in chosen):
             raise SystemExit(__doc__)

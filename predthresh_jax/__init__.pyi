@@ -32,9 +32,10 @@ from predthresh_jax._problem.predictors.linear import Linear as Linear
 from predthresh_jax._problem.predictors.linear import ThroughCells as ThroughCells
 from predthresh_jax._problem.predictors.logit import Logit as Logit
 from predthresh_jax._problem.problem import Problem as Problem
+from predthresh_jax._problem.results import OptimalRule as OptimalRule
 from predthresh_jax._problem.results import Regret as Regret
 from predthresh_jax._problem.results import SampleSize as SampleSize
-from predthresh_jax._problem.rules import OptimalRule as OptimalRule
+from predthresh_jax._problem.rules import CutRule as CutRule
 from predthresh_jax._problem.rules import Rule as Rule
 from predthresh_jax._problem.samples.random_sample import RandomSample as RandomSample
 from predthresh_jax._problem.samples.stratified import Stratified as Stratified

@@ -37,8 +37,8 @@ def save_archive(path: StrPath, kind: str, version: int, arrays: Mapping[str, Ar
     write_atomically(path, buffer.getvalue())
 
 
-def load_archive(path: StrPath, kind: str, version: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """Read the arrays back, which must include `names`. Nothing is unpickled, and checksums are verified."""
+def load_archive(path: StrPath, kind: str, names: Mapping[int, tuple[str, ...]]) -> dict[str, np.ndarray]:
+    """Read the arrays back, which must include the `names` of its version. Nothing is unpickled."""
     content = io.BytesIO(Path(path).read_bytes())
     try:
         with zipfile.ZipFile(content) as archive:
@@ -51,11 +51,11 @@ def load_archive(path: StrPath, kind: str, version: int, names: tuple[str, ...])
         raise InputError(f"{path} is damaged, or is not a predthresh_jax {kind} ({error}).") from error
     if found_kind != f"predthresh_jax {kind}":
         raise InputError(f"{path} holds a {found_kind}, not a {kind}.")
-    if found_version != version:
+    if found_version not in names:
         raise InputError(
-            f"{path} has format version {found_version}, and this release reads version {version}. "
+            f"{path} has format version {found_version}, and this release reads up to version {max(names)}. "
             "Upgrade predthresh_jax."
         )
-    if missing := [name for name in names if name not in arrays]:
+    if missing := [name for name in names[found_version] if name not in arrays]:
         raise InputError(f"{path} is damaged: it lacks {', '.join(missing)}.")
     return arrays

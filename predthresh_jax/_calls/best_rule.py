@@ -3,23 +3,27 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from predthresh_jax._calls.reporting import announced, reported, warn
 from predthresh_jax._devices.settings import TIME_LIMIT, Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._maximize.choose import nature_for
+from predthresh_jax._maximize.choose import nature_for, refuse_unused
 from predthresh_jax._minimize.candidates import best_candidates, candidates_of, default_candidate_notes, refuse_too_many
 from predthresh_jax._minimize.no_data import best_without_data
-from predthresh_jax._minimize.optimal import best_on_grid
+from predthresh_jax._minimize.rule_on_grid import best_on_grid
 from predthresh_jax._problem import checks
+from predthresh_jax._problem.predictors.averages import Cell, Kernel
 from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import Regret
-from predthresh_jax._problem.rules import OptimalRule
+from predthresh_jax._problem.results import OptimalRule, Regret
 from predthresh_jax._types import DType, Method, Numbers, Over, StrPath
 
 if TYPE_CHECKING:
     import optax
+
+_ERRORS = 2  # standard errors by which a simulated rule must beat an exact one
 
 
 def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: DType = None) -> Regret:
@@ -182,13 +186,15 @@ def search_jointly(
     optimizer: "optax.GradientTransformation | None" = None,
     restarts: int = 2,
     steps: int = 150,
+    over: Over = "grid",
+    time_limit: float | None = None,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
     dtype: DType = None,
     chunk_size: int | None = None,
 ) -> Regret:
-    """Tune a predictor's parameters and the thresholds together against the grid: problem 16 for a family Φ.
+    """Tune a predictor's parameters and the thresholds together: problem 16 for a family Φ.
 
     Args:
         problem: The cells, welfare, states and sample.
@@ -196,6 +202,8 @@ def search_jointly(
         optimizer: Any optax optimiser. By default Adam with a falling rate.
         restarts: Descents that run side by side.
         steps: Of each descent, which runs again each time that worst states are added.
+        over: Judge rules on the "grid" or on the whole convex "set".
+        time_limit: Over the set, seconds after which the best so far is returned (120).
         method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
         draws: Fresh draws behind a simulated value (20,000).
         seed: Of simulations and searches.
@@ -204,6 +212,7 @@ def search_jointly(
 
     Returns:
         A `Regret` whose `predictor` is an ordinary one, and whose `value` is its maximum regret with `thresholds`.
+        It is never above that of `search_thresholds` for the predictor given, or for `Cell()` if that is a kernel.
 
     Example:
         >>> import predthresh_jax as pt
@@ -212,30 +221,40 @@ def search_jointly(
         >>> found.value < pt.max_regret(problem, pt.Cell()).value
         True
     """
-    from predthresh_jax._minimize.joint import joint_descent, neighbour_kernel, search_both
+    from predthresh_jax._minimize.joint import joint_descent, search_both
 
     spec, descent = spec_of(problem), joint_descent(optimizer, restarts=restarts, steps=steps)
     settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
-    start = neighbour_kernel(spec) if predictor is None else checked_predictor(predictor)
-    return announced(reported(search_both(spec, start, settings, descent)), settings)
+    start = None if predictor is None else checked_predictor(predictor)
+    results = [reported(choice) for choice in search_both(spec, start, settings, descent, over, time_limit)]
+    best = min(results[::-1], key=lambda result: result.value + _ERRORS * result.std_error)
+    if isinstance(best.predictor, Cell):  # as a member of the family that was searched
+        best = replace(best, predictor=Kernel(np.eye(spec.cells)))
+    return announced(replace(best, trace=results[0].trace), settings)
 
 
 def optimal_rule(
     problem: Problem,
     *,
+    over: Over = "grid",
     gap: float = 0.01,
     time_limit: float = TIME_LIMIT,
+    seed: int = 0,
     dtype: DType = None,
     chunk_size: int | None = None,
 ) -> OptimalRule:
-    """The minimax-regret rule over the grid: problem 16 for all functions of the counts, randomised ones included.
+    """The minimax-regret rule: problem 16 for all functions of the counts, randomised ones included.
 
     Args:
         problem: The cells, known welfare, states and a finite sample.
-        gap: It stops when `upper` is within this fraction of `lower`.
+        over: "grid" lists every sample, so it takes about ten people a cell. "set" judges the rule on the whole convex
+            set, takes `Stratified` cells of any size and number, and gives a deterministic version too.
+        gap: The game stops when its bounds are within this fraction of each other. Over the set, merging counts
+            into classes and cells into blocks leaves `upper` further from `lower`.
         time_limit: Seconds, after which the bounds so far are returned.
-        dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: States held at once on each device. No result depends on it.
+        seed: Of the states that the game starts from, and of a simulated lower bound.
+        dtype: On the grid, "float64" or "float32", which is the default on TPUs. Bounds over the set use float64.
+        chunk_size: States of the grid held at once on each device. No result depends on it.
 
     Returns:
         An `OptimalRule`: the `rule`, bounds on its maximum regret that always hold, and the least favourable prior.
@@ -246,8 +265,14 @@ def optimal_rule(
         >>> round(best.upper, 2), best.rule([[0], [1]]).round(1).tolist()
         (0.06, [[0.0], [1.0]])
     """
-    settings = Settings(method="exact", dtype=dtype, chunk_size=chunk_size)
+    settings = Settings(method="exact", seed=seed, dtype=dtype, chunk_size=chunk_size)
     gap, time_limit = checks.positive("gap", gap), checks.positive("time_limit", time_limit)
-    best = best_on_grid(spec_of(problem), settings, gap, time_limit)
+    if checks.choice("over", over, ("grid", "set")) == "grid":
+        best = best_on_grid(spec_of(problem), settings, gap, time_limit)
+    else:
+        from predthresh_jax._minimize.rule_on_set import best_on_set  # imports SciPy
+
+        refuse_unused(over, chunk_size=chunk_size)
+        best = best_on_set(spec_of(problem), settings.seed, gap, time_limit)
     warn(best.notes)
     return best

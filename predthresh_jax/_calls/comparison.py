@@ -11,8 +11,7 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._minimize.candidates import can_list_vectors, candidates_of, refuse_too_many
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import Regret
-from predthresh_jax._problem.rules import OptimalRule
+from predthresh_jax._problem.results import OptimalRule, Regret
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import DType, Method, Numbers, Over, Way
 
@@ -73,7 +72,8 @@ def compare(
             the vectors are too many.
         candidates: The thresholds to choose among, 0.1 to 0.9 by default.
         optimal: True, or a result of `optimal_rule`, adds a row for the best of all rules and a column
-            `above_optimal`: each value less the lower bound on that rule's.
+            `above_optimal`: each value less the lower bound on that rule's. It is found over the set if `over`
+            says so and the cell sizes are fixed.
         over: Judge the rules on the "grid" or on the whole convex "set".
         time_limit: Over the set, seconds for each predictor (120).
         method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
@@ -101,7 +101,8 @@ def compare(
     questions, named = list(map(Question, _checked_ways(spec, ways, candidates))), named_predictors(predictors)
     contest = Contest([Entry(spec, each, questions, settings, over, time_limit, candidates) for each in named.values()])
     if not isinstance(optimal, OptimalRule) and checks.flag("optimal", optimal):
-        optimal = optimal_rule(problem, dtype=dtype)
+        on_set = over == "set" and spec.sizes is not None and spec.sizes.is_fixed
+        optimal = optimal_rule(problem, over="set" if on_set else "grid", dtype=dtype)
     rows = [_row("no data", "none", no_data_regret(problem, dtype=dtype), over)]
     answers = contest.run(reported)
     warn_of([result for results in answers for result in results], settings)
@@ -110,5 +111,5 @@ def compare(
     if not isinstance(optimal, OptimalRule):
         return pd.DataFrame(rows)
     best = {"predictor": "optimal rule", "way": "none", "value": optimal.upper, "std_error": 0.0}
-    table = pd.DataFrame([*rows, best | {"status": "exact on the grid"}])
+    table = pd.DataFrame([*rows, best | {"status": optimal.status}])
     return table.assign(above_optimal=table["value"] - optimal.lower)

@@ -81,9 +81,9 @@ def _by_candidates(games: Sequence[tuple[Nature, bool]], candidates: Numbers | N
 
 def _by_way(nature: Nature, way: Way, candidates: Numbers | None) -> Choice:
     if way == "searched":
-        from predthresh_jax._minimize.thresholds import search, threshold_descent  # imports optax
+        from predthresh_jax._minimize.thresholds import search, usual_descent  # imports optax
 
-        return search(nature, threshold_descent(restarts=8, steps=150))
+        return search(nature, usual_descent())
     return _by_candidates([(nature, way == "common")], candidates)[0]
 
 

@@ -58,7 +58,7 @@ class Checkpoint:
         self._save()  # an unwritable path fails now, and not after an hour
 
     def _load(self) -> None:
-        stored = load_archive(self.path, "checkpoint", _VERSION, ("work", "layout", "sweeps", "counts", "rows"))
+        stored = load_archive(self.path, "checkpoint", {_VERSION: ("work", "layout", "sweeps", "counts", "rows")})
         same_jax, same_trace = stored.get("function", self.function) == self.function
         if stored["work"] != self.work or (same_jax and not same_trace):
             raise InputError(

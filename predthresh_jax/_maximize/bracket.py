@@ -10,6 +10,7 @@ import numpy as np
 from predthresh_jax._evaluate.evaluator import Evaluator
 
 _POLISH = np.geomspace(0.02, 0.0005, 10)  # as parts of the span of each risk
+_ERRORS = 10  # standard errors, which stand for that span if they are less
 _KEPT = 8  # states
 _SPACING = 0.02  # of the range of all risks: states nearer than this count as one
 
@@ -81,7 +82,10 @@ class Bracket:
 
     def polish(self) -> None:
         """Reach the nearest maximum by random steps of falling size. It is for exact values."""
-        random, span = np.random.default_rng(0), self.region.upper - self.region.lower
+        spec, random = self.evaluator.spec, np.random.default_rng(0)
+        span = np.minimum(
+            self.region.upper - self.region.lower, _ERRORS * spec.standard_errors(np.mean(spec.break_even_range, 0))
+        )
         for size in _POLISH:
             if self.seconds_left > 0:
                 steps = random.normal(size=(32, len(span))) + 2 * random.normal(size=(32, 1))
@@ -91,11 +95,13 @@ class Bracket:
         self.upper = min(self.upper, float(upper) + self.rounding)
 
 
-def distinct(states: np.ndarray, values: np.ndarray, keep: int) -> tuple[np.ndarray, np.ndarray]:
+def distinct(
+    states: np.ndarray, values: np.ndarray, keep: int, spacing: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The states of highest value, leaving out those very near a higher one."""
     order, kept = np.argsort(-values, kind="stable"), list[int]()
-    spacing = _SPACING * np.ptp(states)
+    apart = _SPACING * np.ptp(states) if spacing is None else spacing
     while len(order) and len(kept) < keep:
         kept.append(order[0])
-        order = order[np.abs(states[order] - states[order[0]]).max(1) > spacing]
+        order = order[(np.abs(states[order] - states[order[0]]) > apart).any(1)]
     return states[kept], values[kept]

@@ -51,14 +51,14 @@ def nature_for(
     evaluator: Evaluator, over: Over, time_limit: float | None = None, *, call: PyTree = None, questions: int = 1
 ) -> Nature:
     if checks.choice("over", over, ("grid", "set")) == "grid":
-        _refuse_unused(over, time_limit=time_limit)
+        refuse_unused(over, time_limit=time_limit)
         return grid_nature(evaluator, call=call)
     seconds = TIME_LIMIT if time_limit is None else checks.positive("time_limit", time_limit)
-    _refuse_unused(over, checkpoint=evaluator.settings.checkpoint, chunk_size=evaluator.settings.chunk_size)
+    refuse_unused(over, checkpoint=evaluator.settings.checkpoint, chunk_size=evaluator.settings.chunk_size)
     return SetNature(evaluator, seconds, questions=questions)
 
 
-def _refuse_unused(over: Over, **keywords: object) -> None:
+def refuse_unused(over: Over, **keywords: object) -> None:
     for name, value in keywords.items():
         if value is not None:
             raise InputError(f"{name} has no effect with over={over!r}. Leave it out.")

@@ -1,5 +1,8 @@
 """Search a predictor's parameters and the thresholds together."""
 
+import time
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,21 +12,31 @@ from jax import Array
 from jax.tree_util import Partial
 
 from predthresh_jax._devices.runtime import Runtime, padded
-from predthresh_jax._devices.settings import Settings
+from predthresh_jax._devices.settings import TIME_LIMIT, Effort, Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo
-from predthresh_jax._maximize.choose import grid_nature
+from predthresh_jax._maximize.choose import nature_for
+from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.on_grid import GridNature
+from predthresh_jax._maximize.search.starts import random_states
+from predthresh_jax._maximize.search.terrains import moves_of
 from predthresh_jax._minimize.descent import Descent, descent_of
 from predthresh_jax._minimize.game import Choice, play
-from predthresh_jax._minimize.thresholds import search_from, short_descent, threshold_span
+from predthresh_jax._minimize.thresholds import (
+    ROUNDS,
+    search,
+    search_from,
+    short_descent,
+    threshold_span,
+    usual_descent,
+)
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.averages import Kernel
+from predthresh_jax._problem.predictors.averages import Cell, Kernel
 from predthresh_jax._problem.predictors.base import Predictor, Tuning, run, tuning_of
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._types import PyTree
+from predthresh_jax._types import Over, PyTree
 from predthresh_jax.kernels._arrays import total
 from predthresh_jax.kernels._binomial import expect
 from predthresh_jax.kernels._links import ranks_of
@@ -31,18 +44,24 @@ from predthresh_jax.kernels._regret import cell_regrets, smooth_decide
 
 _RATE = 0.01  # of the default optimiser
 _STATES = 192  # that the gradient sees
+_GUARDS = 64  # of them, which hurt earlier rules and so keep a descent from going that way again
 _MOST_LISTED = 1 << 16  # samples; beyond that the gradient uses draws
-_DRAWS = 256  # in each state, for the gradient
+_DRAWS = 128  # in each state, for the gradient
 _FIRST_STREAM = 1000  # each round has its own draws, from this stream on
 _COMPARING = Draws(1024, stream=1)  # for telling rules apart
 _ROUNDS = 8
+_ASTRAY = 2  # times the best regret: the next round does not start from a rule that loses more
+_SIMULATED_ROUNDS = 5  # of tuning and then of the search for thresholds, which by simulation never settle
+_IN_A_ROUND = Effort(search_work=2.5e7, search_draws=2048)  # for nature, whose answers there only guide the descent
+_TIME_PART = 0.25  # of the time limit: for each search of thresholds, and for the rounds
 _NEIGHBOUR_WEIGHT = 0.2  # in the kernel that a search starts from, for each step between two cells
+_MOST_BORROWED = 2  # observations that it takes from a typical neighbour, since more would bias a large cell
 
 
 class _Rule(NamedTuple):
     params: PyTree
     thresholds: np.ndarray
-    nature: GridNature
+    evaluator: Evaluator
 
 
 def _smooth_regrets(data: tuple, parameters: tuple, width: Array) -> Array:
@@ -59,20 +78,17 @@ def _factors(factors_of: Partial, states: Array) -> tuple[Array, Array]:
 
 
 class _JointPlanner:
-    def __init__(self, first: GridNature, tuning: Tuning, descent: Descent) -> None:
-        self.evaluator, self.spec, self.sweeper = first.evaluator, first.spec, first.sweeper
-        self.tuning, self.descent, self.span = tuning, descent, np.ptp(threshold_span(first.spec))
-        seed = self.evaluator.settings.seed
-        self.random = np.random.default_rng(seed)
-        self.best = self.latest = _Rule(tuning.params, self.spec.default_thresholds, first)
-        worst = first.worst_case(self.best.thresholds).states
-        self.states = np.vstack([worst, self.sweeper.grid.random_states(4 * _STATES, seed)])
+    def __init__(self, evaluator: Evaluator, tuning: Tuning, descent: Descent, states: np.ndarray) -> None:
+        self.evaluator, self.spec, self.states = evaluator, evaluator.spec, states
+        self.tuning, self.descent, self.span = tuning, descent, np.ptp(threshold_span(self.spec))
+        self.random = np.random.default_rng(evaluator.settings.seed)
+        self.best = self.latest = _Rule(tuning.params, self.spec.default_thresholds, evaluator)
+        self.guards = states[self.random.permutation(len(states))[:_GUARDS]]
         self.traces: list[np.ndarray] = []
 
     def _rule(self, params: PyTree, thresholds: np.ndarray) -> _Rule:
         evaluator = Evaluator.build(self.spec, self.tuning.predictor(params), self.evaluator.settings)
-        thresholds = thresholds.astype(float).clip(0, self.spec.highest_threshold)
-        return _Rule(params, thresholds, GridNature(evaluator, self.sweeper))
+        return _Rule(params, thresholds.astype(float).clip(0, self.spec.highest_threshold), evaluator)
 
     def _samples(self, states: np.ndarray) -> tuple:
         """Frequencies and weights to fit, and the factors that average over them (None for a plain mean)."""
@@ -89,21 +105,32 @@ class _JointPlanner:
         return drawn.frequencies.reshape(spec.cells, -1), sizes, None
 
     def _values(self, rule: _Rule) -> np.ndarray:
-        return rule.nature.evaluator.values(self.states, rule.thresholds, _COMPARING)
+        return rule.evaluator.values(self.states, rule.thresholds, _COMPARING)
 
     def value(self, rule: _Rule) -> float:
         return float(self._values(rule).max())
 
+    def hardest(self) -> np.ndarray:
+        return np.vstack(
+            [self.guards[: _GUARDS // 2], self.states[np.argsort(-self._values(self.best))[: _GUARDS // 2]]]
+        )
+
     def add(self, states: np.ndarray) -> None:
         self.states = np.unique(np.vstack([self.states, states]), axis=0)
-        self.best = min(self.best, self.latest, key=self.value)
+        values, least = self._values(self.latest), self.value(self.best)
+        self.guards = np.vstack([self.states[np.argsort(-values)[: _GUARDS // _ROUNDS]], self.guards])[:_GUARDS]
+        if values.max() < least:
+            self.best = self.latest
+        elif values.max() > _ASTRAY * least:
+            self.latest = self.best
 
     def choose(self) -> tuple[_Rule, float]:
         """The first round ranges widely, and later ones stay near the latest rule."""
         restarts, is_first, values = self.descent.restarts, not self.traces, self._values(self.latest)
-        # Mostly the states that hurt now, and some others that a large step could make hurt.
-        order = np.argsort(-values * self.random.uniform(0.3 if is_first else 0.8, 1, len(values)))[:_STATES]
-        states = padded(self.states[order].T, _STATES)
+        # Mostly the states that hurt now, and some that hurt a little less.
+        order = np.argsort(-values * self.random.uniform(0.3 if is_first else 0.8, 1, len(values)))
+        chosen = np.vstack([self.guards, self.states[order]])[:_STATES]
+        states = padded(chosen.T, _STATES)
         spread = np.append(0, np.geomspace(0.02, 0.1, restarts - 1)) * (1 if is_first else 0.2)
 
         def scatter(leaf: np.ndarray) -> np.ndarray:
@@ -114,7 +141,7 @@ class _JointPlanner:
             _smooth_regrets,
             data=(self.tuning.fit, self.evaluator.stakes, self.span, states, *self._samples(states)),
             starts=jax.tree.map(scatter, (self.latest.params, self.latest.thresholds / self.span)),
-            present=np.arange(_STATES) < len(order),
+            present=np.arange(_STATES) < len(chosen),
             scale=max(float(values.max()), 1e3 * self.evaluator.resolution),
             widths=(0.03 if is_first else 0.01, 0.002),
             softness=(1 / 20, 1 / 100),
@@ -130,11 +157,42 @@ def joint_descent(optimizer: optax.GradientTransformation | None, *, restarts: i
 
 
 def neighbour_kernel(spec: Spec) -> Kernel:
-    ranks = ranks_of(spec.columns)
-    return Kernel(_NEIGHBOUR_WEIGHT ** sum(np.abs(rank[:, None] - rank) for rank in ranks.T))
+    typical = 1 if spec.sizes is None else max(spec.fit_weights.mean(), 1)
+    weight, ranks = min(_NEIGHBOUR_WEIGHT, _MOST_BORROWED / typical), ranks_of(spec.columns)
+    return Kernel(weight ** sum(np.abs(rank[:, None] - rank) for rank in ranks.T))
 
 
-def search_both(spec: Spec, predictor: Predictor, settings: Settings, descent: Descent) -> Choice:
+def _tuned(
+    first: Evaluator, tuning: Tuning, descent: Descent, rival: Nature, nature_of: Callable[[Evaluator], Nature]
+) -> Choice:
+    """`rival` has found the worst states of a rule that is not tuned."""
+    spec, settings, deadline = first.spec, first.settings, time.monotonic() + rival.seconds
+    if isinstance(rival, GridNature):
+        states = rival.sweeper.grid.random_states(4 * _STATES, settings.seed)
+    else:
+        states = random_states(spec, moves_of(spec), 4 * _STATES, np.random.default_rng(settings.seed))
+    quick = Evaluator.build(spec, first.predictor, replace(settings, effort=_IN_A_ROUND))
+    worst = nature_of(quick).worst_case(spec.default_thresholds, 0.0).states
+    planner = _JointPlanner(quick, tuning, descent, np.vstack([worst, rival.known_states, states]))
+    play(
+        planner,
+        worst_states=lambda rule, claim: nature_of(rule.evaluator).worst_case(rule.thresholds, claim).states,
+        slack=lambda claim: -np.inf,  # a descent makes no claim to be the best, so every round is played
+        keep_going=lambda done: (
+            done < (_SIMULATED_ROUNDS if first.simulates else _ROUNDS) and time.monotonic() < deadline
+        ),
+    )
+    nature = nature_of(Evaluator.build(spec, planner.best.evaluator.predictor, settings))
+    rounds = _SIMULATED_ROUNDS if first.simulates else ROUNDS
+    choice = search_from(nature, [planner.best.thresholds], short_descent(), rounds, planner.hardest())
+    return choice._replace(trace=np.concatenate(planner.traces))
+
+
+def search_both(
+    spec: Spec, start: Predictor | None, settings: Settings, descent: Descent, over: Over, time_limit: float | None
+) -> list[Choice]:
+    """The tuned rule, and then its rivals: searched thresholds for the user's start, and for `Cell()` if a kernel."""
+    predictor = neighbour_kernel(spec) if start is None else start
     with Runtime(settings.dtype).scope():
         tuning = tuning_of(predictor, spec)
     if tuning is None:
@@ -142,12 +200,14 @@ def search_both(spec: Spec, predictor: Predictor, settings: Settings, descent: D
             f"predictor is {checks.show(predictor)}, which has no parameters to search. Give a Kernel to start "
             "from, Parametric(function, params), or None. search_thresholds tunes the thresholds alone."
         )
-    planner = _JointPlanner(grid_nature(Evaluator.build(spec, predictor, settings)), tuning, descent)
-    play(
-        planner,
-        worst_states=lambda rule, claim: rule.nature.worst_case(rule.thresholds).states,
-        slack=lambda claim: -np.inf,  # a descent makes no claim to be the best, so every round is played
-        keep_going=lambda done: done < _ROUNDS,
-    )
-    choice = search_from(planner.best.nature, [planner.best.thresholds], short_descent())
-    return choice._replace(trace=np.concatenate(planner.traces))
+    if over == "set":
+        time_limit = _TIME_PART * (TIME_LIMIT if time_limit is None else checks.positive("time_limit", time_limit))
+
+    def nature_of(evaluator: Evaluator) -> Nature:
+        return nature_for(evaluator, over, time_limit)
+
+    first = Evaluator.build(spec, predictor, settings)
+    nature_of(first)  # refuses what is too large, before any work
+    plain = [Cell()] * isinstance(predictor, Kernel) + [predictor] * (start is not None)
+    rivals = [search(nature_of(Evaluator.build(spec, each, settings)), usual_descent()) for each in plain]
+    return [_tuned(first, tuning, descent, rivals[0].nature, nature_of), *rivals]

@@ -23,7 +23,7 @@ from predthresh_jax.kernels._arrays import einsum
 _RATE = 0.02  # of the default optimiser, on thresholds scaled to their span
 _STATES = 256  # that the gradient sees
 _MOST_NUMBERS = 1 << 24  # in their table, so that it sees fewer when the cells are many
-_ROUNDS = 60  # at most, since a search need not settle
+ROUNDS = 60  # at most, since a search need not settle
 _EVEN, _NEAR = 201, 21  # candidates across the span, and about break-even for a rare outcome
 _ZOOM = np.linspace(-0.005, 0.005, 41)  # of the span: a second pass, twenty times finer, about the first's answer
 _EDGE = 0.02  # of the span: how far beyond its ends the infinite thresholds stand in the descent
@@ -35,6 +35,11 @@ _STRIDES = (12, 4, 1, 1)  # in candidates
 
 def threshold_descent(optimizer: optax.GradientTransformation | None = None, *, restarts: int, steps: int) -> Descent:
     return descent_of(optimizer, rate=_RATE, restarts=restarts, steps=steps)
+
+
+def usual_descent() -> Descent:
+    """That of `search_thresholds`, with its defaults."""
+    return threshold_descent(restarts=8, steps=150)
 
 
 def short_descent() -> Descent:
@@ -129,8 +134,10 @@ class _ThresholdPlanner(RegretTable):
         return self.thresholds(best), self._worst(best)
 
 
-def search_from(nature: Nature, starts: list[np.ndarray], descent: Descent, rounds: float = _ROUNDS) -> Choice:
-    """Thresholds no worse than any of `starts`."""
+def search_from(
+    nature: Nature, starts: list[np.ndarray], descent: Descent, rounds: float = ROUNDS, states: np.ndarray | None = None
+) -> Choice:
+    """Thresholds no worse than any of `starts`. Hard `states` that are known already save rounds."""
     spec = nature.spec
 
     def worst(thresholds: np.ndarray) -> float:
@@ -145,6 +152,8 @@ def search_from(nature: Nature, starts: list[np.ndarray], descent: Descent, roun
         nature.worst_case(start)
     best = min(starts, key=worst)
     planner = _ThresholdPlanner(nature, np.sort(np.column_stack([fine_candidates(spec), best])), best, descent)
+    if states is not None:
+        planner.add(states)
     best = better_of(best, planner)
     if not nature.evaluator.simulates:
         near = (best[:, None] + np.ptp(threshold_span(spec)) * _ZOOM).clip(0, spec.highest_threshold).round(15)

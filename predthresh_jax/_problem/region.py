@@ -70,10 +70,73 @@ class Region:
         least, greatest = envelopes(self.as_arrays.jumps, low.reshape(-1, cells).T, high.reshape(-1, cells).T)
         return least.T.reshape(low.shape), greatest.T.reshape(high.shape)
 
+    def trimmed(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The boxes `[boxes, cells]` that may meet the set, cut down by the links, and a mask of which they were."""
+        low, high = self.envelopes(low, high)
+        inside = (low <= high + SLACK).all(1)
+        if self.mean is not None:
+            inside &= (low @ self.shares <= self.mean + SLACK) & (high @ self.shares >= self.mean - SLACK)
+        return np.minimum(low, high)[inside], high[inside], inside
+
+    def _links_among(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of places in `cells` and their limits, with those that hold by way of other cells."""
+        places = np.full(len(self.lower), -1)
+        places[cells] = np.arange(len(cells))
+        inside = places[self.links.pairs] >= 0
+        if (inside[:, 0] == inside[:, 1]).all():  # no link leaves them
+            return places[self.links.pairs[inside[:, 0]]], self.links.limits[inside[:, 0]]
+        if self.links.max_step is None:
+            steps = self.links.ranks[cells, None] - self.links.ranks[cells]
+            reach = np.where((steps >= 0).all(-1) & steps.any(-1), 0.0, np.inf)
+        else:
+            starts = np.where(np.arange(len(self.lower)) == cells[:, None], 0.0, np.inf)
+            reach = self.envelopes(-starts, starts)[1][:, cells]
+        pairs = np.argwhere(np.isfinite(reach) & ~np.eye(len(reach), dtype=bool))
+        return pairs, reach[*pairs.T]
+
+    def part(self, cells: np.ndarray, linked: bool = True) -> "Region":
+        """A set that holds these cells' risks in every state. It keeps a known mean only if they are all the cells."""
+        pairs, limits = self._links_among(cells) if linked else (np.zeros((0, 2), int), np.zeros(0))
+        links = Links(pairs, limits, self.links.ranks[cells], self.links.increasing and linked, self.links.max_step)
+        mean = self.mean if linked and len(cells) == len(self.lower) else None
+        return Region(self.lower[cells], self.upper[cells], links, self.shares[cells], mean)
+
     def retract(self, states: np.ndarray) -> np.ndarray:
         """Move `[..., cells]` into the set. States inside stay where they are."""
         flat = np.ascontiguousarray(states.reshape(-1, len(self.lower)).T, float)
         return into_set(self.as_arrays, flat).T.reshape(states.shape)
+
+
+def components_of(region: Region) -> list[np.ndarray]:
+    """The sets of cells whose risks restrict each other, directly or not."""
+    from scipy import sparse
+
+    cells, pairs = len(region.lower), region.links.pairs
+    if region.mean is not None:
+        return [np.arange(cells)]
+    count, labels = sparse.csgraph.connected_components(
+        sparse.coo_array((np.ones(len(pairs)), pairs.T), (cells, cells))
+    )
+    return np.split(np.argsort(labels, kind="stable"), np.bincount(labels, minlength=count).cumsum()[:-1])
+
+
+def chains_of(region: Region, cells: np.ndarray, longest: int, by_steps: bool = True) -> list[np.ndarray]:
+    """The cells in runs of about equal length, along which risk cannot fall, or else moves by `max_step` at most."""
+    ranks, links = region.links.ranks, region.links
+    if not links.increasing and not (by_steps and links.max_step is not None):
+        return list(cells[:, None])
+    longest = -(-len(cells) // -(-len(cells) // longest))
+    chains: list[list[int]] = []
+    tops, lengths = np.zeros_like(ranks), np.zeros(len(ranks), int)  # of each chain so far
+    for cell in cells[np.argsort(ranks[cells].sum(1), kind="stable")].tolist():
+        steps = ranks[cell] - tops[: len(chains)]
+        follows = (steps >= 0).all(1) & (steps.any(1) if links.increasing else steps.sum(1) == 1)
+        chain = np.append(follows & (lengths[: len(chains)] < longest), True).argmax()  # the first, or a new one
+        if chain == len(chains):
+            chains.append([])
+        chains[chain].append(cell)
+        tops[chain], lengths[chain] = ranks[cell], lengths[chain] + 1
+    return list(map(np.array, chains))
 
 
 def region_of(states: States, covariates: np.ndarray, shares: np.ndarray) -> Region:

@@ -6,9 +6,11 @@ import numpy as np
 
 from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.printing import Columns, Printable
+from predthresh_jax._problem.rules import CutRule, Rule
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._text import percent
 
+_GUARANTEES = {True: "proven", False: "worst value found"}
 _WAYS = {
     "limit": "in the limit",
     "exact": "for finite samples",
@@ -169,3 +171,74 @@ class SampleSize(Printable):
 
     def _columns(self) -> Columns:
         return {"n": self.sizes, "maximum regret": self.values}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OptimalRule(Printable):
+    """Bounds on the least maximum regret, over the grid or the whole set, of any function of the counts.
+
+    `optimal_rule` gives one. It is problem 16 with no restriction on the rule, which the paper does not solve.
+
+    Attributes:
+        lower: The Bayes regret under `prior`, less three times `std_error`. No rule has a maximum regret below it.
+        upper: The maximum regret of `rule`, or a proven bound on it. But see `proven`.
+        rule: The best rule found.
+        prior: The least favourable prior found: a probability for each of `states`.
+        states: `[states, cells]`, the likeliest first. Cells that nothing links take their risks independently.
+        notes: Warnings about this result.
+        over: "grid" or "set". The fields below are for the set.
+        proven: Whether `upper` is proven. If not, it is the worst value found, and the true one may be higher.
+        std_error: Of the Bayes regret, if that is simulated.
+        deterministic: A version of `rule` that never randomises, explains itself, and works as a predictor.
+        deterministic_upper: Its own guarantee.
+        deterministic_proven: Whether that is proven.
+        worth_in_data: About how many times larger every cell must be for cell frequencies, each with its own best
+            threshold, to lose as little as `upper`. None if no size would do, or if nothing can be lost.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> best = pt.optimal_rule(pt.Problem([0], welfare=0.5, sample=pt.Stratified(1)))
+        >>> round(best.lower, 2), round(best.upper, 2)
+        (0.06, 0.06)
+    """
+
+    lower: float
+    upper: float
+    rule: Rule
+    prior: np.ndarray
+    states: np.ndarray
+    notes: tuple[str, ...] = ()
+    over: str = "grid"
+    proven: bool = True
+    std_error: float = 0.0
+    deterministic: CutRule | None = None
+    deterministic_upper: float | None = None
+    deterministic_proven: bool = False
+    worth_in_data: float | None = None
+
+    @property
+    def status(self) -> str:
+        """What kind of number `upper` is."""
+        return "exact on the grid" if self.over == "grid" else _GUARANTEES[self.proven]
+
+    def _sentence(self) -> str:
+        if self.over == "set":
+            simulated = "simulated, less three standard errors" if self.std_error else "proven"
+            worth = f" Cell frequencies would need about {self.worth_in_data} times the data." * bool(
+                self.worth_in_data
+            )
+            return (
+                f"Over the whole set, no rule has a maximum regret below {self.lower:.6g} ({simulated}). This one has "
+                f"{self.upper:.6g} ({self.status}), and its deterministic version {self.deterministic_upper:.6g} "
+                f"({_GUARANTEES[self.deterministic_proven]}).{worth} The least favourable prior:"
+            )
+        return (
+            f"The best rule's maximum regret on the grid is between {self.lower:.6g} and {self.upper:.6g} "
+            "(proven). The least favourable prior:"
+        )
+
+    def _columns(self) -> Columns:
+        return {
+            "probability": self.prior,
+            **{f"risk {cell}": risks for cell, risks in enumerate(self.states.T)},
+        }

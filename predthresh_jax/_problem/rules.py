@@ -1,17 +1,25 @@
-"""A treatment rule as a table over samples, its file, and the result that holds the best one."""
+"""Treatment rules that read the counts, as a table over samples or as cuts, and their files."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 
-from predthresh_jax._errors import InputError
+from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.printing import Columns, Printable
+from predthresh_jax._problem.cuts import Block, Lookup, chance_of_b, lookup_of, needed_events
+from predthresh_jax._problem.predictors.base import Model, Predictor
+from predthresh_jax._problem.spec import Spec
 from predthresh_jax._storage import load_archive, save_archive
 from predthresh_jax._types import Numbers, StrPath
 
-_VERSION = 1
+_TABLE_VERSION, _TABLE_NAMES = 1, ("sizes", "probabilities")
+_CUTS_VERSION, _CUTS_NAMES = 2, ("sizes", "block_lengths", "cells", "classes", "edges", "needed")
+_MOST_LISTED = 1 << 25  # probabilities
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,13 +76,24 @@ class Rule:
         if not design.size:
             covered = f"sizes that sum to {self.sizes[0].sum()}" if len(self.sizes) > 1 else self.sizes[0].tolist()
             raise InputError(f"sizes is {checks.show(sizes)}; the rule is for {covered}.")
+        return self._treat(self._counts(events, sizes), int(design[0]))
+
+    def _counts(self, events: Numbers, sizes: np.ndarray) -> np.ndarray:
         counts = checks.whole("events", events, 0, max_axes=None)
-        if counts.shape[-1:] != (cells,) or (counts > sizes).any():
+        if counts.shape[-1:] != sizes.shape or (counts > sizes).any():
             raise InputError(
                 f"events is {checks.show(counts)}; it needs one count a cell, at most {checks.show(sizes)}."
             )
-        strides = [math.prod((sizes[cell + 1 :] + 1).tolist()) for cell in range(cells)]
-        return self.probabilities[np.prod(self.sizes[: design[0]] + 1, 1).sum() + counts @ strides]
+        return counts
+
+    def _treat(self, counts: np.ndarray, design: int) -> np.ndarray:
+        sizes = self.sizes[design]
+        strides = [math.prod((sizes[cell + 1 :] + 1).tolist()) for cell in range(len(sizes))]
+        return self.probabilities[np.prod(self.sizes[:design] + 1, 1).sum() + counts @ strides]
+
+    def _stored(self) -> tuple[int, dict[str, np.ndarray]]:
+        """The version of the format, and the arrays."""
+        return _TABLE_VERSION, {"sizes": self.sizes, "probabilities": self.probabilities}
 
     def save(self, path: StrPath) -> None:
         """Write the rule to a file that `Rule.load` reads.
@@ -91,7 +110,7 @@ class Rule:
             ...     pt.Rule.load(f"{folder}/rule.npz").sizes.tolist()
             [[2]]
         """
-        save_archive(path, "rule", _VERSION, {"sizes": self.sizes, "probabilities": self.probabilities})
+        save_archive(path, "rule", *self._stored())
 
     @classmethod
     def load(cls, path: StrPath) -> "Rule":
@@ -101,7 +120,7 @@ class Rule:
             path: The file to read.
 
         Returns:
-            The `Rule` that was saved.
+            The `Rule` or `CutRule` that was saved.
 
         Example:
             >>> import tempfile
@@ -112,50 +131,139 @@ class Rule:
             ...     pt.Rule.load(f"{folder}/rule.npz")([1]).tolist()
             [0.5]
         """
-        stored = load_archive(path, "rule", _VERSION, ("sizes", "probabilities"))
-        return cls(stored["sizes"], stored["probabilities"])
+        stored = load_archive(path, "rule", {_TABLE_VERSION: _TABLE_NAMES, _CUTS_VERSION: _CUTS_NAMES})
+        if stored["version"] == _TABLE_VERSION:
+            return Rule(stored["sizes"], stored["probabilities"])
+        try:
+            return CutRule(stored["sizes"], _blocks_in(stored))
+        except (ValueError, TypeError, IndexError) as error:
+            raise InputError(f"{path} is damaged: {error}.") from error
 
     def __repr__(self) -> str:
         samples, cells = self.probabilities.shape
         return f"A rule that gives the probability of B in {cells} cells for each of {samples:,} samples."
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class OptimalRule(Printable):
-    """Bounds on the least maximum regret, over the grid, of any function of the counts.
+def _fit(lookup: Lookup, sizes: Array, frequencies: Array, weights: Array) -> Array:
+    events = jnp.round(frequencies * sizes[:, None])
+    return chance_of_b(events, needed_events(lookup, events))
 
-    `optimal_rule` gives one. It is problem 16 with no restriction on the rule, which the paper does not solve.
 
-    Attributes:
-        lower: The Bayes regret under `prior`. No rule has a maximum regret below it.
-        upper: The exact maximum regret of `rule`.
-        rule: The best rule found.
-        prior: The least favourable prior found: a probability for each of `states`.
-        states: `[states, cells]`, the likeliest first.
-        notes: Warnings about this result.
+class CutRule(Rule, Predictor):
+    """A rule that gives a cell B once its events reach a number, which may depend on a few other cells' counts.
+
+    So more events in a cell never move it from B to A. `optimal_rule(problem, over="set")` makes these, as its
+    answer to problem 16. One that never randomises is also a predictor, of 0 for A and 1 for B.
+
+    Args:
+        sizes: `[cells]`, the people in each.
+        blocks: The tables of events needed.
 
     Example:
         >>> import predthresh_jax as pt
-        >>> best = pt.optimal_rule(pt.Problem([0], welfare=0.5, sample=pt.Stratified(1)))
-        >>> round(best.lower, 2), round(best.upper, 2)
-        (0.06, 0.06)
+        >>> problem = pt.Problem([0], welfare=0.8, sample=pt.Stratified(100))
+        >>> rule = pt.optimal_rule(problem, over="set").deterministic
+        >>> rule.explain([25])
+        ['B, since 25 events reach the 21 needed']
     """
 
-    lower: float
-    upper: float
-    rule: Rule
-    prior: np.ndarray
-    states: np.ndarray
-    notes: tuple[str, ...] = ()
+    _blocks: tuple[Block, ...]
+    _lookup: Lookup
 
-    def _sentence(self) -> str:
-        return (
-            f"The best rule's maximum regret on the grid is between {self.lower:.6g} and {self.upper:.6g} "
-            "(proven). The least favourable prior:"
-        )
+    def __init__(self, sizes: Numbers, blocks: Sequence[Block]) -> None:
+        checked = checks.whole("sizes", sizes, 0)[None]
+        checks.assign(self, sizes=checked, _blocks=tuple(blocks), _lookup=lookup_of(blocks))
 
-    def _columns(self) -> Columns:
-        return {
-            "probability": self.prior,
-            **{f"risk {cell}": risks for cell, risks in enumerate(self.states.T)},
+    @property
+    def probabilities(self) -> np.ndarray:  # type: ignore[override]
+        """`[samples, cells]`, as for any `Rule`, if the samples are few enough to list."""
+        if (samples := math.prod((self.sizes[0] + 1).tolist())) * self.sizes.size > _MOST_LISTED:
+            raise TooLargeError(
+                f"The rule has {checks.magnitude(samples)} samples, too many to list. Call it on counts."
+            )
+        return self(np.indices(self.sizes[0] + 1).reshape(self.sizes.size, -1).T)
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether every probability of B is 0 or 1."""
+        return not (self._lookup.needed % 1).any()
+
+    def needed(self, events: Numbers) -> np.ndarray:
+        """The events that each cell needs for B, given the others' `events[..., cells]`.
+
+        A fraction randomises: 4.25 gives B for 5 events, and with probability 0.75 for 4.
+        """
+        counts = self._counts(events, self.sizes[0])
+        return needed_events(self._lookup, counts.reshape(-1, self.sizes.size).T).T.reshape(counts.shape)
+
+    def _treat(self, counts: np.ndarray, design: int) -> np.ndarray:
+        return chance_of_b(counts, self.needed(counts))
+
+    def explain(self, events: Numbers) -> list[str]:
+        """Each cell's treatment and the reason for it, given one sample's `events[cells]`."""
+        counts = self._counts(events, self.sizes[0])
+        if counts.ndim != 1:
+            raise InputError(f"events has shape {counts.shape}; explain takes one sample, with a count for each cell.")
+        given = [", given the other cells" * bool(strides.any()) for strides in self._lookup.strides]
+        cells = zip(counts.tolist(), self.needed(counts).tolist(), self.sizes[0].tolist(), given, strict=True)
+        return [_reason(count, needed, size) + others for count, needed, size, others in cells]
+
+    def _stored(self) -> tuple[int, dict[str, np.ndarray]]:
+        edges = [each for block in self._blocks for each in block.edges]
+        return _CUTS_VERSION, {
+            "sizes": self.sizes[0],
+            "block_lengths": np.array([len(block.cells) for block in self._blocks]),
+            "cells": np.concatenate([block.cells for block in self._blocks]),
+            "classes": np.array([len(each) + 1 for each in edges]),
+            "edges": np.concatenate(edges),
+            "needed": np.asarray(self._lookup.needed),
         }
+
+    def _bind(self, spec: Spec) -> Model:
+        if spec.sizes is None or not spec.sizes.is_fixed or not np.array_equal(spec.fit_weights, self.sizes[0]):
+            raise InputError(
+                f"The rule is for Stratified({checks.show(self.sizes[0])}), but sample is {spec.sample!r}."
+            )
+        return Model(Partial(_fit, self._lookup, spec.fit_weights), cost=2, blocks=self._blocks)
+
+    def _check_for_users(self) -> None:
+        if not self.is_deterministic:
+            raise InputError("predictor is a rule that randomises. Use the deterministic version of the optimal rule.")
+
+    def _name(self) -> str:
+        return "optimal rule"
+
+    def __repr__(self) -> str:
+        kind = "deterministic" if self.is_deterministic else "randomised"
+        return f"A {kind} rule that cuts each cell's count of events, for cells of {checks.show(self.sizes[0])}."
+
+
+def _reason(count: int, needed: float, size: int) -> str:
+    events, ending = ("1 event", "es") if count == 1 else (f"{count:,} events", "")
+    if needed == 0 or needed > size + 1 - 1e-9:
+        return f"{'A' if needed else 'B'}, whatever its own events"
+    if count >= needed:
+        return f"B, since {events} reach{ending} the {math.ceil(needed):,} needed"
+    if count + 1 > needed:
+        return (
+            f"B with probability {count + 1 - needed:.3g}, since {events} {'is' if ending else 'are'} on the boundary"
+        )
+    return f"A, since {events} fall{ending[1:]} short of the {math.ceil(needed):,} needed"
+
+
+def _blocks_in(stored: Mapping[str, np.ndarray]) -> list[Block]:
+    """It raises a `ValueError` unless the arrays fit together."""
+    sizes, lengths, cells, classes, edges, needed = (stored[name] for name in _CUTS_NAMES)
+    if sorted(cells) != list(range(len(sizes))) or lengths.sum() != len(cells) or (classes - 1).sum() != len(edges):
+        raise ValueError("its cells and classes do not match")
+    all_edges, blocks = np.split(edges, (classes - 1).cumsum()[:-1]), []
+    for places in np.split(np.arange(len(cells)), lengths.cumsum()[:-1]):
+        tables = []
+        for place in places:
+            shape = np.where(places == place, 1, classes[places])
+            table, needed = np.split(needed, [shape.prod()])
+            if not ((table >= 0) & (table <= sizes[cells[place]] + 1)).all() or (np.diff(all_edges[place]) <= 0).any():
+                raise ValueError("a count is out of range")
+            tables.append(table.reshape(shape))
+        blocks.append(Block(cells[places], tuple(all_edges[place] for place in places), tuple(tables)))
+    return blocks

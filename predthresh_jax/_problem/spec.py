@@ -10,8 +10,9 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.grid import levels_of
 from predthresh_jax._problem.region import Region, region_of
 from predthresh_jax._problem.samples.base import CellSizes, Sample
+from predthresh_jax._problem.samples.stratified import FixedSizes
 from predthresh_jax._problem.states import States
-from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, largest_errors, stakes_of
+from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, largest_errors, payoffs_of, stakes_of
 from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._regret import Stakes
 
@@ -23,8 +24,8 @@ class Spec:
     covariates: np.ndarray  # [cells] or [cells, features]
     welfare: np.ndarray | Payoffs | UnknownWelfare
     shares: np.ndarray  # [cells]
-    states: States | np.ndarray  # or the user's own [states, cells]
-    sample: Sample | None  # None is the limit
+    states: States | Region | np.ndarray  # the last is the user's own [states, cells]
+    sample: Sample | CellSizes | None  # None is the limit
 
     @property
     def cells(self) -> int:
@@ -88,7 +89,9 @@ class Spec:
     @cached_property
     def region(self) -> Region | None:
         """None for the user's own array, which is not a convex set."""
-        return region_of(self.states, self.columns, self.shares) if isinstance(self.states, States) else None
+        if isinstance(self.states, States):
+            return region_of(self.states, self.columns, self.shares)
+        return self.states if isinstance(self.states, Region) else None
 
     def convex_set(self, call: str = "This call") -> Region:
         if self.region is None:
@@ -100,12 +103,12 @@ class Spec:
 
     @property
     def increasing(self) -> bool:
-        return isinstance(self.states, States) and self.states.increasing
+        return self.region is not None and self.region.links.increasing
 
     @property
     def own_states(self) -> np.ndarray:
         """The user's array `[states, cells]`, which is empty if `States` describes them."""
-        return np.zeros((0, self.cells)) if isinstance(self.states, States) else self.states
+        return self.states if isinstance(self.states, np.ndarray) else np.zeros((0, self.cells))
 
     @cached_property
     def levels(self) -> tuple[np.ndarray, ...]:
@@ -127,7 +130,7 @@ class Spec:
 
     @cached_property
     def sizes(self) -> CellSizes | None:
-        return None if self.sample is None else self.sample._cell_sizes(self.shares)
+        return self.sample._cell_sizes(self.shares) if isinstance(self.sample, Sample) else self.sample
 
     @property
     def fit_weights(self) -> np.ndarray:
@@ -137,3 +140,17 @@ class Spec:
     def standard_errors(self, risks: np.ndarray) -> np.ndarray:
         """Of each cell's frequency. The limit and an empty cell count as one observation."""
         return np.sqrt(risks * (1 - risks) / np.maximum(self.fit_weights, 1))
+
+    # Some of the cells
+
+    def part(self, cells: np.ndarray, linked: bool = True) -> "Spec":
+        """For known welfare and fixed sizes. Shares stay as they are, so that the parts' regrets add."""
+        welfare = payoffs_of(self.stakes.slope[cells], self.stakes.intercept[cells, 0])
+        region, sizes = self.convex_set().part(cells, linked), FixedSizes(self.fit_weights[cells].astype(int))
+        return Spec(self.covariates[cells], welfare, self.shares[cells], region, sizes)
+
+    @property
+    def identity(self) -> tuple:
+        """Equal for parts in which any function of the counts has the same regret."""
+        region = self.convex_set()
+        return self.stakes, self.fit_weights, region.lower, region.upper, region.reach, region.mean

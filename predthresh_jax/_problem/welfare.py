@@ -101,6 +101,11 @@ def stakes_of(welfare: np.ndarray | Payoffs | UnknownWelfare, shares: np.ndarray
     return Stakes(shares, slope, intercept[:, None], np.zeros((cells, 1)), np.ones((cells, 1, 1)))
 
 
+def payoffs_of(slope: np.ndarray | float, intercept: np.ndarray) -> Payoffs:
+    """Those under which B gains `slope × risk + intercept`."""
+    return Payoffs(a0=0, a1=0, b0=intercept, b1=slope + intercept)
+
+
 def largest_errors(stakes: Stakes, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The most that one person can lose by A, and by B, for risks within bounds. Negative if it is always right."""
     return stakes.slope * upper + stakes.intercept.max(1), -(stakes.slope * lower + stakes.intercept.min(1))

@@ -1,4 +1,4 @@
-"""Bounds on a polynomial over boxes, from its Bernstein coefficients on the unit cube."""
+"""Bounds on a polynomial over boxes, from its Bernstein coefficients."""
 
 import math
 
@@ -41,18 +41,20 @@ def _multipliers(rise: Array, rows: Array, room: Array) -> tuple[Array, Array]:
 
 
 def bound_boxes(
-    coefficients: Array, low: Array, high: Array, ends: Array, rows: Array, limits: Array
+    coefficients: Array, frame: Array, low: Array, high: Array, ends: Array, rows: Array, limits: Array
 ) -> tuple[Array, Array]:
     """An upper bound `[boxes]` and a promising point `[boxes, cells]` for each box `low` to `high`.
 
+    `coefficients[boxes or 1, ...]` are on the boxes `frame[2, boxes, cells]`, which hold the boxes themselves.
     The function is the polynomial plus, for each cell, a line whose values at the box's two ends are
     `ends[2, boxes, cells]`. It is bounded where rows p ≤ limits, by adding Lagrange terms. Without them a
     maximum on a face of the set would be approached only at the rate of the boxes' width.
     """
-    shape, boxes = coefficients.shape, len(low)
-    local = jnp.broadcast_to(coefficients.ravel(), (boxes, coefficients.size))
+    shape, boxes = coefficients.shape[1:], len(low)
+    local = jnp.broadcast_to(coefficients, (boxes, *shape))
+    start, end = (ratio(side - frame[0], frame[1] - frame[0]).clip(0, 1) for side in (low, high))
     for cell, length in enumerate(shape):
-        matrix = _restriction(length - 1, low[:, cell], high[:, cell])
+        matrix = _restriction(length - 1, start[:, cell], end[:, cell])
         local = einsum("bor,bno->brn", local.reshape(boxes, length, -1), matrix)
     local = local.reshape(boxes, *shape)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import einsum, ratio
+from predthresh_jax.kernels._arrays import SameArray, einsum, ratio
 
 # A binomial's standard deviation is at most √n / 2, so a window of 8.5 √n counts reaches 8.5 of them each way.
 _WINDOW_PER_ROOT = 8.5
@@ -96,7 +96,7 @@ def quantile(width: int, size: Array, risk: Array, uniform: Array) -> Array:
     return first[..., None] + below.astype(risk.dtype)
 
 
-def joint(factors: Sequence[Array]) -> Array:
+def joint(factors: Sequence[SameArray]) -> SameArray:
     """The probabilities `[Π outcomes, states]` of independent parts, each `[outcomes, states]`."""
     product = factors[0]
     for factor in factors[1:]:

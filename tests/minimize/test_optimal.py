@@ -83,8 +83,8 @@ def test_format_version_1_stays_readable(tmp_path):
 
 def test_other_files_are_refused(tmp_path):
     path = tmp_path / "rule.npz"
-    save_archive(path, "rule", 2, {})
-    with pytest.raises(pt.InputError, match="version 2"):
+    save_archive(path, "rule", 3, {})
+    with pytest.raises(pt.InputError, match="version 3"):
         pt.Rule.load(path)
     np.savez(path, format="predthresh_jax rule", version=1, sizes=np.array([{}], object), probabilities=[0])
     with pytest.raises(pt.InputError, match="damaged"):
@@ -99,7 +99,7 @@ def test_other_files_are_refused(tmp_path):
     [
         ({"sample": None}, "finite sample"),
         ({"welfare": pt.UnknownWelfare()}, "known welfare"),
-        ({"sample": pt.Stratified(5000)}, "25,010,001"),
+        ({"sample": pt.Stratified(5000)}, '25,010,001.*over="set"'),
     ],
 )
 def test_refusals(change, message):

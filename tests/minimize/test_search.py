@@ -63,6 +63,17 @@ def test_joint_search_of_a_users_parameters(method):
     assert pt.max_regret(SMALL, found.predictor, found.thresholds).value < 0.7 * pt.max_regret(SMALL, start).value
 
 
+@pytest.mark.parametrize("over", ["grid", "set"])
+def test_joint_search_is_no_worse_than_searched_thresholds(over):
+    """A kernel that pools everything, with too few steps to learn better."""
+    problem, start = pt.Problem([0, 1], [0.4, 0.7], sample=pt.Stratified([6, 4])), pt.Kernel(np.ones((2, 2)))
+    found = pt.search_jointly(problem, start, steps=2, over=over)
+    assert isinstance(found.predictor, pt.Kernel) and found.over == over
+    assert all(found.value <= pt.search_thresholds(problem, each, over=over).value for each in (start, pt.Cell()))
+    judge = pt.regret_bounds if over == "set" else pt.max_regret
+    assert judge(problem, found.predictor, found.thresholds).value == pytest.approx(found.value, abs=1e-4)
+
+
 def test_refusals():
     with pytest.raises(pt.InputError, match="no parameters"):
         pt.search_jointly(SMALL, pt.Logit())

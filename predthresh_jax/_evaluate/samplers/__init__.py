@@ -5,6 +5,7 @@ from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.listing import can_list
 from predthresh_jax._evaluate.samplers.base import Sampler
+from predthresh_jax._evaluate.samplers.cut_tables import CutTables
 from predthresh_jax._evaluate.samplers.exact import Exact
 from predthresh_jax._evaluate.samplers.limit import Limit
 from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo, PaperSimulation
@@ -26,6 +27,8 @@ def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
         return PaperSimulation(spec, spec.sizes, fitter, settings)
     if settings.method == "monte_carlo":
         return MonteCarlo(spec, spec.sizes, fitter, settings)
+    if fitter.model.blocks:
+        return CutTables(spec, fitter.model.blocks, fitter)
     samples, most, is_listable = spec.sizes.count_samples(), settings.effort.most_listed, can_list(spec, spec.sizes)
     if cells_stand_apart(spec, fitter.model) and (most is not None or samples > _FEW_SAMPLES or not is_listable):
         return OwnCounts(spec, fitter)

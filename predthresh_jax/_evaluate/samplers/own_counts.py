@@ -8,6 +8,7 @@ from jax import Array
 
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group, expand, select
 from predthresh_jax._evaluate.samplers.base import Draws, Sampler
+from predthresh_jax._problem.cuts import at_least
 from predthresh_jax._problem.predictors.base import Model
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._binomial import window_width
@@ -28,14 +29,10 @@ def cells_stand_apart(spec: Spec, model: Model) -> bool:
 
 def own_chances(sizes: np.ndarray, cuts: np.ndarray, risks: np.ndarray) -> np.ndarray:
     """P(a cell's own frequency is above a cut), `[cells, cuts, states]`, on the host in float64."""
-    from scipy.special import betainc
-
     sizes = np.maximum(sizes, 1)[:, None]
     near = np.floor(np.clip(cuts, -1, 2) * sizes) - 1
-    needed = (near + 1 + sum(~decide((near + step) / sizes, cuts) for step in (1, 2)))[..., None]
-    spare = sizes[..., None] - needed
-    tail = betainc(needed.clip(1), spare.clip(0) + 1, risks[:, None])
-    return np.where(needed <= 0, 1.0, np.where(spare < 0, 0.0, tail))
+    needed = near + 1 + sum(~decide((near + step) / sizes, cuts) for step in (1, 2))
+    return at_least(needed[..., None], sizes[..., None], risks[:, None])
 
 
 def _spread_chunk(size: int, trailing: list[Array], local: tuple) -> Array:

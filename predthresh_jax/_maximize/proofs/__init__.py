@@ -6,6 +6,7 @@ from predthresh_jax._evaluate.samplers.own_counts import reads_own_counts
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.boxes import bound_by_boxes, can_bound
 from predthresh_jax._maximize.proofs.cellwise import bound_own_counts
+from predthresh_jax._maximize.proofs.patches import bound_cut_tables
 from predthresh_jax._maximize.proofs.patterns import bound_affine, bound_classifier
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 
@@ -20,6 +21,8 @@ def prove(bracket: Bracket) -> None:
         bound_affine(bracket, matrix=predictions[:, :-1] - predictions[:, -1:], intercept=predictions[:, -1])
     if spec.sample is None and model.rules is not None:
         bound_classifier(bracket, model.rules)
+    if model.blocks:
+        bound_cut_tables(bracket, model.blocks)
     if reads_own_counts(spec, model) or (model.own_frequency and spec.sample is None and not bracket.is_done):
         bound_own_counts(bracket)
     if not bracket.is_done and spec.sizes is not None and can_bound(spec.sizes.most) and sampler.listed is not None:

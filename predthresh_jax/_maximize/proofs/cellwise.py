@@ -1,32 +1,19 @@
-"""Bounds for `Cell()`, whose regret is a sum of functions of one risk each."""
+"""Bounds for rules such as `Cell()`, whose regret is a sum of functions of one risk each."""
+
+import time
+from collections.abc import Callable
 
 import numpy as np
 
 from predthresh_jax._evaluate.samplers.own_counts import own_chances
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._problem.region import Region
+from predthresh_jax._problem.region import chains_of
+from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._regret import decide, gain_regret
 
 _SPLITS = 128  # intervals bisected in each cell, each round
 _MOST_ROUNDS = 200
 _MOST_NODES = 1 << 22  # in all cells together, which bounds the memory
-
-
-def _chains(region: Region) -> list[list[int]]:
-    """Cells in runs along which risk cannot fall. The links that these leave out only loosen a bound."""
-    ranks = region.links.ranks
-    if not region.links.increasing:
-        return [[cell] for cell in range(len(ranks))]
-    chains: list[list[int]] = []
-    tops = np.zeros_like(ranks)  # of each chain so far
-    for cell in np.argsort(ranks.sum(1), kind="stable").tolist():
-        steps = ranks[cell] - tops[: len(chains)]
-        chain = np.append((steps >= 0).all(1) & steps.any(1), True).argmax()  # the first below it, or a new one
-        if chain == len(chains):
-            chains.append([])
-        chains[chain].append(cell)
-        tops[chain] = ranks[cell]
-    return chains
 
 
 def _best_through(scores: np.ndarray) -> np.ndarray:
@@ -39,14 +26,32 @@ def _best_through(scores: np.ndarray) -> np.ndarray:
 
 
 def bound_own_counts(bracket: Bracket) -> None:
-    """For `Cell()`, q rises with the cell's own risk, so its values at an interval's ends bound it inside.
+    """For `Cell()`. A cell with no observations is taken to get the worse treatment, unless its threshold fixes it."""
+    spec, cuts = bracket.evaluator.spec, bracket.thresholds[:, None]
 
-    This closes the gap on a box or a chain of increasing risks, at any sample size and number of cells. A cell
-    with no observations is taken to get the worse treatment, unless its threshold leaves it no choice.
+    def chances(risks: np.ndarray) -> np.ndarray:
+        return decide(risks, cuts) if spec.sample is None else own_chances(spec.fit_weights, cuts, risks)[:, 0]
+
+    is_free = (spec.fit_weights[:, None] == 0) & decide(1.0, cuts) & ~decide(0.0, cuts)
+    state, _, most = bound_by_own_risks(spec, chances, bracket.tolerance, bracket.deadline, is_free)
+    bracket.prove(most)
+    bracket.offer(state[None])
+
+
+def bound_by_own_risks(
+    spec: Spec,
+    chances: Callable[[np.ndarray], np.ndarray],
+    tolerance: float,
+    deadline: float,
+    is_free: np.ndarray | bool = False,
+) -> tuple[np.ndarray, float, float]:
+    """The worst risks found, their regret, and a bound, when q `[cells, risks]` rises with each cell's own risk.
+
+    Its values at an interval's ends then bound it inside. This closes the gap on a box or a chain of increasing
+    risks. Other links are left out, which only loosens the bound.
     """
-    evaluator, region, stakes = bracket.evaluator, bracket.region, bracket.evaluator.stakes
-    sizes, cuts, chains = evaluator.spec.fit_weights, bracket.thresholds[:, None], _chains(region)
-    is_free = (sizes[:, None] == 0) & decide(1.0, cuts) & ~decide(0.0, cuts)
+    region, stakes = spec.convex_set(), spec.stakes
+    chains = chains_of(region, np.arange(spec.cells), spec.cells, by_steps=False)
     lower, upper, state = region.lower[:, None], region.upper[:, None], region.lower.copy()
     risks, treated = np.zeros((2, len(state), 0))
     ends = [np.unique([lower[chain], upper[chain]]) for chain in chains]
@@ -54,8 +59,7 @@ def bound_own_counts(bracket: Bracket) -> None:
     for chain, nodes in zip(chains, ends, strict=True):  # whose cells share their nodes
         new[chain] = np.append(nodes, np.linspace(nodes[0], nodes[-1], new.shape[1] - len(nodes)))
     for _ in range(min(_MOST_ROUNDS, max(_MOST_NODES // new.size, 1))):
-        own = decide(new, cuts) if evaluator.spec.sample is None else own_chances(sizes, cuts, new)[:, 0]
-        chance = np.where(is_free, new < evaluator.spec.default_thresholds[:, None], own)
+        chance = np.where(is_free, new < spec.default_thresholds[:, None], chances(new))
         risks, treated = np.hstack([risks, new]), np.hstack([treated, chance])
         order = risks.argsort(1)
         risks, treated = np.take_along_axis(risks, order, 1), np.take_along_axis(treated, order, 1)
@@ -73,7 +77,6 @@ def bound_own_counts(bracket: Bracket) -> None:
             )
             state[chain], least, most = nodes[reached.argmax(1)], least + reached.max(), most + bounded.max()
             new[chain] = ((nodes[1:] + nodes[:-1]) / 2)[np.argsort(-bounded.max(0))[:_SPLITS]]
-        if most - least <= bracket.tolerance / 2 or bracket.seconds_left <= 0:
+        if most - least <= tolerance / 2 or time.monotonic() > deadline:
             break
-    bracket.prove(most)
-    bracket.offer(state[None])
+    return state, least, most

@@ -12,7 +12,7 @@ The work is planned in linear fits, so that a seed fixes the answer. The clock o
 
 import numpy as np
 
-from predthresh_jax._maximize.bracket import Bracket, Restarts
+from predthresh_jax._maximize.bracket import Bracket, Restarts, distinct
 from predthresh_jax._maximize.search.blocks import BLOCKS
 from predthresh_jax._maximize.search.stages import Stages, best_of
 from predthresh_jax._maximize.search.starts import alike_states, random_states
@@ -22,6 +22,7 @@ _FROM_BLOCKS = 24  # of them, the rest being random
 _FEW_CELLS = 6  # random starts cover these without a regression's help
 _MOST_STARTS = 8192  # random states, from which the restarts are picked
 _STEPS_WANTED = 2500  # for a restart on draws, which sets how many go on and with how many draws
+_WIDER = 8  # times as many restarts, at most, for few cells in the limit
 _OFFERED = 4
 _NEAR_BEST = 0.98
 
@@ -31,9 +32,16 @@ def _explored(stages: Stages, work: float) -> tuple[list[np.ndarray], float]:
     spec, model = stages.spec, stages.evaluator.model
     tries = int(np.clip(0.05 * work / (stages.fit_cost + 5 * spec.cells), _RESTARTS, _MOST_STARTS))
     starts = random_states(spec, stages.moves, tries, stages.random)
-    found = [best_of(starts, stages.blurred_values(starts), _RESTARTS)]
+    values = stages.blurred_values(starts)
+    found = [best_of(starts, values, _RESTARTS)]
     if model.own_frequency or stages.bracket.seconds_left <= 0:
         return found, work
+    if spec.sample is None and spec.cells <= _FEW_CELLS:  # the worst state may lie in a narrow region, and fits are few
+        number = _RESTARTS * int(np.clip(0.4 * work / stages.fit_cost / _STEPS_WANTED / _RESTARTS, 1, _WIDER))
+        ends = stages.in_the_limit(distinct(starts, values, number)[0], 0.4 * work, time_part=0.5)
+        return [
+            best_of(np.vstack([ends, found[0]]), stages.values(np.vstack([ends, found[0]]), work), _RESTARTS)
+        ], work / 2
     if spec.welfare_known and spec.cells > _FEW_CELLS:
         part = 0.75 if model.link else 0.25
         if spec.cells > BLOCKS:
@@ -41,8 +49,7 @@ def _explored(stages: Stages, work: float) -> tuple[list[np.ndarray], float]:
             found = [np.vstack([found[0][: _RESTARTS - _FROM_BLOCKS], blocks])]
         found += stages.as_regression(found[0], 0.55 * part * work, time_part=0.6)
         work *= 1 - part
-    is_regression = model.link is not None and len(found) > 1
-    if spec.sample is not None and not is_regression:
+    if spec.sample is not None and not (model.is_regression and len(found) > 1):
         found.append(stages.in_the_limit(found[0], 0.3 * work, time_part=0.25))
     return found, work
 
@@ -74,5 +81,5 @@ def search(bracket: Bracket, work: float) -> None:
         values[going_on] = np.maximum(before, after)
     bracket.offer(best_of(states[going_on], values[going_on], _OFFERED if bracket.seconds_left > 0 else 1))
     bracket.restarts = Restarts(len(states), int((values >= _NEAR_BEST * values.max()).sum()))
-    if spec.sizes is not None and not bracket.evaluator.simulates:
+    if not bracket.evaluator.simulates:
         bracket.polish()

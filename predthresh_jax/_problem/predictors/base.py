@@ -9,6 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from predthresh_jax._problem import checks
+from predthresh_jax._problem.cuts import Block
 from predthresh_jax._problem.predictors.tracing import Snapshot
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
@@ -27,7 +28,9 @@ class Model(NamedTuple):
     affine: bool = False  # in the frequencies, for fixed weights. `fit` must then take NumPy arrays too.
     own_frequency: bool = False  # whether a cell with observations is predicted by its own frequency
     rules: np.ndarray | None = None  # [rules, cells], if it picks the row of zeros and ones with the fewest errors
+    blocks: tuple[Block, ...] = ()  # if it predicts 1 where a cell's own count reaches a cut, and otherwise 0
     link: Literal["identity", "logit"] | None = None  # if it is near a regression on the covariates with this link
+    is_regression: bool = False  # if it is that very regression, as least squares or likelihood fits it for the link
     needs_float64: bool = False  # whether float32 deserves a warning
     snapshot: Snapshot | None = None  # of a user's function
 
@@ -57,6 +60,9 @@ class Predictor(checks.Described, ABC):
 
     def _name(self) -> str:
         return type(self).__name__.lower()
+
+    def _check_for_users(self) -> None:  # noqa: B027
+        """Raise an error if only the solvers may use it."""
 
     def _tuning(self, spec: Spec) -> Tuning | None:
         return None

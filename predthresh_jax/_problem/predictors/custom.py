@@ -127,7 +127,10 @@ class _Function(Predictor):
 
 def checked_predictor(predictor: PredictorLike) -> Predictor:
     if isinstance(predictor, Predictor):
+        predictor._check_for_users()
         return predictor
+    if hasattr(predictor, "probabilities"):
+        raise InputError('predictor is a rule for the grid. Use optimal_rule(problem, over="set").deterministic.')
     if isinstance(predictor, type):
         raise InputError(f"predictor is the class {predictor.__name__}; write {predictor.__name__}().")
     if callable(predictor):

@@ -27,7 +27,7 @@ class Linear(Predictor):
     """
 
     def _bind(self, spec: Spec) -> Model:
-        return Model(Partial(fit_linear, design_of(spec.covariates)), affine=True, link="identity")
+        return Model(Partial(fit_linear, design_of(spec.covariates)), affine=True, link="identity", is_regression=True)
 
 
 def _through_cells(design: Array, chosen: Array, in_limit: Array, frequencies: Array, weights: Array) -> Array:

@@ -46,6 +46,7 @@ class Logit(Predictor):
             Partial(_FITS[self.loss], design, tables),
             cost,
             link="logit",
+            is_regression=self.loss == "likelihood",
             needs_float64=tables is None and design.shape[1] > 0,
         )
 

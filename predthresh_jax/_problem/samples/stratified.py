@@ -34,10 +34,10 @@ class Stratified(Sample):
         checks.assign(self, n=n)
 
     def _cell_sizes(self, shares: np.ndarray) -> CellSizes:
-        return _FixedSizes(checks.per_cell("n", self.n, len(shares)))
+        return FixedSizes(checks.per_cell("n", self.n, len(shares)))
 
 
-class _FixedSizes(CellSizes):
+class FixedSizes(CellSizes):
     is_fixed, unit = True, "a cell, on average"
 
     def __init__(self, sizes: np.ndarray) -> None:

@@ -1,0 +1,37 @@
+"""A rule that cuts each cell's own count. Its q is an exact sum over the other cells' classes, at any sample size."""
+
+import numpy as np
+
+from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Grid
+from predthresh_jax._evaluate.fitting import Fitter
+from predthresh_jax._evaluate.samplers.base import Draws, Sampler
+from predthresh_jax._problem.cuts import Block, block_chances
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._regret import decide
+
+_ENTRIES_PER_FIT = 8  # of the tables, which take as long as a linear fit
+_FITS_PER_CELL = 300  # for its binomial tails
+
+
+class CutTables(Sampler):
+    def __init__(self, spec: Spec, blocks: tuple[Block, ...], fitter: Fitter) -> None:
+        super().__init__(spec, fitter)
+        self.blocks = blocks
+
+    @property
+    def precision(self) -> np.dtype:
+        return np.dtype(np.float64)
+
+    def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
+        treated = np.empty(states.shape)
+        for block in self.blocks:
+            step = max(MOST_NUMBERS // 8 // max(table.size for table in block.needed), 1)
+            for start in range(0, states.shape[1], step):
+                part = (block.cells, slice(start, start + step))
+                treated[part] = block_chances(block, self.spec.fit_weights[block.cells], states[part])
+        if_a, if_b = decide(0.0, cuts)[..., None], decide(1.0, cuts)[..., None]
+        return np.where(if_a, 1.0, if_b * treated[:, None])
+
+    def work(self, grid: Grid) -> float:
+        entries = sum(table.size for block in self.blocks for table in block.needed)
+        return grid.count * (entries // _ENTRIES_PER_FIT + self.spec.cells * _FITS_PER_CELL)

@@ -1,0 +1,188 @@
+"""The best rule for a few linked cells of any size.
+
+Only counts near break-even are in doubt, so each cell's counts are merged into a few classes, and the game is played
+on those. Nature looks for her states anywhere in the set. The merged rule then becomes a cut on each cell's own
+count, which errs no more often in any state (Karlin and Rubin, 1956).
+"""
+
+import math
+import time
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from predthresh_jax._devices.runtime import Runtime
+from predthresh_jax._maximize.bracket import distinct
+from predthresh_jax._maximize.search.starts import alike_states, random_states
+from predthresh_jax._maximize.search.terrains import moves_of
+from predthresh_jax._maximize.search.walk import Phase, Terrain, Walk
+from predthresh_jax._minimize.game import play
+from predthresh_jax._minimize.matching import FIRST_STATES, Players, regrets_of
+from predthresh_jax._problem.cuts import Block, at_least, block_chances, class_chances, table_chances
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._binomial import joint
+
+LARGEST_BLOCK = 5
+_CLASSES = {2: 32, 3: 20, 4: 14, 5: 9}  # by the cells in the block: their combinations cost a step's time
+_MERGED = 2.2  # standard errors from break-even: counts further out are one class
+_DOUBT = 3.0  # standard errors from break-even: a count further out decides alone, whatever the others are
+_CLEAR = 3.5  # standard errors from break-even: a risk further out gives a count in the outer class
+_TABLE = 1024  # risks at which the classes' chances are tabulated for the game, which need not be exact
+_TAIL = 7  # standard errors beyond the outer classes, where that table ends
+_RESTARTS, _ADDED = 96, 32  # of nature's search in a round, and the states that it adds
+_SEARCH = (Phase(False, 12, (1.0, 1.0), (0.02, 0.002)), Phase(True, 24, (1.0, 1.0), (0.3, 0.03)))
+_MOST_ROUNDS = 40
+_SHARPNESS = 60  # of the maximum over states that rounding keeps low, for regrets of 1
+
+
+class BlockRule(NamedTuple):
+    randomised: Block
+    deterministic: Block
+    states: np.ndarray  # of the least favourable prior
+    prior: np.ndarray
+    in_time: bool
+
+
+def _doubtful(spec: Spec, errors: float) -> tuple[np.ndarray, np.ndarray]:
+    """The counts so many standard errors below and above break-even, in a scale that suits rare outcomes too."""
+    sizes, angle = spec.fit_weights, np.arcsin(np.sqrt(spec.default_thresholds))
+    low, high = (
+        np.sin((angle + side * errors / 2 / np.sqrt(sizes.clip(1))).clip(0, np.pi / 2)) ** 2 for side in (-1, 1)
+    )
+    return np.floor(sizes * low), np.ceil(sizes * high)
+
+
+def _edges(spec: Spec) -> list[np.ndarray]:
+    """Every count has its own class if there are few enough. Otherwise classes are narrowest at break-even."""
+    from scipy.special import ndtr, ndtri
+
+    most, edges = _CLASSES[spec.cells], []
+    places = 1.5 * ndtri(np.linspace(ndtr(-_MERGED / 1.5), ndtr(_MERGED / 1.5), most - 1))
+    for size, best, low, high in zip(spec.fit_weights, spec.default_thresholds, *_doubtful(spec, _DOUBT), strict=True):
+        each = np.arange(1, size + 1) if size < most else np.arange(low + 1, min(high + 1, size) + 1)
+        if len(each) >= most:
+            each = np.round(size * best + 0.5 + places * math.sqrt(size * best * (1 - best))).clip(1, size)
+        edges.append(np.unique(each).astype(int))
+    return edges
+
+
+def _class_factors(tables: list[tuple[Array, Array, Array]], states: Array) -> tuple[Array, Array]:
+    parts = []
+    for (first, last, table), risks in zip(tables, states, strict=True):
+        place = jnp.clip((risks - first) / (last - first), 0, 1) * (_TABLE - 1)
+        node = jnp.minimum(place.astype(jnp.int32), _TABLE - 2)
+        parts.append(table[:, node] + (place - node) * (table[:, node + 1] - table[:, node]))
+    return joint(parts[: len(parts) // 2]), joint(parts[len(parts) // 2 :])
+
+
+def _factors_of(spec: Spec, edges: list[np.ndarray]) -> Partial:
+    low, high = (counts / spec.fit_weights.clip(1) for counts in _doubtful(spec, _DOUBT + _TAIL))
+    ends = zip(low, np.where(high > low, high, 1), strict=True)
+    tables = [
+        (first, last, class_chances(its_edges, size, np.linspace(first, last, _TABLE)))
+        for its_edges, size, (first, last) in zip(edges, spec.fit_weights, ends, strict=True)
+    ]
+    return Partial(_class_factors, tables)
+
+
+def _merged_regret(factors_of: Partial, stakes: Array, best: Array, rule: Array, states: Array, *_: Array) -> Array:
+    return regrets_of(stakes * (states - best), factors_of(states), rule)
+
+
+def _telling_nothing(spec: Spec, states: np.ndarray) -> np.ndarray:
+    """Move risks that are far from break-even as far as the others allow.
+
+    The classes cannot tell. But a planner who sees the full counts could read from such risks which state it is.
+    """
+    region, (low, high) = spec.convex_set(), np.array(_doubtful(spec, _CLEAR)) / spec.fit_weights.clip(1)
+    if region.mean is not None:  # one risk cannot move alone
+        return states
+    is_below, is_above = states < low, (states > high) & (spec.fit_weights > 0)
+    least, most, inside = region.trimmed(
+        np.where(is_below, region.lower, states), np.where(is_above, region.upper, states)
+    )
+    moved = states.copy()
+    moved[inside] = np.where(is_below[inside], least, most)
+    return region.retract(moved)
+
+
+def _as_cuts(spec: Spec, edges: list[np.ndarray], rule: np.ndarray) -> Block:
+    """For each combination of the others' classes, the cut that treats as often at break-even."""
+    shape, tables = [len(each) + 1 for each in edges], []
+    for cell, (low, high) in enumerate(zip(*_doubtful(spec, _DOUBT), strict=True)):
+        size, best = spec.fit_weights[cell], spec.default_thresholds[cell, None]
+        classes = class_chances(edges[cell], size, best)[:, 0]
+        treated = np.expand_dims(np.tensordot(classes, rule[cell].reshape(shape), (0, cell)), cell)
+        counts = np.arange(low, min(high + 1, size) + 2)
+        tables.append(np.interp(-treated, -at_least(counts, size, best), counts).round(3))
+    return Block(np.arange(spec.cells), tuple(edges), tuple(tables))
+
+
+def _rounded(spec: Spec, block: Block, states: np.ndarray) -> Block:
+    """Make each cut whole, the weightiest first, in the direction that keeps the largest regret lower."""
+    sizes, risks = spec.fit_weights, states.T
+    gain = spec.shares[:, None] * (spec.stakes.slope[:, None] * risks + spec.stakes.intercept)
+    values = (gain * ((gain > 0) - block_chances(block, sizes, risks))).sum(0)
+    scale, steps = _SHARPNESS / (values.max() or 1), []
+    classes = [class_chances(*each) for each in zip(block.edges, sizes, risks, strict=True)]
+    for cell, needed in enumerate(block.needed):  # what asking for one more event adds to regret, entry by entry
+        fewer, more = (
+            table_chances(np.floor(needed) + up, sizes[cell], risks[cell]).reshape(-1, len(states)) for up in (0, 1)
+        )
+        steps.append(
+            (scale * gain[cell] * joint(classes[:cell] + classes[cell + 1 :]) * (fewer - more)).astype(np.float32)
+        )
+    step, flat = np.concatenate(steps), np.concatenate([needed.ravel() for needed in block.needed])
+    part, scaled, whole = flat % 1, scale * (values - values.max()), np.round(flat)
+    weight = np.abs(step).max(1) * np.minimum(part, 1 - part)
+    for entry in np.argsort(-weight)[: np.count_nonzero(weight > 1e-3)]:
+        options = scaled + np.outer([-part[entry], 1 - part[entry]], step[entry])
+        up = np.exp(options - options.max()).sum(1).argmin()
+        scaled, whole[entry] = options[up], np.floor(flat[entry]) + up
+    tables = np.split(whole, np.cumsum([needed.size for needed in block.needed])[:-1])
+    return block._replace(needed=tuple(t.reshape(needed.shape) for t, needed in zip(tables, block.needed, strict=True)))
+
+
+def best_for_block(spec: Spec, gap: float, deadline: float, seed: int) -> BlockRule:
+    """`spec` has the block's cells alone."""
+    runtime, random, region = Runtime("float32"), np.random.default_rng(seed), spec.convex_set()  # it proves nothing
+    edges, moves = _edges(spec), moves_of(spec)
+    factors_of, stakes = _factors_of(spec, edges), (spec.shares * spec.stakes.slope)[:, None]
+
+    def near_break_even(number: int) -> np.ndarray:
+        common, own = random.normal(size=(number, 1)), random.normal(size=(number, spec.cells))
+        return region.retract(
+            spec.default_thresholds + moves.noise.T * (0.7 * common + 2 * random.random((number, 1)) * own)
+        )
+
+    first = np.vstack(
+        [alike_states(spec, moves)[::2], random_states(spec, moves, 32, random), near_break_even(FIRST_STATES // 2)]
+    )
+    first = _telling_nothing(spec, first)
+    players = Players(spec, runtime, factors_of, math.prod(len(each) + 1 for each in edges), first)
+    seen = [first]
+
+    def worst_states(rule: np.ndarray, claim: float) -> np.ndarray:
+        terrain = Terrain(moves, Partial(_merged_regret, factors_of, stakes, moves.break_even, rule))
+        states, chances = players.prior
+        known = states[random.choice(len(states), _RESTARTS // 2, p=np.sqrt(chances) / np.sqrt(chances).sum())]
+        starts = np.vstack([known, random_states(spec, moves, _RESTARTS // 6, random), near_break_even(_RESTARTS // 3)])
+        walk = Walk(runtime, terrain, _RESTARTS // 2, can_climb=True, always_differentiates=True)
+        ends, values = walk.run(starts, _SEARCH, random, np.inf)
+        ends = _telling_nothing(spec, region.retract(ends))
+        players.judge(rule, np.resize(np.vstack([ends, players.states]), (_RESTARTS + players.room, spec.cells)))
+        seen.append(ends)
+        return distinct(ends, values, _ADDED, spacing=0.1 * moves.noise[:, 0])[0]
+
+    play(
+        players,
+        worst_states,
+        lambda lower: gap * lower,
+        lambda done: done < _MOST_ROUNDS and time.monotonic() < deadline,
+    )
+    block, (states, prior) = _as_cuts(spec, edges, players.rule.astype(float)), players.prior
+    hard = np.vstack([states, *seen[-3:], near_break_even(FIRST_STATES)])
+    return BlockRule(block, _rounded(spec, block, hard), states, prior, time.monotonic() < deadline)

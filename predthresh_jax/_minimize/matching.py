@@ -1,0 +1,130 @@
+"""The game of a planner who picks a treatment for each sample against nature, who picks a prior on some states.
+
+Both players use predictive regret matching (Farina, Kroer and Sandholm, 2021). It needs no step size, which
+matters because the samples' probabilities span many orders of magnitude.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from predthresh_jax._devices.runtime import Runtime, padded
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._arrays import AnyArray, ratio
+from predthresh_jax.kernels._binomial import expect
+
+_STEPS = 50  # between nature's looks for new states
+FIRST_STATES = 256  # room for the prior's states, which doubles when it runs out
+_IDLE = 1e-5  # a state with less of the mean prior, and none of the present one, may be dropped
+
+
+class _Play(NamedTuple):
+    """Where the players stand. Each keeps its clipped regrets for its actions, and their latest change."""
+
+    for_b: AnyArray  # [cells, samples]
+    for_a: AnyArray
+    rule: AnyArray  # [cells, samples], the probability of B
+    mean_rule: AnyArray
+    for_state: AnyArray  # [states]
+    prior: AnyArray
+    mean_prior: AnyArray
+
+
+def regrets_of(gain: Array, factors: tuple, rule: Array) -> Array:
+    return (jnp.maximum(gain, 0) - gain * expect(rule, factors)).sum(0)
+
+
+def _advance(factors_of: Callable, local: tuple) -> tuple[_Play, Array]:
+    """Play some steps, and give the Bayes regret of the mean prior."""
+    states, gain, present, done, start = local
+    factors = factors_of(states)
+    spread = jax.linear_transpose(lambda rule: expect(rule, factors), start.rule)
+
+    def step(number: Array, now: _Play) -> _Play:
+        (score,) = spread(gain * now.prior)  # the prior's expected gain from B, jointly with each sample
+        to_b, to_a = (1 - now.rule) * score, -now.rule * score
+        for_b, for_a = jnp.maximum(now.for_b + to_b, 0), jnp.maximum(now.for_a + to_a, 0)
+        b, a = jnp.maximum(for_b + to_b, 0), jnp.maximum(for_a + to_a, 0)
+        rule = ratio(b, a + b, now.rule)
+        values = regrets_of(gain, factors, rule)
+        change = jnp.where(present, values - (values * now.prior).sum(), 0)
+        for_state = jnp.maximum(now.for_state + change, 0)
+        hope = jnp.maximum(for_state + change, 0)
+        prior = ratio(hope, hope.sum(), now.prior)
+        weight = (5 / (done + number + 5)).astype(gain.dtype)  # later steps count more
+        mean_rule, mean_prior = (
+            now.mean_rule + weight * (rule - now.mean_rule),
+            now.mean_prior + weight * (prior - now.mean_prior),
+        )
+        return _Play(for_b, for_a, rule, mean_rule, for_state, prior, mean_prior)
+
+    end = lax.fori_loop(0, _STEPS, step, start)
+    prior = end.mean_prior / end.mean_prior.sum()
+    bayes = spread(gain * prior)[0] > 0
+    return end, (prior * regrets_of(gain, factors, bayes.astype(gain.dtype))).sum()
+
+
+def _worst_of(factors_of: Callable, local: tuple) -> Array:
+    states, gain, rule = local
+    return regrets_of(gain, factors_of(states), rule).max()
+
+
+class Players:
+    """A `Planner` for `play`. `lower` holds for all states, and so does `upper` if nature's answers are the worst.
+
+    `factors_of` gives the probabilities of the `samples` in `states[cells, states]`, as `expect` takes them.
+    """
+
+    def __init__(self, spec: Spec, runtime: Runtime, factors_of: Partial, samples: int, states: np.ndarray) -> None:
+        self.stakes, self.runtime, self.factors_of = spec.stakes, runtime, factors_of
+        self.states, self.room, self.done = states[:FIRST_STATES], FIRST_STATES, 0
+        half = np.full((spec.cells, samples), 0.5)
+        even = padded(np.ones(len(self.states)) / len(self.states), self.room)
+        self.play = _Play(0 * half, 0 * half, half, half, 0 * even, even, even)
+        self.lower, self.upper, self.rule = -np.inf, np.inf, half
+        self._prior = (self.states, even[: len(self.states)])
+
+    @property
+    def prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The one that gives `lower`: its states, the likeliest first, and their probabilities."""
+        states, chances = self._prior
+        order = np.argsort(-chances)[: np.count_nonzero(chances)]
+        return states[order], chances[order] / chances.sum()
+
+    def _arrays(self, states: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+        gain = self.stakes.shares[:, None] * (self.stakes.slope[:, None] * states.T + self.stakes.intercept)
+        return padded(states.T, length), padded(gain, length)
+
+    def choose(self) -> tuple[np.ndarray, float]:
+        present = np.arange(self.room) < len(self.states)
+        local = (*self._arrays(self.states, self.room), present, np.float32(self.done), self.play)
+        self.play, lower = self.runtime.run_once(_advance, (), self.factors_of, local)
+        self.done += _STEPS
+        if lower > self.lower:
+            self.lower, self._prior = float(lower), (self.states, self.play.mean_prior[present].astype(float))
+        return self.play.mean_rule.clip(0, 1), self.lower
+
+    def judge(self, rule: np.ndarray, states: np.ndarray) -> None:
+        """Keep the rule if it is the best so far, given that its worst state is among these."""
+        upper = float(self.runtime.run_once(_worst_of, (), self.factors_of, (*self._arrays(states, len(states)), rule)))
+        if upper < self.upper:
+            self.upper, self.rule = upper, rule
+
+    def add(self, states: np.ndarray) -> None:
+        """New states take the places of those that the prior has left, and the room doubles if need be."""
+        known = {state.tobytes() for state in self.states}
+        new = np.array([state for state in states if state.tobytes() not in known]).reshape(-1, states.shape[1])
+        by_state = np.stack(self.play[-3:])[:, : len(self.states)]
+        idle = np.flatnonzero((by_state[:2] == 0).all(0) & (by_state[2] < _IDLE))
+        dropped = idle[np.argsort(by_state[2, idle])][: max(len(self.states) + len(new) - self.room, 0)]
+        self.states = np.vstack([np.delete(self.states, dropped, 0), new])
+        self.room *= 2 if len(self.states) > self.room else 1
+        self.play = _Play(*self.play[:4], *padded(np.delete(by_state, dropped, 1), self.room))
+
+    def value(self, rule: np.ndarray) -> float:
+        return self.upper

@@ -1,0 +1,72 @@
+"""The minimax-regret rule over the grid, among all functions of the counts."""
+
+import time
+
+import numpy as np
+
+from predthresh_jax._devices.runtime import Runtime, from_all_hosts
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._errors import InputError, TooLargeError
+from predthresh_jax._evaluate.evaluator import resolution_of
+from predthresh_jax._evaluate.listing import Listing, can_list
+from predthresh_jax._maximize.choose import whole_grid
+from predthresh_jax._maximize.sweep import Sweeper
+from predthresh_jax._minimize.game import play
+from predthresh_jax._minimize.matching import FIRST_STATES, Players
+from predthresh_jax._problem.checks import magnitude
+from predthresh_jax._problem.coarseness import grid_notes
+from predthresh_jax._problem.results import OptimalRule
+from predthresh_jax._problem.rules import Rule
+from predthresh_jax._problem.samples.base import CellSizes
+from predthresh_jax._problem.spec import Spec
+
+OUT_OF_TIME = "Time ran out before the gap closed. Raise time_limit."
+_MOST_SAMPLES = 2_000_000  # each step passes over all of them
+
+
+def sizes_for_a_rule(spec: Spec) -> CellSizes:
+    """Refuse a problem that has no best function of the counts."""
+    if spec.sizes is None:
+        raise InputError(
+            "optimal_rule needs a finite sample. In the limit the best rule is Cell() with the default "
+            "thresholds, and its regret is 0."
+        )
+    if not spec.welfare_known:
+        raise InputError(
+            "optimal_rule needs known welfare: its rules read the counts, and with UnknownWelfare a rule must "
+            "read the estimates of welfare too. Use search_jointly."
+        )
+    return spec.sizes
+
+
+def best_on_grid(spec: Spec, settings: Settings, gap: float, time_limit: float) -> OptimalRule:
+    deadline, sizes, runtime = time.monotonic() + time_limit, sizes_for_a_rule(spec), Runtime(settings.dtype)
+    if sizes.count_samples() > _MOST_SAMPLES or not can_list(spec, sizes):
+        raise TooLargeError(
+            f"On the grid, optimal_rule lists every sample, and {spec.sample!r} on {spec.cells} cells has "
+            f'{magnitude(sizes.count_samples())}. Use over="set", which takes Stratified cells of any size.'
+        )
+    listing, resolution, rows = Listing(sizes, runtime), resolution_of(spec, runtime.dtype), spec.cells
+    grid = whole_grid(
+        spec, settings, lambda split: listing.most_prefixes(split, rows), lambda g: listing.work(g, rows) + g.count
+    )
+    sweeper = Sweeper(grid, among_hosts=True, progress=None)
+    players = Players(
+        spec, runtime, listing.factors(), listing.count, grid.random_states(FIRST_STATES // 2, settings.seed)
+    )
+
+    def worst_states(rule: np.ndarray, claim: float) -> np.ndarray:
+        chances_of, no_cuts = listing.on_grid(grid, lambda: rule), np.zeros((len(rule), 1))
+        states = sweeper.worst_states(chances_of, spec.stakes, no_cuts, resolution, "rule").states
+        players.judge(rule, states[:1])
+        return states
+
+    def has_time(rounds: int) -> bool:
+        """Hosts meet in every sweep, so they must stop together."""
+        return bool(from_all_hosts(np.array([time.monotonic() < deadline], np.int32)).all())
+
+    rounding = 1e3 * resolution if runtime.dtype == np.float64 else 0.0
+    _, closed = play(players, worst_states, lambda lower: gap * lower + rounding, has_time)
+    (states, prior), notes = players.prior, grid_notes(spec) + [OUT_OF_TIME] * (not closed)
+    rule = Rule(listing.designs, players.rule.T.astype(float))
+    return OptimalRule(min(max(players.lower, 0.0), players.upper), players.upper, rule, prior, states, tuple(notes))

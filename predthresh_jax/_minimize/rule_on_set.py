@@ -1,0 +1,206 @@
+"""The best rule over the whole set, for any number of cells of any size.
+
+Cells that nothing links are separate games. Many linked cells are cut into blocks, which are played as if they were
+separate too. That only gives nature more states, so the blocks' guarantees add to a valid one.
+"""
+
+import time
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from predthresh_jax._devices.checkpoint import digest
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._errors import InputError
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax._maximize.proofs.cellwise import bound_by_own_risks
+from predthresh_jax._maximize.proofs.patches import bound_cut_tables
+from predthresh_jax._minimize.bayes import Bayes, bayes_regret
+from predthresh_jax._minimize.block_game import LARGEST_BLOCK, BlockRule, best_for_block
+from predthresh_jax._minimize.rule_on_grid import OUT_OF_TIME, sizes_for_a_rule
+from predthresh_jax._minimize.single_cells import SingleCells, best_for_single_cells
+from predthresh_jax._problem.cuts import Block, at_least, single
+from predthresh_jax._problem.region import chains_of, components_of
+from predthresh_jax._problem.results import OptimalRule
+from predthresh_jax._problem.rules import CutRule
+from predthresh_jax._problem.samples.base import MOST_OBSERVATIONS
+from predthresh_jax._problem.samples.stratified import Stratified
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.states import States
+from predthresh_jax._problem.welfare import payoffs_of
+
+_BLOCK_SECONDS = {5: 45.0, 4: 15.0, 3: 4.0, 2: 1.0}  # to plan for a block's game and proofs, on two CPU cores
+_GAME_PART, _PRIOR_PART, _PROOF_PART = 0.45, 0.15, 0.4  # of the time left at each stage
+_PROOF_GAP = 1 / 3  # of `gap` times the regret of the cells on their own, which is the tolerance of a proof
+_ALLOWANCE = 3  # standard errors that a simulated lower bound gives up
+_STILL_PROVEN = 0.04  # a proven bound further above the worst value found is not the one to report
+_GROUPS = 3  # of cells with one risk, in the prior for many linked cells
+_SCALINGS = 4  # steps toward the sample size at which cell frequencies match the rule
+
+
+class _Guarantee(NamedTuple):
+    value: float
+    proven: bool
+
+
+class _Budget(NamedTuple):
+    """For the games."""
+
+    gap: float
+    deadline: float
+    seed: int
+
+
+def _partition(spec: Spec, components: list[np.ndarray], seconds: float) -> list[np.ndarray]:
+    """The largest blocks that the time allows. Blocks that are alike are solved once."""
+    region = spec.convex_set()
+    for largest in (LARGEST_BLOCK, 4, 3, 2):
+        chain = min(largest, 4)  # five are worth their time only if no link is then lost
+        blocks = [
+            b for cells in components for b in ([cells] if len(cells) <= largest else chains_of(region, cells, chain))
+        ]
+        kinds = {digest(spec.part(cells).identity): len(cells) for cells in blocks if len(cells) > 1}
+        if sum(_BLOCK_SECONDS[size] for size in kinds.values()) <= seconds:
+            return blocks
+    return list(np.arange(spec.cells)[:, None])
+
+
+def _games(spec: Spec, blocks: list[np.ndarray], budget: _Budget) -> dict[int, BlockRule]:
+    """By each block's first cell."""
+    parts = {int(cells[0]): spec.part(cells) for cells in blocks if len(cells) > 1}
+    names, solved = {first: digest(part.identity) for first, part in parts.items()}, dict[str, BlockRule]()
+    for first, name in names.items():
+        if name not in solved:
+            share = (budget.deadline - time.monotonic()) / (len(set(names.values())) - len(solved))
+            solved[name] = best_for_block(parts[first], budget.gap, time.monotonic() + share, budget.seed)
+    return {first: solved[name] for first, name in names.items()}
+
+
+def _guarantee(spec: Spec, rule: CutRule, tolerance: float, seconds: float) -> _Guarantee:
+    evaluator = Evaluator.build(spec, rule, Settings())
+    bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, time.monotonic() + seconds)
+    found = bound_cut_tables(bracket, evaluator.model.blocks)
+    is_close = bracket.upper <= (1 + _STILL_PROVEN) * found + tolerance + 2 * bracket.rounding
+    return _Guarantee(bracket.upper if is_close else found, is_close)
+
+
+def _merged_prior(part: Spec, budget: _Budget) -> tuple[np.ndarray, np.ndarray]:
+    """For many linked cells: the least favourable prior when they move in a few groups, lowest covariates first."""
+    region, stakes, group = part.convex_set(), part.shares * part.stakes.slope, np.empty(part.cells, int)
+    group[np.argsort(region.links.ranks.sum(1), kind="stable")] = (
+        np.arange(part.cells) * min(_GROUPS, part.cells) // part.cells
+    )
+    weights = np.bincount(group, stakes + 1e-12)
+    best, lower, upper = (
+        np.bincount(group, (stakes + 1e-12) * each) / weights for each in (part.default_thresholds, *part.risk_range)
+    )
+    sizes = np.bincount(group, part.fit_weights).clip(1, MOST_OBSERVATIONS)
+    states = States(
+        lower=lower.min(), upper=min(upper.max(), 1), increasing=region.links.increasing, max_step=region.links.max_step
+    )
+    merged = Spec(
+        np.arange(len(best), dtype=float), payoffs_of(1.0, -best), weights / weights.sum(), states, Stratified(sizes)
+    )
+    found = best_for_block(merged, *budget)
+    return region.retract(found.states[:, group]), found.prior
+
+
+def _lower_bound(
+    spec: Spec, components: list[np.ndarray], singles: SingleCells, games: dict[int, BlockRule], budget: _Budget
+) -> Bayes:
+    """Separate sets of cells have independent priors, which are shown as one by matching their quantiles."""
+    value, error, priors, solved = 0.0, 0.0, [], dict[str, Bayes]()
+    linked = sum(len(cells) > 1 for cells in components)
+    for cells in components:
+        if len(cells) == 1 and spec.convex_set().mean is None:
+            found = Bayes(singles.bayes_regret[cells[0]], 0.0, singles.risks[cells].T, singles.chances[cells[0]])
+        elif (name := digest((part := spec.part(cells)).identity)) in solved:
+            found = solved[name]
+        else:
+            whole = games.get(int(cells[0]))
+            is_whole = whole is not None and whole.states.shape[1] == len(cells)
+            prior = (whole.states, whole.prior) if whole and is_whole else _merged_prior(part, budget)
+            found = solved[name] = bayes_regret(part, *prior, budget.seed, 1 / max(linked, 1))
+        value, error = value + found.value, error + found.std_error  # sets that are alike share their draws
+        priors.append(found)
+    ends = np.unique(np.concatenate([[0, 1], *(found.prior.cumsum() for found in priors)]).round(12).clip(0, 1))
+    states = np.empty((len(ends) - 1, spec.cells))
+    for cells, found in zip(components, priors, strict=True):
+        places = np.searchsorted(found.prior.cumsum(), (ends[1:] + ends[:-1]) / 2).clip(max=len(found.prior) - 1)
+        states[:, cells] = found.states[places]
+    order = np.argsort(-np.diff(ends), kind="stable")
+    return Bayes(value, error, states[order], np.diff(ends)[order])
+
+
+def _worth_in_data(spec: Spec, regret: float) -> float | None:
+    """The factor on every cell's size at which its own frequency, with its own best threshold, loses as little."""
+    factor, sizes = 1.0, spec.fit_weights
+    for _ in range(_SCALINGS):
+        larger = replace(spec, sample=Stratified(np.round(factor * sizes)))
+        needed, n = best_for_single_cells(larger).whole[:, None], larger.fit_weights[:, None]
+        *_, loses = bound_by_own_risks(larger, partial(at_least, needed, n), regret / 100, np.inf)
+        if (
+            regret <= 0
+            or not sizes[spec.shares > 0].all()
+            or factor * (loses / regret) ** 2 * sizes.max() > MOST_OBSERVATIONS
+        ):
+            return None
+        factor = max(factor * (loses / regret) ** 2, 1.0)  # regret falls as the square root of the size
+    return round(factor, 2)
+
+
+def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float) -> OptimalRule:
+    if not sizes_for_a_rule(spec).is_fixed:
+        raise InputError(
+            f"sample is {spec.sample!r}, but over the set optimal_rule needs the cell sizes. Give those that were "
+            "observed, as Stratified(sizes)."
+        )
+    started, components = time.monotonic(), components_of(spec.convex_set("optimal_rule over the set"))
+
+    def part_of_time(part: float) -> float:
+        return part * max(started + time_limit - time.monotonic(), time_limit / 10)
+
+    singles, blocks = best_for_single_cells(spec), _partition(spec, components, time_limit)
+    games = _games(spec, blocks, _Budget(gap, time.monotonic() + part_of_time(_GAME_PART), seed))
+    bayes = _lower_bound(
+        spec, components, singles, games, _Budget(gap, time.monotonic() + part_of_time(_PRIOR_PART), seed)
+    )
+    lower = max(bayes.value - _ALLOWANCE * bayes.std_error, 0.0)
+    tolerance = _PROOF_GAP * gap * singles.whole_regret.sum() + 1e-13
+
+    def guaranteed(needed: np.ndarray, in_games: dict[int, Block], seconds: float) -> tuple[CutRule, _Guarantee]:
+        """The rule of the blocks, unless the cells do better each on its own."""
+        rules = [CutRule(spec.fit_weights, [single(cell, each) for cell, each in enumerate(needed)])]
+        if in_games:
+            tables = [in_games[c[0]]._replace(cells=c) if len(c) > 1 else single(c[0], needed[c[0]]) for c in blocks]
+            rules.append(CutRule(spec.fit_weights, tables))
+        return min(
+            ((rule, _guarantee(spec, rule, tolerance, seconds)) for rule in rules), key=lambda pair: pair[1].value
+        )
+
+    rule, upper = guaranteed(
+        singles.needed, {first: game.randomised for first, game in games.items()}, part_of_time(_PROOF_PART)
+    )
+    plain, its_upper = guaranteed(
+        singles.whole, {first: game.deterministic for first, game in games.items()}, part_of_time(2 * _PROOF_PART)
+    )
+    if its_upper.value < upper.value and its_upper.proven >= upper.proven:
+        rule, upper = plain, its_upper
+    return OptimalRule(
+        float(min(lower, upper.value)),
+        upper.value,
+        rule,
+        bayes.prior,
+        bayes.states,
+        notes=(OUT_OF_TIME,) * (not all(game.in_time for game in games.values())),
+        over="set",
+        proven=upper.proven,
+        std_error=bayes.std_error,
+        deterministic=plain,
+        deterministic_upper=its_upper.value,
+        deterministic_proven=its_upper.proven,
+        worth_in_data=_worth_in_data(spec, upper.value),
+    )

@@ -1,0 +1,85 @@
+"""The best rule for a cell on its own, for many cells at once.
+
+The best rule cuts the cell's count (Karlin and Rubin, 1956). Asking for more events raises the most that A can lose
+and lowers the most that B can, so the best cut makes them equal.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from predthresh_jax._problem.cuts import at_least
+from predthresh_jax._problem.spec import Spec
+
+_PLACES = np.linspace(0, 1, 9)  # a loss is log-concave in the risk, so its maximum is beside the best of these
+_ZOOMS = 7  # each four times finer
+_REACH = 8  # standard errors about break-even, which hold the worst risks and the best cut
+_FRACTION_DIGITS = 14  # binary, of the chance with which the best rule randomises
+
+
+class SingleCells(NamedTuple):
+    needed: np.ndarray  # [cells]: events for B, where a fraction randomises
+    whole: np.ndarray  # the best whole number
+    whole_regret: np.ndarray  # its part in maximum regret
+    risks: np.ndarray  # [cells, 2]: the least favourable prior's, below and above break-even
+    chances: np.ndarray  # [cells, 2], of those
+    bayes_regret: np.ndarray  # [cells]: the part in regret that no rule avoids under that prior
+
+
+def best_for_single_cells(spec: Spec) -> SingleCells:
+    """Each cell keeps its bounds, and any link or known mean is ignored."""
+    cases, case_of = np.unique(
+        np.column_stack([spec.fit_weights, spec.default_thresholds, *spec.risk_range]), axis=0, return_inverse=True
+    )
+    found, stakes = _solve(*cases.T), spec.shares * spec.stakes.slope
+    found = SingleCells(*(each[case_of.ravel()] for each in found))
+    return found._replace(whole_regret=stakes * found.whole_regret, bayes_regret=stakes * found.bayes_regret)
+
+
+def _solve(sizes: np.ndarray, best: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> SingleCells:
+    from scipy.stats import binom
+
+    spread, rows = np.sqrt(sizes * best * (1 - best)) + 1, np.arange(len(sizes))
+    reach = _REACH * spread / np.maximum(sizes, 1)
+
+    def worst(needed: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+        """The largest loss on one side of break-even, and its risk."""
+        near, far = best.clip(lower, upper), (best + side * reach).clip(lower, upper)
+        for _ in range(_ZOOMS):
+            risks = near[:, None] + (far - near)[:, None] * _PLACES
+            losses = (side * (risks - best[:, None])).clip(0) * np.abs(
+                (side > 0) - at_least(needed[:, None], sizes[:, None], risks)
+            )
+            top = losses.argmax(1)
+            near, far = risks[rows, (top - 1).clip(0)], risks[rows, (top + 1).clip(max=len(_PLACES) - 1)]
+        return losses[rows, top], risks[rows, top]
+
+    def is_enough(needed: np.ndarray) -> np.ndarray:
+        return worst(needed, 1)[0] >= worst(needed, -1)[0]
+
+    low, high = (
+        np.floor(sizes * best - _REACH * spread).clip(0),
+        np.ceil(sizes * best + _REACH * spread).clip(max=sizes + 1),
+    )
+    while (high - low > 1).any():
+        middle = (low + high) // 2
+        low, high = np.where(is_enough(middle) & (middle > low), [low, middle], [middle, high])
+    regrets = np.array([np.maximum(worst(each, 1)[0], worst(each, -1)[0]) for each in (high, low)])
+    whole, count = np.where(regrets[0] <= regrets[1], high, low), low
+    for _ in range(_FRACTION_DIGITS):
+        low, high = np.where(is_enough(middle := (low + high) / 2), [low, middle], [middle, high])
+    needed = np.where(high == count + 1, high, low)
+
+    # The prior leaves the planner indifferent at the count where the rule randomises.
+    risks = np.column_stack([worst(needed, side)[1] for side in (-1, 1)])
+    stakes = ((risks - best[:, None]) * [-1, 1]).clip(0)
+    pulls = stakes * binom.pmf(count[:, None], sizes[:, None], risks) + 1e-300
+    chances = pulls[:, ::-1] / pulls.sum(1, keepdims=True)
+    # Its Bayes rule is a cut too, and moving the cut away from the best only adds regret.
+    cuts = (count[:, None] + np.arange(-1, 3)).clip(0, sizes[:, None] + 1)
+    errors = np.abs([[0], [1]] - at_least(cuts[:, None], sizes[:, None, None], risks[..., None]))
+    bayes = ((chances * stakes)[..., None] * errors).sum(1).min(1)
+
+    is_settled, fixed = (upper <= best) | (lower >= best), np.where(upper <= best, sizes + 1, 0)
+    needed, whole = np.where(is_settled, fixed, needed), np.where(is_settled, fixed, whole)
+    return SingleCells(needed, whole, regrets.min(0) * ~is_settled, risks, chances, bayes * ~is_settled)

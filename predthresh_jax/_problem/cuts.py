@@ -1,0 +1,106 @@
+"""Rules that cut each cell's own count, at a point that depends on the counts of a few other cells.
+
+Those cells form a *block*. A cell sees the others' counts only by *class*, which is a range of counts.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace
+
+
+class Block(NamedTuple):
+    cells: np.ndarray  # [d], their numbers in the problem
+    edges: tuple[np.ndarray, ...]  # for each, the first count of every class but the first
+    # For each, the events that it needs for B, with an axis for each cell's classes and length 1 on its own.
+    # A fraction randomises: 4.25 gives B for 5 events, and with probability 0.75 for 4.
+    needed: tuple[np.ndarray, ...]
+
+
+def single(cell: int, needed: float) -> Block:
+    return Block(np.array([cell]), (np.zeros(0, int),), (np.array([needed], float),))
+
+
+class Lookup(NamedTuple):
+    """All blocks as arrays of one shape, padded where a block is small."""
+
+    edges: AnyArray  # [cells, classes − 1]
+    partners: AnyArray  # [cells, d]
+    strides: AnyArray  # [cells, d], of each partner's class in the cell's table
+    starts: AnyArray  # [cells], of its table
+    needed: AnyArray  # all tables, end to end
+
+
+def lookup_of(blocks: Sequence[Block]) -> Lookup:
+    cells, largest = sum(len(block.cells) for block in blocks), max(len(block.cells) for block in blocks)
+    edges = np.full(
+        (cells, max(len(each) for block in blocks for each in block.edges)), np.iinfo(np.int32).max, np.int32
+    )
+    (partners, strides), starts, tables = np.zeros((2, cells, largest), np.int32), np.zeros(cells, np.int32), []
+    filled = 0
+    for block in blocks:
+        for cell, its_edges, table in zip(*block, strict=True):
+            steps = np.cumprod([1, *table.shape[:0:-1]])[::-1] * (np.array(table.shape) > 1)
+            edges[cell, : len(its_edges)], starts[cell] = its_edges, filled
+            partners[cell, : table.ndim], strides[cell, : table.ndim] = block.cells, steps
+            tables.append(table.ravel())
+            filled += table.size
+    return Lookup(edges, partners, strides, starts, np.concatenate(tables))
+
+
+def needed_events(lookup: Lookup, events: SameArray) -> SameArray:
+    """`[cells, batch]`, given `events[cells, batch]`."""
+    classes = (events[:, None] >= lookup.edges[..., None]).sum(1)
+    places = lookup.starts[:, None] + (classes[lookup.partners] * lookup.strides[..., None]).sum(1)
+    return namespace(events).asarray(lookup.needed)[places]
+
+
+def chance_of_b(events: SameArray, needed: SameArray) -> SameArray:
+    return (events - needed + 1).clip(0, 1)
+
+
+def at_least(needed: np.ndarray, sizes: np.ndarray | float, risks: np.ndarray) -> np.ndarray:
+    """P(B) for binomial counts, which for whole numbers is P(events ≥ needed). The arguments broadcast."""
+    from scipy.special import betainc
+
+    whole = np.floor(needed)
+    if (part := needed - whole).any():
+        return (1 - part) * at_least(whole, sizes, risks) + part * at_least(whole + 1, sizes, risks)
+    spare = sizes - needed
+    tail = betainc(np.maximum(needed, 1), np.maximum(spare, 0) + 1, risks)
+    return np.where(needed <= 0, 1.0, np.where(spare < 0, 0.0, tail))
+
+
+def class_chances(edges: np.ndarray, size: int, risks: np.ndarray) -> np.ndarray:
+    """`[classes, risks]`."""
+    return -np.diff(at_least(np.concatenate([[0], edges, [size + 1]])[:, None], size, risks), axis=0)
+
+
+def table_chances(needed: np.ndarray, size: int, risks: np.ndarray) -> np.ndarray:
+    """P(B) `[*needed.shape, risks]` for each entry of a cell's table. Each whole number is computed once."""
+    whole, part = np.divmod(needed, 1)
+    counts = np.union1d(whole, whole + 1)
+    tails, places = at_least(counts[:, None], size, risks), np.searchsorted(counts, whole)
+    return tails[places] + part[..., None] * np.diff(tails, axis=0)[places] if part.any() else tails[places]
+
+
+def block_chances(block: Block, sizes: np.ndarray, risks: np.ndarray) -> np.ndarray:
+    """q `[d, states]`, exactly, for the block's `sizes[d]` and `risks[d, states]`."""
+    classes = [class_chances(*each) for each in zip(block.edges, sizes, risks, strict=True)]
+    treated = np.empty(risks.shape)
+    for cell, needed in enumerate(block.needed):
+        chances = table_chances(needed, sizes[cell], risks[cell])
+        for other, its_classes in enumerate(classes):
+            chances = chances[0] if other == cell else np.einsum("c...s,cs->...s", chances, its_classes)
+        treated[cell] = chances
+    return treated.clip(0, 1)
+
+
+def at_thresholds(block: Block, sizes: np.ndarray, always: np.ndarray, never: np.ndarray) -> Block:
+    """A rule predicts 0 or 1, so a threshold matters only if it is below both or above both. Each array is `[d]`."""
+    fixed = np.select([always, never], [0, sizes + 1], np.nan)
+    return block._replace(
+        needed=tuple(t if np.isnan(f) else np.full(t.shape, f) for t, f in zip(block.needed, fixed, strict=True))
+    )

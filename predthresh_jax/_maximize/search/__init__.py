@@ -15,7 +15,7 @@ import numpy as np
 from predthresh_jax._maximize.bracket import Bracket, Restarts, distinct
 from predthresh_jax._maximize.search.blocks import BLOCKS
 from predthresh_jax._maximize.search.stages import Stages, best_of
-from predthresh_jax._maximize.search.starts import alike_states, random_states
+from predthresh_jax._maximize.search.starts import alike_states, at_bounds, random_states
 
 _RESTARTS = 32
 _FROM_BLOCKS = 24  # of them, the rest being random
@@ -50,7 +50,11 @@ def _explored(stages: Stages, work: float) -> tuple[list[np.ndarray], float]:
         found += stages.as_regression(found[0], 0.55 * part * work, time_part=0.6)
         work *= 1 - part
     if spec.sample is not None and not (model.is_regression and len(found) > 1):
-        found.append(stages.in_the_limit(found[0], 0.3 * work, time_part=0.25))
+        # At the bounds a sample has the least noise, so a fit that jumps errs there every time.
+        corners = np.unique(at_bounds(spec, stages.moves, np.vstack([starts, *found])), axis=0)
+        corners = np.resize(best_of(corners, stages.blurred_values(corners), _RESTARTS), found[0].shape)
+        mixed = np.vstack([found[0][-_RESTARTS // 2 :], corners[: _RESTARTS // 2]]) if model.link else found[0]
+        found += [corners, stages.in_the_limit(mixed, 0.3 * work, time_part=0.25)]
     return found, work
 
 

@@ -15,6 +15,11 @@ def alike_states(spec: Spec, moves: Moves) -> np.ndarray:
     return spec.convex_set().retract(np.vstack([near, moves.lower.T, moves.upper.T]))
 
 
+def at_bounds(spec: Spec, moves: Moves, states: np.ndarray) -> np.ndarray:
+    """Each risk at its bound on the same side of break-even."""
+    return spec.convex_set().retract(np.where(states > moves.break_even.T, moves.upper.T, moves.lower.T))
+
+
 def random_states(spec: Spec, moves: Moves, number: int, random: np.random.Generator) -> np.ndarray:
     """Each cell at a bound, near break-even, or anywhere, in proportions that vary by state."""
     region, shape = spec.convex_set(), (number, spec.cells)

@@ -28,9 +28,12 @@ from predthresh_jax._problem.predictors.averages import Kernel as Kernel
 from predthresh_jax._problem.predictors.averages import Marginal as Marginal
 from predthresh_jax._problem.predictors.classifier import Classifier as Classifier
 from predthresh_jax._problem.predictors.custom import Parametric as Parametric
+from predthresh_jax._problem.predictors.estimator import Estimator as Estimator
+from predthresh_jax._problem.predictors.isotonic import Isotonic as Isotonic
 from predthresh_jax._problem.predictors.linear import Linear as Linear
 from predthresh_jax._problem.predictors.linear import ThroughCells as ThroughCells
 from predthresh_jax._problem.predictors.logit import Logit as Logit
+from predthresh_jax._problem.predictors.tree import Tree as Tree
 from predthresh_jax._problem.problem import Problem as Problem
 from predthresh_jax._problem.results import OptimalRule as OptimalRule
 from predthresh_jax._problem.results import Regret as Regret

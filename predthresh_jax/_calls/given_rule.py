@@ -19,6 +19,7 @@ from predthresh_jax._problem.coarseness import welfare_note
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import Regret
+from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import UnknownWelfare
 from predthresh_jax._types import DType, Method, Number, Numbers, StrPath
 
@@ -73,6 +74,7 @@ def regret(
     state: Numbers,
     *,
     welfare: Numbers | None = None,
+    sampled: Numbers | None = None,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
@@ -88,6 +90,8 @@ def regret(
         thresholds: One number or one a cell, or -inf for always B, or inf for never B. None is break-even.
         state: The true risks. They need not lie in the problem's state space.
         welfare: With `UnknownWelfare`, the state's U_xB. By default the worst on its grid.
+        sampled: With `missing` or `shift`, the risks that samples come from. By default nature picks them, and the
+            result is that of `regret_bounds` for this one state.
         method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
         draws: Fresh draws behind a simulated value (20,000).
         seed: Of simulations and searches.
@@ -111,6 +115,13 @@ def regret(
         spec = replace(spec, welfare=UnknownWelfare(true, true, points=1, responses=spec.responses))
     checked, note = spec.checked_thresholds(thresholds), welfare_note(spec)
     evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
+    if sampled is not None:
+        if spec.gap is None:
+            raise InputError(f"sampled is {checks.show(sampled)}, but the problem has no missing or shift.")
+        risks = np.append(risks, checks.per_cell("sampled", checks.in_range("sampled", sampled), spec.cells))
+    elif spec.gap is not None:
+        fixed = replace(evaluator, spec=replace(spec, states=States(1, risks, risks)))
+        return announced(reported(Choice(SetNature(fixed, TIME_LIMIT / 2), checked)), settings)
     verdict = Verdict(evaluator.evaluate(risks, checked))
     return announced(result_of(evaluator, checked, verdict, "state", [note] if note else []), settings)
 

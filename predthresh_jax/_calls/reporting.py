@@ -89,6 +89,7 @@ def result_of(
         upper=verdict.upper,
         proven=verdict.proven,
         welfare=worst.welfare,
+        sampled=worst.sampled,
         unconverged=worst.unconverged,
         notes=tuple(notes),
         restarts=verdict.restarts.total,

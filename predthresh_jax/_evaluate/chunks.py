@@ -89,9 +89,12 @@ class Grid:
     def __init__(
         self, spec: Spec, runtime: Runtime, size: int | None, most_prefixes: PrefixLimit, stride: int = 1
     ) -> None:
+        spec = spec.on_grid
         self.spec, self.runtime, self._most_prefixes, region = spec, runtime, most_prefixes, spec.region
         self.levels = tuple(np.union1d(levels[::stride], levels[-1:]) for levels in spec.levels)
         self.count = len(spec.own_states) if region is None else count_states(region, self.levels)
+        if region is None and not self.count:
+            raise EmptyGridError("No point of the grid is in the set. Use regret_bounds, which needs no grid.")
         self.is_product = region is not None and region.is_box
         self.size = size or runtime.chunk_size(spec.stakes.offsets.size, self.count)
         self.split, self.prefixes = self._product_shape() if self.is_product else self._listed_shape()

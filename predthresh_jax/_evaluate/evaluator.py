@@ -29,6 +29,7 @@ class Evaluation(NamedTuple):
     std_error: float
     draws: int  # behind a simulated value
     unconverged: int
+    sampled: np.ndarray | None = None  # the risks that samples come from, if they differ
 
     @property
     def value(self) -> float:
@@ -50,7 +51,7 @@ class Evaluator:
 
     @classmethod
     def build(cls, spec: Spec, predictor: Predictor, settings: Settings) -> "Evaluator":
-        fitter = Fitter(Runtime(settings.dtype), predictor, spec, spec.fit_weights)
+        fitter = Fitter(Runtime(settings.dtype), predictor, spec, spec.fit_weights, settings.progress)
         return cls(spec, predictor, settings, choose_sampler(spec, fitter, settings), spec.stakes)
 
     def with_welfare(self, welfare: np.ndarray) -> "Evaluator":
@@ -97,12 +98,12 @@ class Evaluator:
 
     def _treat(self, states: np.ndarray, thresholds: np.ndarray, draws: Draws | None) -> np.ndarray:
         """q `[cells, offsets, thresholds, states]`."""
-        treated = self.sampler.treat(states.T, self.cuts(thresholds), draws)
+        treated = self.sampler.treat(states.T[-self.spec.cells :], self.cuts(thresholds), draws)
         return treated.reshape(*self.stakes.offsets.shape, -1, len(states))
 
     def table(self, states: np.ndarray, candidates: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         """Each cell's part in regret, `[cells, candidates, states]`, for thresholds `[cells, candidates]`."""
-        return cell_regrets(self.stakes, states.T, self._treat(states, candidates, draws))
+        return cell_regrets(self.stakes, states.T[: self.spec.cells], self._treat(states, candidates, draws))
 
     def values(self, states: np.ndarray, thresholds: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         """Regret in each of `states[states, cells]`."""
@@ -110,21 +111,22 @@ class Evaluator:
 
     def by_option(self, state: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
         """Each cell's part in regret, `[cells, options]`, for each option of welfare."""
-        return option_regrets(self.stakes, state[:, None], self._treat(state[None], thresholds, None)[..., 0, :])[
-            ..., 0
-        ].T
+        treated = self._treat(state[None], thresholds, None)[..., 0, :]
+        return option_regrets(self.stakes, state[: self.spec.cells, None], treated)[..., 0].T
 
     def evaluate(self, state: np.ndarray, thresholds: np.ndarray, deadline: float = np.inf) -> Evaluation:
         """The value to report. If it is simulated, its draws have chosen nothing."""
-        cells, worst = np.arange(len(state)), np.zeros(len(state), int)
+        cells, worst = np.arange(self.spec.cells), np.zeros(self.spec.cells, int)
         if not self.spec.welfare_known:
             worst = np.round(self.by_option(state, thresholds) / self.resolution).argmax(1)
+        state, sampled = state[: len(cells)], state[-len(cells) :]
         stakes = self.stakes._replace(
             intercept=self.stakes.intercept[cells, worst, None], chances=self.stakes.chances[cells, worst, None]
         )
         gains = (stakes.shares * (stakes.slope * state + stakes.intercept[:, 0]))[:, None] * stakes.chances[:, 0]
-        found = self.sampler.treat_afresh(state, self.cuts(thresholds), gains, deadline)
+        found = self.sampler.treat_afresh(sampled, self.cuts(thresholds), gains, deadline)
         by_cell = cell_regrets(stakes, state[:, None], found.treated[..., None])[:, 0].round(15) + 0.0
         chance = np.where(self.sampler.skipped_cells, np.nan, (stakes.chances[:, 0] * found.treated).sum(1))
         welfare = None if self.spec.welfare_known else (stakes.intercept[:, 0] + 1).round(15)
-        return Evaluation(state, by_cell, chance, welfare, found.std_error, found.draws, found.unconverged)
+        drawn_from = None if self.spec.gap is None else sampled
+        return Evaluation(state, by_cell, chance, welfare, found.std_error, found.draws, found.unconverged, drawn_from)

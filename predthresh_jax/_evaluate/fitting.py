@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from predthresh_jax._devices.runtime import Runtime, compiled_quickly, padded
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, padded
 from predthresh_jax._errors import InputError
+from predthresh_jax._evaluate.host_fits import HostFits
 from predthresh_jax._problem.predictors.base import Predictor, model_of, run
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
@@ -50,6 +51,11 @@ def _fit_cheaply(tile: int, shared: tuple, local: tuple) -> Fits:
     return _fit(tile, shared, local)
 
 
+def _on_host(fits: HostFits, frequencies: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    predictions, converged = fits(frequencies, weights)
+    return predictions, np.where(np.isnan(predictions).any(0), _UNDEFINED, ~converged * _STALLED)
+
+
 def count_unconverged(failures: np.ndarray) -> int:
     """Read the failures of a group of fits. A NaN would silently choose A, so it is an error."""
     if failures.max() == _UNDEFINED:
@@ -61,14 +67,22 @@ def count_unconverged(failures: np.ndarray) -> int:
 
 
 class Fitter:
-    def __init__(self, runtime: Runtime, predictor: Predictor, spec: Spec, weights: np.ndarray) -> None:
+    def __init__(
+        self, runtime: Runtime, predictor: Predictor, spec: Spec, weights: np.ndarray, progress: bool | None = None
+    ) -> None:
         with runtime.scope():
             model = model_of(predictor, spec)
         self.runtime, self.model, self.weights = runtime, model, weights
         self.size, roomy = runtime.chunk_size(len(weights)), 1 << (len(weights) - 1).bit_length()
         self.size = min(self.size, max(_CPU_NUMBERS // roomy, _TILE)) if runtime.on_cpu else self.size
         self._cpu_tile = int(np.clip(_TILE_NUMBERS // roomy, _LEAST_TILE, _TILE))
-        self._shared = runtime.share((model.fit, weights[:, None]))
+        self._host = HostFits(model, weights, progress) if model.host_seconds else None
+        self._shared = None if self._host else runtime.share((model.fit, weights[:, None]))
+
+    def expect(self, fits: float) -> None:
+        """Refuse so many fits of a model on the host, if they would take too long."""
+        if self._host:
+            self._host.expect(fits)
 
     @property
     def is_costly(self) -> bool:
@@ -78,6 +92,15 @@ class Fitter:
     def on_devices(self, frequencies: PyTree, weights: PyTree, count: np.ndarray) -> Fits:
         """Fit a group of `[cells, size]` chunks."""
         size = frequencies.shape[-1]
+        if self._host:
+            predictions, failures = np.zeros(frequencies.shape), np.zeros((len(count), size), np.int8)
+            for device, (chunk, filled) in enumerate(zip(fetch(frequencies), count, strict=True)):
+                sizes = None if weights is None else fetch(weights)[device, :, :filled]
+                if filled:
+                    predictions[device, :, :filled], failures[device, :filled] = _on_host(
+                        self._host, chunk[:, :filled], sizes
+                    )
+            return Fits(self.runtime.place(list(predictions)), self.runtime.place(list(failures)))
         if self.runtime.on_cpu:
             tile = self._cpu_tile if self.is_costly or len(self.weights) > _TILE else size
         else:
@@ -88,6 +111,9 @@ class Fitter:
 
     def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Predictions `[cells, samples]`, and how many fits did not converge."""
+        if self._host:
+            found, failures = _on_host(self._host, frequencies, weights)
+            return found.astype(self.runtime.dtype), count_unconverged(failures)
         length, threads = frequencies.shape[1], self.is_costly
         step = (
             self.size // 4 if threads and self.runtime.on_cpu and length < 4 * self.size else self.size

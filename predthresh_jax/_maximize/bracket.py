@@ -37,7 +37,7 @@ class Bracket:
             evaluator.spec.convex_set(),
         )
         self.deadline, self._tolerance, self._floor = deadline, tolerance, floor
-        self.states, self.values = np.zeros((0, len(thresholds))), np.zeros(0)
+        self.states, self.values = np.zeros((0, evaluator.spec.state_length)), np.zeros(0)
         self.upper, self.restarts = np.inf, Restarts()
         self.rounding = evaluator.rounding
 
@@ -71,8 +71,9 @@ class Bracket:
             self.deadline = deadline
 
     def offer(self, states: np.ndarray) -> None:
-        """Move states into the set, evaluate them, and keep the worst few that differ."""
-        states = np.where(self.region.contains(states, 0.0)[:, None], states, self.region.retract(states))
+        """Evaluate states, and keep the worst few that differ. Only a plain problem's may lie outside the set."""
+        if self.evaluator.spec.is_plain:
+            states = np.where(self.region.contains(states, 0.0)[:, None], states, self.region.retract(states))
         values = np.append(self.values, self.evaluator.values(states, self.thresholds))
         self.states, self.values = distinct(np.vstack([self.states, states]), values, _KEPT)
 

@@ -14,6 +14,7 @@ from predthresh_jax._maximize.on_grid import GridNature
 from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.resuming import open_checkpoint
 from predthresh_jax._maximize.sweep import Sweeper
+from predthresh_jax._maximize.with_gap import GapNature
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Over, PyTree
@@ -37,10 +38,17 @@ def whole_grid(spec: Spec, settings: Settings, most_prefixes: PrefixLimit, work:
     return grid
 
 
-def grid_nature(evaluator: Evaluator, *, call: PyTree = None, seconds: float = np.inf) -> GridNature:
+def grid_nature(evaluator: Evaluator, *, call: PyTree = None, seconds: float = np.inf) -> Nature:
     """`call` identifies the work in a checkpoint."""
+    if evaluator.spec.gap is not None:
+        return GapNature(evaluator, seconds)
     settings, sampler = evaluator.settings, evaluator.sampler
-    grid = whole_grid(evaluator.spec, settings, sampler.most_prefixes, sampler.work)
+
+    def work(grid: Grid) -> float:
+        sampler.fitter.expect(sampler.work(grid) / evaluator.model.cost)
+        return sampler.work(grid)
+
+    grid = whole_grid(evaluator.spec, settings, sampler.most_prefixes, work)
     checkpoint = open_checkpoint(evaluator, grid, call)
     return GridNature(
         evaluator, Sweeper(grid, among_hosts=True, progress=settings.progress, checkpoint=checkpoint), seconds

@@ -81,7 +81,7 @@ class Nature(ABC):
     @property
     def known_states(self) -> np.ndarray:
         found = [answer.states[:_STATES_PER_ANSWER] for answer in self._answers.values()]
-        return np.vstack([np.zeros((0, self.spec.cells)), *found])
+        return np.vstack([np.zeros((0, self.spec.state_length)), *found])
 
     @property
     def seconds_left(self) -> float:

@@ -78,7 +78,7 @@ class GridNature(Nature):
 
     @cached_property
     def _coarse(self) -> Sweeper | None:
-        grid, region = self.sweeper.grid, self.spec.region
+        grid, region = self.sweeper.grid, self.sweeper.grid.spec.region
         if grid.is_small or region is None or region.mean is not None:
             return None
         coarse = self.sweeper.coarsened(stride=math.ceil(_COARSER ** (1 / self.spec.cells)))

@@ -12,6 +12,7 @@ from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.on_grid import worst_on_grid
 from predthresh_jax._maximize.search import search
+from predthresh_jax._maximize.search.coordinates import search_coordinates
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.unknown_welfare import options_for_the_set
 from predthresh_jax._problem.highs import SolverError
@@ -104,13 +105,13 @@ class SetNature(Nature):
             with contextlib.suppress(EmptyGridError):
                 bracket.offer(worst_on_grid(self._on_grid, self._quick_sweeper, bracket.thresholds).states)
         if not bracket.is_closed:
-            search(bracket, work)
+            (search if self.spec.is_plain else search_coordinates)(bracket, work)
 
     @cached_property
     def _quick_sweeper(self) -> Sweeper | None:
         """A search starts from the grid's answer, if that is cheap."""
         sampler = self.evaluator.sampler
-        if sampler.simulates or self.spec.cells > _QUICK_CELLS:
+        if sampler.simulates or self.spec.cells > _QUICK_CELLS or not self.spec.is_plain:
             return None
         grid = Grid(self.spec, sampler.runtime, None, sampler.most_prefixes)
         return Sweeper(grid) if grid.count and grid.is_small and sampler.work(grid) <= _QUICK_WORK else None

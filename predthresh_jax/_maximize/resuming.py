@@ -3,6 +3,7 @@
 import numpy as np
 
 from predthresh_jax._devices.checkpoint import Checkpoint, digest
+from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._problem import checks
@@ -23,9 +24,11 @@ def _as_stored(spec: Spec, region: Region) -> tuple:
 
 def open_checkpoint(evaluator: Evaluator, grid: Grid, call: PyTree) -> Checkpoint | None:
     """`call` is the call's name, and those of its arguments that are not in the evaluator."""
-    spec, settings, runtime, model = evaluator.spec, evaluator.settings, evaluator.runtime, evaluator.model
+    spec, settings, runtime, model = grid.spec, evaluator.settings, evaluator.runtime, evaluator.model
     if settings.checkpoint is None:
         return None
+    if model.host_seconds:
+        raise InputError("checkpoint cannot be used with an Estimator, since it keeps states and not the model's fits.")
     probes = np.random.default_rng(0).integers(0, 11, (spec.cells, _PROBES)) / 10
     states = spec.own_states if spec.region is None else (_as_stored(spec, spec.region), grid.levels)
     work = [

@@ -25,7 +25,12 @@ class Verdict(NamedTuple):
 def verdict_on(nature: Nature, thresholds: np.ndarray) -> Verdict:
     found = nature.worst_case(thresholds)
     evaluator, state = nature.evaluator, found.states[0]
-    if nature.over == "set" and not nature.spec.welfare_known and np.isfinite(thresholds).any():
+    if (
+        nature.over == "set"
+        and nature.spec.is_plain
+        and not nature.spec.welfare_known
+        and np.isfinite(thresholds).any()
+    ):
         evaluator, state = refine_welfare(evaluator, thresholds, state)
     worst = evaluator.evaluate(
         state, thresholds, time.monotonic() + max(nature.seconds_left, _LEAST_PART * nature.seconds)

@@ -20,6 +20,7 @@ from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo
 from predthresh_jax._maximize.choose import nature_for
 from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.on_grid import GridNature
+from predthresh_jax._maximize.search.coordinates import Chart
 from predthresh_jax._maximize.search.starts import random_states
 from predthresh_jax._maximize.search.terrains import moves_of
 from predthresh_jax._minimize.descent import Descent, descent_of
@@ -130,7 +131,7 @@ class _JointPlanner:
         # Mostly the states that hurt now, and some that hurt a little less.
         order = np.argsort(-values * self.random.uniform(0.3 if is_first else 0.8, 1, len(values)))
         chosen = np.vstack([self.guards, self.states[order]])[:_STATES]
-        states = padded(chosen.T, _STATES)
+        risks, sampled = (padded(each, _STATES) for each in (chosen.T[: self.spec.cells], chosen.T[-self.spec.cells :]))
         spread = np.append(0, np.geomspace(0.02, 0.1, restarts - 1)) * (1 if is_first else 0.2)
 
         def scatter(leaf: np.ndarray) -> np.ndarray:
@@ -139,7 +140,7 @@ class _JointPlanner:
         ends, trace = self.descent.run(
             self.evaluator.runtime,
             _smooth_regrets,
-            data=(self.tuning.fit, self.evaluator.stakes, self.span, states, *self._samples(states)),
+            data=(self.tuning.fit, self.evaluator.stakes, self.span, risks, *self._samples(sampled)),
             starts=jax.tree.map(scatter, (self.latest.params, self.latest.thresholds / self.span)),
             present=np.arange(_STATES) < len(chosen),
             scale=max(float(values.max()), 1e3 * self.evaluator.resolution),
@@ -167,10 +168,15 @@ def _tuned(
 ) -> Choice:
     """`rival` has found the worst states of a rule that is not tuned."""
     spec, settings, deadline = first.spec, first.settings, time.monotonic() + rival.seconds
+    random = np.random.default_rng(settings.seed)
     if isinstance(rival, GridNature):
         states = rival.sweeper.grid.random_states(4 * _STATES, settings.seed)
+    elif rival.over == "grid":
+        states = rival.known_states
+    elif spec.is_plain:
+        states = random_states(spec, moves_of(spec), 4 * _STATES, random)
     else:
-        states = random_states(spec, moves_of(spec), 4 * _STATES, np.random.default_rng(settings.seed))
+        states = (chart := Chart(spec)).states(chart.starts(4 * _STATES, random))
     quick = Evaluator.build(spec, first.predictor, replace(settings, effort=_IN_A_ROUND))
     worst = nature_of(quick).worst_case(spec.default_thresholds, 0.0).states
     planner = _JointPlanner(quick, tuning, descent, np.vstack([worst, rival.known_states, states]))

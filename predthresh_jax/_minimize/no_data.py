@@ -47,15 +47,16 @@ class _IntegerPlanner(RegretTable):
 
 def best_without_data(spec: Spec, settings: Settings, seconds: float) -> Choice:
     """Thresholds of −inf for B and inf for A."""
-    evaluator, region = Evaluator.build(replace(spec, sample=None), Cell(), settings), spec.region
+    spec = replace(spec, sample=None, missing=0.0, shift=0.0)
+    evaluator, region = Evaluator.build(spec, Cell(), settings), spec.region
     nature: Nature
-    if region is not None and region.is_box:
+    if region is not None and region.is_box and spec.is_plain:
         missed, wasted = largest_errors(spec.stakes, region.lower, region.upper)
         treat = wasted < missed - 1e-12 * spec.stakes.slope  # a tie goes to A
         return Choice(VertexNature(evaluator, seconds), np.where(treat, -np.inf, np.inf))
     if region is None:
         nature = grid_nature(evaluator, seconds=seconds)
-    elif is_plain_chain(spec):
+    elif is_plain_chain(spec) and spec.is_plain:
         nature = VertexNature(evaluator, seconds)
     else:
         tolerance = _FINEST_PROOF * spec.most_regret(spec.default_thresholds) + 4 * evaluator.rounding

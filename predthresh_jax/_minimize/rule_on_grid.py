@@ -31,6 +31,8 @@ def sizes_for_a_rule(spec: Spec) -> CellSizes:
             "optimal_rule needs a finite sample. In the limit the best rule is Cell() with the default "
             "thresholds, and its regret is 0."
         )
+    if spec.gap is not None:
+        spec.refuse_unless_plain("optimal_rule")
     if not spec.welfare_known:
         raise InputError(
             "optimal_rule needs known welfare: its rules read the counts, and with UnknownWelfare a rule must "

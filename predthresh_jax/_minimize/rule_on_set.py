@@ -158,6 +158,7 @@ def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float) -> Optimal
             f"sample is {spec.sample!r}, but over the set optimal_rule needs the cell sizes. Give those that were "
             "observed, as Stratified(sizes)."
         )
+    spec.refuse_unless_plain("optimal_rule over the set")
     started, components = time.monotonic(), components_of(spec.convex_set("optimal_rule over the set"))
 
     def part_of_time(part: float) -> float:

@@ -33,10 +33,10 @@ class RegretTable:
         if not new:
             return
         risks, evaluator = np.array(list(new.values())).T, self.evaluator
-        treated = evaluator.sampler.treat(risks, evaluator.cuts(self.candidates))
+        treated = evaluator.sampler.treat(risks[-len(self._cells) :], evaluator.cuts(self.candidates))
         treated = treated.reshape(*evaluator.stakes.offsets.shape, -1, len(new))
         for each in (self, *alike):
-            each._extend(new, cell_regrets(each.evaluator.stakes, risks, treated))
+            each._extend(new, cell_regrets(each.evaluator.stakes, risks[: len(self._cells)], treated))
 
     def _extend(self, keys: Iterable[bytes], regrets: np.ndarray) -> None:
         self._seen.update(keys)

@@ -97,6 +97,13 @@ def positive(name: str, value: object) -> float:
     return number
 
 
+def not_negative(name: str, value: object) -> float:
+    number = float(numeric(name, value, max_axes=0))
+    if np.asarray(value).dtype == bool or number < 0:
+        raise InputError(f"{name} is {show(value)}; it must be a number, 0 or more.")
+    return number
+
+
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool) and (getattr(value, "dtype", None) != np.dtype(bool) or getattr(value, "ndim", 0)):
         raise InputError(f"{name} is {show(value)}; it must be True or False.")
@@ -134,12 +141,16 @@ def arguments_of(instance: object) -> dict[str, object]:
     return {name: getattr(instance, name) for name in getattr(instance, "__dataclass_fields__", ())}
 
 
+RARE = {"rare": True}  # the metadata of a field that is printed only where it is not the default
+
+
 class Described:
     """Prints a frozen dataclass as the call that makes it."""
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={show(value)}" for name, value in arguments_of(self).items())
-        return f"{type(self).__name__}({arguments})"
+        fields, given = getattr(self, "__dataclass_fields__", {}), arguments_of(self)
+        shown = [name for name, each in fields.items() if not each.metadata or np.any(given[name] != each.default)]
+        return f"{type(self).__name__}({', '.join(f'{name}={show(given[name])}' for name in shown)})"
 
 
 def magnitude(number: int) -> str:

@@ -31,6 +31,10 @@ class Problem(checks.Described):
         shares: P(x), uniform by default. A share may be 0.
         states: The state space S: `States`, or your own array `[states, cells]` of risks.
         sample: `Stratified`, `RandomSample`, or None for the limit of large samples (problem 17).
+        missing: The fraction of each cell that never shows its outcome, and may have any risk. Samples come from the
+            rest. One number or one a cell.
+        shift: The most by which the risk that is sampled may differ from the population's, likewise. With either,
+            `states` restricts the population's risks, and nature picks the sampled ones too.
 
     Example:
         >>> import predthresh_jax as pt
@@ -44,10 +48,12 @@ class Problem(checks.Described):
     shares: Numbers | None = None
     states: States | Numbers | None = field(default_factory=States)
     sample: Sample | None = None
+    missing: Numbers = field(default=0.0, metadata=checks.RARE)
+    shift: Numbers = field(default=0.0, metadata=checks.RARE)
 
     def __post_init__(self) -> None:
         spec = self._spec
-        _ = spec.stakes, spec.region, spec.sizes  # each checks its lengths
+        _ = spec.stakes, spec.region, spec.sizes, spec.shape, spec.gap  # each checks its lengths
         checks.assign(self, **{each.name: getattr(spec, each.name) for each in fields(self)})
 
     @property
@@ -63,9 +69,11 @@ class Problem(checks.Described):
             raise InputError(
                 f"sample is {checks.show(self.sample)}; it must be Stratified(n), RandomSample(n) or None."
             )
-        if isinstance(self.welfare, Payoffs | UnknownWelfare):
-            return Spec(covariates, self.welfare, shares, states, self.sample)
-        return Spec(covariates, checks.in_range("welfare", self.welfare, strict=True), shares, states, self.sample)
+        welfare = self.welfare
+        if not isinstance(welfare, Payoffs | UnknownWelfare):
+            welfare = checks.in_range("welfare", welfare, strict=True)
+        missing, shift = checks.in_range("missing", self.missing), checks.in_range("shift", self.shift)
+        return Spec(covariates, welfare, shares, states, self.sample, missing, shift)
 
 
 def spec_of(problem: Problem) -> Spec:

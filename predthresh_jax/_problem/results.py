@@ -38,11 +38,12 @@ class Regret(Printable):
         thresholds: The rule's thresholds `[cells]`.
         treated: The probability that each cell gets B in `state`.
         method: "limit", "exact", "monte_carlo" or "no_data".
-        over: What `value` is the maximum over: "state", "grid" or the whole convex "set".
+        over: What `value` is the maximum over: "state", "grid" or the whole "set".
         std_error: Of a simulated `value`, and otherwise 0.
         upper: Over the set, a proven bound on the supremum; `lower` is `value`.
         proven: Over the set, whether the bounds are within the tolerance of each other.
         welfare: With `UnknownWelfare`, the worst U_xB `[cells]`.
+        sampled: With `missing` or `shift`, the risks `[cells]` that samples come from. `state` is the population's.
         unconverged: How many model fits did not converge.
         notes: Warnings about this result.
         restarts: How many restarts the search for `state` had, or 0 if there was no search.
@@ -74,6 +75,7 @@ class Regret(Printable):
     trace: np.ndarray | None = None
     restarts: int = 0
     restarts_near_best: int = 0
+    sampled: np.ndarray | None = None
 
     @property
     def lower(self) -> float:
@@ -110,6 +112,7 @@ class Regret(Printable):
             "cell": cells,
             "rule": rules,
             "risk": self.state,
+            **({} if self.sampled is None else {"sampled risk": self.sampled}),
             **welfare,
             "P(B)": self.treated,
             "regret": self.by_cell,

@@ -1,6 +1,6 @@
 """A problem as the solvers read it: checked, with everything that follows from it under a plain name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,12 @@ from predthresh_jax._problem.grid import levels_of
 from predthresh_jax._problem.region import Region, region_of
 from predthresh_jax._problem.samples.base import CellSizes, Sample
 from predthresh_jax._problem.samples.stratified import FixedSizes
+from predthresh_jax._problem.shapes import Shape, shape_of
 from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, largest_errors, payoffs_of, stakes_of
 from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._regret import Stakes
+from predthresh_jax.kernels._shapes import Gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,8 @@ class Spec:
     shares: np.ndarray  # [cells]
     states: States | Region | np.ndarray  # the last is the user's own [states, cells]
     sample: Sample | CellSizes | None  # None is the limit
+    missing: np.ndarray | float = 0.0
+    shift: np.ndarray | float = 0.0
 
     @property
     def cells(self) -> int:
@@ -88,7 +92,7 @@ class Spec:
 
     @cached_property
     def region(self) -> Region | None:
-        """None for the user's own array, which is not a convex set."""
+        """The convex set that holds the states, and is all of them if there is no `shape`. None for an array."""
         if isinstance(self.states, States):
             return region_of(self.states, self.columns, self.shares)
         return self.states if isinstance(self.states, Region) else None
@@ -100,6 +104,40 @@ class Spec:
                 "max_regret is already exact on it."
             )
         return self.region
+
+    @cached_property
+    def shape(self) -> Shape | None:
+        if not isinstance(self.states, States):
+            return None
+        return shape_of(self.states, self.convex_set(), self.columns, float(np.mean(self.break_even_range)))
+
+    @cached_property
+    def gap(self) -> Gap | None:
+        """If samples may differ from the population. A state is then the risks, followed by the sampled ones."""
+        gap = Gap(*(checks.per_cell(name, getattr(self, name), self.cells)[:, None] for name in Gap._fields))
+        return gap if np.any(gap) else None
+
+    @property
+    def state_length(self) -> int:
+        return self.cells * (1 if self.gap is None else 2)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is no shape and no gap."""
+        return self.shape is None and self.gap is None
+
+    def refuse_unless_plain(self, call: str) -> None:
+        if not self.is_plain:
+            given = "near_logit or sparse" if self.gap is None else "missing or shift"
+            raise InputError(
+                f"{call} assumes a convex set of states and samples from the population itself, so it cannot take "
+                f"{given}. regret_bounds, search_thresholds and no_data_regret can."
+            )
+
+    @cached_property
+    def on_grid(self) -> "Spec":
+        """The same problem for a sweep: a shape's grid is listed."""
+        return self if self.shape is None else replace(self, states=self.shape.grid(self.levels))
 
     @property
     def increasing(self) -> bool:

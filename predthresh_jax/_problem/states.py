@@ -1,6 +1,6 @@
 """The state space, as a user describes it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._problem import checks
@@ -11,7 +11,9 @@ _MOST_POINTS = 1_000_001
 
 @dataclass(frozen=True, eq=False, repr=False)
 class States(checks.Described):
-    """A convex set of risk vectors, and its grid: the state space S of the paper.
+    """A set of risk vectors, and its grid: the state space S of the paper.
+
+    It is convex without `near_logit` and `sparse`. Either of those combines with the bounds and `increasing`.
 
     Args:
         points: Even steps from `lower` to `upper`, ends included.
@@ -20,6 +22,8 @@ class States(checks.Described):
         increasing: Risk does not fall when a covariate rises.
         max_step: The greatest difference between neighbouring cells, which differ by one step in one covariate.
         mean: A known P(y = 1). The grid is then the points where the grid's lines meet that plane.
+        near_logit: The log odds are within this of some linear function of the covariates. 0 is a correct logit model.
+        sparse: Risk depends on at most this many of the covariates, and nature chooses which.
 
     Example:
         >>> import predthresh_jax as pt
@@ -35,6 +39,8 @@ class States(checks.Described):
     increasing: bool = False
     max_step: float | None = None
     mean: float | None = None
+    near_logit: float | None = field(default=None, metadata=checks.RARE)
+    sparse: int | None = field(default=None, metadata=checks.RARE)
 
     def __post_init__(self) -> None:
         lower, upper = checks.in_range("lower", self.lower), checks.in_range("upper", self.upper)
@@ -55,3 +61,10 @@ class States(checks.Described):
         for name in ("max_step", "mean"):
             if getattr(self, name) is not None:
                 checks.assign(self, **{name: float(checks.in_range(name, getattr(self, name), max_axes=0))})
+        if self.near_logit is not None:
+            checks.assign(self, near_logit=checks.not_negative("near_logit", self.near_logit))
+        if self.sparse is not None:
+            checks.assign(self, sparse=checks.count("sparse", self.sparse, 0))
+        given = [name for name in ("near_logit", "sparse", "max_step", "mean") if getattr(self, name) is not None]
+        if len(given) > 1 and given[0] != "max_step":
+            raise InputError(f"{given[0]} combines with lower, upper and increasing, but not with {given[1]}.")

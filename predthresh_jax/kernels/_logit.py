@@ -14,6 +14,7 @@ from predthresh_jax.kernels._logit_starts import Tables, tables_of
 from predthresh_jax.kernels._newton import (
     LOSSES,
     Coefficients,
+    capped,
     descend,
     has_settled,
     loss_noise,
@@ -30,7 +31,6 @@ _TRIAL_ITERATIONS = 6  # from each start, to choose the one to finish
 _FINAL_ITERATIONS = 34
 _REACHED = {"square": 0.35, "likelihood": 0.6}  # powers of the precision: in float64, log odds of about 12 and 22
 _LIKELIHOOD_FLOOR = 1e-3  # of the usual floor on curvature: a convex loss needs one only where it is all but flat
-_LONGEST_STEP = 8  # in the log odds of a cell at even odds: enough to go from 1/2 to within 0.0004 of 0 or 1
 _STEEPER = 4  # times the coefficients of the regression, for a start that finds minima near a step
 
 
@@ -63,9 +63,7 @@ def _fit_several(loss: str, design: Array, f: Array, weights: Array) -> tuple[Ar
         if full:
             newton, convex = _solve(design, local.curvature, downhill)
             step = jnp.where(convex, newton, step)
-        # With little curvature a Newton step can be of any length, so cap it. Large log odds may move further.
-        reach = total(jnp.where(w > 0, jnp.abs(mix(design, step)) / (_LONGEST_STEP + jnp.abs(index)), 0), jnp.maximum)
-        return local.loss, (step / jnp.maximum(reach, 1),)
+        return local.loss, (capped(step, mix(design, step), index, w),)
 
     flat = jnp.pad(to_index(mean)[None], ((0, design.shape[1] - 1), (0, 0)))
     start, _ = _solve(design, w, mix(design.T, w * start_index(f, mean)))

@@ -14,6 +14,7 @@ Coefficients = tuple[Array, ...]
 
 _CURVATURE_FLOOR = 0.1  # of a bound on a cell's curvature and slope, which limits its own Newton step to 10
 _NEGLIGIBLE_STEP = 0.8  # a power of the precision: in float64 3e-13, far inside the tolerance for ties
+_LONGEST_STEP = 8  # in the log odds of a cell at even odds: enough to go from 1/2 to within 0.0004 of 0 or 1
 _SETTLED = 100  # a fit has converged if the mean square of its next change is within this many roundings
 
 
@@ -49,6 +50,12 @@ def start_index(frequencies: Array, mean: Array) -> Array:
 def has_settled(change: Array, weights: Array, scale: Array) -> Array:
     """Whether the `change[cells, batch]` that one more step would make to the predictions is negligible."""
     return total(weights * change**2) <= _SETTLED * epsilon(change) * scale**2
+
+
+def capped(step: Array, change: Array, index: Array, weights: Array) -> Array:
+    """With little curvature a Newton step can be of any length. Large log odds may `change` more."""
+    reach = total(jnp.where(weights > 0, jnp.abs(change) / (_LONGEST_STEP + jnp.abs(index)), 0), jnp.maximum)
+    return step / jnp.maximum(reach, 1)
 
 
 def _local(losses: Array, weights: Array, factor: Array, residual: Array, curvature: Array, spread: Array) -> Local:

@@ -1,6 +1,8 @@
 """Maximum regret against the threshold, and against the sample size."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from itertools import accumulate
 from typing import Protocol
 
 import numpy as np
@@ -13,12 +15,17 @@ from predthresh_jax._calls.best_rule import no_data_regret
 from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.reporting import reported, warn_of
 from predthresh_jax._devices.settings import Settings
+from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
+from predthresh_jax._problem.predictors.averages import Cell
 from predthresh_jax._problem.predictors.base import name_of
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._problem.predictors.logit import Logit
 from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.samples.random_sample import RandomSample
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.states import States
 from predthresh_jax._types import DType, Method, Number, Numbers, Over
 from predthresh_jax.plots._axes import GREY, axes_for, check_axes, legend_below, literal, percentages
 
@@ -150,6 +157,70 @@ def regret_by_threshold(
         ax.yaxis.set_major_formatter("{x:g}")
         _round_log_ticks(ax.yaxis)
     return ax
+
+
+def regret_by_misspecification(
+    problem: Problem,
+    predictors: Predictors | None = None,
+    deltas: Numbers = (0, 0.1, 0.25, 0.5, 1, 2),
+    thresholds: Numbers | None = None,
+    *,
+    time_limit: float = _CURVE_SECONDS,
+    draws: int | None = None,
+    seed: int = 0,
+    dtype: DType = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Maximum regret against δ in `States(near_logit=δ)`: how wrong a model may be before another is safer.
+
+    Each point is the inner maximum of problem 16 over the whole set. The sets are nested, so a point is never below
+    the one before it.
+
+    Args:
+        problem: The cells, welfare, states and sample. Its own `near_logit` is replaced.
+        predictors: One, a list, or a dict from names to predictors. Logistic regression and `Cell()` by default.
+        deltas: The values of δ, in log odds.
+        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        time_limit: Seconds for each point.
+        draws: Fresh draws behind a simulated value (20,000).
+        seed: Of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
+        ax: The matplotlib axes to draw on. By default those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import predthresh_jax as pt
+        >>> from matplotlib.figure import Figure
+        >>> problem = pt.Problem([0, 1, 2], welfare=0.5)
+        >>> ax = pt.plots.regret_by_misspecification(problem, pt.Cell(), [0, 1], ax=Figure().subplots())
+        >>> ax.lines[0].get_ydata().round(4).tolist()
+        [0.0, 0.0]
+    """
+    check_axes(ax)
+    spec, settings = spec_of(problem), Settings(draws=draws, seed=seed, dtype=dtype)
+    if not isinstance(states := spec.states, States):
+        raise InputError("states is an array; regret_by_misspecification varies States(near_logit=...).")
+    named = named_predictors([Logit("likelihood"), Cell()] if predictors is None else predictors)
+    steps, questions = np.unique(checks.numeric("deltas", deltas)), [Question(spec.checked_thresholds(thresholds))]
+    specs = [replace(spec, states=replace(states, near_logit=delta)) for delta in steps]
+    entries = [Entry(each, model, questions, settings, "set", time_limit) for model in named.values() for each in specs]
+    results = [found for (found,) in Contest(entries).run(reported)]
+    warn_of(results, settings)
+
+    ax = axes_for(ax)
+    for number, name in enumerate(named):
+        own = results[number * len(steps) : (number + 1) * len(steps)]
+        _curve(ax, name, steps, accumulate(own, _no_lower))
+    ax.set_xlabel("How far the log odds may be from a logit model, δ")
+    _finish_curves(ax, "Maximum regret as the model goes wrong")
+    return ax
+
+
+def _no_lower(before: Regret, after: Regret) -> Regret:
+    """A smaller set's worst state is in the larger one too."""
+    return after if after.value >= before.value else replace(after, value=before.value, std_error=before.std_error)
 
 
 def regret_by_sample_size(

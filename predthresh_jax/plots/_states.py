@@ -81,10 +81,13 @@ def worst_state(
         raise InputError("result is for another problem: its number of cells or its kind of welfare differs.")
     rows, finite = np.arange(spec.cells), np.isfinite(result.thresholds)
     cuts = result.thresholds - (0 if result.welfare is None else result.welfare)
-    fit = predict(problem, result.predictor, result.state, dtype=dtype) if finite.any() else None
+    sampled = result.state if result.sampled is None else result.sampled
+    fit = predict(problem, result.predictor, sampled, dtype=dtype) if finite.any() else None
 
     ax = axes_for(ax, 2.0 + 0.42 * spec.cells)
     ax.plot(result.state, rows, "o", color=BLUE, markersize=6, zorder=4, label="true risk")
+    if result.sampled is not None:
+        ax.plot(sampled, rows, "x", color=BLUE, markersize=6, zorder=4, label="sampled risk")
     if fit is not None:
         ax.hlines(rows, result.state, fit, color=ORANGE, linewidth=1)
         ax.plot(fit, rows, "D", color=ORANGE, fillstyle="none", markersize=9, zorder=3, label="model's fit")
@@ -164,6 +167,8 @@ def regret_surface(
     """
     check_axes(ax)
     spec = spec_of(problem)
+    if spec.gap is not None:
+        raise InputError("With missing or shift, regret depends on the sampled risks too, which no surface shows.")
     cuts, names = spec.checked_thresholds(thresholds), _cell_names(spec, labels)
     pair = checks.whole("cells", cells, 0)
     if pair.shape != (2,) or pair[0] == pair[1] or pair.max() >= spec.cells:
@@ -198,6 +203,8 @@ def regret_surface(
     ax.figure.colorbar(mesh, ax=ax, label="Regret")
     if (region := spec.region) is not None:
         outside = ~replace(region, mean=None).contains(states)
+        if spec.shape is not None:
+            outside |= ~spec.shape.contains(flat).reshape(outside.shape)
         if outside.any():
             ax.contourf(x, y, outside, [0.5, 1.5], colors=[(1, 1, 1, 0.5)], hatches=["//"])
             ax.fill([], [], fill=False, hatch="///", label="not allowed")

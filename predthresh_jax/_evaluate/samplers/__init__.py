@@ -33,6 +33,7 @@ def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
     if cells_stand_apart(spec, fitter.model) and (most is not None or samples > _FEW_SAMPLES or not is_listable):
         return OwnCounts(spec, fitter)
     is_quick = is_listable and samples * fitter.model.cost <= _QUICK_FITS and samples <= (most or samples)
+    is_quick |= is_listable and bool(fitter.model.host_seconds) and samples <= _FEW_SAMPLES  # a simulation fits more
     if is_quick or (is_listable and settings.method == "exact"):
         return Exact(spec, spec.sizes, fitter)
     if settings.method == "exact":

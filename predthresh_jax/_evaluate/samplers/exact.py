@@ -36,6 +36,7 @@ class Exact(Sampler):
     def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter) -> None:
         super().__init__(spec, fitter)
         self.listing = Listing(sizes, self.runtime)
+        fitter.expect(self.listing.count)
 
     @cached_property
     def _fits(self) -> tuple[np.ndarray, int]:

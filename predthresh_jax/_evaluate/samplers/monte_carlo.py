@@ -96,6 +96,7 @@ class MonteCarlo(Sampler):
         self._looks_up = sizes.is_fixed and fitter.is_costly and sizes.count_samples() <= _MOST_LOOKED_UP
         affordable = max(int(_COMPARING_WORK / self.draw_cost) // _BLOCK, 1) * _BLOCK
         self.search_draws = min(settings.effort.search_draws or affordable, affordable, self.draws)
+        fitter.expect(sizes.count_samples() if self._looks_up else self.draws)
         self._drawn: dict[bytes, np.ndarray] = {}
         self._sizes = lru_cache(maxsize=256)(self._new_sizes)
 

@@ -1,5 +1,8 @@
 """Upper bounds on regret over the whole set: a file for each method. Each also offers the states that it meets."""
 
+import time
+from dataclasses import replace
+
 import numpy as np
 
 from predthresh_jax._evaluate.samplers.own_counts import reads_own_counts
@@ -8,13 +11,36 @@ from predthresh_jax._maximize.proofs.boxes import bound_by_boxes, can_bound
 from predthresh_jax._maximize.proofs.cellwise import bound_own_counts
 from predthresh_jax._maximize.proofs.patches import bound_cut_tables
 from predthresh_jax._maximize.proofs.patterns import bound_affine, bound_classifier
+from predthresh_jax._problem.shapes import Shape
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
+
+_HULL_PART = 0.3  # of the time, for a bound that may stay well above the set's own maximum
+
+
+def _prove_on_hull(bracket: Bracket, shape: Shape) -> None:
+    """A bound for the convex set that holds the shape. Its worst states count if they lie in the shape too."""
+    spec = bracket.evaluator.spec
+    evaluator = replace(bracket.evaluator, spec=replace(spec, states=spec.convex_set()))
+    hull = Bracket(
+        evaluator, bracket.thresholds, bracket.tolerance, time.monotonic() + _HULL_PART * bracket.seconds_left
+    )
+    prove(hull)
+    bracket.upper = min(bracket.upper, hull.upper)
+    if len(hull.states) and (inside := shape.contains(hull.states[:, : spec.cells])).any():
+        bracket.offer(hull.states[inside])
 
 
 def prove(bracket: Bracket) -> None:
     """Apply every method that the problem, the model and the sampler allow."""
     spec, model, sampler = bracket.evaluator.spec, bracket.evaluator.model, bracket.evaluator.sampler
     if not spec.welfare_known:
+        return
+    if spec.shape is not None:
+        _prove_on_hull(bracket, spec.shape)
+        return
+    if spec.gap is not None:  # the other methods take the sampled risks for the population's
+        if reads_own_counts(spec, model) or (model.own_frequency and spec.sample is None):
+            bound_own_counts(bracket)
         return
     if spec.sample is None and model.affine and spec.cells <= MOST_DENSE_CELLS:
         predictions = model.on_host(np.eye(spec.cells, spec.cells + 1), spec.fit_weights[:, None])

@@ -10,6 +10,7 @@ from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._problem.region import chains_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._regret import decide, gain_regret
+from predthresh_jax.kernels._shapes import sampled_range
 
 _SPLITS = 128  # intervals bisected in each cell, each round
 _MOST_ROUNDS = 200
@@ -35,6 +36,10 @@ def bound_own_counts(bracket: Bracket) -> None:
     is_free = (spec.fit_weights[:, None] == 0) & decide(1.0, cuts) & ~decide(0.0, cuts)
     state, _, most = bound_by_own_risks(spec, chances, bracket.tolerance, bracket.deadline, is_free)
     bracket.prove(most)
+    state = spec.convex_set().retract(state)
+    if spec.gap is not None:
+        least, greatest = sampled_range(spec.gap, state[:, None])
+        state = np.append(state, np.where(state[:, None] > spec.default_thresholds[:, None], least, greatest))
     bracket.offer(state[None])
 
 
@@ -48,24 +53,26 @@ def bound_by_own_risks(
     """The worst risks found, their regret, and a bound, when q `[cells, risks]` rises with each cell's own risk.
 
     Its values at an interval's ends then bound it inside. This closes the gap on a box or a chain of increasing
-    risks. Other links are left out, which only loosens the bound.
+    risks. Other links are left out, which only loosens the bound. With a gap, nature samples the least risk that
+    she may where B is better, and the greatest where A is.
     """
     region, stakes = spec.convex_set(), spec.stakes
     chains = chains_of(region, np.arange(spec.cells), spec.cells, by_steps=False)
     lower, upper, state = region.lower[:, None], region.upper[:, None], region.lower.copy()
-    risks, treated = np.zeros((2, len(state), 0))
+    risks, treated = np.zeros((len(state), 0)), np.zeros((2, len(state), 0))  # q at the least and the greatest
     ends = [np.unique([lower[chain], upper[chain]]) for chain in chains]
     new = np.zeros((len(state), _SPLITS + max(map(len, ends))))
     for chain, nodes in zip(chains, ends, strict=True):  # whose cells share their nodes
         new[chain] = np.append(nodes, np.linspace(nodes[0], nodes[-1], new.shape[1] - len(nodes)))
     for _ in range(min(_MOST_ROUNDS, max(_MOST_NODES // new.size, 1))):
-        chance = np.where(is_free, new < spec.default_thresholds[:, None], chances(new))
-        risks, treated = np.hstack([risks, new]), np.hstack([treated, chance])
+        sampled = [new] if spec.gap is None else sampled_range(spec.gap, new)
+        chance = np.where(is_free, new < spec.default_thresholds[:, None], [chances(each) for each in sampled])
+        risks, treated = np.hstack([risks, new]), np.concatenate([treated, chance[[0, -1]]], -1)
         order = risks.argsort(1)
-        risks, treated = np.take_along_axis(risks, order, 1), np.take_along_axis(treated, order, 1)
+        risks, treated = np.take_along_axis(risks, order, 1), np.take_along_axis(treated, order[None], 2)
         gain = stakes.shares[:, None] * (stakes.slope[:, None] * risks + stakes.intercept)
-        values = np.where((risks >= lower) & (risks <= upper), gain_regret(gain, treated), -np.inf)
-        least_q, most_q = np.where(is_free, 0, treated[:, :-1]), np.where(is_free, 1, treated[:, 1:])
+        values = np.where((risks >= lower) & (risks <= upper), gain_regret(gain, np.where(gain > 0, *treated)), -np.inf)
+        least_q, most_q = np.where(is_free, 0, treated[0, :, :-1]), np.where(is_free, 1, treated[1, :, 1:])
         bounds = np.maximum(gain[:, 1:] * (1 - least_q), -gain[:, :-1] * most_q).clip(0)
         bounds[(risks[:, 1:] < lower) | (risks[:, :-1] > upper)] = -np.inf
         new, least, most = np.zeros((len(state), _SPLITS)), 0.0, 0.0

@@ -46,6 +46,8 @@ class Stages:
         self.rough = Runtime("float32")  # an approximation has no ties to keep
         offsets = self.evaluator.stakes.offsets.shape[1]
         self.fit_cost = max(self.evaluator.model.cost, self.cells / 8) + self.cells * offsets / 8
+        each, by_term = _CELL_COST[self.link]
+        self.regression_cost = self.cells * (each + by_term * self.spec.columns.shape[1]) + _STEP_COST
         self.draw_cost = self.fit_cost + self.cells / 2
 
     def _until(self, part: float) -> float:
@@ -61,9 +63,11 @@ class Stages:
     def blurred_values(self, states: np.ndarray) -> np.ndarray:
         """Regret in the limit, with decisions blurred by a quarter of the sample's noise: one fit a state."""
         evaluator = self.evaluator
-        above = margins(evaluator.sampler.fitter(states.T)[0][:, None], evaluator.cuts(self.thresholds)[..., None])
+        above = margins(
+            evaluator.sampler.fitter(states.T[-self.cells :])[0][:, None], evaluator.cuts(self.thresholds)[..., None]
+        )
         treated = 0.5 + 0.5 * np.tanh(2 * above / self.moves.noise[..., None])
-        return cell_regrets(evaluator.stakes, states.T, treated).sum(0)
+        return cell_regrets(evaluator.stakes, states.T[: self.cells], treated).sum(0)
 
     def values(self, states: np.ndarray, work: float) -> np.ndarray:
         """The rule's own regret, on as many common draws as the work allows."""
@@ -97,8 +101,7 @@ class Stages:
 
     def as_regression(self, states: np.ndarray, work: float, time_part: float) -> list[np.ndarray]:
         """Where the states end after annealing, and after climbing from there and from where they began."""
-        each, by_term = _CELL_COST[self.link]
-        steps = work / (self.cells * (each + by_term * self.spec.columns.shape[1]) + _STEP_COST) / len(states)
+        steps = work / self.regression_cost / len(states)
         jumps = int(min(steps / 2, _JUMPS_A_CELL["regression"] * self.cells)) * (steps > 20 * self.cells)
         walk, climbs = self._regression_walk(), int(min(steps / (12 if jumps else 3), _CLIMBS))
         annealed = self._walked(walk, states, [Phase(False, jumps, (0.004, 0.001), (0.5, 0.02))], time_part / 2)
@@ -116,7 +119,7 @@ class Stages:
 
     # As the rule itself
 
-    def _has_gradient(self, terrain: Terrain) -> bool:
+    def has_gradient(self, terrain: Terrain) -> bool:
         """A user's function need not have a reverse derivative."""
         if self.evaluator.model.snapshot is None:
             return True
@@ -129,6 +132,8 @@ class Stages:
 
     def in_the_limit(self, states: np.ndarray, work: float, time_part: float) -> np.ndarray:
         """For a finite sample, blurred decisions stand for its noise."""
+        if self.evaluator.model.host_seconds:  # a compiled loop cannot call it
+            return states
         steps, terrain = (
             work / (2 * self.fit_cost + _STEP_COST) / len(states),
             limit_terrain(self.evaluator, self.thresholds),
@@ -146,14 +151,15 @@ class Stages:
             phases = [
                 Phase(False, min(5 * jumps, 2 * most), widths=(width, width), sizes=(1.0, 0.01))
             ]  # with no gradient
-        can_climb = self.spec.sample is None and self._has_gradient(terrain)
+        can_climb = self.spec.sample is None and self.has_gradient(terrain)
         walk = Walk(self.evaluator.runtime, terrain, together=16, can_climb=can_climb, always_differentiates=True)
         return self._walked(walk, states, phases, time_part)
 
     def on_draws(self, states: np.ndarray, sizes: CellSizes, draws: int, work: float, time_part: float) -> np.ndarray:
         steps = work / (draws * self.draw_cost) / len(states)
         jumps, climbs = int(min(0.4 * steps, _JUMPS_A_CELL["draws"] * self.cells)), int(min(0.6 * steps, _CLIMBS))
-        if climbs < _FEWEST_CLIMBS or (self.evaluator.model.link and steps < self.cells / 2):
+        model = self.evaluator.model
+        if climbs < _FEWEST_CLIMBS or (model.link and steps < self.cells / 2) or model.host_seconds:
             return states
         terrain = simulated_terrain(self.evaluator, self.thresholds, sizes, draws, self.random)
         phases = [

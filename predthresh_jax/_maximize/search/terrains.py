@@ -52,8 +52,8 @@ class ApproximateRegret:
     def __call__(
         self, model: Regression, stakes: Array, break_even: Array, states: Array, width: Array, _: Array
     ) -> Array:
-        treated, is_sound = approximate_chances(self.link, model, states, width)
-        return is_sound * total(gain_regret(stakes * (states - break_even), treated))
+        treated, is_sound = approximate_chances(self.link, model, states[-len(stakes) :], width)
+        return is_sound * total(gain_regret(stakes * (states[: len(stakes)] - break_even), treated))
 
 
 def finite_thresholds(thresholds: np.ndarray) -> np.ndarray:
@@ -73,8 +73,10 @@ def regression_terrain(spec: Spec, thresholds: np.ndarray, link: str) -> Terrain
 def _limit_regret(
     fit: Partial, weights: Array, stakes: Stakes, cuts: Array, states: Array, width: Array, _: Array
 ) -> Array:
-    above = margins(run(fit, states, weights)[0][:, None], cuts[..., None])
-    return total(cell_regrets(stakes, states, jax.nn.sigmoid(above / width - jnp.where(width < 1e-7, 20, 0))))
+    above = margins(run(fit, states[-len(cuts) :], weights)[0][:, None], cuts[..., None])
+    return total(
+        cell_regrets(stakes, states[: len(cuts)], jax.nn.sigmoid(above / width - jnp.where(width < 1e-7, 20, 0)))
+    )
 
 
 def limit_terrain(evaluator: Evaluator, thresholds: np.ndarray) -> Terrain:
@@ -90,6 +92,7 @@ class _SimulatedRegret:
 
     def __call__(self, rule: tuple, sample: tuple, states: Array, _: Array, number: Array) -> Array:
         (fit, stakes, cuts), (parts, sizes, seed) = rule, sample
+        risks, states = states[: len(cuts)], states[-len(cuts) :]  # the population's, and those sampled
         key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), number)
         uniforms = jax.random.uniform(key, (*parts.shape, 1, self.draws), states.dtype)
         drawn_sizes = None if sizes is None else sizes[number % len(sizes)][:, None]
@@ -99,7 +102,7 @@ class _SimulatedRegret:
             return decide(predictions.reshape(frequencies.shape)[:, None], cuts[..., None, None]).astype(states.dtype)
 
         counts = draw_counts(self.window, parts, jax.lax.stop_gradient(states), uniforms, drawn_sizes)
-        return total(cell_regrets(stakes, states, simulated_mean(decisions, states, counts)))
+        return total(cell_regrets(stakes, risks, simulated_mean(decisions, states, counts)))
 
 
 def simulated_terrain(

@@ -32,6 +32,7 @@ class Model(NamedTuple):
     link: Literal["identity", "logit"] | None = None  # if it is near a regression on the covariates with this link
     is_regression: bool = False  # if it is that very regression, as least squares or likelihood fits it for the link
     needs_float64: bool = False  # whether float32 deserves a warning
+    host_seconds: float | None = None  # if `fit` takes only NumPy arrays: the time that a call's fits may take
     snapshot: Snapshot | None = None  # of a user's function
 
     @property

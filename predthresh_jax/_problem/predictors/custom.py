@@ -56,7 +56,7 @@ def _snapshot_of(function: Callable, params: tuple, covariates: np.ndarray) -> S
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             "The predictor cannot be traced by JAX. Write it with jax.numpy, and with jnp.where in place "
-            f"of if ({type(error).__name__})."
+            f"of if ({type(error).__name__}). Or put NumPy code in a scikit-learn estimator, and pass Estimator(model)."
         ) from error
 
 
@@ -133,6 +133,8 @@ def checked_predictor(predictor: PredictorLike) -> Predictor:
         raise InputError('predictor is a rule for the grid. Use optimal_rule(problem, over="set").deterministic.')
     if isinstance(predictor, type):
         raise InputError(f"predictor is the class {predictor.__name__}; write {predictor.__name__}().")
+    if hasattr(predictor, "fit") and not callable(predictor):
+        raise InputError(f"predictor is {checks.show(predictor)}; pass a scikit-learn model as Estimator(model).")
     if callable(predictor):
         return _Function(predictor)
     raise InputError(

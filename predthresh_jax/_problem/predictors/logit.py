@@ -1,19 +1,24 @@
 """The logit model, by least squares or by likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
+import numpy as np
 from jax.tree_util import Partial
 
+from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.base import Model, Predictor
-from predthresh_jax._problem.predictors.designs import design_of
+from predthresh_jax._problem.predictors.designs import design_of, scaled_columns
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._logit import MOST_SCALAR_CELLS, fit_logit
 from predthresh_jax.kernels._logit_starts import Tables, tables_of
+from predthresh_jax.kernels._penalised import fit_penalised
 
 _FITS = {loss: partial(fit_logit, loss) for loss in ("square", "likelihood")}  # made once, so that programs are shared
+_PENALISED_FITS = {has_lasso: partial(fit_penalised, has_lasso) for has_lasso in (False, True)}
+_PENALISED_COST = 30  # linear fits, for each cell
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,6 +30,9 @@ class Logit(Predictor):
 
     Args:
         loss: "square" for least squares, as in the paper, or "likelihood" for logistic regression.
+        ridge: Adds ridge ‖b‖² / 2 to the mean negative log-likelihood. As in glmnet, the intercept is free and the
+            covariates are standardised with the fit weights.
+        lasso: Adds lasso ‖b‖₁, likewise.
 
     Example:
         >>> import predthresh_jax as pt
@@ -34,11 +42,21 @@ class Logit(Predictor):
     """
 
     loss: Literal["square", "likelihood"] = "square"
+    ridge: float = field(default=0.0, metadata=checks.RARE)
+    lasso: float = field(default=0.0, metadata=checks.RARE)
 
     def __post_init__(self) -> None:
         checks.choice("loss", self.loss, ("square", "likelihood"))
+        for name in ("ridge", "lasso"):
+            checks.assign(self, **{name: checks.not_negative(name, getattr(self, name))})
+            if getattr(self, name) and self.loss != "likelihood":
+                raise InputError(f'{name} is {getattr(self, name):g}, but a penalty needs Logit("likelihood").')
 
     def _bind(self, spec: Spec) -> Model:
+        if (self.ridge or self.lasso) and (columns := scaled_columns(spec.covariates)).size:
+            terms, penalties = np.column_stack([np.ones(spec.cells), columns]), np.array([self.ridge, self.lasso])
+            fit = Partial(_PENALISED_FITS[self.lasso > 0], terms, penalties)
+            return Model(fit, _PENALISED_COST * (spec.cells + terms.shape[1] ** 2), link="logit")
         design = design_of(spec.covariates)
         tables = tables_of(design[:, 0]) if design.shape[1] == 1 and spec.cells <= MOST_SCALAR_CELLS else None
         cost = self._cost_of_a_cell(spec.cells, tables) * spec.cells
@@ -57,4 +75,6 @@ class Logit(Predictor):
         return max(30, 6 * cells) + 4 * tables.scan.shape[2] if tables else 100
 
     def _name(self) -> str:
+        if penalties := [f"{name} {getattr(self, name):g}" for name in ("ridge", "lasso") if getattr(self, name)]:
+            return f"logit ({', '.join(penalties)})"
         return "logit" if self.loss == "square" else "logit (likelihood)"

@@ -1,0 +1,66 @@
+"""The weighted least-squares fit that never falls as a covariate rises.
+
+Cells with equal covariates are one *point*. The loops find only which points pool, so the fit has a derivative.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from predthresh_jax.kernels._arrays import ratio
+from predthresh_jax.kernels._groups import means_by, sums_by
+from predthresh_jax.kernels._linear import mix
+
+
+def _by_point(points: Array, count: int, frequencies: Array, weights: Array) -> tuple[Array, Array]:
+    weights = jnp.broadcast_to(weights, frequencies.shape)
+    return means_by(points[:, None], count, frequencies, weights), sums_by(points[:, None], count, weights)
+
+
+def fit_chain(points: Array, places: Array, frequencies: Array, weights: Array) -> Array:
+    """For one covariate, with the sorted values `places`. All adjacent violators pool at once, until none is left.
+
+    An empty point lies on the line between its neighbours, or level with the nearest, as in scikit-learn.
+    """
+    count = len(places)
+    (f, w), number = _by_point(points, count, frequencies, weights), jnp.arange(count)[:, None]
+
+    def fitted(starts: Array, f: Array) -> Array:
+        pools = jnp.maximum(jnp.cumsum(starts, 0) - 1, 0)
+        return jnp.take_along_axis(means_by(pools, count, f, w), pools, 0)
+
+    def pool(carry: tuple) -> tuple:
+        fit = fitted(carry[1], lax.stop_gradient(f))
+        falls = jnp.pad(fit[1:] < fit[:-1], ((1, 0), (0, 0)))
+        return falls.any(), carry[1] & ~falls
+
+    fit = fitted(lax.while_loop(lambda carry: carry[0], pool, (True, w > 0))[1], f)
+    before, after = lax.cummax(jnp.where(w > 0, number, -1)), lax.cummin(jnp.where(w > 0, number, count), reverse=True)
+    before, after = jnp.where(before < 0, after, before), jnp.where(after == count, before, after)
+    low, high = jnp.take_along_axis(fit, before, 0), jnp.take_along_axis(fit, after, 0)
+    return (low + (high - low) * ratio(places[:, None] - places[before], places[after] - places[before]))[points]
+
+
+def fit_order(points: Array, lower_sets: Array, is_below: Array, frequencies: Array, weights: Array) -> Array:
+    """For several covariates, by minimum lower sets (Brunk, 1955): the one with the least mean pools, and so on.
+
+    `lower_sets[sets, points]` lists them all, and `is_below[i, j]` says that point j is at or below point i. An empty
+    point is midway between the least and the greatest value that the others allow.
+    """
+    count = len(is_below)
+    f, w = _by_point(points, count, frequencies, weights)
+
+    def pool(carry: tuple) -> tuple:
+        done, pools = carry
+        left = w * (pools == count)
+        means = ratio(mix(lower_sets, left * lax.stop_gradient(f)), mix(lower_sets, left), jnp.inf)
+        return done + 1, jnp.where((lower_sets[means.argmin(0)].T > 0) & (left > 0), done, pools)
+
+    def is_left(carry: tuple) -> Array:
+        return (carry[0] < count) & ((carry[1] == count) & (w > 0)).any()
+
+    pools = lax.while_loop(is_left, pool, (0, jnp.full(f.shape, count)))[1]
+    fit = jnp.take_along_axis(means_by(pools, count + 1, f, w), pools, 0)
+    low, high = jnp.where(w > 0, fit, -jnp.inf), jnp.where(w > 0, fit, jnp.inf)
+    least = jnp.where(is_below[..., None], low, high.min(0)).max(1).clip(min=high.min(0))
+    most = jnp.where(is_below.T[..., None], high, low.max(0)).min(1).clip(max=low.max(0))
+    return jnp.where(w > 0, fit, (least + most) / 2)[points]

@@ -1,0 +1,112 @@
+"""Logistic regression with ridge and lasso penalties, by proximal Newton steps.
+
+The covariates stay as they are. Standardising them is the same as scaling each slope's penalty by their spread.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from predthresh_jax.kernels._arrays import epsilon, ratio, total
+from predthresh_jax.kernels._linear import mix, pooled, solve_symmetric, weighted_gram
+from predthresh_jax.kernels._newton import (
+    Coefficients,
+    capped,
+    descend,
+    has_settled,
+    likelihood_loss,
+    sigmoid,
+    to_index,
+    with_exact_ones,
+)
+
+_ITERATIONS = 60  # at most. About eight are usual, and a tiny penalty on a separated sample takes the most.
+_SWEEPS = 3  # of coordinate descent in each, which only has to find the slopes that are 0
+
+
+def _spreads(design: Array, weights: Array) -> Array:
+    """Each column's standard deviation `[terms, batch]`, which is 0 for the intercept and where nothing varies."""
+    columns = design.T[..., None]
+    spreads = jnp.sqrt((weights * (columns - mix(design.T, weights)[:, None]) ** 2).sum(1))
+    return jnp.where(spreads > 64 * epsilon(design), spreads, 0)
+
+
+def _hessian(design: Array, curvature: Array, ridge: Array) -> Array:
+    return weighted_gram(design, curvature) + jnp.eye(len(ridge), dtype=design.dtype)[..., None] * ridge
+
+
+def _solve_among(active: Array, hessian: Array, target: Array) -> Array:
+    """The other coefficients are 0."""
+    noise = 64 * epsilon(hessian) * jnp.diagonal(hessian).T
+    return solve_symmetric(hessian * active * active[:, None], target * active, noise)[0]
+
+
+def _by_coordinates(hessian: Array, gradient: Array, point: Array, lasso: Array, varies: Array) -> Array:
+    """The step of a few sweeps on the quadratic model. The intercept follows each slope, as if they were centred."""
+    follows = ratio(hessian[0], hessian[0, 0])
+    step = jnp.zeros_like(point).at[0].set(-ratio(gradient[0], hessian[0, 0]))
+
+    def update(number: Array, step: Array) -> Array:
+        j = 1 + number % (len(point) - 1)
+        curvature, now = (hessian[j, j] - follows[j] * hessian[0, j]) * varies[j], point[j] + step[j]
+        pull = curvature * now - gradient[j] - total(hessian[j] * step)
+        new = ratio(jnp.sign(pull) * jnp.maximum(jnp.abs(pull) - lasso[j], 0), curvature)
+        return step.at[j].set(new - point[j]).at[0].add(follows[j] * (now - new))
+
+    return lax.fori_loop(0, _SWEEPS * (len(point) - 1), update, step)
+
+
+def _fit(has_lasso: bool, design: Array, penalties: Array, f: Array, w: Array) -> tuple[Array, Array, Array]:
+    """The coefficients, the predictions, and whether each fit converged."""
+    spreads, mean, scale = _spreads(design, w), pooled(f, w), jnp.sqrt(total(w * f**2))
+    ridge, lasso, is_intercept = (
+        penalties[0] * spreads**2,
+        penalties[1] * spreads,
+        jnp.arange(len(spreads))[:, None] == 0,
+    )
+    is_pure = (mean == 0) | (total(w * (1 - f)) == 0)
+
+    def propose(coefficients: Coefficients) -> tuple[Array, Coefficients]:
+        (point,), index = coefficients, mix(design, coefficients[0])
+        local = likelihood_loss(index, f, w)
+        hessian, gradient = _hessian(design, local.curvature, ridge), mix(design.T, local.slope) + ridge * point
+        if has_lasso:  # given the signs, the model's least value is one solve away
+            rough = _by_coordinates(hessian, gradient, point, lasso, spreads > 0)
+            signs = jnp.sign(point + rough) * ~is_intercept
+            residual = gradient + total(hessian * rough[:, None]) + lasso * signs
+            exact = rough - _solve_among((signs != 0) | is_intercept, hessian, residual)
+            step = jnp.where(((point + exact) * signs >= 0).all(0), exact, rough)
+        else:
+            step = -_solve_among((spreads > 0) | is_intercept, hessian, gradient)
+        penalty = total(ridge * point**2 / 2 + lasso * jnp.abs(point))
+        return local.loss + penalty, (capped(step, mix(design, step), index, w) * ~is_pure,)
+
+    (point,), _, (step,) = descend(propose, (is_intercept * to_index(mean),), scale, _ITERATIONS, stop_early=True)
+    fitted = jnp.where(is_pure, jnp.round(mean), sigmoid(mix(design, point)))
+    return point, fitted, has_settled(fitted * (1 - fitted) * mix(design, step), w, scale)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def fit_penalised(
+    has_lasso: bool, design: Array, penalties: Array, frequencies: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Predictions `[cells, batch]`, and whether each converged. Only the frequencies have a derivative.
+
+    `design[cells, terms]` is an intercept and covariates in [-1, 1], and `penalties` are ridge and lasso.
+    """
+    return _fit(has_lasso, design, penalties, with_exact_ones(frequencies), weights / total(weights))[1:]
+
+
+@fit_penalised.defjvp
+def _implicit_derivative(has_lasso: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Of the first-order condition for the coefficients that are not 0."""
+    (design, penalties, f, weights), (_, _, df, _) = primals, tangents
+    w = weights / total(weights)
+    point, fitted, converged = _fit(has_lasso, design, penalties, with_exact_ones(f), w)
+    spread, spreads = fitted * (1 - fitted), _spreads(design, w)
+    active = ((spreads > 0) & ((point != 0) | (not has_lasso))).at[0].set(True)
+    change = _solve_among(active, _hessian(design, w * spread, penalties[0] * spreads**2), mix(design.T, w * df))
+    return (fitted, converged), (spread * mix(design, change), np.zeros(converged.shape, jax.dtypes.float0))

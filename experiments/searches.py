@@ -14,6 +14,7 @@ MANY_CELLS = [  # the levels of each covariate, people in a cell, whether risks 
     ([2] * 8, 4, False, "linear"),
     ([2] * 8, 4, True, "linear"),
     ([2] * 10, 4, False, "logistic"),
+    ([2] * 10, 4, False, "lasso"),
     ([2] * 12, 2, True, "logistic"),
 ]
 
@@ -28,7 +29,8 @@ def _problem(levels: list[int], n: int, increasing: bool) -> "Problem":
 def worst_found(levels: list[int], n: int, increasing: bool, model: str) -> dict:
     import predthresh_jax as pt
 
-    predictor, start = pt.Linear() if model == "linear" else pt.Logit("likelihood"), time.perf_counter()
+    models = {"linear": pt.Linear(), "logistic": pt.Logit("likelihood"), "lasso": pt.Logit("likelihood", lasso=0.01)}
+    predictor, start = models[model], time.perf_counter()
     found = pt.regret_bounds(_problem(levels, n, increasing), predictor)
     seconds = time.perf_counter() - start
     return {"seconds": seconds, "lower": found.lower, "error": found.std_error, "near": found.restarts_near_best}

@@ -45,7 +45,10 @@ class Stages:
         self.link = self.evaluator.model.link or "identity"
         self.rough = Runtime("float32")  # an approximation has no ties to keep
         offsets = self.evaluator.stakes.offsets.shape[1]
-        self.fit_cost = max(self.evaluator.model.cost, self.cells / 8) + self.cells * offsets / 8
+        model = self.evaluator.model
+        self.fit_cost = (
+            max(model.cost, model.snapshot.cost if model.snapshot else 0, self.cells / 8) + self.cells * offsets / 8
+        )
         each, by_term = _CELL_COST[self.link]
         self.regression_cost = self.cells * (each + by_term * self.spec.columns.shape[1]) + _STEP_COST
         self.draw_cost = self.fit_cost + self.cells / 2

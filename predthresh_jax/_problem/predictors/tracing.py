@@ -22,6 +22,7 @@ from predthresh_jax._problem.rounding import as_meant, is_narrow
 # JAX also keeps the traces of jitted helpers and of loop bodies. Under a new value of this, it keeps none.
 _trace_number = jax.make_user_context()
 _trace_numbers = itertools.count()
+_NUMBERS_A_FIT = 40  # that a fused program makes in the time of a linear fit
 _CALLBACK = "callback"  # in the name of each operation that runs Python, whose code no trace shows
 
 
@@ -38,10 +39,28 @@ class Snapshot:
         return jaxpr_as_fun(self.traced)(*typed)[0]
 
     @property
+    def cost(self) -> float:
+        """A rough guess at the time of one call, in linear fits."""
+        return _numbers_made(self.traced) / _NUMBERS_A_FIT
+
+    @property
     def loses_digits(self) -> bool:
         """Whether it returns a narrow float, or reads one that is not the number that it stands for."""
         narrow = [np.asarray(const) for const in self.traced.consts if is_narrow(const.dtype)]
         return is_narrow(self.traced.out_avals[0].dtype) or any((as_meant(a) != a).any() for a in narrow)
+
+
+def _numbers_made(part: object) -> int:
+    """By the operations of a trace, or of those in the parameters of one of its operations."""
+    if isinstance(part, list | tuple):
+        return sum(map(_numbers_made, part))
+    if not isinstance(part, ClosedJaxpr | Jaxpr):
+        return 0
+    return sum(
+        sum(getattr(result.aval, "size", 0) for result in step.outvars)
+        + step.params.get("length", 1) * _numbers_made(list(step.params.values()))
+        for step in getattr(part, "jaxpr", part).eqns
+    )
 
 
 def _constants(part: object) -> Iterator[Array]:

@@ -1,0 +1,134 @@
+"""Which model loses least as covariates are added? python experiments/high_dimensions.py [--full] [--out FOLDER]
+
+The small setting ends within ten minutes on two cores, and --full is for a GPU box. Results are saved as they come,
+so the same command goes on after an interruption. It writes a table and a figure.
+"""
+
+import argparse
+import json
+import os
+import warnings
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+from matplotlib.figure import Figure
+
+import predthresh_jax as pt
+
+COVARIATES = (4, 8, 12)  # binary, with equal shares
+PEOPLE = (4096, 32_768)  # in all, spread evenly over the cells
+WELFARE = 0.5
+STATES = {
+    "increasing": pt.States(increasing=True),
+    "near logit (0.5)": pt.States(near_logit=0.5),
+    "sparse (2)": pt.States(sparse=2),
+}
+SETTINGS = {"small": {"time_limit": 5, "draws": 256}, "full": {"time_limit": 400, "draws": 20_000}}
+HIDDEN, STEPS, OPTIMIZER = 4, 30, optax.adam(0.15)
+
+
+def network(frequencies: jax.Array, weights: jax.Array, covariates: jax.Array) -> jax.Array:
+    """One hidden layer, trained from the same start on every sample."""
+    inputs, random = jnp.pad(2 * covariates - 1, ((0, 0), (1, 0)), constant_values=1), np.random.default_rng(0)
+    start = [0.3 * random.normal(size=shape) for shape in ((HIDDEN, inputs.shape[1]), HIDDEN, ())]
+
+    def log_odds(params: list[jax.Array]) -> jax.Array:
+        return params[1] @ jax.nn.soft_sign(params[0] @ inputs.T) + params[2]
+
+    def step(_: int, carry: tuple) -> tuple:
+        params, state = carry
+        index, backward = jax.vjp(log_odds, params)
+        (slope,) = backward(weights * (jax.nn.sigmoid(index) - frequencies) / weights.sum())  # of the log loss
+        updates, state = OPTIMIZER.update(slope, state)
+        return optax.apply_updates(params, updates), state
+
+    params = [jnp.asarray(each, frequencies.dtype) for each in start]
+    return jax.nn.sigmoid(log_odds(jax.lax.fori_loop(0, STEPS, step, (params, OPTIMIZER.init(params)))[0]))
+
+
+MODELS = {
+    "cell": pt.Cell(),
+    "logistic": pt.Logit("likelihood"),
+    "ridge": pt.Logit("likelihood", ridge=0.01),
+    "lasso": pt.Logit("likelihood", lasso=0.01),
+    "tree": pt.Tree(3),
+    "network": network,
+}
+
+
+def worst_cases(covariates: int, states: str, setting: str) -> list[dict]:
+    """Each rule is searched, and then tried in the states that were found for the others."""
+    cells, draws = np.indices((2,) * covariates).reshape(covariates, -1).T, SETTINGS[setting]["draws"]
+    problem = pt.Problem(cells, WELFARE, states=STATES[states])
+    problems = {people: replace(problem, sample=pt.Stratified(people // len(cells))) for people in PEOPLE}
+    rules, rows = list(product(MODELS, PEOPLE)), []
+    searched = [pt.regret_bounds(problems[people], MODELS[model], **SETTINGS[setting]) for model, people in rules]
+    known = np.unique([found.state for found in searched], axis=0)
+    for (model, people), found in zip(rules, searched, strict=True):
+        regret_in, status = partial(pt.regret, problems[people], MODELS[model], None), found.status
+        if not found.proven:
+            worst = max(known, key=lambda state, regret_in=regret_in: regret_in(state, draws=draws // 16).value)
+            if regret_in(worst, draws=draws // 4, seed=1).value > found.value:
+                found = regret_in(worst, draws=draws, seed=2)  # fresh draws, which have chosen nothing
+        case = {"covariates": covariates, "states": states, "model": model, "people": people}
+        rows.append(case | {"value": found.value, "std_error": found.std_error, "status": status})
+    return rows
+
+
+def results(path: Path, setting: str) -> pd.DataFrame:
+    """Those in `path`, and the rest, which are added to it. With two at a time, one compiles while the other runs."""
+    rows = json.loads(path.read_text()) if path.exists() else []
+    done = {(row["covariates"], row["states"]) for row in rows}
+    waiting = [case for case in product(COVARIATES[::-1], STATES) if case not in done]
+    pool = ThreadPoolExecutor(2)
+    try:
+        for job in as_completed([pool.submit(worst_cases, *case, setting) for case in waiting]):
+            rows += job.result()
+            path.with_suffix(".partial").write_text(json.dumps(rows))
+            os.replace(path.with_suffix(".partial"), path)
+            print(f"Saved {rows[-1]['covariates']} covariates, {rows[-1]['states']}", flush=True)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return pd.DataFrame(rows).sort_values("covariates", kind="stable")
+
+
+def figure(table: pd.DataFrame) -> Figure:
+    drawing = Figure((10, 5.5), layout="constrained")
+    axes = drawing.subplots(len(PEOPLE), len(STATES), sharex=True, sharey=True, squeeze=False)
+    for ax, (people, states) in zip(axes.flat, product(PEOPLE, STATES), strict=True):
+        for model, marker in zip(MODELS, "osD^vP", strict=False):
+            own = table[(table["people"] == people) & (table["states"] == states) & (table["model"] == model)]
+            ax.plot(own["covariates"], own["value"], marker=marker, fillstyle="none", label=model)
+        ax.set(title=f"{states}, {people:,} people", yscale="log", xticks=COVARIATES)
+    drawing.legend(*ax.get_legend_handles_labels(), loc="outside right center")
+    drawing.supxlabel("Binary covariates")
+    drawing.supylabel("Worst regret found (a lower bound)")
+    return drawing
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true", help="long searches and 20,000 draws")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to (results)")
+    options = parser.parse_args(arguments)
+    setting = "full" if options.full else "small"
+    warnings.filterwarnings("ignore", "No draws were needed")  # for cell frequencies
+    options.out.mkdir(parents=True, exist_ok=True)
+    stem = options.out / f"high_dimensions_{setting}"
+    table = results(stem.with_suffix(".json"), setting)
+    table.to_csv(stem.with_suffix(".csv"), index=False)
+    figure(table).savefig(stem.with_suffix(".png"), dpi=110)
+    table["entry"] = np.where(table["status"] == "proven", "", "≥") + table["value"].map("{:.4f}".format)
+    print(table.pivot(index=["states", "covariates", "people"], columns="model", values="entry")[[*MODELS]].to_string())
+
+
+if __name__ == "__main__":
+    main()

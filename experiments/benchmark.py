@@ -1,6 +1,6 @@
 """Our speed beside the alternatives', in one run: python experiments/benchmark.py [PART ...]
 
-The parts are main, scale, calls, search, rules, waits and earlier, or earlier=COMMIT. By default all are run.
+The parts are main, scale, calls, search, rules, analyses, waits and earlier, or earlier=COMMIT. By default all are run.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from device_use import CALLS, README_ANALYSIS, device_use, write_masses
+from device_use import CALLS, FOUR_CELL_ANALYSIS, device_use, write_masses
 from real_size_rules import DESIGNS, best_rule, cell_frequencies, joint_search
 from searches import MANY_CELLS, step_seconds, worst_found
 
@@ -260,6 +260,25 @@ def rules(folder: Path) -> None:
         )
 
 
+def analyses(folder: Path) -> None:
+    print("predthresh analyze, cold")
+    random = np.random.default_rng(0)
+    births, grid = np.array([20, 70, 110, 100, 45, 10]) * 1000, random.integers(50, 600, 24)
+    designs = {  # the levels of the covariates, people, risks and options
+        "6 cells, 355,000 people, 0.2%": ((6,), births, np.linspace(0.001, 0.004, 6), ["--welfare", "0.998"]),
+        "the same, increasing": ((6,), births, np.linspace(0.001, 0.004, 6), ["--welfare", "0.998", "--increasing"]),
+        "24 increasing cells": ((6, 4), grid, np.linspace(0.05, 0.5, 24), ["--welfare", "0.8", "--increasing"]),
+    }
+    for name, (shape, people, risks, options) in designs.items():
+        columns, path = "ab"[: len(shape)], folder / "counts.csv"
+        rows = np.column_stack([*np.indices(shape).reshape(len(shape), -1), random.binomial(people, risks), people])
+        np.savetxt(path, rows, "%d", ",", header=",".join([*columns, "y", "n"]), comments="")
+        command = ["analyze", str(path), "--outcome=y", "--trials=n", *(f"--by={each}" for each in columns), *options]
+        output, taken, memory = process("-m", "predthresh_jax", *command, "--json", "--no-cache")
+        best = json.loads(output)["recommendation"]
+        print(f"  {name:30} {taken:5.1f} s {memory:5.2f} GiB  {best['predictor']}, at most {best['upper']:.3g}")
+
+
 def waits(folder: Path) -> None:
     print("With an accelerator's chunk sizes, on this machine's device")
     print(f"  {'':34} {'waits':>6} {'fits computed':>14} {'needed':>11}")
@@ -278,7 +297,7 @@ def earlier(folder: Path, commit: str = RELEASE) -> None:
     sources = {"earlier": folder / "earlier", "now": ROOT}
     for source in sources.values():  # which writes the bytecode
         process("-m", "compileall", "-q", "predthresh_jax", source=source)
-    jobs = {"reproduce": ["reproduce"], "README analysis": ["analyze", write_masses(folder), *README_ANALYSIS]}
+    jobs = {"reproduce": ["reproduce"], "four-cell analysis": ["analyze", write_masses(folder), *FOUR_CELL_ANALYSIS]}
     print(f"Side by side with {commit}, in turns (median of 3)")
     for (job, command), start in product(jobs.items(), ("cold", "cached")):  # the cold runs fill the caches
         times: dict[str, list[float]] = {name: [] for name in sources}
@@ -286,14 +305,14 @@ def earlier(folder: Path, commit: str = RELEASE) -> None:
             cache = str(folder / f"{job} {name} {repeat}")
             times[name].append(process("-m", "predthresh_jax", *command, cache=cache, source=source)[1])
         then, now = map(np.median, times.values())
-        print(f"  {job:16} {start:7} {then:6.2f} s then, {now:6.2f} s now: {then / now:.2f}x")
+        print(f"  {job:18} {start:7} {then:6.2f} s then, {now:6.2f} s now: {then / now:.2f}x")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         print(json.dumps(globals()[sys.argv[2]](*json.loads(sys.argv[3]))))
     else:
-        parts = {part.__name__: part for part in (main, scale, calls, search, rules, waits, earlier)}
+        parts = {part.__name__: part for part in (main, scale, calls, search, rules, analyses, waits, earlier)}
         chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
         if any(name not in parts or (commit and name != "earlier") for name, *commit in chosen):
             raise SystemExit(__doc__)

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-README_ANALYSIS = [
+FOUR_CELL_ANALYSIS = [
     *("--outcome", "malignant", "--trials", "masses", "--by", "birads", "--by", "age"),
     *("--order", "age=under 60,60 and over", "--welfare", "0.8"),
 ]
 
 
 def write_masses(folder: Path) -> str:
-    """The data of the README's analysis."""
+    """The data of the four-cell analysis."""
     import predthresh_jax as pt
 
     pt.mammography().to_csv(path := folder / "masses.csv", index=False)
@@ -37,7 +37,7 @@ def _command(*arguments: str) -> None:
 
 def _analysis() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        _command("analyze", write_masses(Path(folder)), *README_ANALYSIS)
+        _command("analyze", write_masses(Path(folder)), *FOUR_CELL_ANALYSIS)
 
 
 def _design(pt: Any, n: int | None = None, cells: int = 4) -> Any:
@@ -46,7 +46,7 @@ def _design(pt: Any, n: int | None = None, cells: int = 4) -> Any:
 
 CALLS: dict[str, Callable[[Any], object]] = {
     "reproduce": lambda pt: _command("reproduce"),
-    "README analysis": lambda pt: _analysis(),
+    "four-cell analysis": lambda pt: _analysis(),
     "max_regret, limit": lambda pt: pt.max_regret(_design(pt), pt.Logit()),
     "max_regret, N = 40": lambda pt: pt.max_regret(_design(pt, 10), pt.Logit()),
     "max_regret, simulated": lambda pt: pt.max_regret(_design(pt, 400, cells=3), pt.Linear()),

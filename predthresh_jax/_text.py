@@ -1,13 +1,30 @@
 """Numbers and users' text, as results, plots and reports show them."""
 
 import re
+from decimal import Decimal
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_SIGNED = re.compile(r"\s*[+-]([\d.,]+([eE][+-]?\d+)?%?)?\s*")
 
 
 def printable(text: str) -> str:
     """Control characters, which could steer a terminal, as escapes."""
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def inert(text: str) -> str:
+    """With an apostrophe before text that a spreadsheet would run as a formula. A number or a lone sign is safe."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) and not _SIGNED.fullmatch(text) else text
+
+
+def number(value: float, digits: int = 3) -> str:
+    """To significant digits, with no exponent."""
+    return f"{Decimal(f'{value:.{digits}g}'):f}"
+
+
+def with_error(value: float, error: float) -> str:
+    """To the digits that its standard error supports."""
+    return f"{value:.{max(-Decimal(f'{error:.1g}').adjusted(), 0)}f}" if error > 1e-3 * value else number(value)
 
 
 def percent(number: float) -> str:

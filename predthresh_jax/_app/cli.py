@@ -11,8 +11,10 @@ from pathlib import Path
 from predthresh_jax import __version__
 from predthresh_jax._app import process
 from predthresh_jax._app.analysis.options import add_analysis_options, analysis_keywords
-from predthresh_jax._app.data.options import add_data_options, data_keywords
+from predthresh_jax._app.data.options import add_data_options, add_file_options, data_keywords
+from predthresh_jax._app.data.words import split_list
 from predthresh_jax._errors import InputError
+from predthresh_jax._text import printable
 
 
 def _reproduce(args: argparse.Namespace) -> int:
@@ -46,6 +48,30 @@ def _analyze(args: argparse.Namespace) -> int:
     return 0
 
 
+def _apply(args: argparse.Namespace) -> int:
+    from predthresh_jax._app.analysis.applying import as_typed, load_treatments, with_treatments
+    from predthresh_jax._app.data.table import read_table
+
+    if args.decimal not in (None, ".", ","):
+        raise InputError(f"--decimal must be '.' or ',', not {args.decimal!r}.")
+    treatments, columns = load_treatments(args.analysis), args.columns and split_list(args.columns)
+    names = [levels.name for levels in treatments.covariates]
+    table = read_table(
+        args.file, columns=columns, encoding=args.encoding, sheet=args.sheet, only=names, keep_whole=True
+    )
+    assert table.whole is not None
+    chosen = treatments.of(table.whole, args.decimal, point_may_group=table.separator == ";")
+    text = as_typed(with_treatments(table.whole, chosen, args.column))
+    if sys.stdout.isatty():
+        text = "\n".join(map(printable, text.split("\n")))
+    elif isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    sys.stdout.write(text)
+    for note in (*table.notes, *(f"Left out {count:,} row(s): {reason}." for reason, count in table.dropped.items())):
+        print(printable(note), file=sys.stderr)
+    return 0
+
+
 def _check(args: argparse.Namespace) -> int:
     from predthresh_jax._app.check import check
 
@@ -72,6 +98,13 @@ def _parser() -> argparse.ArgumentParser:
     add_data_options(analyze)
     add_analysis_options(analyze)
     analyze.set_defaults(run=_analyze)
+
+    apply = commands.add_parser("apply", help="give new rows the treatments of an analysis, as CSV")
+    apply.add_argument("analysis", type=Path, metavar="ANALYSIS.json", help="from analyze --out or --json")
+    apply.add_argument("file", metavar="FILE", help="rows with the same covariates")
+    apply.add_argument("--column", default="treatment", metavar="NAME", help="of the new column (default: treatment)")
+    add_file_options(apply)
+    apply.set_defaults(run=_apply, no_cache=True)
 
     check = commands.add_parser("check", parents=[shared], help="show the devices, and verify known values on them")
     check.set_defaults(run=_check)

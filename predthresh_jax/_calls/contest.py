@@ -19,6 +19,7 @@ from predthresh_jax._minimize.candidates import (
     best_candidates_together,
     candidates_of,
     default_candidate_notes,
+    fine_candidates,
 )
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._problem import checks
@@ -89,7 +90,7 @@ def _by_way(nature: Nature, way: Way, candidates: Numbers | None) -> Choice:
 
 def _by_short_games(nature: Nature, ways: Sequence[Way | np.ndarray]) -> list[Choice]:
     """A few rounds for each of "default", "common" and "searched", in that order, each starting from the last."""
-    from predthresh_jax._minimize.thresholds import fine_candidates, search_from, short_descent  # imports optax
+    from predthresh_jax._minimize.thresholds import search_from, short_descent  # imports optax
 
     spec, evaluator = nature.spec, nature.evaluator
     is_slow, is_cheap = evaluator.simulates and evaluator.model.is_slow, cells_stand_apart(spec, evaluator.model)
@@ -148,7 +149,8 @@ def _nature(entry: Entry) -> Nature:
     given = sum(not isinstance(question.way, str) for question in entry.questions)
     # Short games are limited by rounds and draws, so that a seed fixes the answer. Only long proofs need a clock.
     needs_no_clock = evaluator.simulates or cells_stand_apart(entry.spec, evaluator.model)
-    seconds = np.inf if entry.settings.effort.short_games and needs_no_clock else entry.time_limit
+    effort = entry.settings.effort
+    seconds = np.inf if effort.short_games and needs_no_clock and not effort.is_timed else entry.time_limit
     return nature_for(evaluator, entry.over, seconds, questions=given)
 
 

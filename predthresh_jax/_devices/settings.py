@@ -23,6 +23,8 @@ class Effort:
     search_draws: int | None = None  # for comparing states, if fewer than for the reported value
     most_listed: int | None = None  # samples: more are simulated, though they could be listed
     short_games: bool = False  # whether a choice of thresholds ends after a few rounds
+    has_few_fits: bool = False  # whether compiling a model quickly matters more than running it quickly
+    is_timed: bool = False  # whether the user has set a time limit on those too
 
 
 def checked_dtype(dtype: DType) -> np.dtype:

@@ -51,7 +51,7 @@ class Evaluator:
 
     @classmethod
     def build(cls, spec: Spec, predictor: Predictor, settings: Settings) -> "Evaluator":
-        fitter = Fitter(Runtime(settings.dtype), predictor, spec, spec.fit_weights, settings.progress)
+        fitter = Fitter(Runtime(settings.dtype), predictor, spec, spec.fit_weights, settings)
         return cls(spec, predictor, settings, choose_sampler(spec, fitter, settings), spec.stakes)
 
     def with_welfare(self, welfare: np.ndarray) -> "Evaluator":

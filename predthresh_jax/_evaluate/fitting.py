@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, padded
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.host_fits import HostFits
 from predthresh_jax._problem.predictors.base import Predictor, model_of, run
@@ -68,7 +69,7 @@ def count_unconverged(failures: np.ndarray) -> int:
 
 class Fitter:
     def __init__(
-        self, runtime: Runtime, predictor: Predictor, spec: Spec, weights: np.ndarray, progress: bool | None = None
+        self, runtime: Runtime, predictor: Predictor, spec: Spec, weights: np.ndarray, settings: Settings | None = None
     ) -> None:
         with runtime.scope():
             model = model_of(predictor, spec)
@@ -76,7 +77,8 @@ class Fitter:
         self.size, roomy = runtime.chunk_size(len(weights)), 1 << (len(weights) - 1).bit_length()
         self.size = min(self.size, max(_CPU_NUMBERS // roomy, _TILE)) if runtime.on_cpu else self.size
         self._cpu_tile = int(np.clip(_TILE_NUMBERS // roomy, _LEAST_TILE, _TILE))
-        self._host = HostFits(model, weights, progress) if model.host_seconds else None
+        self._program = _fit if self.is_costly and not (settings and settings.effort.has_few_fits) else _fit_cheaply
+        self._host = HostFits(model, weights, settings.progress if settings else None) if model.host_seconds else None
         self._shared = None if self._host else runtime.share((model.fit, weights[:, None]))
 
     def expect(self, fits: float) -> None:
@@ -105,9 +107,7 @@ class Fitter:
             tile = self._cpu_tile if self.is_costly or len(self.weights) > _TILE else size
         else:
             tile = max(tile for tile in (*_ACCELERATOR_TILES, size) if tile <= max(count.max(), _ACCELERATOR_TILES[0]))
-        return self.runtime.run(
-            _fit if self.is_costly else _fit_cheaply, (min(tile, size),), self._shared, (frequencies, weights, count)
-        )
+        return self.runtime.run(self._program, (min(tile, size),), self._shared, (frequencies, weights, count))
 
     def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Predictions `[cells, samples]`, and how many fits did not converge."""

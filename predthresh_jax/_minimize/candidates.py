@@ -13,6 +13,7 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Numbers
 
 _MOST_VECTORS = 20_000_000  # each keeps a bound and a distance: 320 MB
+_EVEN, _NEAR = 201, 21  # candidates across the span, and about break-even for a rare outcome
 
 
 class _CandidatePlanner(RegretTable):
@@ -65,6 +66,21 @@ def candidates_of(spec: Spec, candidates: Numbers | None) -> np.ndarray:
     given = spec.default_candidates if candidates is None else candidates
     checked = checks.in_range("candidates", given, spec.highest_threshold, infinite=True)
     return np.tile(np.unique(checked), (spec.cells, 1))
+
+
+def threshold_span(spec: Spec) -> tuple[float, float]:
+    """Where thresholds can matter: the range of the risks, plus any estimate of welfare."""
+    (low, high), offsets, best = spec.risk_range, spec.stakes.offsets, spec.default_thresholds
+    start, end = min(low.min() + offsets.min(), best.min()), max(high.max() + offsets.max(), best.max())
+    return float(start), float(max(end, start + 1e-6))
+
+
+def fine_candidates(spec: Spec) -> np.ndarray:
+    """`[cells, candidates]`, sorted."""
+    best = spec.default_thresholds[:, None]
+    near = best + np.minimum(best, spec.highest_threshold - best) * np.linspace(-0.5, 0.5, _NEAR)
+    even = np.append(np.linspace(*threshold_span(spec), _EVEN), [-np.inf, np.inf])
+    return np.sort(np.hstack([np.tile(even, (spec.cells, 1)), near, candidates_of(spec, None)]).round(15))
 
 
 def can_list_vectors(candidates: np.ndarray) -> bool:

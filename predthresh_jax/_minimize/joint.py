@@ -23,6 +23,7 @@ from predthresh_jax._maximize.on_grid import GridNature
 from predthresh_jax._maximize.search.coordinates import Chart
 from predthresh_jax._maximize.search.starts import random_states
 from predthresh_jax._maximize.search.terrains import moves_of
+from predthresh_jax._minimize.candidates import threshold_span
 from predthresh_jax._minimize.descent import Descent, descent_of
 from predthresh_jax._minimize.game import Choice, play
 from predthresh_jax._minimize.thresholds import (
@@ -30,7 +31,6 @@ from predthresh_jax._minimize.thresholds import (
     search,
     search_from,
     short_descent,
-    threshold_span,
     usual_descent,
 )
 from predthresh_jax._problem import checks

@@ -45,22 +45,25 @@ class _IntegerPlanner(RegretTable):
         return thresholds, self.value(thresholds) if answer.status == OPTIMAL else 0.0  # or else no claim is made
 
 
-def best_without_data(spec: Spec, settings: Settings, seconds: float) -> Choice:
-    """Thresholds of −inf for B and inf for A."""
+def nature_without_data(spec: Spec, settings: Settings, seconds: float) -> Nature:
+    """For thresholds of −inf for B and inf for A."""
     spec = replace(spec, sample=None, missing=0.0, shift=0.0)
     evaluator, region = Evaluator.build(spec, Cell(), settings), spec.region
-    nature: Nature
-    if region is not None and region.is_box and spec.is_plain:
+    if region is None:
+        return grid_nature(evaluator, seconds=seconds)
+    if spec.is_plain and (region.is_box or is_plain_chain(spec)):
+        return VertexNature(evaluator, seconds)
+    return SetNature(
+        evaluator, seconds, _FINEST_PROOF * spec.most_regret(spec.default_thresholds) + 4 * evaluator.rounding
+    )
+
+
+def best_without_data(spec: Spec, settings: Settings, seconds: float) -> Choice:
+    nature, region = nature_without_data(spec, settings, seconds), spec.region
+    if region is not None and region.is_box and spec.shape is None:
         missed, wasted = largest_errors(spec.stakes, region.lower, region.upper)
         treat = wasted < missed - 1e-12 * spec.stakes.slope  # a tie goes to A
-        return Choice(VertexNature(evaluator, seconds), np.where(treat, -np.inf, np.inf))
-    if region is None:
-        nature = grid_nature(evaluator, seconds=seconds)
-    elif is_plain_chain(spec) and spec.is_plain:
-        nature = VertexNature(evaluator, seconds)
-    else:
-        tolerance = _FINEST_PROOF * spec.most_regret(spec.default_thresholds) + 4 * evaluator.rounding
-        nature = SetNature(evaluator, seconds, tolerance)
+        return Choice(nature, np.where(treat, -np.inf, np.inf))
     choices = np.tile([np.inf, -np.inf], (spec.cells, 1))
     if spec.cells <= _MOST_LISTED:
         return best_candidates(nature, choices, common=False)

@@ -44,6 +44,7 @@ _SCALINGS = 4  # steps toward the sample size at which cell frequencies match th
 class _Guarantee(NamedTuple):
     value: float
     proven: bool
+    state: np.ndarray  # the worst found
 
 
 class _Budget(NamedTuple):
@@ -84,7 +85,7 @@ def _guarantee(spec: Spec, rule: CutRule, tolerance: float, seconds: float) -> _
     bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, time.monotonic() + seconds)
     found = bound_cut_tables(bracket, evaluator.model.blocks)
     is_close = bracket.upper <= (1 + _STILL_PROVEN) * found + tolerance + 2 * bracket.rounding
-    return _Guarantee(bracket.upper if is_close else found, is_close)
+    return _Guarantee(bracket.upper if is_close else found, is_close, bracket.states[0])
 
 
 def _merged_prior(part: Spec, budget: _Budget) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +136,7 @@ def _lower_bound(
     return Bayes(value, error, states[order], np.diff(ends)[order])
 
 
-def _worth_in_data(spec: Spec, regret: float) -> float | None:
+def worth_in_data(spec: Spec, regret: float) -> float | None:
     """The factor on every cell's size at which its own frequency, with its own best threshold, loses as little."""
     factor, sizes = 1.0, spec.fit_weights
     for _ in range(_SCALINGS):
@@ -152,7 +153,7 @@ def _worth_in_data(spec: Spec, regret: float) -> float | None:
     return round(factor, 2)
 
 
-def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float) -> OptimalRule:
+def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float, may_randomise: bool = True) -> OptimalRule:
     if not sizes_for_a_rule(spec).is_fixed:
         raise InputError(
             f"sample is {spec.sample!r}, but over the set optimal_rule needs the cell sizes. Give those that were "
@@ -182,14 +183,13 @@ def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float) -> Optimal
             ((rule, _guarantee(spec, rule, tolerance, seconds)) for rule in rules), key=lambda pair: pair[1].value
         )
 
-    rule, upper = guaranteed(
-        singles.needed, {first: game.randomised for first, game in games.items()}, part_of_time(_PROOF_PART)
-    )
-    plain, its_upper = guaranteed(
-        singles.whole, {first: game.deterministic for first, game in games.items()}, part_of_time(2 * _PROOF_PART)
-    )
-    if its_upper.value < upper.value and its_upper.proven >= upper.proven:
-        rule, upper = plain, its_upper
+    whole = {first: game.deterministic for first, game in games.items()}
+    rule, upper = plain, its_upper = guaranteed(singles.whole, whole, part_of_time(_PROOF_PART * (2 - may_randomise)))
+    if may_randomise:
+        mixed = {first: game.randomised for first, game in games.items()}
+        other, its_own = guaranteed(singles.needed, mixed, part_of_time(2 * _PROOF_PART))
+        if its_own.value <= upper.value or its_own.proven > upper.proven:
+            rule, upper = other, its_own
     return OptimalRule(
         float(min(lower, upper.value)),
         upper.value,
@@ -203,5 +203,6 @@ def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float) -> Optimal
         deterministic=plain,
         deterministic_upper=its_upper.value,
         deterministic_proven=its_upper.proven,
-        worth_in_data=_worth_in_data(spec, upper.value),
+        deterministic_state=its_upper.state,
+        worth_in_data=worth_in_data(spec, upper.value),
     )

@@ -13,18 +13,22 @@ from jax import Array
 
 from predthresh_jax._devices.runtime import padded
 from predthresh_jax._maximize.nature import Nature
-from predthresh_jax._minimize.candidates import best_candidates, can_list_vectors, candidates_of
+from predthresh_jax._minimize.candidates import (
+    best_candidates,
+    can_list_vectors,
+    candidates_of,
+    fine_candidates,
+    threshold_span,
+)
 from predthresh_jax._minimize.descent import Descent, descent_of
 from predthresh_jax._minimize.game import Choice, play_thresholds
 from predthresh_jax._minimize.table import Combinations, RegretTable
-from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import einsum
 
 _RATE = 0.02  # of the default optimiser, on thresholds scaled to their span
 _STATES = 256  # that the gradient sees
 _MOST_NUMBERS = 1 << 24  # in their table, so that it sees fewer when the cells are many
 ROUNDS = 60  # at most, since a search need not settle
-_EVEN, _NEAR = 201, 21  # candidates across the span, and about break-even for a rare outcome
 _ZOOM = np.linspace(-0.005, 0.005, 41)  # of the span: a second pass, twenty times finer, about the first's answer
 _EDGE = 0.02  # of the span: how far beyond its ends the infinite thresholds stand in the descent
 _SCATTER = (0.02, 0.4)  # of the span: how far the restarts begin from the best so far
@@ -45,21 +49,6 @@ def usual_descent() -> Descent:
 def short_descent() -> Descent:
     """For thresholds that start near a good answer."""
     return threshold_descent(restarts=4, steps=100)
-
-
-def threshold_span(spec: Spec) -> tuple[float, float]:
-    """Where thresholds can matter: the range of the risks, plus any estimate of welfare."""
-    (low, high), offsets, best = spec.risk_range, spec.stakes.offsets, spec.default_thresholds
-    start, end = min(low.min() + offsets.min(), best.min()), max(high.max() + offsets.max(), best.max())
-    return float(start), float(max(end, start + 1e-6))
-
-
-def fine_candidates(spec: Spec) -> np.ndarray:
-    """`[cells, candidates]`, sorted."""
-    best = spec.default_thresholds[:, None]
-    near = best + np.minimum(best, spec.highest_threshold - best) * np.linspace(-0.5, 0.5, _NEAR)
-    even = np.append(np.linspace(*threshold_span(spec), _EVEN), [-np.inf, np.inf])
-    return np.sort(np.hstack([np.tile(even, (spec.cells, 1)), near, candidates_of(spec, None)]).round(15))
 
 
 def _smooth_regrets(data: tuple, thresholds: Array, width: Array) -> Array:

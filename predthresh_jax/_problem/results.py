@@ -195,6 +195,7 @@ class OptimalRule(Printable):
         deterministic: A version of `rule` that never randomises, explains itself, and works as a predictor.
         deterministic_upper: Its own guarantee.
         deterministic_proven: Whether that is proven.
+        deterministic_state: The worst risks that were found for it.
         worth_in_data: About how many times larger every cell must be for cell frequencies, each with its own best
             threshold, to lose as little as `upper`. None if no size would do, or if nothing can be lost.
 
@@ -217,6 +218,7 @@ class OptimalRule(Printable):
     deterministic: CutRule | None = None
     deterministic_upper: float | None = None
     deterministic_proven: bool = False
+    deterministic_state: np.ndarray | None = None
     worth_in_data: float | None = None
 
     @property

@@ -128,6 +128,11 @@ class NearLogit(Shape):
             inside[inside] = np.abs(log_odds @ self._circuits.T).max(1, initial=0) <= self.delta + _LOG_ODDS_SLACK
         return inside
 
+    def meets(self, low: np.ndarray, high: np.ndarray) -> bool:
+        """Whether any risks within these bounds are near a logit model."""
+        least, most = (_log_odds(each).clip(-1e3, 1e3) for each in (low, high))
+        return self._line_within(least - self.delta, most + self.delta) is not None
+
     def grid(self, levels: Sequence[np.ndarray]) -> np.ndarray:
         _refuse_grid(count_states(self.region, levels), len(levels) * (1000 if self._circuits is None else 1))
         found = [states[self.contains(states)] for states in list_states(self.region, levels)]

@@ -20,6 +20,7 @@ from predthresh_jax._problem.predictors.base import name_of
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import Regret, break_even_in, chance_of_error
+from predthresh_jax._problem.rules import CutRule
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import DType, Method, Numbers
 from predthresh_jax.plots._axes import BLUE, GREY, ORANGE, RED, axes_for, check_axes, legend_below, literal, percentages
@@ -79,7 +80,8 @@ def worst_state(
         raise InputError(f"result is a {type(result).__name__}; it must be a Regret, as from max_regret.")
     if len(result.state) != spec.cells or (result.welfare is None) != spec.welfare_known:
         raise InputError("result is for another problem: its number of cells or its kind of welfare differs.")
-    rows, finite = np.arange(spec.cells), np.isfinite(result.thresholds)
+    has_thresholds = not isinstance(result.predictor, CutRule)  # whose predictions are its decisions
+    rows, finite = np.arange(spec.cells), np.isfinite(result.thresholds) & has_thresholds
     cuts = result.thresholds - (0 if result.welfare is None else result.welfare)
     sampled = result.state if result.sampled is None else result.sampled
     fit = predict(problem, result.predictor, sampled, dtype=dtype) if finite.any() else None

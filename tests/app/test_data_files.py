@@ -107,7 +107,7 @@ def test_other_rows_are_counted(save, content, dropped):
         (HEADER, {}, "no rows"),
         (BODY, {}, "no column 'sick'.*--columns"),
         (CLEAN.replace("sick", "sicks"), {}, "Did you mean 'sicks'"),
-        (CLEAN.replace(",", " "), {}, "only one column"),
+        (CLEAN.replace(",", ":"), {}, "only one column"),
         ("Sick," + CLEAN.replace("\n", "\nno,", 6), {}, "Columns 1 and 4 have the same name"),
         (CLEAN + "Bern,0,5,no\n", {}, "Line 8 has 4 fields"),
         ("sep=,\n" + CLEAN + "Bern,no\n", {}, "Line 9 has 2 fields"),

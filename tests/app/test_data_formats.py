@@ -26,8 +26,10 @@ def refusal(path):
 @pytest.mark.parametrize("byteorder", ["<", ">"])
 def test_stata(tmp_path, version, byteorder):
     FRAME.to_stata(tmp_path / "data", version=version, byteorder=byteorder)
+    found, clean = (count_cells(data, outcome="y", by="dose").to_frame() for data in (tmp_path / "data", FRAME))
+    (tmp_path / "data").write_bytes((tmp_path / "data").read_bytes()[:150])
     message = refusal(tmp_path / "data")
-    assert "a Stata file" in message and "read_stata" in message and "encoding" not in message
+    assert found.equals(clean) and "a Stata file that cannot be read" in message and "encoding" not in message
 
 
 def to_sqlite(path):
@@ -46,14 +48,13 @@ def to_sqlite(path):
         ("a", FRAME.to_pickle, "pickle"),
         ("a", FRAME.to_json, "JSON"),
         ("a", FRAME.to_html, "HTML"),
-        ("a", FRAME.to_parquet, "Parquet"),
         ("a", FRAME.to_feather, "Feather"),
         ("a", to_sqlite, "SQLite"),
         ("a.npy", lambda path: np.save(path, FRAME), "NumPy"),
     ],
 )
 def test_written_files(tmp_path, name, write, kind):
-    if kind in ("Parquet", "Feather"):
+    if kind == "Feather":
         pytest.importorskip("pyarrow")
     write(tmp_path / name)
     assert kind in refusal(tmp_path / name)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax import __version__
-from predthresh_jax._app.analysis import wording
+from predthresh_jax._app.analysis import answers, wording
+from predthresh_jax._app.analysis.applying import FORMAT, FORMAT_VERSION, described
 from predthresh_jax._app.analysis.findings import Findings, states_of
+from predthresh_jax._app.analysis.intervals import CONFIDENCE
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.welfare import Payoffs
-from predthresh_jax._text import printable
-
-_FORMAT_VERSION = 1  # of the JSON
+from predthresh_jax._text import inert, printable
 
 
 def _plain(value: object) -> object:
@@ -34,8 +34,8 @@ def as_json(findings: Findings) -> str:
     counts, welfare, states = findings.counts, findings.spec.welfare, states_of(findings.spec)
     packages = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pandas", "optax")}
     content = {
-        "format": "predthresh_jax analysis",
-        "format_version": _FORMAT_VERSION,
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
         "warnings": findings.warnings,
         "event": counts.event,
         "recommendation": {
@@ -44,17 +44,30 @@ def as_json(findings: Findings) -> str:
             **findings.summary_of(findings.rule),
             "worst_state": findings.rule.state,
             "assumptions_refuted": findings.refuted,
+            "reasons": answers.reasons(findings),
+            "remarks": answers.on_the_choice(findings),
+            "worth_in_data": findings.details.worth_in_data,
         },
         "cells": findings.cells.to_dict("records"),
         "comparison": findings.comparison.to_dict("records"),
         "more_data": findings.more_data.to_dict("records"),
+        "covariates": list(map(described, counts.factors)),
+        "given_data": {"confidence": CONFIDENCE, **findings.given_data._asdict()},
+        "decision_curve": findings.decision_curve.to_dict("records"),
+        "score": counts.score and {"name": counts.score.name, "mean": counts.score.means, "treat": counts.score.treat},
         "rows": {"read": counts.rows_read, "used": counts.rows_used, "dropped": dict(counts.dropped)},
         "method": wording.method(findings),
         "notes": wording.notes(findings),
         "settings": {
             "by": counts.by,
             "welfare": checks.arguments_of(welfare) if isinstance(welfare, Payoffs) else welfare,
-            **{name: getattr(states, name) for name in ("increasing", "lower", "upper", "max_step")},
+            **{name: getattr(states, name) for name in ("increasing", "lower", "upper", "max_step", "near_logit")},
+            "decreasing": findings.details.falling,
+            "missing": findings.spec.missing,
+            "shift": findings.spec.shift,
+            "score": counts.score and counts.score.name,
+            "keep": [(each.column, each.sign, each.values) for each in counts.keep],
+            "names": findings.details.names,
             "draws": findings.draws,
             "seed": findings.settings.seed,
             "dtype": findings.precision,
@@ -70,8 +83,16 @@ def as_csv(table: pd.DataFrame) -> str:
     def entry(value: object) -> object:
         if isinstance(value, tuple):
             return f"[{' '.join(f'{number:.6g}' for number in value)}]"
-        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-            return "'" + printable(value)
-        return printable(value) if isinstance(value, str) else value
+        return inert(printable(value)) if isinstance(value, str) else value
 
-    return "\ufeff" + table.map(entry).to_csv(index=False, lineterminator="\n")
+    return "\ufeff" + table.map(entry).to_csv(index=False, header=list(map(entry, table)), lineterminator="\n")
+
+
+def cells_with_levels(findings: Findings) -> pd.DataFrame:
+    """With a column for each covariate, whose name gets a prefix if it is taken."""
+    cells = findings.cells
+    for name, levels in findings.counts.levels.items():
+        while name.casefold() in map(str.casefold, cells):
+            name = f"by_{name}"
+        cells[name] = levels
+    return cells

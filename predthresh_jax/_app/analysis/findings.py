@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias, cast
+from functools import cached_property
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
+from predthresh_jax._app.analysis.decision_curve import decision_curve
+from predthresh_jax._app.analysis.given_data import GivenData, given_data
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
 from predthresh_jax._problem.results import Regret
+from predthresh_jax._problem.rules import CutRule
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.states import States
 from predthresh_jax.kernels._regret import decide
@@ -17,11 +21,21 @@ from predthresh_jax.kernels._regret import decide
 RuleKey: TypeAlias = tuple[str, str]  # a predictor's name, and the way its thresholds were chosen
 
 NO_DATA: RuleKey = ("no data", "none")
+SCORE: RuleKey = ("score as it is", "none")
+OPTIMAL: RuleKey = ("optimal rule", "counts")
 
 
 def states_of(spec: Spec) -> States:
     """What an analysis assumes of the risks. It never has a user's own array of states."""
     return cast(States, spec.states)
+
+
+class Details(NamedTuple):
+    names: tuple[str, str] | None = None  # of the treatments A and B
+    rising: tuple[str, ...] = ()  # the covariates with which risk does not fall
+    falling: tuple[str, ...] = ()
+    quick: tuple[str, ...] = ()  # the predictors that got only a quick look
+    worth_in_data: float | None = None  # of the recommended rule
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +52,11 @@ class Findings:
     credit: str | None  # for the data
     warnings: tuple[str, ...]
     refuted: bool  # whether the counts refute the assumptions on the risks
+    details: Details
+
+    def name_of(self, treatment: str) -> str:
+        """For "A" or "B"."""
+        return f"{treatment} ({self.details.names[treatment == 'B']})" if self.details.names else treatment
 
     @property
     def rule(self) -> Regret:
@@ -74,6 +93,11 @@ class Findings:
     @property
     def cells(self) -> pd.DataFrame:
         counts, thresholds = self.counts, self.rule.thresholds
+        if isinstance(rule := self.rule.predictor, CutRule):  # midway between the counts that get A and B
+            needed = rule.needed(counts.events)
+            thresholds = np.select(
+                [needed == 0, needed > counts.n], [-np.inf, np.inf], (needed - 0.5) / counts.n.clip(1)
+            )
         return pd.DataFrame(
             {
                 "label": counts.labels,
@@ -110,3 +134,15 @@ class Findings:
             for factor, result in self.larger_samples.items()
         ]
         return pd.DataFrame(rows)
+
+    @cached_property
+    def given_data(self) -> GivenData:
+        treat, score = self.cells["treat"].to_numpy(), self.counts.score
+        others = {"all": np.ones(len(treat), bool), "none": np.zeros(len(treat), bool)}
+        return given_data(
+            self.counts, self.spec, {"chosen": treat, **({"score": score.treat} if score else {}), **others}
+        )
+
+    @cached_property
+    def decision_curve(self) -> pd.DataFrame:
+        return decision_curve(self.counts, self.spec, self.cells["treat"].to_numpy())

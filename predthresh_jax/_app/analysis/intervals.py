@@ -3,6 +3,9 @@
 import numpy as np
 from scipy.special import betaincinv
 
+from predthresh_jax._app.data.result import Counts
+from predthresh_jax._problem.spec import Spec
+
 CONFIDENCE = 0.95  # the customary level
 
 
@@ -16,3 +19,9 @@ def joint_intervals(events: np.ndarray, n: np.ndarray, confidence: float = CONFI
     low = np.where(events > 0, betaincinv(np.maximum(events, 1), others + 1, tail), 0.0)
     high = np.where(others > 0, betaincinv(events + 1, np.maximum(others, 1), 1 - tail), 1.0)
     return low, high
+
+
+def population_intervals(counts: Counts, spec: Spec) -> tuple[np.ndarray, np.ndarray]:
+    """`joint_intervals`, widened where the population may differ from those who were sampled."""
+    (low, high), seen = joint_intervals(counts.events, counts.n), 1 - spec.missing
+    return seen * (low - spec.shift).clip(0), (seen * (high + spec.shift).clip(max=1) + spec.missing).clip(max=1)

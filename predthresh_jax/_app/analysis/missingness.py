@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from predthresh_jax._app.analysis.wording import number
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import listing, plural
 from predthresh_jax._problem.predictors.averages import Cell
 from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
+from predthresh_jax._text import number
 
 
 def limit_regret(spec: Spec, thresholds: np.ndarray, missing: np.ndarray) -> float:

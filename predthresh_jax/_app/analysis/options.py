@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from predthresh_jax._app.data.options import Once
+from predthresh_jax._app.data.words import split_list
 from predthresh_jax._errors import InputError
 
 
@@ -32,6 +33,10 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
         help="the cells' shares of the population (default: of the data)",
     )
     add("--increasing", action="store_true", help="assume that risk does not fall as a covariate rises")
+    add("--decreasing", action="append", metavar="COL", help="assume that risk does not rise with it; repeatable")
+    add("--near-logit", action=Once, metavar="DELTA", help="assume log odds within this of a logit model")
+    add("--shift", action=Once, metavar="RISK", help="the most that the sampled risks differ from the population's")
+    add("--any-missing", action="store_true", help="let people with no outcome have any risk")
     add(
         "--lower",
         action=Once,
@@ -47,6 +52,9 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("simulation and output").add_argument
+    add("--predictors", action=Once, metavar="LIST", help="compare only these, such as cell,optimal,logistic")
+    add("--time-limit", type=float, metavar="SECONDS", help="cut the searches short, to end in about this time")
+    add("--names", action=Once, metavar="A,B", help="what to call the two treatments, such as watch,biopsy")
     add("--draws", type=int, help="simulated samples behind each reported value (default: 20000)")
     add("--seed", type=int, default=0, help="of the simulations and searches (default: 0)")
     add(
@@ -70,7 +78,7 @@ def _numbers(option: str, text: str) -> float | list[float]:
 
 
 def analysis_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    names = ("welfare", "shares", "lower", "upper", "max_step")
+    names = ("welfare", "shares", "lower", "upper", "max_step", "near_logit", "shift")
     given: dict[str, object] = {
         name: _numbers("--" + name.replace("_", "-"), text)
         for name in names
@@ -80,5 +88,7 @@ def analysis_keywords(args: argparse.Namespace) -> dict[str, Any]:
         from predthresh_jax._problem.welfare import Payoffs
 
         given["welfare"] = Payoffs(*(_numbers("--payoffs", text) for text in args.payoffs))
+    given |= {name: split_list(text) for name in ("predictors", "names") if (text := getattr(args, name)) is not None}
+    given |= {name: getattr(args, name) for name in ("increasing", "any_missing", "time_limit", "draws", "seed")}
     # The command prints the warnings as part of the result.
-    return {**given, "increasing": args.increasing, "draws": args.draws, "seed": args.seed, "warn": False}
+    return {**given, "decreasing": args.decreasing or (), "progress": True, "warn": False}

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from predthresh_jax._app.analysis.findings import states_of
-from predthresh_jax._app.analysis.intervals import CONFIDENCE, joint_intervals
-from predthresh_jax._app.analysis.wording import number
+from predthresh_jax._app.analysis.intervals import CONFIDENCE, population_intervals
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import plural
 from predthresh_jax._devices.settings import Settings
@@ -18,9 +17,10 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.region import SLACK, Region
 from predthresh_jax._problem.results import Regret
+from predthresh_jax._problem.shapes import NearLogit
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.states import States
-from predthresh_jax._text import percent
+from predthresh_jax._text import number, percent
 
 _OPTIONS = {"lower": "--lower", "upper": "--upper", "increasing": "--increasing", "max_step": "--max-step"}
 _ROUNDING = 1e-6  # of a regret, in float32
@@ -36,7 +36,7 @@ class _Conflict(NamedTuple):
 
 def refutations(counts: Counts, spec: Spec) -> list[str]:
     """A warning for each assumption, or least set of them, that leaves no state inside the joint intervals."""
-    low, high = joint_intervals(counts.events, counts.n)
+    low, high = population_intervals(counts, spec)
     explained: list[tuple[set[str], set[tuple[int, ...]]]] = []
     sentences = []
     for names in _sets_of_assumptions(states_of(spec)):
@@ -46,6 +46,11 @@ def refutations(counts: Counts, spec: Spec) -> list[str]:
         if conflicts := [each for each in _conflicts(region, low, high) if each.cells not in known]:
             explained.append((set(names), {conflict.cells for conflict in conflicts}))
             sentences.append(_sentence(names, conflicts, counts, low, high))
+    if isinstance(spec.shape, NearLogit) and not spec.shape.meets(low, high):
+        sentences.append(
+            f"The counts refute --near-logit {spec.shape.delta:g}: no risks that near a logit model lie in exact "
+            f"intervals that hold jointly at {CONFIDENCE:.0%}."
+        )
     return sentences
 
 
@@ -94,7 +99,9 @@ def observed_loss(counts: Counts, spec: Spec, predictor: Predictor, rule: Regret
         settings = replace(settings, method="monte_carlo")
     else:
         settings = replace(settings, draws=None)
-    found = Evaluator.build(spec, predictor, settings).evaluate(counts.frequencies, rule.thresholds)
+    found = Evaluator.build(spec, predictor, settings).evaluate(
+        np.resize(counts.frequencies, spec.state_length), rule.thresholds
+    )
     loss = float(found.by_cell[counts.n > 0].sum())  # an empty cell has no observed risk
     if loss <= rule.value + 2 * math.hypot(found.std_error, rule.std_error) + _ROUNDING:
         return []

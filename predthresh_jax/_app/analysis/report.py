@@ -12,13 +12,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from predthresh_jax import __version__, plots
-from predthresh_jax._app.analysis import wording
+from predthresh_jax._app.analysis import answers, charts, wording
 from predthresh_jax._app.analysis.findings import Findings
-from predthresh_jax._app.analysis.wording import number
 from predthresh_jax._app.data.words import plural
 from predthresh_jax._problem.problem import Problem
 from predthresh_jax._problem.results import chance_of_error
-from predthresh_jax._text import percent, printable
+from predthresh_jax._text import number, percent, printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -39,13 +38,23 @@ th { vertical-align: bottom; border-bottom-color: #8a94a1; }
 .label { overflow-wrap: anywhere; min-width: 11em; }
 .marked { background: #0072b216; }
 img { display: block; width: 100%; max-width: 36rem; margin: 1rem 0; }
+summary { cursor: pointer; margin: .8rem 0; color: #0072b2; }
 ul { padding-left: 1.3rem; }
 li { margin: .3rem 0; }
 footer { margin-top: 2.5rem; color: #566070; font-size: .85rem; }
 @media (max-width: 34rem) { table { font-size: .7rem; } th, td { padding: .3rem .2rem; } }
 """
-_NUMBERS = {"People", "Events", "Share", "Estimated risk", "Threshold", "Maximum regret", "Net benefit lost"}
-_WIDTH = 5.4  # inches: narrow, so that a plot's text can be read on a phone
+_NUMBERS = {
+    "People",
+    "Events",
+    "Share",
+    "Estimated risk",
+    "Threshold",
+    "Maximum regret",
+    "Net benefit lost",
+    "Mean score",
+    "Observed",
+}
 _LONGEST_LABEL = 30  # characters: a longer one leaves a plot of that width no room
 _END_OF_LATIN = 0x180  # the code point from which a plot's font may lack a character
 _MOST_DESCRIBED = 4  # cells that get a sentence on the worst state, so that the list stays short
@@ -101,14 +110,15 @@ def _recommendation(findings: Findings) -> list[str]:
     cells = findings.cells
     treated = cells[cells["treat"]]
     if len(treated) in (0, len(cells)):
-        applied = f"Here, everyone gets {'B' if len(treated) else 'A'}."
+        applied = f"Here, everyone gets {findings.name_of('B' if len(treated) else 'A')}."
     else:
         applied = (
-            f"Here, B goes to {len(treated)} of the {len(cells)} cells, which hold "
+            f"Here, {findings.name_of('B')} goes to {len(treated)} of the {len(cells)} cells, which hold "
             f"{treated['share'].sum():.1%} of the population."
         )
     return [
         f'<div class="rule">{_paragraph(wording.rule(findings))}{_paragraph(applied)}</div>',
+        _paragraph(wording.worst_case(findings)),
         _paragraph(
             "B is the action that is better for a person who has the event, such as treating or testing "
             "further. A is better for a person who does not, such as watching and waiting. A cell is a "
@@ -122,7 +132,21 @@ def _cells(findings: Findings) -> list[str]:
     table = table[["Cell", "Treatment", "Estimated risk", "Threshold", "People", "Events", "Share"]]
     if numbers := _numbers(findings):
         table.insert(0, "No.", numbers)
-    return [_table(table, findings.cells["treat"].tolist())]
+    reasons = (f"{label} – {reason}." for label, reason in zip(table["Cell"], answers.reasons(findings), strict=True))
+    return [
+        _table(table, findings.cells["treat"].tolist()),
+        _paragraph(" ".join(answers.on_the_choice(findings))),
+        f"<details><summary>Why, cell by cell</summary>{_bullets(reasons)}</details>",
+    ]
+
+
+def _score(findings: Findings) -> list[str]:
+    return [_paragraph(answers.on_the_score(findings)), _table(answers.calibration_table(findings))]
+
+
+def _given_data(findings: Findings) -> list[str]:
+    table = _table(answers.intervals_table(findings), findings.given_data.in_doubt.tolist())
+    return [_paragraph(answers.GIVEN_DATA), table, _paragraph(answers.given_losses(findings))]
 
 
 def _regret(findings: Findings) -> list[str]:
@@ -131,7 +155,6 @@ def _regret(findings: Findings) -> list[str]:
         "wrong. Regret is the welfare lost that way, for each person and on average over samples of this "
         "size, compared with knowing every cell's true risk. The true risks are unknown, so each rule is "
         "judged where they are worst for it. That is its maximum regret, and lower is better.",
-        wording.worst_case(findings),
     ]
     if (welfare := findings.common_welfare) is not None:
         parts.append(
@@ -143,31 +166,9 @@ def _regret(findings: Findings) -> list[str]:
     return list(map(_paragraph, parts))
 
 
-def _comparison_chart(findings: Findings) -> str:
-    best = findings.comparison.sort_values(["recommended", "value"], ascending=[False, True])
-    best = best.drop_duplicates("predictor")
-    figure = Figure((_WIDTH, 1.0 + 0.3 * len(best)), layout="constrained")
-    ax = figure.subplots()
-    colors = np.where(best["recommended"], "#0072b2", "#b4bcc6")
-    errors = 2 * best["std_error"].to_numpy()
-    bars = ax.barh(best["predictor"], best["value"], color=colors, xerr=errors if errors.any() else None)
-    values = [
-        ("≥ " if "lower bound" in status else "") + number(value)
-        for value, status in zip(best["value"], best["status"], strict=True)
-    ]
-    ax.bar_label(bars, values, padding=4)
-    ax.invert_yaxis()
-    ax.set(xlabel="Maximum regret (lower is better)", xlim=(0, 1.35 * best["value"].max() or 1))
-    ax.locator_params(axis="x", nbins=4)
-    ax.set_title("Each predictor at its best thresholds", fontsize="medium")
-    ax.spines[["top", "right"]].set_visible(False)
-    listed = "; ".join(f"{name} {value}" for name, value in zip(best["predictor"], values, strict=True))
-    return _image(figure, f"Bar chart of each predictor's maximum regret: {listed}.")
-
-
 def _comparison(findings: Findings) -> list[str]:
     table, used = wording.comparison_table(findings), set(findings.comparison["predictor"])
-    verdicts = table.pop("")
+    verdicts, best = table.pop(""), wording.best_rows(findings)
     table["Predictor"] += verdicts.map(lambda verdict: f" – {verdict}" if verdict else "")
     predictors = [f"'{name.capitalize()}' uses {words}." for name, words in wording.ESTIMATES.items() if name in used]
     key = [
@@ -181,8 +182,10 @@ def _comparison(findings: Findings) -> list[str]:
         key.append("After ± is the standard error of a simulation.")
     return [
         _bullets(key),
-        _comparison_chart(findings),
-        _table(table, findings.comparison["recommended"].tolist()),
+        _image(*charts.comparison(findings)),
+        _table(table[best], findings.comparison["recommended"][best].tolist()),
+        *[f"<details><summary>Every other threshold tried</summary>{_table(table[~best])}</details>"]
+        * (not best.all()),
     ]
 
 
@@ -212,7 +215,7 @@ def _worst_state(findings: Findings, problem: Problem) -> list[str]:
     names = [f"Cell {each}" for each in numbers] if numbers else findings.counts.labels
     if findings.rule.value <= 0:
         return [_paragraph("No risks were found, among those allowed, at which this rule loses anything.")]
-    figure = Figure((_WIDTH, 1.9 + 0.36 * problem.cells), layout="constrained")
+    figure = Figure((charts.WIDTH, 1.9 + 0.36 * problem.cells), layout="constrained")
     plots.worst_state(problem, findings.rule, labels=names, dtype=findings.settings.dtype, ax=figure.subplots())
     return [
         _paragraph(
@@ -253,7 +256,10 @@ def page(findings: Findings, problem: Problem) -> str:
     """`problem` is the public form of `findings.spec`, which the plots take."""
     sections = {
         "Who gets which treatment": _cells(findings),
-        "How much the rule can lose": _regret(findings),
+        **({"The existing score": _score(findings)} if findings.counts.score else {}),
+        "Given these data": _given_data(findings),
+        "If the welfare is different": [_paragraph(answers.CURVE), _image(*charts.decision_curve(findings))],
+        "What maximum regret means": _regret(findings),
         "The rules compared": _comparison(findings),
         "The worst case": _worst_state(findings, problem),
         "What more data would buy": _more_data(findings),

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.analysis import wording
-from predthresh_jax._app.analysis.export import as_csv, as_json
-from predthresh_jax._app.analysis.findings import Findings, RuleKey
+from predthresh_jax._app.analysis.applying import Treatments, with_treatments
+from predthresh_jax._app.analysis.export import as_csv, as_json, cells_with_levels
+from predthresh_jax._app.analysis.findings import Details, Findings, RuleKey
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._devices.settings import Settings
+from predthresh_jax._errors import InputError
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import Regret
 from predthresh_jax._storage import write_atomically
@@ -58,6 +60,7 @@ class Analysis:
     _credit: str | None
     warnings: tuple[str, ...] = ()
     _refuted: bool = False
+    _details: Details = Details()
 
     @cached_property
     def _findings(self) -> Findings:
@@ -74,6 +77,7 @@ class Analysis:
             credit=self._credit,
             warnings=self.warnings,
             refuted=self._refuted,
+            details=self._details,
         )
 
     @property
@@ -101,6 +105,42 @@ class Analysis:
         """Sentences on the rows used, the predictors left out, and the accuracy of each rule's value."""
         return wording.notes(self._findings)
 
+    @property
+    def given_data(self) -> pd.DataFrame:
+        """The joint 95% intervals (`low`, `high`), and whether each cell's treatment is still `in_doubt`."""
+        given = self._findings.given_data
+        return pd.DataFrame(
+            {"label": self._counts.labels, "low": given.low, "high": given.high, "in_doubt": given.in_doubt}
+        )
+
+    @property
+    def loss_given_data(self) -> dict[str, float]:
+        """The most that the "chosen" treatments, the "score", "all" and "none" lose over the allowed risks in those."""
+        return dict(self._findings.given_data.losses)
+
+    @property
+    def decision_curve(self) -> pd.DataFrame:
+        """Net benefit in the data by `threshold`, and the proven bound `cells_lose_at_most` for cell frequencies."""
+        return self._findings.decision_curve.copy()
+
+    def apply(self, frame: pd.DataFrame, *, column: str = "treatment", decimal: str | None = None) -> pd.DataFrame:
+        """Give new rows their treatments, with the same bins and categories. A row that fits no cell is an error.
+
+        Args:
+            frame: With the covariates. It needs no outcome.
+            column: The name of the new column.
+            decimal: "." or ",", for numbers in text that do not show the decimal mark.
+
+        Returns:
+            A copy of `frame`, with a column of "A" or "B".
+        """
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"frame must be a pandas DataFrame, not {type(frame).__name__}.")
+        counts = self._counts
+        treat = self.cells["treat"].to_numpy().reshape([len(each.labels) for each in counts.factors])
+        treatments = Treatments(counts.factors, treat, counts.keep, counts.score.name if counts.score else None)
+        return with_treatments(frame, treatments.of(frame, decimal), column)
+
     def to_json(self) -> str:
         """The tables, sentences, settings and versions, as one JSON object."""
         return as_json(self._findings)
@@ -123,7 +163,7 @@ class Analysis:
         contents = {
             "report.html": self.to_html(),
             "analysis.json": self.to_json() + "\n",
-            "cells.csv": as_csv(self.cells),
+            "cells.csv": as_csv(cells_with_levels(self._findings)),
             "comparison.csv": as_csv(self.comparison),
         }
         for name, content in contents.items():

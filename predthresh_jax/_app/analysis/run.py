@@ -1,53 +1,51 @@
 """Count the data, compare rules at its cell sizes, and apply the best to its outcomes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from predthresh_jax._app.analysis.findings import NO_DATA, RuleKey
+from predthresh_jax._app.analysis.assumptions import checked_names, links_of, one_break_even, problem_of
+from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, Details, RuleKey
 from predthresh_jax._app.analysis.missingness import missing_warnings
 from predthresh_jax._app.analysis.refutation import observed_loss, refutations
 from predthresh_jax._app.analysis.result import Analysis
-from predthresh_jax._app.data.counts import Bins, Data, Order, count_cells
+from predthresh_jax._app.analysis.rivals import WAYS, compare_rules, guarantee
+from predthresh_jax._app.data.counts import Bins, Data, Order, Values, count_cells
 from predthresh_jax._app.data.keep import Keep
-from predthresh_jax._app.data.result import Counts
+from predthresh_jax._app.data.words import as_list, fold
 from predthresh_jax._calls import reporting
-from predthresh_jax._calls.best_rule import no_data_regret
-from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.given_rule import predict
 from predthresh_jax._calls.sample_sizes import quick_worst
-from predthresh_jax._devices.settings import Effort, Settings
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._maximize.on_set import fitting_tolerance
+from predthresh_jax._minimize.rule_on_set import worth_in_data
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.averages import Cell, Marginal
 from predthresh_jax._problem.predictors.base import Predictor, model_of, name_of
 from predthresh_jax._problem.predictors.classifier import Classifier
 from predthresh_jax._problem.predictors.designs import design_of
+from predthresh_jax._problem.predictors.isotonic import Isotonic
 from predthresh_jax._problem.predictors.linear import Linear
 from predthresh_jax._problem.predictors.logit import Logit
-from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.problem import spec_of
 from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.samples.base import MOST_OBSERVATIONS
 from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.states import States
-from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare
-from predthresh_jax._types import DType, Numbers, Way
+from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._types import DType, Numbers
 
 _MORE_DATA = (1, 2, 4, 10)  # factors on the sample: as it is, and up to what a new study might collect
-_WAYS: tuple[Way, ...] = ("default", "common", "searched")  # simplest first
-
-# Someone is waiting for an analysis, whatever its cell sizes, so it works less than a call about one rule does.
-_EFFORT = Effort(
-    search_work=8e6,  # a search for a bad state runs in every round, for every predictor
-    search_draws=2048,  # enough to rank states, since the value reported comes from fresh draws
-    most_listed=1 << 15,  # a proof over more samples than these is slower than a simulation
-    short_games=True,  # thresholds gain little after the first few rounds
-)
-_PROOF_SECONDS = 16.0  # for each predictor whose samples are listed, since a proof can be slow to close
+_SEARCH_MISSES = 0.07  # of a simulated maximum: the most that a short search was seen to miss it by
+_NAMES = {  # as the user may choose predictors, and as results name them
+    **{name: name for name in ("cell", "marginal", "linear", "logit", "classifier", "isotonic")},
+    "logistic": "logit (likelihood)",
+    "optimal": OPTIMAL[0],
+}
 
 
 def _predictors(spec: Spec) -> tuple[dict[str, Predictor], list[str]]:
@@ -60,26 +58,36 @@ def _predictors(spec: Spec) -> tuple[dict[str, Predictor], list[str]]:
         notes.append(
             "Linear and logit models are left out: with a parameter for each cell, they fit its own frequency."
         )
-    try:
-        model_of(Classifier(), spec)
-        chosen.append(Classifier())
-    except TooLargeError as error:
-        notes.append(f"The classifier is left out. {error}")
+    for name, predictor in {
+        "classifier": Classifier(),
+        **({"isotonic fit": Isotonic()} if spec.increasing else {}),
+    }.items():
+        try:
+            model_of(predictor, spec)
+            chosen.append(predictor)
+        except TooLargeError as error:
+            notes.append(f"The {name} is left out. {error}")
     return {name_of(predictor): predictor for predictor in chosen}, notes
 
 
-def _compare(spec: Spec, predictors: Mapping[str, Predictor], settings: Settings) -> dict[RuleKey, Regret]:
-    """The worst case found over the whole set, for each predictor and way of choosing thresholds."""
-    quick, entries = replace(settings, effort=_EFFORT), []
-    for predictor in predictors.values():
-        ways = _WAYS[:1] if isinstance(predictor, Classifier) else _WAYS  # it is the same at every threshold
-        entries.append(Entry(spec, predictor, list(map(Question, ways)), quick, "set", _PROOF_SECONDS))
-    answers = Contest(entries).run(reporting.reported, threads=True, progress=settings.progress)
-    return {
-        (name, way): result
-        for name, results in zip(predictors, answers, strict=True)
-        for way, result in zip(_WAYS, results, strict=False)
-    }
+def _wanted(spec: Spec, names: str | Sequence[str] | None) -> tuple[dict[str, Predictor], bool, list[str]]:
+    """The predictors to compare, whether the optimal rule joins them, and notes."""
+    (usual, notes), is_linked = _predictors(spec), not spec.convex_set().is_box
+    if names is None:
+        if is_linked and not spec.is_plain:
+            notes.append("The optimal rule is left out: it cannot take --near-logit, --shift or --any-missing.")
+        return usual, is_linked and spec.is_plain, notes
+    known = _NAMES | {name: name for name in _NAMES.values()}
+    chosen = [known[checks.choice("predictors", fold(name), tuple(known))] for name in as_list(names)]
+    if not chosen:
+        raise InputError(f"predictors is empty; choose among {', '.join(_NAMES)}.")
+    if OPTIMAL[0] in chosen:
+        spec.refuse_unless_plain("The optimal rule")
+    every = (Cell(), Marginal(), Linear(), Logit("likelihood"), Logit(), Classifier(), Isotonic())
+    found = {name_of(predictor): predictor for predictor in every if name_of(predictor) in chosen}
+    for predictor in found.values():
+        model_of(predictor, spec)  # refuses what is too large, before any work
+    return found, OPTIMAL[0] in chosen, []
 
 
 def _choose(results: dict[RuleKey, Regret], tolerance: float) -> tuple[RuleKey, list[RuleKey]]:
@@ -87,13 +95,19 @@ def _choose(results: dict[RuleKey, Regret], tolerance: float) -> tuple[RuleKey, 
 
     That is the one whose value is best established, and then the one with the simplest thresholds.
     """
-    best = min(results.values(), key=lambda result: result.value)
+    values = {key: guarantee(key, result) for key, result in results.items()}
+    best = min(values, key=values.__getitem__)
+    missed = _SEARCH_MISSES * values[best] * (results[best].method == "monte_carlo")
     tied = [
         key
         for key, result in results.items()
-        if result.value - best.value <= 2 * math.hypot(result.std_error, best.std_error) + tolerance
+        if values[key] - values[best]
+        <= 2 * math.hypot(result.std_error, results[best].std_error)
+        + tolerance
+        + missed * (result.method != "monte_carlo")
     ]
-    return min(tied, key=lambda key: (results[key].method == "monte_carlo", (NO_DATA[1], *_WAYS).index(key[1]))), tied
+    simplest = (NO_DATA[1], *WAYS, OPTIMAL[1])
+    return min(tied, key=lambda key: (results[key].method == "monte_carlo", simplest.index(key[1]))), tied
 
 
 def _more_data(spec: Spec, settings: Settings) -> dict[int, Regret]:
@@ -112,26 +126,11 @@ def _unused_draws(settings: Settings, results: list[Regret]) -> list[str]:
     return [f"--draws {settings.draws} had no effect: every value could be computed exactly, so nothing was simulated."]
 
 
-def _problem(counts: Counts, welfare: Numbers | Payoffs, shares: Numbers | None, states: States) -> Problem:
-    if isinstance(welfare, UnknownWelfare):
-        raise InputError("welfare is UnknownWelfare, but the data hold no welfare responses. Give numbers or Payoffs.")
-    if states.increasing or states.max_step is not None:
-        counts.require_order("--increasing" if states.increasing else "--max-step")
-    covariates = counts.covariates if counts.covariates.size else np.zeros(len(counts.n))
-    shares = counts.n / counts.n.sum() if shares is None else shares
-    try:
-        return Problem(covariates, welfare, shares, states, Stratified(counts.n))
-    except InputError as error:
-        if "one a cell" not in str(error):
-            raise
-        raise InputError(f"{error} The cells are: {'; '.join(map(repr, counts.labels))}.") from None
-
-
 def analyze(
     data: Data,
     *,
     outcome: str,
-    by: str | Sequence[str],
+    by: str | Sequence[str] = (),
     welfare: Numbers | Payoffs,
     trials: str | None = None,
     count: str | None = None,
@@ -154,6 +153,18 @@ def analyze(
     dtype: DType = None,
     progress: bool | None = None,
     warn: bool = True,
+    score: str | None = None,
+    non_events: str | None = None,
+    merge: Values | None = None,
+    own_level: Values | None = None,
+    category: str | Sequence[str] = (),
+    decreasing: str | Sequence[str] = (),
+    near_logit: float | None = None,
+    shift: Numbers = 0.0,
+    any_missing: bool = False,
+    predictors: str | Sequence[str] | None = None,
+    time_limit: float | None = None,
+    names: Sequence[str] | None = None,
 ) -> Analysis:
     """Recommend a predictor and thresholds for a table of people or of counts, and apply them.
 
@@ -161,7 +172,7 @@ def analyze(
     uses the cell sizes and never the outcomes, since maximum regret is judged before the data.
 
     Args:
-        data: A DataFrame, or the path of a CSV, TSV or xlsx file.
+        data: A DataFrame, or the path of a text, xlsx, Stata or Parquet file.
         outcome: The column that says who had the event; with `trials`, the number of events.
         by: The covariates, which may make up to 24 cells.
         welfare: U_xB, the welfare of B where A gives 1 without the event and 0 with it (equation 9): one number
@@ -169,7 +180,7 @@ def analyze(
         trials: The column with the number of people, if each row is a group.
         count: Instead, the column with the number of people, if each row is a cell and one outcome.
         event: The outcome's value for the event, unless that is 1, yes or true.
-        increasing: Assume that risk does not fall when a covariate rises.
+        increasing: Assume that risk does not fall when a covariate rises. Cells with no order stay unlinked.
         drop_missing: Drop and count rows that lack a value in a used column, instead of refusing them.
         shares: The cells' shares of the population. By default, their shares of the data.
         lower: The least possible risk: one number or one a cell.
@@ -185,8 +196,21 @@ def analyze(
         draws: Fresh draws behind each simulated value (20,000).
         seed: Of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        progress: Show a bar. By default long runs do, on a terminal or in a notebook.
+        progress: Say what is running, on standard error. By default it does on a terminal or in a notebook.
         warn: Issue each of the result's `warnings` as an `AccuracyWarning` too.
+        score: The column with an existing score's predicted risks. It is cut into cells, and needs no `by`.
+        non_events: In place of `trials`, the column with the number of people without the event.
+        merge: Values that are one category, as in `{"shape": [[1, 2], [3, 4]]}`.
+        own_level: Covariates whose missing values and special codes are a level, as in `{"income": [-9], "age": []}`.
+        category: Covariates whose numbers are only codes.
+        decreasing: Covariates with which risk is assumed not to rise.
+        near_logit: Assume that the log odds are within this of a logit model.
+        shift: The most by which the sampled risks may differ from the population's: one number or one a cell.
+        any_missing: Let the people whose outcome is missing have any risk. It implies `drop_missing`.
+        predictors: Compare only these: "cell", "marginal", "linear", "logistic", "logit", "classifier", "isotonic"
+            or "optimal".
+        time_limit: Seconds, to end in about which the searches are cut short. Compiling is not.
+        names: What to call the treatments A and B.
 
     Returns:
         An `Analysis`, with the recommended `rule`, each cell's treatment in `cells`, and the `comparison`.
@@ -203,31 +227,40 @@ def analyze(
     """
     settings = Settings(draws=draws, seed=seed, dtype=dtype, progress=progress)
     warn = checks.flag("warn", warn)
-    states = States(lower=lower, upper=upper, increasing=checks.flag("increasing", increasing), max_step=max_step)
+    seconds = np.inf if time_limit is None else checks.positive("time_limit", time_limit)
+    any_missing, treatments = checks.flag("any_missing", any_missing), checked_names(names)
+    states = States(lower=lower, upper=upper, increasing=increasing, max_step=max_step, near_logit=near_logit)
     counts = count_cells(
-        data, outcome=outcome, by=by, trials=trials, count=count, event=event, drop_missing=drop_missing, bins=bins,
-        keep=keep, order=order, columns=columns, encoding=encoding, sheet=sheet, decimal=decimal,
+        data, outcome=outcome, by=by, trials=trials, count=count, event=event, drop_missing=drop_missing or any_missing,
+        bins=bins, keep=keep, order=order, columns=columns, encoding=encoding, sheet=sheet, decimal=decimal,
+        non_events=non_events, merge=merge, own_level=own_level, category=category, score=score,
+        break_even=0.5 if score is None else one_break_even(welfare),
     )  # fmt: skip
-    problem = _problem(counts, welfare, shares, states)
+    links = links_of(counts, states, as_list(decreasing))
+    problem = problem_of(counts, welfare, shares, states, links, shift, any_missing)
+    if any_missing:  # nothing is then assumed of them
+        counts = replace(counts, missing=replace(counts.missing, outcomes=0 * counts.n))
     spec = spec_of(problem)
-    predictors, notes = _predictors(spec)
-    results = {NO_DATA: no_data_regret(problem, dtype=dtype), **_compare(spec, predictors, settings)}
-    chosen, tied = _choose(results, fitting_tolerance(spec))
-    rule, predictor = results[chosen], predictors.get(chosen[0], Cell())
-    estimates = predict(problem, predictor, counts.frequencies, dtype=dtype)
+    compared, with_optimal, notes = _wanted(spec, predictors)
+    results, quick, late = compare_rules(counts, spec, compared, with_optimal, settings, seconds)
+    chosen, tied = _choose({key: each for key, each in results.items() if key[0] not in quick}, fitting_tolerance(spec))
+    rule = results[chosen]
+    estimates = predict(problem, compared.get(chosen[0], Cell()), counts.frequencies, dtype=dtype)
+    borrows = spec.is_plain and chosen[0] != "cell" and rule.method != "no_data"
+    worth = worth_in_data(spec, guarantee(chosen, rule)) if borrows else None
     more_data = _more_data(spec, settings)
     credit = getattr(data, "attrs", {}).get("credit")
     refuted = refutations(counts, spec)
     warnings = (
         *counts.warnings,
         *refuted,
-        *(observed_loss(counts, spec, predictor, rule, settings) if refuted else []),
+        *(observed_loss(counts, spec, rule.predictor, rule, settings) if refuted else []),
         *missing_warnings(counts, spec, rule),
         *_unused_draws(settings, [*results.values(), *more_data.values()]),
     )
     if warn:
         reporting.warn(warnings)
     return Analysis(
-        counts, problem, results, chosen, tuple(tied), estimates, more_data, settings, tuple(notes), credit,
-        warnings, bool(refuted),
+        counts, problem, results, chosen, tuple(tied), estimates, more_data, settings, (*links.notes, *notes, *late),
+        credit, warnings, bool(refuted), Details(treatments, links.rising, links.falling, quick, worth),
     )  # fmt: skip

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.analysis.findings import NO_DATA, Findings, states_of
+from predthresh_jax._app.analysis import answers
+from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, Findings, states_of
 from predthresh_jax._app.data.words import plural
 from predthresh_jax._problem.welfare import Payoffs
-from predthresh_jax._text import percent
+from predthresh_jax._text import number, percent, with_error
 from predthresh_jax._types import Numbers
 
 ESTIMATES = {
@@ -16,18 +17,16 @@ ESTIMATES = {
     "logit": "a logit model fitted by least squares",
     "logit (likelihood)": "a logistic regression",
     "classifier": "a classifier, as 0% or 100%",
+    "isotonic": "the closest fit that keeps the assumed order",
+    OPTIMAL[0]: "its own count, against a number that depends on the counts of the cells linked to it",
 }
 WAYS = {
     "none": "fixed treatment",
+    "counts": "from the counts",
     "default": "break-even",
     "common": "best common",
     "searched": "searched by cell",
 }
-
-
-def number(value: float, digits: int = 3) -> str:
-    """To significant digits, with no exponent."""
-    return np.format_float_positional(value, digits, fractional=False, trim="-")
 
 
 def threshold(value: float) -> str:
@@ -36,6 +35,14 @@ def threshold(value: float) -> str:
 
 def rule(findings: Findings) -> str:
     name, thresholds = findings.recommended[0], findings.rule.thresholds
+    a, b = map(findings.name_of, "AB")
+    if findings.recommended == SCORE:
+        return f"Use the score as it is: choose treatment {b} from break-even up, and otherwise {a}."
+    if findings.recommended == OPTIMAL:
+        return (
+            f"Choose treatment {b} once a cell's events ({findings.counts.event}) reach the number that it needs, "
+            f"and otherwise {a}. That number depends on the counts in the cells that the assumptions link to it."
+        )
     if name not in ESTIMATES:
         return (
             "Ignore the data, and give each cell the treatment in the table: no rule that was tried has a "
@@ -43,12 +50,12 @@ def rule(findings: Findings) -> str:
         )
     event = findings.counts.event
     if not np.isfinite(thresholds).all() or np.ptp(thresholds):
-        action = "B if the estimated risk is above the cell's threshold in the table"
+        action = f"{b} if the estimated risk is above the cell's threshold in the table"
     else:
-        action = f"B if the estimated risk is above {percent(thresholds[0])}"
+        action = f"{b} if the estimated risk is above {percent(thresholds[0])}"
     return (
         f"Estimate each cell's risk of the event ({event}) by {ESTIMATES[name]}. Choose treatment {action}, "
-        "and otherwise A."
+        f"and otherwise {a}."
     )
 
 
@@ -75,7 +82,8 @@ def worst_case(findings: Findings) -> str:
     against = f", against {number(without)} with no data" * (findings.recommended[0] in ESTIMATES)
     conditions = ", and if ".join(_conditions(findings))
     only_if = f", but only if {conditions}" if conditions else ""
-    sentence = f"The rule's maximum regret is {number(result.value)} ({result.status}{error}{bound}){against}{only_if}."
+    value = with_error(result.value, result.std_error)
+    sentence = f"The rule's maximum regret is {value} ({result.status}{error}{bound}){against}{only_if}."
     if findings.common_welfare is not None:
         sentence += (
             f" In net benefit at a threshold of {percent(1 - findings.common_welfare)}, that is like missing "
@@ -98,7 +106,13 @@ def method(findings: Findings) -> str:
         sentence += (
             f" A 'simulated lower bound' is the mean of {draws:,} fresh simulated samples in the worst "
             "state that a search found, so the true maximum may be higher. Values within two standard "
-            "errors are ties."
+            "errors are ties, and so is a guarantee within 7% of the least such value."
+        )
+    if quick := findings.details.quick:
+        sentence += (
+            f" Some predictors got only a quick look at fixed states, with fewer samples: "
+            f"{', '.join(quick)}. "
+            "Unless a note says that time ran out, that was enough to show that they cannot win."
         )
     return sentence + " Best common and searched thresholds come from a short search, and may not be the very best."
 
@@ -124,13 +138,22 @@ def assumptions(findings: Findings) -> list[str]:
         assert isinstance(welfare, np.ndarray)  # `analyze` refuses unknown welfare
         stakes = f"Treatment A gives welfare 1 without the event and 0 with it; B gives {_each(welfare)} either way."
     risks = f"Each cell's risk is between {_percents(states.lower)} and {_percents(states.upper)}."
-    risks += " It does not fall as a covariate rises." * states.increasing
+    for verb, names in (("fall", findings.details.rising), ("rise", findings.details.falling)):
+        risks += f" It does not {verb} as {' or '.join(names)} rises." * bool(names)
+    if states.near_logit is not None:
+        risks += f" Its log odds are within {states.near_logit:g} of a logit model."
+    if np.any(spec.shift):
+        risks += f" The risk of those sampled may differ from it by {_each(spec.shift, '{:.4g}', 100)} points."
+    if np.any(spec.missing):
+        risks += f" People with no outcome may have any risk. They are {_percents(spec.missing)} of a cell."
     risks += (
         f" Neighbouring cells differ by at most {100 * states.max_step:.4g} points."
         if states.max_step is not None
         else ""
     )
-    own_shares = np.allclose(spec.shares, findings.counts.n / findings.counts.n.sum())
+    own_shares = np.allclose(
+        spec.shares, (people := findings.counts.n / np.maximum(1 - spec.missing, 1e-12)) / people.sum()
+    )
     return [
         f"{stakes} So B is better where the true risk is above "
         f"{_percents(spec.default_thresholds)}. The welfare values are a judgement, and do "
@@ -173,19 +196,22 @@ def cells_table(findings: Findings) -> pd.DataFrame:
             "Share": cells["share"].map("{:.1%}".format),
             "Estimated risk": cells["estimate"].map(percent),
             "Threshold": cells["threshold"].map(threshold),
-            "Treatment": np.where(cells["treat"], "B", "A"),
+            "Treatment": answers.treatments(findings, cells["treat"].to_numpy()),
         }
     )
 
 
 def _regret_columns(table: pd.DataFrame) -> dict[str, object]:
     values = [
-        f"{number(v)} ± {number(e, 1)}" if e else number(v)
+        f"{with_error(v, e)} ± {number(e, 1)}" if e else number(v)
         for v, e in zip(table["value"], table["std_error"], strict=True)
     ]
     columns: dict[str, object] = {"Maximum regret": values}
     if "net_benefit_lost" in table:
-        columns["Net benefit lost"] = table["net_benefit_lost"].map(number)
+        columns["Net benefit lost"] = [
+            with_error(lost, e * lost / (v or 1))
+            for lost, v, e in table[["net_benefit_lost", "value", "std_error"]].to_numpy()
+        ]
     return columns | {"Kind": table["status"]}
 
 
@@ -202,6 +228,12 @@ def comparison_table(findings: Findings) -> pd.DataFrame:
     )
 
 
+def best_rows(findings: Findings) -> pd.Series:
+    """Whether each row of the comparison is its predictor's best, or else the one recommended."""
+    table = findings.comparison
+    return ~table.sort_values("recommended", ascending=False, kind="stable").duplicated("predictor").sort_index()
+
+
 def more_data_table(findings: Findings) -> pd.DataFrame:
     table = findings.more_data
     return pd.DataFrame({"People": table["n"].map("{:,}".format), **_regret_columns(table)})
@@ -211,10 +243,16 @@ _MORE_DATA = "What more data would buy, with each cell's own frequency and break
 
 
 def summary(findings: Findings) -> list[str | pd.DataFrame]:
+    cells, score = cells_table(findings), findings.counts.score
+    if findings.recommended == OPTIMAL:
+        cells = cells[["Cell", "People", "Events", "Estimated risk"]].assign(Treatment=answers.reasons(findings))
     tables = [
-        cells_table(findings),
-        worst_case(findings),
-        comparison_table(findings),
+        cells,
+        " ".join([worst_case(findings), *answers.on_the_choice(findings)]),
+        comparison_table(findings)[best_rows(findings)],
+        *([answers.on_the_score(findings), answers.calibration_table(findings)] if score else []),
+        f"Given these data. {answers.GIVEN_DATA} {answers.given_losses(findings)}",
+        answers.intervals_table(findings),
         _MORE_DATA,
         more_data_table(findings),
     ]

@@ -7,8 +7,11 @@
     outcomes    events and trials of each row
     missing     the people who were dropped for a missing value
     frequency   noticing a frequency table that was read as something else
+    score       an existing risk score
+    recoding    merged values, codes and a level for missing values
     levels      bins, orders and categories of a covariate
     table       `read_table`: the header and the rows of a file
+    typed_files Stata and Parquet files
     formats     kinds of file that are refused by name
     ragged      rows with too many or too few fields
     delimited   CSV and TSV files, as a grid

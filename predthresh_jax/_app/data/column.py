@@ -76,6 +76,10 @@ class Column:
         renumbered = np.append(np.where(wanted, np.cumsum(wanted) - 1, -1), -1)
         return replace(self, codes=renumbered[codes], values=self.values[wanted])
 
+    def renamed(self, target: np.ndarray) -> "Column":
+        """With each value in place of those that name it in `target[values]`."""
+        return self._only(np.append(target, -1)[self.codes], target == np.arange(len(target)))
+
     def take(self, rows: np.ndarray) -> "Column":
         """The column in the rows where a mask is true."""
         if rows.all():

@@ -3,22 +3,16 @@
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import Column, place
-from predthresh_jax._app.data.frequency import MOST_ROWS, misread_as_people, misread_as_trials, spare_columns
+from predthresh_jax._app.data.column import Column, parse_numbers, place
+from predthresh_jax._app.data.frequency import misread_as_people, misread_as_trials, spare_columns
 from predthresh_jax._app.data.keep import Condition, Keep, parse_keep
-from predthresh_jax._app.data.levels import (
-    MAX_CELLS,
-    Levels,
-    binned_levels,
-    ordered_levels,
-    plain_levels,
-    text_levels,
-)
+from predthresh_jax._app.data.levels import MAX_CELLS, Levels
 from predthresh_jax._app.data.missing import count_missing
 from predthresh_jax._app.data.outcomes import (
     COUNT_HINT,
@@ -27,9 +21,12 @@ from predthresh_jax._app.data.outcomes import (
     people_in_rows,
     person_events,
     refuse_total_outcome,
+    sum_of_counts,
 )
+from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.result import Counts
-from predthresh_jax._app.data.table import Table, read_table
+from predthresh_jax._app.data.score import score_edges, score_of, scores_in
+from predthresh_jax._app.data.table import Table, read_table, table_of
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._types import Numbers, StrPath
@@ -37,13 +34,14 @@ from predthresh_jax._types import Numbers, StrPath
 Data: TypeAlias = StrPath | pd.DataFrame
 Bins: TypeAlias = Mapping[str, Numbers]  # a covariate's edges
 Order: TypeAlias = Mapping[str, Iterable[object]]  # a covariate's categories, from first to last
+Values: TypeAlias = Mapping[str, Iterable[object]]  # some of a covariate's values, or lists of them
 
 
 def count_cells(
     data: Data,
     *,
     outcome: str,
-    by: str | Sequence[str],
+    by: str | Sequence[str] = (),
     trials: str | None = None,
     count: str | None = None,
     event: object = None,
@@ -55,42 +53,44 @@ def count_cells(
     encoding: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    non_events: str | None = None,
+    merge: Values | None = None,
+    own_level: Values | None = None,
+    category: str | Sequence[str] = (),
+    score: str | None = None,
+    break_even: float = 0.5,
 ) -> Counts:
-    """Count the people and the events in each combination of the covariates.
+    """Count the people and the events in each combination of the covariates. `analyze` describes the arguments.
 
-    Args:
-        data: A DataFrame, or the path of a CSV, TSV or xlsx file.
-        outcome: The column that says whether a person had the event; with `trials`, the number of events.
-        by: The covariates. Together they may make up to 24 cells.
-        trials: The column with the number of people, if each row is a group.
-        count: The column with the number of people, if each row is a cell and one outcome.
-        event: The outcome's value for the event. Not needed for 0/1, yes/no and true/false.
-        drop_missing: Drop and count the rows that lack a value in a used column, instead of refusing them.
-        bins: The edges between a covariate's bins, as in `{"age": [40, 50, 60]}`.
-        keep: Conditions that rows must all meet, as in `["birads=4,5", "age>=40"]` or `{"birads": [4, 5]}`.
-        order: A covariate's categories from first to last, as in `{"grade": ["low", "mid", "high"]}`.
-        columns: A name for every column, for a file with no header.
-        encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
-        sheet: The name of a workbook's sheet.
-        decimal: "." or ",", for when the numbers themselves do not show the decimal mark.
+    A `score` is the last covariate, with an edge at `break_even`.
     """
-    by = as_list(by)
+    by = [*as_list(by), *([] if score is None else [score])]
+    if non_events is not None and (trials, count) != (None, None):
+        raise InputError("--non-events does not go with --trials or --count. Each says how many people a row has.")
+    trials = non_events or trials
     roles = [outcome, *by, *(name for name in (trials, count) if name is not None)]
     _check_options(roles, by, trials, count, event, decimal)
-    edges, orders = _by_covariate("--bin", bins, by), _by_covariate("--order", order, by)
-    if both := [name for name in edges if name in orders]:
-        raise InputError(f"Column {quote(both[0])} has both --bin and --order. Bins are already in order.")
+    recodings = _recodings(by, bins, order, merge, own_level, category)
     conditions = parse_keep(keep)
     names = list({fold(name): name for name in [*roles, *(c.column for c in conditions)]}.values())
     table = _load(data, names, columns=columns, encoding=encoding, sheet=sheet)
     frame = table.frame
-    series = {fold(name): frame.iloc[:, find_column(name, list(frame.columns))] for name in names}
+    series = {
+        fold(name): frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])] for name in names
+    }
     used = {k: Column.from_series(tidy(s.name), s, decimal, table.separator == ";") for k, s in series.items()}
     outcomes, by_columns = used[fold(outcome)], [used[fold(name)] for name in by]
     size = next((used[fold(name)] for name in (trials, count) if name is not None), None)
-    rows, lost, dropped = _choose_rows(used, conditions, drop_missing, frame.index, None if count is None else size)
+    optional = {key for key, recoding in recodings.items() if recoding.apart is not None}
+    rows, lost, dropped = _choose_rows(
+        used, optional, conditions, drop_missing, frame.index, None if count is None else size
+    )
+    if non_events is not None:
+        size = sum_of_counts(outcomes, used[fold(non_events)], rows)
+    if score is not None:
+        scores, recodings[fold(score)] = _for_score(used[fold(score)].take(rows), recodings[fold(score)], break_even)
 
-    factors = [_levels(used[k], rows, series[k].dtype, edges.get(k), orders.get(k)) for k in map(fold, by)]
+    factors = [recodings[k].levels(used[k], rows, series[k].dtype) for k in map(fold, by)]
     shape, notes = _shape(factors), list(table.notes)
     if size is None:
         row_events, event_name = person_events(outcomes, rows, event)
@@ -120,6 +120,10 @@ def count_cells(
         notes.append(f"No one is in {listing([labels[i] for i in np.flatnonzero(n == 0)])}.")
     if events.sum() in (0, n.sum()):
         notes.append(f"{'Everyone' if events.any() else 'No one'} has the event ({event_name}).")
+    scored = None
+    if score is not None:
+        is_above = np.bincount(factors[-1].codes, scores >= break_even) > 0
+        scored = score_of(factors[-1].name, scores, is_above[layout[-1][1]], cells, row_trials, row_events)
     return Counts(
         by=tuple(levels),
         labels=labels,
@@ -134,7 +138,10 @@ def count_cells(
         dropped={**table.dropped, **dropped},
         notes=tuple(notes),
         missing=count_missing(factors, by_columns, tested, size, rows, lost),
-        warnings=() if count is not None else tuple(_misreadings(table, rows, by_columns, outcomes, size)),
+        warnings=() if count or non_events or score else tuple(_misreadings(table, rows, by_columns, outcomes, size)),
+        factors=tuple(replace(factor, codes=factor.codes[:0].copy()) for factor in factors),
+        keep=tuple(conditions),
+        score=scored,
     )
 
 
@@ -159,10 +166,12 @@ def _check_options(
             "if it is the number of events."
         )
     if not by:
-        raise InputError("--by must name at least one column.")
+        raise InputError("--by must name at least one column, unless there is a --score.")
     folded = [fold(name) for name in roles]
     if twice := [name for name in roles if folded.count(fold(name)) > 1]:
-        raise InputError(f"Column {quote(twice[0])} is named twice among --outcome, --by, --trials and --count.")
+        raise InputError(
+            f"Column {quote(twice[0])} is named twice among --outcome, --by, --score, --trials and --count."
+        )
     if trials is not None and event is not None:
         raise InputError(f"--event does not go with --trials, where the outcome is the number of events. {COUNT_HINT}")
     if decimal not in (None, ".", ","):
@@ -183,6 +192,40 @@ def _by_covariate(option: str, given: Mapping[str, object] | None, by: list[str]
     return found
 
 
+def _recodings(
+    by: list[str],
+    bins: Bins | None,
+    order: Order | None,
+    merge: Values | None,
+    own_level: Values | None,
+    category: object,
+) -> dict[str, Recoding]:
+    """By the folded name of each covariate."""
+    edges, orders = _by_covariate("--bin", bins, by), _by_covariate("--order", order, by)
+    merges, apart = _by_covariate("--merge", merge, by), _by_covariate("--own-level", own_level, by)
+    codes = _by_covariate("--category", dict.fromkeys(as_list(category), ()), by)
+    groups = {  # one list, or a list of lists
+        key: [given]
+        if all(len(as_list(item)) == 1 for item in given) and not any(isinstance(item, list) for item in given)
+        else list(map(as_list, given))
+        for key, given in merges.items()
+    }
+    return {
+        k: Recoding(edges.get(k), orders.get(k), groups.get(k, ()), apart.get(k), k in codes) for k in map(fold, by)
+    }
+
+
+def _for_score(column: Column, recoding: Recoding, break_even: float) -> tuple[np.ndarray, Recoding]:
+    """Its value in each row, and its bins."""
+    if replace(recoding, edges=None) != Recoding():
+        raise InputError(f"--score {quote(column.name)} takes --bin, but no other option for a covariate.")
+    scores, given = scores_in(column), None
+    if recoding.edges is not None:
+        recoding.levels(column, np.ones(len(scores), bool), None)  # refuses bad edges
+        given = parse_numbers(list(map(tidy, recoding.edges)))
+    return scores, Recoding(edges=score_edges(scores, break_even, given) or None)
+
+
 def _load(
     data: Data, names: list[str], *, columns: Sequence[str] | None, encoding: str | None, sheet: str | None
 ) -> Table:
@@ -190,18 +233,22 @@ def _load(
         return read_table(data, only=names, columns=columns, encoding=encoding, sheet=sheet)
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"data must be a pandas DataFrame or a file's path, not {type(data).__name__}.")
-    for option, value in {"columns": columns, "encoding": encoding, "sheet": sheet}.items():
-        if value is not None:
-            raise InputError(f"{option}={value!r} is for reading a file, and the data is a DataFrame.")
-    if not len(data):
-        raise InputError("The DataFrame has no rows.")
-    return Table(data, {}, whole=data if len(data) <= MOST_ROWS else None)
+    return table_of(data, columns=columns, encoding=encoding, sheet=sheet)
 
 
 def _choose_rows(
-    used: dict[str, Column], conditions: list[Condition], drop_missing: bool, index: pd.Index, count: Column | None
+    used: dict[str, Column],
+    optional: set[str],
+    conditions: list[Condition],
+    drop_missing: bool,
+    index: pd.Index,
+    count: Column | None,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
-    """Masks of the rows to count and of those lost to a missing value; and the rows left out, by their first reason."""
+    """Masks of the rows to count and of those lost to a missing value; and the rows left out, by their first reason.
+
+    The `optional` columns may lack a value.
+    """
+    needed = [column for key, column in used.items() if key not in optional]
     rows, dropped = np.ones(len(index), dtype=bool), {}
     for condition in conditions:
         failing = condition.fails(used[fold(condition.column)], rows)
@@ -209,13 +256,13 @@ def _choose_rows(
             dropped[f"fails {condition}"] = int(failing.sum())
             rows &= ~failing
     if count is not None:  # Programs that tabulate can add a row for missing values even if there are none.
-        incomplete = rows & np.any([column.missing for column in used.values()], axis=0)
+        incomplete = rows & np.any([column.missing for column in needed], axis=0)
         no_one = incomplete & np.append(count.matching(0), False)[count.codes]
         if no_one.any():
             dropped["a missing value and a count of 0"] = int(no_one.sum())
             rows &= ~no_one
     kept = rows.copy()
-    gaps = {column.name: gap for column in used.values() if (gap := column.missing & rows).any()}
+    gaps = {column.name: gap for column in needed if (gap := column.missing & rows).any()}
     if gaps and not drop_missing:
         found = "; ".join(
             f"{quote(name)} in {plural(gap.sum(), 'row')} (first on {place(index, gap.argmax())})"
@@ -223,7 +270,7 @@ def _choose_rows(
         )
         raise InputError(
             f"Values are missing: {found}. Fill them in, or drop those rows with --drop-missing "
-            "(in Python, drop_missing=True)."
+            "(in Python, drop_missing=True). A covariate's may be a level of their own, with --own-level."
         )
     for name, gap in gaps.items():
         if (gap & rows).any():
@@ -233,21 +280,6 @@ def _choose_rows(
         reasons = "; ".join(f"{reason} ({plural(count, 'row')})" for reason, count in dropped.items())
         raise InputError(f"No rows are left: {reasons}.")
     return rows, kept & ~rows, dropped
-
-
-def _levels(
-    column: Column, rows: np.ndarray, dtype: object, edges: list[object] | None, order: list[object] | None
-) -> Levels:
-    part = column.take(rows)
-    if edges is not None:
-        return binned_levels(part, edges)
-    if order is not None:
-        for value in order:
-            column.require_match(value, "--order")
-        return ordered_levels(part, order)
-    if isinstance(dtype, pd.CategoricalDtype):
-        return ordered_levels(part, as_list(dtype.categories)) if dtype.ordered else text_levels(part)
-    return plain_levels(part)
 
 
 def _shape(factors: list[Levels]) -> tuple[int, ...]:

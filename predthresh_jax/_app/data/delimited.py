@@ -26,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _SEPARATORS = "\t;|,"  # The first wins a tie: commas inside fields are the most common.
+_HEAD_LETTERS = 1_000_000  # that are searched for the separator
 _ENCODING_HINT = "Name its encoding with --encoding (such as cp1250 or shift_jis), or save it as UTF-8."
 
 
@@ -41,6 +42,9 @@ def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width
         separator, text, first_line = declared[1], text[declared.end() :], 2
     else:
         separator = max(_SEPARATORS, key=lambda candidate: _fit(text, candidate, names, width))
+        best, spaced = _fit(text, separator, names, width), _fit(_with_tabs(text[:_HEAD_LETTERS]), "\t", names, width)
+        if spaced[0] > best[0] and spaced[1] >= best[1]:
+            text, separator = _with_tabs(text), "\t"
     if not text.strip():
         raise InputError("It is empty.")
     widths, lines = _measure(text, separator, first_line)
@@ -62,6 +66,12 @@ def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width
         raise InputError("Its quotation marks leave it unclear where the rows end.")
     notes += _check_line_breaks(text, separator, widths, lines, first_line)
     return Grid(fields, lines[:-1], widths, separator, notes)
+
+
+def _with_tabs(text: str) -> str:
+    """For fields between runs of spaces. Spaces inside quotation marks stay."""
+    trimmed = re.sub(r"^[ \t]+|(?<![ \t])[ \t]+$", "", text, flags=re.MULTILINE)
+    return re.sub(r'("[^"\n]*")|[ \t]+', lambda match: match[1] or "\t", trimmed)
 
 
 def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
@@ -115,7 +125,7 @@ def _fit(text: str, separator: str, names: Sequence[str], width: int | None) -> 
     """How well a separator suits the top of the file: names found, then rows of one width."""
     rows: list[list[str]] = []
     with suppress(csv.Error):
-        rows.extend(islice(filter(None, _reader(text[:1_000_000], separator, False)), HEAD_ROWS))
+        rows.extend(islice(filter(None, _reader(text[:_HEAD_LETTERS], separator, False)), HEAD_ROWS))
     widths = Counter(len(row) for row in rows if len(row) > 1)
     if width is not None:
         return widths[width], max(widths.values(), default=0)

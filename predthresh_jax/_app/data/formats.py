@@ -21,12 +21,6 @@ def _export(reader: str, how: str = "") -> str:
 
 # Each pattern is long enough, or has a byte that text lacks, so that no column's name can match it.
 _FORMATS = (
-    # Before Stata 13: the format's number (102 to 115), the byte order, and the file type, which is 1.
-    (
-        rb"<stata_dta>|[\x66-\x73](?:[\x01\x02]\x01|\x00\x01\x00)",
-        "a Stata file",
-        _export("read_stata", "in Stata, export delimited"),
-    ),
     (rb"\$FL[23]@\(#\)|.{40}ASCII SPSS PORT FILE", "an SPSS file", _export("read_spss")),
     (
         rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}|\*\*COMPRESSED\*\*",
@@ -34,7 +28,6 @@ _FORMATS = (
         _export("read_sas", "in SAS, proc export"),
     ),
     (rb"RD[ABX][23]\n|[BX]\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n", "an R data file", "Export it with write.csv."),
-    (rb"PAR1[\x00-\x08\x15]", "a Parquet file", _export("read_parquet")),
     (rb"ARROW1\x00|FEA1\x00", "a Feather or Arrow file", _export("read_feather")),
     (rb"\x80[\x02-\x05]", "a Python pickle", "Export it as CSV, or in Python pass its DataFrame to analyze."),
     (rb"SQLite format 3\x00", "an SQLite database", _export("read_sql")),

@@ -28,7 +28,7 @@ class Condition:
     def __str__(self) -> str:
         return f"{self.column} {self.sign} {', '.join(self.values)}"
 
-    def fails(self, column: Column, candidates: np.ndarray) -> np.ndarray:
+    def fails(self, column: Column, candidates: np.ndarray, must_occur: bool = True) -> np.ndarray:
         """[rows]: the candidate rows that fail. A row with a missing value is not known to fail."""
         if self.sign in _COMPARISONS:
             part = column.take(candidates)
@@ -37,7 +37,9 @@ class Condition:
             failing = np.zeros_like(candidates)
             failing[candidates] = np.append(~passes, False)[part.codes]
             return failing
-        named = np.any([column.require_match(value, "--keep") for value in self.values], axis=0)
+        named = np.any(
+            [column.require_match(v, "--keep") if must_occur else column.matching(v) for v in self.values], axis=0
+        )
         return candidates & np.append(named if self.sign == "!=" else ~named, False)[column.codes]
 
 

@@ -23,23 +23,32 @@ class Levels:
     labels: tuple[str, ...]  # [levels]
     scores: np.ndarray | None  # [levels]: the number that models see; None if there is no order
     edges: np.ndarray | None = None  # [levels - 1], if the levels are bins
+    members: tuple[tuple[str, ...], ...] | None = None  # [levels]: the values of each, if not just its label
+    has_apart: bool = False  # whether a last level, which has no score, holds missing values and special codes
+
+    @property
+    def values(self) -> tuple[tuple[str, ...], ...]:
+        return self.members or tuple((label,) for label in self.labels)
 
     def locate(self, column: Column) -> np.ndarray:
         """[rows]: the level of each of the column's rows, which need not be those used; -1 if it has none."""
+        found = np.full(len(column.values), -1)
         if self.edges is not None:
             found = np.where(np.isnan(column.numbers), -1, np.searchsorted(self.edges, column.numbers, side="right"))
-        else:
-            found = np.full(len(column.values), -1)
-            for level, label in enumerate(self.labels):
-                found[column.matching(label)] = level
-        return np.append(found, -1)[column.codes]
+        for level, values in enumerate(self.values):
+            for value in values:
+                found[column.matching(value)] = level
+        return np.append(found, len(self.labels) - 1 if self.has_apart else -1)[column.codes]
 
     def features(self) -> dict[str, np.ndarray]:
-        """The model's columns, each [levels]. The first of unordered levels is the baseline."""
+        """The model's columns, each [levels]: the score if there is one, then an indicator of each level without.
+
+        The first of unordered levels is the baseline.
+        """
+        indicators, first = np.eye(len(self.labels)), 1 if self.scores is None else len(self.scores)
+        others = {f"{self.name}: {label}": indicators[i] for i, label in enumerate(self.labels) if i >= first}
         if self.scores is not None:
-            return {self.name: self.scores.astype(float)}
-        indicators = np.eye(len(self.labels))
-        others = {f"{self.name}: {label}": indicators[i] for i, label in enumerate(self.labels) if i}
+            return {self.name: np.resize(self.scores.astype(float), len(self.labels)), **others}
         return others or {self.name: np.zeros(1)}
 
 
@@ -90,6 +99,11 @@ def ordered_levels(column: Column, order: Sequence[object]) -> Levels:
     return Levels(column.name, codes[column.codes], tuple(tidy(order[rank]) for rank in scores), scores)
 
 
+def bin_labels(edges: np.ndarray) -> tuple[str, ...]:
+    texts = [tidy(edge) for edge in edges]
+    return (f"under {texts[0]}", *(f"{low} to under {high}" for low, high in pairwise(texts)), f"{texts[-1]} and over")
+
+
 def binned_levels(column: Column, cuts: Sequence[object]) -> Levels:
     """Bins that each hold their lower edge and not their upper one. Each scores its position, from 0."""
     edges = parse_numbers([tidy(cut) for cut in cuts])
@@ -99,9 +113,7 @@ def binned_levels(column: Column, cuts: Sequence[object]) -> Levels:
             f"The bins of {name} need increasing numbers as edges, such as 40,50,60, not [{listing(cuts)}]."
         )
     numbers = column.require_numbers("to be binned")
-    texts = [tidy(edge) for edge in edges]
-    middle = [f"{low} to under {high}" for low, high in pairwise(texts)]
-    labels = (f"under {texts[0]}", *middle, f"{texts[-1]} and over")
+    labels = bin_labels(edges)
     codes = np.searchsorted(edges, numbers, side="right")
     empty = [label for level, label in enumerate(labels) if level not in codes]
     if empty:

@@ -50,7 +50,8 @@ def count_missing(
             people[is_total(column.take(lost)) & (level < 0)] = 0  # They are in other rows too.
     uncounted = np.isnan(people)
     people[uncounted] = 0
-    gaps = {column.name: column.missing[lost] & (people > 0) for column in [*by, *tested]}
+    needed = [column for column, factor in zip(by, factors, strict=True) if not factor.has_apart]
+    gaps = {column.name: column.missing[lost] & (people > 0) for column in [*needed, *tested]}
     unplaced = np.any(list(gaps.values()), axis=0)
     inside = ~unplaced & (levels >= 0).all(0)
     cells = np.ravel_multi_index(tuple(levels[:, inside]), shape)

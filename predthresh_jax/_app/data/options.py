@@ -24,7 +24,7 @@ class Once(argparse.Action):
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     """Add FILE and the options that `data_keywords` reads."""
-    parser.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file: one row a person, or counts")
+    parser.add_argument("file", metavar="FILE", help="a text, xlsx, Stata or Parquet file: one row a person, or counts")
     cells = parser.add_argument_group("outcome and cells").add_argument
     cells(
         "--outcome",
@@ -33,12 +33,17 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar="COL",
         help="the column that says who had the event; with --trials, the number of events",
     )
-    cells("--by", action="append", required=True, metavar="COL", help="a covariate; repeat for more")
+    cells("--by", action="append", metavar="COL", help="a covariate; repeat for more")
+    cells("--score", action=Once, metavar="COL", help="an existing score's predicted risks, from 0 to 1")
+    cells("--non-events", action=Once, metavar="COL", help="the number without the event, if each row is a group")
     cells("--trials", action=Once, metavar="COL", help="the number of people, if each row is a group")
     cells("--count", action=Once, metavar="COL", help="the number of people, if each row is a cell and an outcome")
     cells("--event", action=Once, metavar="VALUE", help="the event, unless it is 1, yes or true")
     cells("--bin", action="append", metavar="COL=40,50,60", help="cut a number at these edges; repeatable")
     cells("--order", action="append", metavar="COL=low,mid,high", help="order categories; repeatable")
+    cells("--merge", action="append", metavar="COL=a,b", help="make these values one category; repeatable")
+    cells("--own-level", action="append", metavar="COL[=-9,999]", help="missing values and these codes are a level")
+    cells("--category", action="append", metavar="COL", help="its numbers are only codes, with no order; repeatable")
 
     rows = parser.add_argument_group("rows").add_argument
     rows(
@@ -48,7 +53,10 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         help="use only rows such as birads=4,5 or 'site!=B' or 'age>=40'; repeatable",
     )
     rows("--drop-missing", action="store_true", help="drop and count rows with no value in a used column")
+    add_file_options(parser)
 
+
+def add_file_options(parser: argparse.ArgumentParser) -> None:
     file = parser.add_argument_group("reading the file").add_argument
     file("--columns", action=Once, metavar="A,B,C", help="name the columns of a file with no header")
     file("--encoding", action=Once, metavar="NAME", help="such as cp1250; Unicode is detected")
@@ -58,10 +66,21 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
 
 def data_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """Every argument of `count_cells`, the file included: `count_cells(**data_keywords(args))`."""
+    merge: dict[str, list[list[str]]] = {}
+    for text in args.merge or []:
+        for name, values in (_lists("--merge", [text], "shape=1,2") or {}).items():
+            merge.setdefault(name, []).append(values)
+    coded = [text for text in args.own_level or [] if "=" in text]
+    own_level = {text: list[str]() for text in args.own_level or [] if text not in coded}
     return {
         "data": args.file,
         "outcome": args.outcome,
-        "by": args.by,
+        "by": args.by or (),
+        "score": args.score,
+        "non_events": args.non_events,
+        "merge": merge or None,
+        "own_level": own_level | (_lists("--own-level", coded, "income=-9,999") or {}) or None,
+        "category": args.category or (),
         "trials": args.trials,
         "count": args.count,
         "event": args.event,

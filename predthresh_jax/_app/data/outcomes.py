@@ -73,6 +73,13 @@ def counted_events(events: Column, trials: Column, places: pd.Index) -> tuple[np
     return counted, totals
 
 
+def sum_of_counts(events: Column, others: Column, rows: np.ndarray) -> Column:
+    """Everyone, from the columns of those with and without the event."""
+    for column in (events, others):
+        _whole_numbers(column.take(rows), "--non-events")
+    return Column.from_series(others.name, pd.Series(people_or_nan(events) + people_or_nan(others)))
+
+
 def people_in_rows(column: Column, option: str) -> np.ndarray:
     """[rows]: the number of people in each, from the column that an option names."""
     people = _whole_numbers(column, option)

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from predthresh_jax._app.data.keep import Condition
+from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.missing import Missing
+from predthresh_jax._app.data.score import Score
 from predthresh_jax._app.data.words import plural, quote
 from predthresh_jax._errors import InputError
 
@@ -30,6 +33,9 @@ class Counts:
     notes: tuple[str, ...]  # What was assumed, as sentences to show to the user.
     missing: Missing  # The people in the rows that were dropped for a missing value.
     warnings: tuple[str, ...]  # Signs that the table does not mean what it was read as.
+    factors: tuple[Levels, ...] = ()  # How rows were put in cells.
+    keep: tuple[Condition, ...] = ()
+    score: Score | None = None
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -41,7 +47,9 @@ class Counts:
         return self.rows_read - sum(self.dropped.values())
 
     def require_order(self, option: str = "--increasing") -> None:
-        """Refuse an option that needs every covariate to have an order, if one has none."""
+        """Refuse an option that needs an order, if no covariate has one."""
+        if any(self.ordered[name] and len(set(self.levels[name])) > 1 for name in self.by):
+            return
         for name in self.by:
             levels = list(dict.fromkeys(self.levels[name]))
             if not self.ordered[name] and len(levels) > 1:

@@ -15,6 +15,7 @@ from predthresh_jax._app.data.formats import ZIP, refuse_other_formats
 from predthresh_jax._app.data.frequency import MOST_ROWS
 from predthresh_jax._app.data.grid import HEAD_ROWS, Grid, names_found
 from predthresh_jax._app.data.ragged import check_widths
+from predthresh_jax._app.data.typed_files import read_typed
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._app.data.workbook import read_workbook
 from predthresh_jax._errors import InputError
@@ -40,14 +41,16 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
     only: Sequence[str] | None = None,
+    keep_whole: bool = False,
 ) -> Table:
-    """Read a CSV, TSV or xlsx file. Its contents, not its name, say which it is.
+    """Read a text, xlsx, Stata or Parquet file. Its contents, not its name, say which it is.
 
     Args:
         columns: A name for every column, for a file with no header.
         encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
         sheet: The name of a workbook's sheet.
         only: The columns to return. Their names also tell the header from a title above it.
+        keep_whole: Keep every column too, however long the table is.
     """
     given = None if columns is None else [tidy(name) for name in as_list(columns)]
     wanted = [] if only is None else [tidy(name) for name in as_list(only)]
@@ -56,9 +59,22 @@ def read_table(
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     try:
-        return _table(_grid(raw, given, encoding, sheet, wanted), given, wanted)
+        if (frame := read_typed(raw)) is not None:
+            return table_of(frame, keep_whole, columns=columns, encoding=encoding, sheet=sheet)
+        return _table(_grid(raw, given, encoding, sheet, wanted), given, wanted, keep_whole)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def table_of(frame: pd.DataFrame, keep_whole: bool = False, **options: object) -> Table:
+    for option, value in options.items():
+        if value is not None:
+            raise InputError(
+                f"{option}={value!r} is for reading a text file or a workbook, not a DataFrame, Stata or Parquet."
+            )
+    if not len(frame):
+        raise InputError("The DataFrame has no rows.")
+    return Table(frame, {}, whole=frame if keep_whole or len(frame) <= MOST_ROWS else None)
 
 
 def _grid(raw: bytes, given: list[str] | None, encoding: str | None, sheet: str | None, wanted: list[str]) -> Grid:
@@ -72,7 +88,7 @@ def _grid(raw: bytes, given: list[str] | None, encoding: str | None, sheet: str 
     return read_delimited(raw, encoding, wanted, None if given is None else len(given))
 
 
-def _table(grid: Grid, given: list[str] | None, wanted: list[str]) -> Table:
+def _table(grid: Grid, given: list[str] | None, wanted: list[str], keep_whole: bool) -> Table:
     fields = grid.fields
     everything = np.arange(len(fields))
     empty = _rows_where(fields, everything, lambda _, text: not text)
@@ -101,10 +117,14 @@ def _table(grid: Grid, given: list[str] | None, wanted: list[str]) -> Table:
 
     places = [i for i in range(width) if names[i] or any(map(tidy, fields[rows, i]))]
     titles = [names[i] or f"column {i + 1}" for i in places]
-    picked = [find_column(name, titles) for name in wanted or titles]
+    picked = [find_column(name, titles, lambda i: fields[rows, places[i]]) for name in wanted or titles]
     lines = pd.Index(grid.lines[rows], name="line")
     frame = pd.DataFrame({titles[i]: _trim(fields[rows, places[i]]) for i in picked}, index=lines, dtype=object)
-    whole = pd.DataFrame(fields[rows][:, places], lines, titles, dtype=object) if len(rows) <= MOST_ROWS else None
+    whole = (
+        pd.DataFrame(fields[rows][:, places], lines, titles, dtype=object)
+        if keep_whole or len(rows) <= MOST_ROWS
+        else None
+    )
     dropped = {
         "above the table": above,
         "empty": len(empty),
@@ -150,7 +170,7 @@ def _find_header(head: list[list[str]], wanted: list[str]) -> int:
     texts = [text for text in head[header] if fold(text) not in MISSING]
     if wanted and usual == 1:
         raise InputError(
-            f"It has only one column, {quote(head[header][0])}. Commas, semicolons, tabs or bars must "
+            f"It has only one column, {quote(head[header][0])}. Commas, semicolons, tabs, bars or spaces must "
             "separate the fields."
         )
     if wanted and not max(found):

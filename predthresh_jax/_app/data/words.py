@@ -2,7 +2,7 @@
 
 import csv
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -69,11 +69,11 @@ def split_list(text: str) -> list[str]:
     return [item.strip() for item in next(csv.reader([tidy(text)], skipinitialspace=True))]
 
 
-def find_column(name: object, names: Sequence[object]) -> int:
-    """The position of the one column that has this name, in any letter case."""
+def find_column(name: object, names: Sequence[object], values_at: Callable[[int], Iterable[object]]) -> int:
+    """The position of the column that has this name, in any letter case. Copies of it do no harm."""
     folded = [fold(other) for other in names]
     found = [i for i, other in enumerate(folded) if other == fold(name)]
-    if len(found) > 1:
+    if len(found) > 1 and len({tuple(map(tidy, values_at(i))) for i in found}) > 1:
         places = " and ".join(str(i + 1) for i in found)
         raise InputError(f"Columns {places} have the same name, {quote(name)}. Rename all but one.")
     if not found:

@@ -26,15 +26,22 @@ def _best_through(scores: np.ndarray) -> np.ndarray:
     return before + scores + after
 
 
-def bound_own_counts(bracket: Bracket) -> None:
+def bound_own_frequencies(
+    spec: Spec, thresholds: np.ndarray, tolerance: float, deadline: float
+) -> tuple[np.ndarray, float, float]:
     """For `Cell()`. A cell with no observations is taken to get the worse treatment, unless its threshold fixes it."""
-    spec, cuts = bracket.evaluator.spec, bracket.thresholds[:, None]
+    cuts = thresholds[:, None]
 
     def chances(risks: np.ndarray) -> np.ndarray:
         return decide(risks, cuts) if spec.sample is None else own_chances(spec.fit_weights, cuts, risks)[:, 0]
 
     is_free = (spec.fit_weights[:, None] == 0) & decide(1.0, cuts) & ~decide(0.0, cuts)
-    state, _, most = bound_by_own_risks(spec, chances, bracket.tolerance, bracket.deadline, is_free)
+    return bound_by_own_risks(spec, chances, tolerance, deadline, is_free)
+
+
+def bound_own_counts(bracket: Bracket) -> None:
+    spec = bracket.evaluator.spec
+    state, _, most = bound_own_frequencies(spec, bracket.thresholds, bracket.tolerance, bracket.deadline)
     bracket.prove(most)
     state = spec.convex_set().retract(state)
     if spec.gap is not None:

@@ -1,0 +1,128 @@
+"""Sentences and display tables on the choice in each cell, an existing score, these data, and the decision curve."""
+
+import numpy as np
+import pandas as pd
+
+from predthresh_jax._app.analysis.findings import SCORE, Findings
+from predthresh_jax._app.analysis.intervals import CONFIDENCE
+from predthresh_jax._app.data.words import listing
+from predthresh_jax._problem.rules import CutRule
+from predthresh_jax._text import number, percent
+from predthresh_jax.kernels._regret import decide
+
+_WORTH_SAYING = 1.1  # times the data
+_SLACK = 1e-6  # by which an estimate may break an assumption through rounding
+
+GIVEN_DATA = (
+    "Maximum regret is judged before the data, so its worst case may be one that these data refute. This part looks "
+    f"only at allowed risks within exact intervals that hold jointly at {CONFIDENCE:.0%}. It did not choose the rule."
+)
+CURVE = (
+    "Net benefit in these data, for any threshold that you might hold instead. A rule that was fitted to the same "
+    "data looks better here than it will be on new people. The guarantee has no such bias: it is the most net benefit "
+    "that cell frequencies lose, on average over samples, against knowing each cell's risk."
+)
+
+
+def treatments(findings: Findings, treat: np.ndarray) -> np.ndarray:
+    return np.where(treat, findings.name_of("B"), findings.name_of("A"))
+
+
+def reasons(findings: Findings) -> list[str]:
+    """For each cell."""
+    cells, rule = findings.cells, findings.rule.predictor
+    if isinstance(rule, CutRule):
+        return rule.explain(findings.counts.events)
+    return [
+        f"{'AB'[treat]}, whatever the data"
+        if np.isinf(threshold)
+        else f"{'AB'[treat]}, since {percent(estimate)} is {'' if treat else 'not '}above {percent(threshold)}"
+        for estimate, threshold, treat in cells[["estimate", "threshold", "treat"]].itertuples(index=False)
+    ]
+
+
+def _labels(findings: Findings, chosen: np.ndarray) -> str:
+    return listing([findings.counts.labels[cell] for cell in np.flatnonzero(chosen)])
+
+
+def _broken_assumptions(findings: Findings) -> list[str]:
+    region, estimates, seen = findings.spec.convex_set(), findings.estimates, findings.counts.n > 0
+    broken = (estimates < region.lower - _SLACK) | (estimates > region.upper + _SLACK)
+    pairs = (estimates - estimates[:, None] > region.reach + _SLACK) & seen & seen[:, None]
+    broken = (broken | pairs.any(0) | pairs.any(1)) & seen
+    if (
+        findings.spec.shape is not None
+        and not findings.spec.shape.contains(estimates[None].clip(_SLACK, 1 - _SLACK))[0]
+    ):
+        broken = seen
+    if not broken.any():
+        return []
+    cause = "See the warning" if findings.refuted else "Chance can do that, and the maximum regret allows for it"
+    return [f"The estimates shown for {_labels(findings, broken)} break the assumptions on the risks. {cause}."]
+
+
+def on_the_choice(findings: Findings) -> list[str]:
+    counts, treat = findings.counts, findings.cells["treat"].to_numpy()
+    differs = (decide(counts.frequencies, findings.spec.default_thresholds) != treat) & (counts.n > 0)
+    where = f"differs in {_labels(findings, differs)}" if differs.any() else "gives the same treatments"
+    sentences = [f"In these data, comparing each cell's own frequency with break-even {where}."]
+    if (worth := findings.details.worth_in_data or 0) >= _WORTH_SAYING:
+        sentences.append(f"Cell frequencies would need about {worth:.1f} times the data for this guarantee.")
+    return sentences + _broken_assumptions(findings)
+
+
+def on_the_score(findings: Findings) -> str:
+    score, given, treat = findings.counts.score, findings.given_data, findings.cells["treat"].to_numpy()
+    assert score is not None
+    changed = (score.treat != treat) & (findings.counts.n > 0)
+    where = f"changes the treatment in {_labels(findings, changed)}" if changed.any() else "changes no treatment"
+    return (
+        f"Used as it is, {score.name} gives B from break-even up. If nothing says that it is calibrated, that can lose "
+        f"{number(findings.results[SCORE].value)}, against {number(findings.rule.value)} for the recommended rule, "
+        f"which {where}. Given these data, the score loses at most {number(given.losses['score'])}, and the "
+        f"recommended treatments at most {number(given.losses['chosen'])}."
+    )
+
+
+def _intervals(findings: Findings) -> list[str]:
+    given = findings.given_data
+    return [f"{number(100 * low)}% to {number(100 * high)}%" for low, high in zip(given.low, given.high, strict=True)]
+
+
+def calibration_table(findings: Findings) -> pd.DataFrame:
+    counts, score = findings.counts, findings.counts.score
+    assert score is not None
+    table = {
+        "Cell": counts.labels,
+        "Mean score": list(map(percent, score.means)),
+        "Observed": list(map(percent, counts.frequencies)),
+        "Interval": _intervals(findings),
+    }
+    return pd.DataFrame(table)[counts.n > 0]
+
+
+def intervals_table(findings: Findings) -> pd.DataFrame:
+    given, treat = findings.given_data, findings.cells["treat"].to_numpy()
+    is_wrong = ~given.in_doubt & np.where(
+        treat, *(sign * ((given.low + given.high) / 2 - findings.spec.default_thresholds) > 0 for sign in (-1, 1))
+    )
+    verdicts = np.select([given.in_doubt, is_wrong], ["in doubt", "the other is better"], "settled")
+    return pd.DataFrame(
+        {
+            "Cell": findings.counts.labels,
+            "Interval": _intervals(findings),
+            "Treatment": treatments(findings, treat),
+            "Decision": verdicts,
+        }
+    )
+
+
+def given_losses(findings: Findings) -> str:
+    given = findings.given_data
+    names = {"score": "the score's", "all": "B for all", "none": "A for all"}
+    others = ", ".join(f"{names[name]} {number(loss)}" for name, loss in given.losses.items() if name in names)
+    ignored = " The counts refute the assumptions on the risks, so this ignores them." * (not given.uses_assumptions)
+    return (
+        f"With {CONFIDENCE:.0%} confidence, the chosen treatments lose at most {number(given.losses['chosen'])}. "
+        f"The same bound for other treatments: {others}.{ignored}"
+    )

@@ -1,0 +1,46 @@
+"""Net benefit in the data against the threshold (Vickers and Elkin, 2006), and a guarantee along the same axis."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from predthresh_jax._app.data.result import Counts
+from predthresh_jax._maximize.proofs.cellwise import bound_own_frequencies
+from predthresh_jax._problem.spec import Spec
+
+_RARE = 0.05  # below this risk, steps of 0.01 are too coarse
+_ACCURACY = 0.002  # of the guarantee, in standard errors of a cell's frequency
+_TIE = 1e-12  # as in dcurves, a risk at the threshold is treated
+
+
+def _thresholds(counts: Counts, spec: Spec) -> np.ndarray:
+    steps, overall = np.arange(1, 100), max(counts.events.sum(), 1) / counts.n.sum()
+    rare = [risk for risk in (overall, spec.default_thresholds.min()) if 0 < risk < _RARE]
+    finer = [steps * 10 ** (np.floor(np.log10(risk)) - 1) for risk in rare]
+    return np.unique(np.concatenate([steps / 100, *finer]).round(12))
+
+
+def _guarantee(spec: Spec, threshold: float) -> float:
+    """A proven bound on the net benefit that cell frequencies lose, if this threshold is break-even."""
+    at, cuts = replace(spec, welfare=np.array(1 - threshold), states=spec.convex_set()), np.full(spec.cells, threshold)
+    tolerance = _ACCURACY * spec.shares @ spec.standard_errors(cuts)
+    return bound_own_frequencies(at, cuts, tolerance, np.inf)[2] / (1 - threshold)
+
+
+def decision_curve(counts: Counts, spec: Spec, treat: np.ndarray) -> pd.DataFrame:
+    """`treat[cells]` are the recommended treatments, which stay as they are at every threshold."""
+    thresholds = _thresholds(counts, spec)
+
+    def net_benefit(risks: np.ndarray, people: np.ndarray, events: np.ndarray) -> np.ndarray:
+        order = np.argsort(risks)
+        first = np.searchsorted(risks[order], thresholds - _TIE)
+        true, false = (np.append(each[order][::-1].cumsum()[::-1], 0)[first] for each in (events, people - events))
+        return (true - false * thresholds / (1 - thresholds)) / people.sum()
+
+    risks = {"all": np.ones(spec.cells), "none": np.zeros(spec.cells), "rule": 1.0 * treat, "cells": counts.frequencies}
+    curves = {name: net_benefit(each, counts.n, counts.events) for name, each in risks.items()}
+    if (score := counts.score) is not None:
+        curves["score"] = net_benefit(score.values, score.people, score.events)
+    guarantees = [_guarantee(spec, threshold) for threshold in thresholds]
+    return pd.DataFrame({"threshold": thresholds, **curves, "cells_lose_at_most": guarantees})

@@ -23,14 +23,14 @@ def draw(analysis: pt.Analysis) -> Figure:
 
     best = analysis.comparison.drop_duplicates("predictor")
     colors = ["#0072b2" if name == analysis.recommended[0] else "#b4bcc6" for name in best["predictor"]]
-    values = [f"{'' if row.status == 'proven' else '≥ '}{row.value:.3f}" for row in best.itertuples()]
+    values = [f"{'' if row.status == 'proven' else '≥ '}{row.value:.4f}" for row in best.itertuples()]
     left.bar_label(left.barh(best["predictor"], best["value"], color=colors), values, padding=4)
     left.invert_yaxis()
     left.margins(x=0.3)
     left.spines[["top", "right"]].set_visible(False)
     left.set_xlabel("Maximum regret, at an illustrative welfare of 0.8\n(≥: simulated lower bound; others proven)")
 
-    labels = [label.replace("birads:", "BI-RADS").replace("age: ", "") for label in analysis.cells["label"]]
+    labels = [label.removeprefix("age: ") for label in analysis.cells["label"]]
     usual = analysis.results["logit (likelihood)", "default"]
     pt.plots.worst_state(analysis.problem, usual, labels=labels, ax=right)
     return figure
@@ -40,8 +40,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Analyse the bundled mammography counts.")
     parser.add_argument("figure", type=Path, help="where to save the figure")
     path = parser.parse_args().figure
-    counts = pt.mammography()
-    analysis = pt.analyze(counts, outcome="malignant", trials="masses", by=["birads", "age"], welfare=0.8)
+    counts = pt.mammography("age")
+    analysis = pt.analyze(counts, outcome="malignant", trials="masses", by="age", welfare=0.8, increasing=True)
     print(analysis, f"Data: {counts.attrs['credit']}", sep="\n\n")
     path.parent.mkdir(parents=True, exist_ok=True)
     draw(analysis).savefig(path, dpi=100)

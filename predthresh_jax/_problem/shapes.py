@@ -120,7 +120,7 @@ class NearLogit(Shape):
         return circuits / np.abs(circuits).sum(1, keepdims=True)
 
     def contains(self, states: np.ndarray) -> np.ndarray:
-        inside = ((states > 0) & (states < 1)).all(1)
+        inside = (states.min(1) > 0) & (states.max(1) < 1)
         log_odds = _log_odds(states[inside])
         if self._circuits is None:
             inside[inside] = [self._line_within(each - self.delta, each + self.delta) is not None for each in log_odds]
@@ -193,7 +193,7 @@ class Sparse(Shape):
         _refuse_grid(self.groups.shape[1] * max(map(len, levels)) ** (int(self.groups.max()) + 1), len(levels))
         found = []
         for groups in self.groups.T:
-            members = (np.flatnonzero(groups == group) for group in range(groups.max() + 1))
+            members = (np.flatnonzero(groups == group).tolist() for group in range(groups.max() + 1))
             shared = [sorted(set.intersection(*(set(levels[cell]) for cell in cells))) for cells in members]
             states = np.stack(np.meshgrid(*shared), -1).reshape(-1, len(shared))[:, groups]
             found.append(states[self.region.contains(states)])

@@ -47,7 +47,7 @@ def near_logit_risks(shape: NearLogitSet, allowed: RiskSet, coordinates: Array) 
     line = shape.anchor + away * ratio(room, jnp.abs(away) * (jnp.abs(away) > room), 1.0).min(0)
     # These bounds rise with the covariates if the risks must, so the envelopes stay within them.
     raw = jnp.clip(line + shape.delta * signed[terms:], shape.least, shape.most)
-    least, greatest = envelopes(allowed.jumps, *[lax.stop_gradient(raw)] * 2)
+    least, greatest = envelopes(allowed.jumps, lax.stop_gradient(raw), lax.stop_gradient(raw))
     return jnp.clip(jax.nn.sigmoid(_moved(raw, (least + greatest) / 2)), allowed.lower, allowed.upper)
 
 
@@ -88,7 +88,8 @@ def sparse_risks(shape: SparseSet, allowed: RiskSet, coordinates: Array) -> Arra
     raw = jnp.clip(jnp.take_along_axis(coordinates[1:], groups, 0), lower, upper)
     if allowed.jumps is None:
         return raw
-    return _moved(raw, sum(group_envelope(allowed.jumps, groups, lax.stop_gradient(raw), sign) for sign in (1, -1)) / 2)
+    least, greatest = (group_envelope(allowed.jumps, groups, lax.stop_gradient(raw), sign) for sign in (1, -1))
+    return _moved(raw, (least + greatest) / 2)
 
 
 class Gap(NamedTuple):

@@ -212,7 +212,8 @@ def regret_by_misspecification(
     ax = axes_for(ax)
     for number, name in enumerate(named):
         own = results[number * len(steps) : (number + 1) * len(steps)]
-        _curve(ax, name, steps, accumulate(own, _no_lower))
+        rising = list(accumulate(own, _no_lower))
+        _curve(ax, name, steps, rising)
     ax.set_xlabel("How far the log odds may be from a logit model, δ")
     _finish_curves(ax, "Maximum regret as the model goes wrong")
     return ax

@@ -72,7 +72,7 @@ def test_the_curve_is_finer_for_a_rare_outcome():
     assert np.isclose(curve["threshold"], 0.0015).any() and curve["threshold"].is_monotonic_increasing
 
 
-@pytest.mark.parametrize("increasing", [False, True])
+@pytest.mark.parametrize("increasing", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_bound_given_the_data_holds_95_times_in_100(increasing):
     random, held = np.random.default_rng(0), []
     spec = spec_of(pt.Problem(range(3), 0.8, states=pt.States(increasing=increasing), sample=pt.Stratified(60)))

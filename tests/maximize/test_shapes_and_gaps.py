@@ -70,6 +70,7 @@ def test_a_correct_model_loses_nothing_and_a_wrong_one_more_and_more():
     assert distance_from_logit(CUBE, found[2].state) <= 0.5 + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("increasing", [False, True])
 def test_sparse(increasing):
     x, model = np.array([[0, 0], [0, 1], [1, 0], [1, 2], [2, 1]]), pt.Linear()
@@ -105,7 +106,7 @@ def test_the_best_threshold_allows_for_missing_outcomes():
     assert found.proven and (found.value, *found.thresholds) == pytest.approx((0.15, 1 / 14), abs=3e-4)
 
 
-@pytest.mark.parametrize("predictor", [pt.Cell(), pt.Marginal()], ids=repr)
+@pytest.mark.parametrize("predictor", [pt.Cell(), pytest.param(pt.Marginal(), marks=pytest.mark.slow)], ids=repr)
 def test_a_sample_with_a_gap(predictor):
     missing, states = np.array([0.2, 0.1]), pt.States(41, increasing=True)
     problem = pt.Problem([0, 1], [0.4, 0.7], states=states, sample=pt.Stratified([4, 3]), missing=missing, shift=0.05)

@@ -1,11 +1,13 @@
 """Net benefit in the data against the threshold (Vickers and Elkin, 2006), and a guarantee along the same axis."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.result import Counts
+from predthresh_jax._devices.threads import cores, in_order
 from predthresh_jax._maximize.proofs.cellwise import bound_own_frequencies
 from predthresh_jax._problem.spec import Spec
 
@@ -42,5 +44,5 @@ def decision_curve(counts: Counts, spec: Spec, treat: np.ndarray) -> pd.DataFram
     curves = {name: net_benefit(each, counts.n, counts.events) for name, each in risks.items()}
     if (score := counts.score) is not None:
         curves["score"] = net_benefit(score.values, score.people, score.events)
-    guarantees = [_guarantee(spec, threshold) for threshold in thresholds]
+    guarantees = list(in_order(partial(_guarantee, spec), thresholds, cores()))
     return pd.DataFrame({"threshold": thresholds, **curves, "cells_lose_at_most": guarantees})

@@ -138,7 +138,7 @@ def compare_rules(
     bar, hopeful = _FAR_ABOVE * min(guarantee(*item) for item in results.items()), {}
     for name, model in models.items():
         look = looks[name]
-        rows = {(name, way): look.results[way] for way in _ways_of(model)}
+        rows: dict[RuleKey, Regret] = {(name, way): look.results[way] for way in _ways_of(model)}
         results |= rows
         if min(look.least, *(row.value - 2 * row.std_error for row in rows.values())) < bar:
             hopeful[name] = model

@@ -83,7 +83,15 @@ def _wanted(spec: Spec, names: str | Sequence[str] | None) -> tuple[dict[str, Pr
         raise InputError(f"predictors is empty; choose among {', '.join(_NAMES)}.")
     if OPTIMAL[0] in chosen:
         spec.refuse_unless_plain("The optimal rule")
-    every = (Cell(), Marginal(), Linear(), Logit("likelihood"), Logit(), Classifier(), Isotonic())
+    every: tuple[Predictor, ...] = (
+        Cell(),
+        Marginal(),
+        Linear(),
+        Logit("likelihood"),
+        Logit(),
+        Classifier(),
+        Isotonic(),
+    )
     found = {name_of(predictor): predictor for predictor in every if name_of(predictor) in chosen}
     for predictor in found.values():
         model_of(predictor, spec)  # refuses what is too large, before any work

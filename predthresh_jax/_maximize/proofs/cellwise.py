@@ -78,7 +78,9 @@ def bound_by_own_risks(
         order = risks.argsort(1)
         risks, treated = np.take_along_axis(risks, order, 1), np.take_along_axis(treated, order[None], 2)
         gain = stakes.shares[:, None] * (stakes.slope[:, None] * risks + stakes.intercept)
-        values = np.where((risks >= lower) & (risks <= upper), gain_regret(gain, np.where(gain > 0, *treated)), -np.inf)
+        values = np.where(
+            (risks >= lower) & (risks <= upper), gain_regret(gain, np.where(gain > 0, treated[0], treated[1])), -np.inf
+        )
         least_q, most_q = np.where(is_free, 0, treated[0, :, :-1]), np.where(is_free, 1, treated[1, :, 1:])
         bounds = np.maximum(gain[:, 1:] * (1 - least_q), -gain[:, :-1] * most_q).clip(0)
         bounds[(risks[:, 1:] < lower) | (risks[:, :-1] > upper)] = -np.inf

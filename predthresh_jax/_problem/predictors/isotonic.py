@@ -44,7 +44,7 @@ class Isotonic(Predictor):
         places, points = np.unique(columns if columns.size else np.zeros((spec.cells, 1)), axis=0, return_inverse=True)
         if places.shape[1] == 1:
             return Model(Partial(fit_chain, points.ravel(), places[:, 0]), _CHAIN_COST * spec.cells)
-        is_below = (places[:_MOST_POINTS] <= places[:_MOST_POINTS, None]).all(-1)
+        is_below = (places[:_MOST_POINTS] - places[:_MOST_POINTS, None]).max(-1) <= 0
         if len(places) > _MOST_POINTS or (sets := _lower_sets(is_below)) is None:
             raise TooLargeError(
                 f"With several covariates, Isotonic takes at most {_MOST_POINTS} cells, which may be split into a "

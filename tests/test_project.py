@@ -140,7 +140,13 @@ def test_every_module_is_in_a_layer_and_in_no_circle():
 def test_no_folder_reads_anothers_private_fields():
     def private(tree, is_wanted):
         names = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and is_wanted(node)}
-        return {name for name in names if re.match("_[a-z]", name)} - {"_replace", "_fields", "_getframe", "_exit"}
+        return {name for name in names if re.match("_[a-z]", name)} - {
+            "_replace",
+            "_fields",
+            "_asdict",
+            "_getframe",
+            "_exit",
+        }
 
     for module, tree in MODULES.items():
         folder = [other for name, other in MODULES.items() if name.split(".")[1] == module.split(".")[1]]

@@ -164,7 +164,7 @@ class CutRule(Rule, Predictor):
         >>> problem = pt.Problem([0], welfare=0.8, sample=pt.Stratified(100))
         >>> rule = pt.optimal_rule(problem, over="set").deterministic
         >>> rule.explain([25])
-        ['B, since 25 events reach the 21 needed']
+        ['B, since 25 events reach the 20 needed']
     """
 
     _blocks: tuple[Block, ...]

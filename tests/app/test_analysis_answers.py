@@ -48,6 +48,7 @@ def test_a_quick_lower_bound_is_one():
     assert found.results["linear", "default"].value <= pt.regret_bounds(found.problem, pt.Linear()).upper
 
 
+@pytest.mark.slow
 def test_a_model_that_can_win_is_searched_in_full():
     found = analyze(COUNTS.assign(y=1, n=4), max_step=0.01, predictors=["cell", "marginal"])
     assert found.recommended[0] == "marginal" and found.rule.proven

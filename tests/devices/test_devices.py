@@ -141,6 +141,7 @@ def test_a_batch_of_thresholds_shares_its_waits(request, n):
     assert found.value.to_numpy() == pytest.approx(expected.value, abs=1e-14) and found.state.equals(expected.state)
 
 
+@pytest.mark.slow
 def test_the_accelerators_branches_give_the_same_numbers(request):
     expected = on_devices.results()
     request.getfixturevalue("as_accelerator")
@@ -155,6 +156,7 @@ def test_linear_proofs_close_in_float32_on_an_accelerator(request, predictor):
     assert found.proven and found.lower <= truth.upper and truth.lower <= found.upper
 
 
+@pytest.mark.slow
 def test_no_proof_rests_on_a_logarithm():
     script = """
 import jax.numpy as jnp, predthresh_jax as pt

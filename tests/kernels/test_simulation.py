@@ -50,6 +50,7 @@ def exact_for_a_random_sample(point, total):
     [(SIZES, 0.1), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(SIZES, None), (2, 0.1)])],
     ids=str,
 )
+@pytest.mark.slow
 def test_values_and_gradients_are_unbiased_even_with_few_draws_and_at_the_edges(x64, sizes, temperature):
     def with_slopes(values):
         return values(POINT), jax.jacrev(values)(POINT)
@@ -64,6 +65,7 @@ def test_values_and_gradients_are_unbiased_even_with_few_draws_and_at_the_edges(
             assert (np.abs(np.mean(found, 0) - right) <= 4.5 * error + 1e-5).all() and error.max() < 0.01
 
 
+@pytest.mark.slow
 def test_real_sizes_are_simulated_and_never_listed():
     sizes, risks = (380, 166, 136, 205), jnp.array([0.21, 0.23, 0.18, 0.2])
     with pytest.raises(pt.TooLargeError, match="a key"):

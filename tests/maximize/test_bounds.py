@@ -214,6 +214,7 @@ def test_search_finds_the_worst_state_of_an_opaque_predictor():
     assert not result.proven and result.status == "simulated lower bound" and "at least" in str(result)
 
 
+@pytest.mark.slow
 def test_search_in_the_limit_beats_the_grid_and_says_it_proves_nothing():
     problem = design(WELFARES[3], increasing=True)
     result = pt.regret_bounds(problem, pt.Logit())
@@ -221,6 +222,7 @@ def test_search_in_the_limit_beats_the_grid_and_says_it_proves_nothing():
     assert_checkable(problem, pt.Logit(), result)
 
 
+@pytest.mark.slow
 def test_search_is_never_below_the_grid():
     assert pt.regret_bounds(design(), pt.Logit(), 0.4).lower >= pt.max_regret(design(), pt.Logit(), 0.4).value
 

@@ -130,7 +130,9 @@ def test_the_other_calls(change):
     problem = replace(pt.Problem([[0, 0], [0, 1], [1, 1]], 0.6, states=pt.States(5), sample=pt.Stratified(2)), **change)
     grid = pt.compare(problem, pt.Linear(), ways=["default", "specific"])["value"]
     whole = pt.compare(problem, pt.Linear(), ways=["default", "common"], over="set", time_limit=8)["value"]
-    assert grid[2] <= grid[1] <= whole[1] + 1e-4 and whole[0] == pytest.approx(0.4, abs=1e-3)
+    assert grid[2] <= grid[1] <= whole[1] + 1e-4
+    # With no data B loses 0.4. If the middle cell shares a neighbour's risk, A there loses 0.6 or B 0.4, but not both.
+    assert whole[0] == pytest.approx((0.6 + 0.4) / 3 if problem.states.sparse else 0.4, abs=1e-3)
     tuned = pt.search_jointly(problem, steps=5)
     assert tuned.value <= pt.max_regret(problem, pt.Cell()).value and pt.plots.worst_state(problem, tuned).has_data()
 

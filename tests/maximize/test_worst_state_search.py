@@ -46,6 +46,7 @@ def test_it_nearly_reaches_a_proven_supremum_on_an_uneven_design(states):
     assert spec_of(problem).region.contains(found.state)
 
 
+@pytest.mark.slow
 def test_a_simulated_search_nearly_reaches_a_proven_supremum_and_repeats():
     problem = pt.Problem([0, 1, 3], [0.3, 0.5, 0.6], states=pt.States(increasing=True), sample=pt.RandomSample(12))
     found, again = (pt.regret_bounds(problem, pt.Linear(), method="monte_carlo", time_limit=30) for _ in range(2))

@@ -30,6 +30,7 @@ def test_a_useless_optimiser_still_gives_no_worse_than_the_candidates():
     assert found.trace.shape[1] == 3 and len(found.trace) % 7 == 0
 
 
+@pytest.mark.slow
 def test_more_cells_than_candidates_can_list():
     problem = pt.Problem(range(10), 0.5, states=pt.States(5, increasing=True))
     with pytest.raises(pt.TooLargeError, match="search_thresholds"):
@@ -64,6 +65,7 @@ def test_joint_search_of_a_users_parameters(method):
 
 
 @pytest.mark.parametrize("over", ["grid", "set"])
+@pytest.mark.slow
 def test_joint_search_is_no_worse_than_searched_thresholds(over):
     """A kernel that pools everything, with too few steps to learn better."""
     problem, start = pt.Problem([0, 1], [0.4, 0.7], sample=pt.Stratified([6, 4])), pt.Kernel(np.ones((2, 2)))

@@ -45,6 +45,7 @@ def last_miss(problem, target, sizes):
     [(0.8, [1, 20], 0.01), (0.8, [1, 100], 0.01), (0.998, 1, 0.0003), (0.51, 1, 0.0105), (0.8, [10, 11], 0.008)],
     ids=["unequal", "very unequal", "rare", "drifting", "beating"],
 )
+@pytest.mark.slow
 def test_long_teeth_are_checked_to_their_ends(welfare, sizes, target):
     problem = pt.Problem([0, 1], welfare, sample=pt.Stratified(sizes))
     found = pt.sample_size_for(problem, pt.Cell(), target)

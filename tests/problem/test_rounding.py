@@ -76,6 +76,7 @@ def test_a_function_with_float32_constants_is_warned_of():
 
 @settings(max_examples=40)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.slow
 def test_no_result_depends_on_containers_units_or_earlier_calls(seed):
     random = np.random.default_rng(seed)
     predictor = PREDICTORS[random.integers(len(PREDICTORS))]

@@ -100,6 +100,14 @@ def test_gradients_match_finite_differences(predictor):
     assert slope == pytest.approx((moved[:14] - moved[14:]) / 2e-6, abs=1e-3)
 
 
+@pytest.mark.parametrize("features", [1, 2])
+@pytest.mark.parametrize("predictor", [pt.Logit("likelihood", 0.02, 0.02), pt.Isotonic(), pt.Tree(2)], ids=repr)
+def test_they_lower_for_accelerators(predictor, features):
+    fit, sample = model_of(predictor, spec_of(uneven(features)[0])).fit, np.ones((14, 8), np.float32)
+    text = jax.jit(run).trace(fit, sample, sample).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "stablehlo" in text and "custom_call" not in text and "f64" not in text
+
+
 SMALL = pt.Problem([0, 1, 3], [0.3, 0.5, 0.6], states=pt.States(5), sample=pt.Stratified([3, 2, 2]))
 
 

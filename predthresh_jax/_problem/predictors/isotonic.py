@@ -12,7 +12,7 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._isotonic import fit_chain, fit_order
 
 _MOST_POINTS, _MOST_SETS = 128, 16_384  # with several covariates. Five binary ones have 7,581 lower sets.
-_CHAIN_COST = 10  # linear fits, for each cell
+_CHAIN_COST = 10  # linear fits, for each of a few cells. A longer chain pools in more rounds.
 
 
 def _lower_sets(is_below: np.ndarray) -> np.ndarray | None:
@@ -43,7 +43,8 @@ class Isotonic(Predictor):
         columns = scaled_columns(spec.columns)
         places, points = np.unique(columns if columns.size else np.zeros((spec.cells, 1)), axis=0, return_inverse=True)
         if places.shape[1] == 1:
-            return Model(Partial(fit_chain, points.ravel(), places[:, 0]), _CHAIN_COST * spec.cells)
+            rounds = max(spec.cells.bit_length() - 5, 1)
+            return Model(Partial(fit_chain, points.ravel(), places[:, 0]), _CHAIN_COST * spec.cells * rounds)
         is_below = (places[:_MOST_POINTS] - places[:_MOST_POINTS, None]).max(-1) <= 0
         if len(places) > _MOST_POINTS or (sets := _lower_sets(is_below)) is None:
             raise TooLargeError(

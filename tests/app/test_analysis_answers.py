@@ -54,6 +54,12 @@ def test_a_model_that_can_win_is_searched_in_full():
     assert found.recommended[0] == "marginal" and found.rule.proven
 
 
+@pytest.mark.slow
+def test_a_search_that_time_cuts_short_is_not_recommended():
+    found = analyze(increasing=True, predictors=["cell", "isotonic"], time_limit=0.01)
+    assert found.recommended[0] == "cell" and "Time ran out before a full search for isotonic" in str(found)
+
+
 def test_a_score_and_its_decision_curve():
     found = pt.analyze(SCORES, outcome="y", score="risk", welfare=0.8, predictors="cell")
     content = json.loads(found.to_json())
@@ -108,7 +114,7 @@ def test_outcomes_missing_in_any_way_and_shift():
 @pytest.mark.slow
 def test_a_model_that_is_nearly_right_wins_and_can_be_refuted():
     table = pd.DataFrame({"x": range(6), "y": [2, 28, 2, 28, 2, 28], "n": 30})
-    found = analyze(table, near_logit=0.05, predictors=["cell", "logistic"], draws=4096, time_limit=20)
+    found = analyze(table, near_logit=0.05, predictors=["cell", "logistic"], draws=4096)
     assert found.recommended[0] == "logit (likelihood)" and "refute --near-logit 0.05" in found.warnings[0]
 
 

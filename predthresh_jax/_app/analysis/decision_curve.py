@@ -1,5 +1,6 @@
 """Net benefit in the data against the threshold (Vickers and Elkin, 2006), and a guarantee along the same axis."""
 
+import time
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +14,7 @@ from predthresh_jax._problem.spec import Spec
 
 _RARE = 0.05  # below this risk, steps of 0.01 are too coarse
 _ACCURACY = 0.002  # of the guarantee, in standard errors of a cell's frequency
+_SECONDS = 0.5  # for each threshold, after which its bound still holds but is less tight
 _TIE = 1e-12  # as in dcurves, a risk at the threshold is treated
 
 
@@ -27,7 +29,7 @@ def _guarantee(spec: Spec, threshold: float) -> float:
     """A proven bound on the net benefit that cell frequencies lose, if this threshold is break-even."""
     at, cuts = replace(spec, welfare=np.array(1 - threshold), states=spec.convex_set()), np.full(spec.cells, threshold)
     tolerance = _ACCURACY * spec.shares @ spec.standard_errors(cuts)
-    return bound_own_frequencies(at, cuts, tolerance, np.inf)[2] / (1 - threshold)
+    return bound_own_frequencies(at, cuts, tolerance, time.monotonic() + _SECONDS)[2] / (1 - threshold)
 
 
 def decision_curve(counts: Counts, spec: Spec, treat: np.ndarray) -> pd.DataFrame:

@@ -48,7 +48,7 @@ _LEAST_SECONDS = 0.5  # that a stage gets, even when none are left
 
 class Comparison(NamedTuple):
     results: dict[RuleKey, Regret]
-    quick: tuple[str, ...]  # the predictors that got only a quick look
+    quick: tuple[str, ...]  # the predictors that got only a quick look, or whose time ran out
     notes: tuple[str, ...]
 
 
@@ -60,6 +60,7 @@ def guarantee(key: RuleKey, result: Regret) -> float:
 class _Rivals:
     def __init__(self, spec: Spec, settings: Settings, time_limit: float) -> None:
         self.spec, self.deadline, self.is_timed = spec, time.monotonic() + time_limit, time_limit < np.inf
+        self.cut_short: list[str] = []  # predictors whose search the time limit ended, so it may be far too low
         self.speaks = someone_watches() if settings.progress is None else settings.progress
         self.settings = replace(settings, effort=replace(_EFFORT, is_timed=self.is_timed), progress=False)
 
@@ -77,7 +78,10 @@ class _Rivals:
             entries.append(
                 Entry(self.spec, predictor, list(map(Question, _ways_of(predictor))), self.settings, "set", seconds)
             )
-        answers = Contest(entries).run(reported, threads=True)
+        started, answers = time.monotonic(), Contest(entries).run(reported, threads=True)
+        if self.is_timed and time.monotonic() - started > seconds:
+            found = zip(predictors, answers, strict=True)
+            self.cut_short += [name for name, rows in found if name != "cell" and not all(row.proven for row in rows)]
         return {
             (name, way): each
             for name, found in zip(predictors, answers, strict=True)
@@ -144,9 +148,13 @@ def compare_rules(
             hopeful[name] = model
     quick = tuple(name for name in models if name not in hopeful)
     if hopeful and time.monotonic() > rivals.deadline:
-        note = f"Time ran out before a full search for {', '.join(hopeful)}, which may be better. Raise --time-limit."
-        return Comparison(results, tuple(models), (note,))
-    if hopeful:
+        rivals.cut_short += hopeful
+    elif hopeful:
         rivals.say(f"Searching thresholds and worst cases for: {', '.join(hopeful)}")
         results |= rivals.in_full(hopeful, part=1.0)
-    return Comparison(results, quick, ())
+    late = sorted(rivals.cut_short)
+    note = (
+        f"Time ran out before a full search for {', '.join(late)}, whose values may be far too low, and which "
+        "could therefore not be recommended. Raise --time-limit."
+    )
+    return Comparison(results, (*quick, *late), (note,) * bool(late))

@@ -92,7 +92,9 @@ def bound_by_own_risks(
                 _best_through(bounds[chain]),
             )
             state[chain], least, most = nodes[reached.argmax(1)], least + reached.max(), most + bounded.max()
-            new[chain] = ((nodes[1:] + nodes[:-1]) / 2)[np.argsort(-bounded.max(0))[:_SPLITS]]
+            # A cell with no share is as bad anywhere, and would draw all the splits to itself.
+            promise = bounded[stakes.shares[chain] > 0].max(0, initial=-np.inf)
+            new[chain] = ((nodes[1:] + nodes[:-1]) / 2)[np.argsort(-promise)[:_SPLITS]]
         if most - least <= tolerance / 2 or time.monotonic() > deadline:
             break
     return state, least, most

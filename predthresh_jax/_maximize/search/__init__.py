@@ -12,7 +12,7 @@ The work is planned in linear fits, so that a seed fixes the answer. The clock o
 
 import numpy as np
 
-from predthresh_jax._maximize.bracket import Bracket, Restarts, distinct
+from predthresh_jax._maximize.bracket import Bracket, distinct
 from predthresh_jax._maximize.search.blocks import BLOCKS
 from predthresh_jax._maximize.search.stages import Stages, best_of
 from predthresh_jax._maximize.search.starts import alike_states, at_bounds, random_states
@@ -23,8 +23,6 @@ _FEW_CELLS = 6  # random starts cover these without a regression's help
 _MOST_STARTS = 8192  # random states, from which the restarts are picked
 _STEPS_WANTED = 2500  # for a restart on draws, which sets how many go on and with how many draws
 _WIDER = 8  # times as many restarts, at most, for few cells in the limit
-_OFFERED = 4
-_NEAR_BEST = 0.98
 
 
 def _explored(stages: Stages, work: float) -> tuple[list[np.ndarray], float]:
@@ -83,7 +81,7 @@ def search(bracket: Bracket, work: float) -> None:
         states[going_on] = np.where((after > before)[:, None], ends, states[going_on])
         values = np.minimum(values, max(before.max(), after.max()))  # the rest had fewer draws, and so more luck
         values[going_on] = np.maximum(before, after)
-    bracket.offer(best_of(states[going_on], values[going_on], _OFFERED if bracket.seconds_left > 0 else 1))
-    bracket.restarts = Restarts(len(states), int((values >= _NEAR_BEST * values.max()).sum()))
+    bracket.offer(best_of(states[going_on], values[going_on], stages.most_offered()))
+    stages.count_restarts(values)
     if not bracket.evaluator.simulates:
         bracket.polish()

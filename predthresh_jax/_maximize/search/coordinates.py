@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from predthresh_jax._devices.runtime import Runtime, padded
-from predthresh_jax._maximize.bracket import Bracket, Restarts
+from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.search.stages import Stages, best_of
 from predthresh_jax._maximize.search.starts import alike_states, random_states
 from predthresh_jax._maximize.search.terrains import (
@@ -27,13 +27,12 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._sets import RiskSet
 from predthresh_jax.kernels._shapes import Gap, convex_risks, sampled_range
 
-_RESTARTS, _GOING_ON, _OFFERED = 32, 8, 4
+_RESTARTS, _GOING_ON = 32, 8
 _MOST_STARTS, _START_NUMBERS = 8192, 1 << 22
 _TILE = 128  # points that are turned into states at once
 _JUMPS_A_COORDINATE, _CLIMBS = 300, 400  # the most that still help
 _DRAWS = 128  # in a step on simulated samples
 _FEWEST_STEPS = 20  # a walk with fewer is not worth compiling
-_NEAR_BEST = 0.98
 
 
 def _with_sampled(risks_of: Partial, gap: Gap, break_even: Array, coordinates: Array) -> Array:
@@ -154,13 +153,12 @@ def search_coordinates(bracket: Bracket, work: float) -> None:
         found.append(starts[:_RESTARTS])
     points = np.vstack(found)
     values = stages.values(chart.states(points), 0.1 * work)
-    of_restarts = values.reshape(-1, _RESTARTS).max(0)
-    bracket.restarts = Restarts(_RESTARTS, int((of_restarts >= _NEAR_BEST * values.max()).sum()))
+    stages.count_restarts(values.reshape(-1, _RESTARTS).max(0))
     points = best_of(points, values, _GOING_ON)
     if spec.sample is not None and not model.host_seconds:
         points = np.vstack([points, walks.on_draws(points, 0.3 * work, time_part=0.6)])
         points = best_of(points, stages.values(chart.states(points), 0.1 * work), _GOING_ON)
-    bracket.offer(chart.states(points[: _OFFERED if bracket.seconds_left > 0 else 1]))
+    bracket.offer(chart.states(points[: stages.most_offered()]))
     if not bracket.evaluator.simulates:
         _polish(bracket, chart, points[0], stages.random)
 

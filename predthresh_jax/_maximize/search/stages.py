@@ -7,7 +7,7 @@ import numpy as np
 
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._evaluate.samplers.base import Draws
-from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax._maximize.bracket import Bracket, Restarts
 from predthresh_jax._maximize.search.blocks import block_terrain
 from predthresh_jax._maximize.search.terrains import (
     HARD,
@@ -31,6 +31,8 @@ _JUMPS_A_CELL = {"regression": 600, "limit": 150, "draws": 40}
 _CLIMBS = 500
 _FEWEST_CLIMBS = 20  # on draws, since fewer cannot average out their noise
 _RANKING = 5  # the stream of the draws that rank states
+_OFFERED = 4  # states that a search ends with
+_NEAR_BEST = 0.98
 
 
 def best_of(states: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
@@ -60,6 +62,13 @@ class Stages:
         if self.bracket.seconds_left <= 0 or not any(phase.steps for phase in phases):
             return states
         return self.bracket.region.retract(walk.run(states, phases, self.random, self._until(time_part))[0])
+
+    def most_offered(self) -> int:
+        """Of a search's best states, each of which costs a full evaluation."""
+        return _OFFERED if self.bracket.seconds_left > 0 else 1
+
+    def count_restarts(self, values: np.ndarray) -> None:
+        self.bracket.restarts = Restarts(len(values), int((values >= _NEAR_BEST * values.max()).sum()))
 
     # Scores
 

@@ -16,6 +16,7 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.base import Model, Predictor, Tuning
 from predthresh_jax._problem.predictors.tracing import Snapshot, snapshot
 from predthresh_jax._problem.rounding import as_meant
+from predthresh_jax._problem.rules import Rule
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 
@@ -129,7 +130,7 @@ def checked_predictor(predictor: PredictorLike) -> Predictor:
     if isinstance(predictor, Predictor):
         predictor._check_for_users()
         return predictor
-    if hasattr(predictor, "probabilities"):
+    if isinstance(predictor, Rule):
         raise InputError('predictor is a rule for the grid. Use optimal_rule(problem, over="set").deterministic.')
     if isinstance(predictor, type):
         raise InputError(f"predictor is the class {predictor.__name__}; write {predictor.__name__}().")

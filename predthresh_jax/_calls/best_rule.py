@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from predthresh_jax._calls.reporting import announced, reported, warn
+from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.settings import TIME_LIMIT, Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.choose import nature_for, refuse_unused
@@ -18,12 +19,15 @@ from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import OptimalRule, Regret
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.states import States
 from predthresh_jax._types import DType, Method, Numbers, Over, StrPath
 
 if TYPE_CHECKING:
     import optax
 
 _ERRORS = 2  # standard errors by which a simulated rule must beat an exact one
+_SEARCH_MISSES = 0.03  # of a maximum over the set: the most that a full search was seen to miss it by
 
 
 def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: DType = None) -> Regret:
@@ -179,6 +183,11 @@ def search_thresholds(
     return announced(reported(search(nature, descent)), settings)
 
 
+def _at_worst(result: Regret) -> float:
+    """How high the maximum may well be, given how it was found."""
+    return result.value * (1 + _SEARCH_MISSES * ("lower bound" in result.status)) + _ERRORS * result.std_error
+
+
 def search_jointly(
     problem: Problem,
     predictor: Predictor | None = None,
@@ -227,7 +236,7 @@ def search_jointly(
     settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
     start = None if predictor is None else checked_predictor(predictor)
     results = [reported(choice) for choice in search_both(spec, start, settings, descent, over, time_limit)]
-    best = min(results[::-1], key=lambda result: result.value + _ERRORS * result.std_error)
+    best = min(results[::-1], key=_at_worst)
     if isinstance(best.predictor, Cell):  # as a member of the family that was searched
         best = replace(best, predictor=Kernel(np.eye(spec.cells)))
     return announced(replace(best, trace=results[0].trace), settings)
@@ -275,4 +284,12 @@ def optimal_rule(
         refuse_unused(over, chunk_size=chunk_size)
         best = best_on_set(spec_of(problem), settings.seed, gap, time_limit)
     warn(best.notes)
-    return best
+    return replace(best, _game=game_of(spec_of(problem)))
+
+
+def game_of(spec: Spec) -> str:
+    """The same for problems that have the same best rule, whatever their grids."""
+    region, sizes = spec.region, spec.sizes
+    states = spec.own_states if region is None else (spec.risk_range, region.links[:2], region.mean)
+    shape = (spec.states.near_logit, spec.states.sparse) if isinstance(spec.states, States) else None
+    return digest((spec.stakes, 1.0 * spec.fit_weights, sizes and sizes.is_fixed, states, shape, spec.gap))

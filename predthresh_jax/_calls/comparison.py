@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, get_args
 
-from predthresh_jax._calls.best_rule import no_data_regret, optimal_rule
+from predthresh_jax._calls.best_rule import game_of, no_data_regret, optimal_rule
 from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.reporting import reported, warn_of
 from predthresh_jax._devices.settings import Settings
@@ -11,7 +11,7 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._minimize.candidates import can_list_vectors, candidates_of, refuse_too_many
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import OptimalRule, Regret
+from predthresh_jax._problem.results import OptimalRule, Regret, is_for_another_problem
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import DType, Method, Numbers, Over, Way
 
@@ -100,6 +100,8 @@ def compare(
     spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
     questions, named = list(map(Question, _checked_ways(spec, ways, candidates))), named_predictors(predictors)
     contest = Contest([Entry(spec, each, questions, settings, over, time_limit, candidates) for each in named.values()])
+    if isinstance(optimal, OptimalRule) and is_for_another_problem(optimal, game_of(spec)):
+        raise InputError("optimal was found for other welfare, shares, states or cell sizes. Give optimal=True.")
     if not isinstance(optimal, OptimalRule) and checks.flag("optimal", optimal):
         on_set = over == "set" and spec.sizes is not None and spec.sizes.is_fixed
         optimal = optimal_rule(problem, over="set" if on_set else "grid", dtype=dtype)

@@ -23,6 +23,7 @@ from predthresh_jax._minimize.game import play
 from predthresh_jax._minimize.matching import FIRST_STATES, Players, regrets_of
 from predthresh_jax._problem.cuts import Block, at_least, block_chances, class_chances, table_chances
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._binomial import joint
 
 LARGEST_BLOCK = 5
@@ -46,26 +47,47 @@ class BlockRule(NamedTuple):
     in_time: bool
 
 
-def _doubtful(spec: Spec, errors: float) -> tuple[np.ndarray, np.ndarray]:
-    """The counts so many standard errors below and above break-even, in a scale that suits rare outcomes too."""
-    sizes, angle = spec.fit_weights, np.arcsin(np.sqrt(spec.default_thresholds))
+def _counts_near(spec: Spec, risks: np.ndarray, errors: float) -> tuple[np.ndarray, np.ndarray]:
+    """The counts so many standard errors below and above these risks, in a scale that suits rare outcomes too."""
+    sizes, angle = spec.fit_weights, np.arcsin(np.sqrt(risks))
     low, high = (
         np.sin((angle + side * errors / 2 / np.sqrt(sizes.clip(1))).clip(0, np.pi / 2)) ** 2 for side in (-1, 1)
     )
     return np.floor(sizes * low), np.ceil(sizes * high)
 
 
-def _edges(spec: Spec) -> list[np.ndarray]:
-    """Every count has its own class if there are few enough. Otherwise classes are narrowest at break-even."""
+def _doubtful(spec: Spec, errors: float) -> tuple[np.ndarray, np.ndarray]:
+    return _counts_near(spec, spec.default_thresholds, errors)
+
+
+def _telling_risks(spec: Spec) -> list[np.ndarray]:
+    """Those near which a cell's count matters: break-even, and where a known mean puts it if the others are there."""
+    region, best = spec.convex_set(), spec.default_thresholds
+    if region.mean is None:
+        return [best]
+    return [best, (best + ratio(region.mean - spec.shares @ best, spec.shares)).clip(*spec.risk_range)]
+
+
+def _edges_near(spec: Spec, risks: np.ndarray, most: int) -> list[np.ndarray]:
+    """Every count has its own class if there are few enough. Otherwise classes are narrowest at these risks."""
     from scipy.special import ndtr, ndtri
 
-    most, edges = _CLASSES[spec.cells], []
-    places = 1.5 * ndtri(np.linspace(ndtr(-_MERGED / 1.5), ndtr(_MERGED / 1.5), most - 1))
-    for size, best, low, high in zip(spec.fit_weights, spec.default_thresholds, *_doubtful(spec, _DOUBT), strict=True):
+    edges, places = [], 1.5 * ndtri(np.linspace(ndtr(-_MERGED / 1.5), ndtr(_MERGED / 1.5), most - 1))
+    for size, risk, low, high in zip(spec.fit_weights, risks, *_counts_near(spec, risks, _DOUBT), strict=True):
         each = np.arange(1, size + 1) if size < most else np.arange(low + 1, min(high + 1, size) + 1)
         if len(each) >= most:
-            each = np.round(size * best + 0.5 + places * math.sqrt(size * best * (1 - best))).clip(1, size)
-        edges.append(np.unique(each).astype(int))
+            each = np.round(size * risk + 0.5 + places * math.sqrt(size * risk * (1 - risk))).clip(1, size)
+        edges.append(each)
+    return edges
+
+
+def _edges(spec: Spec) -> list[np.ndarray]:
+    """Near each of the telling risks, with as many classes as the block can have."""
+    for most in range(_CLASSES[spec.cells], 1, -1):
+        near = [_edges_near(spec, risks, most) for risks in _telling_risks(spec)]
+        edges = [np.unique(np.concatenate(each)).astype(int) for each in zip(*near, strict=True)]
+        if max(map(len, edges)) < _CLASSES[spec.cells]:
+            break
     return edges
 
 
@@ -79,7 +101,8 @@ def _class_factors(tables: list[tuple[Array, Array, Array]], states: Array) -> t
 
 
 def _factors_of(spec: Spec, edges: list[np.ndarray]) -> Partial:
-    low, high = (counts / spec.fit_weights.clip(1) for counts in _doubtful(spec, _DOUBT + _TAIL))
+    counts = np.vstack([_counts_near(spec, risks, _DOUBT + _TAIL) for risks in _telling_risks(spec)])
+    low, high = np.array([counts.min(0), counts.max(0)]) / spec.fit_weights.clip(1)
     ends = zip(low, np.where(high > low, high, 1), strict=True)
     tables = [
         (first, last, class_chances(its_edges, size, np.linspace(first, last, _TABLE)))
@@ -154,9 +177,10 @@ def best_for_block(spec: Spec, gap: float, deadline: float, seed: int) -> BlockR
 
     def near_break_even(number: int) -> np.ndarray:
         common, own = random.normal(size=(number, 1)), random.normal(size=(number, spec.cells))
-        return region.retract(
-            spec.default_thresholds + moves.noise.T * (0.7 * common + 2 * random.random((number, 1)) * own)
-        )
+        centres = np.tile(spec.default_thresholds, (number, 1))
+        if np.ptp(centres):  # links can hold all the cells at one risk, which is then between their break-evens
+            centres[::3] = random.uniform(centres.min(), centres.max(), (len(centres[::3]), 1))
+        return region.retract(centres + moves.noise.T * (0.7 * common + 2 * random.random((number, 1)) * own))
 
     first = np.vstack(
         [alike_states(spec, moves)[::2], random_states(spec, moves, 32, random), near_break_even(FIRST_STATES // 2)]

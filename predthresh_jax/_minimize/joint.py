@@ -54,6 +54,7 @@ _ROUNDS = 8
 _ASTRAY = 2  # times the best regret: the next round does not start from a rule that loses more
 _SIMULATED_ROUNDS = 5  # of tuning and then of the search for thresholds, which by simulation never settle
 _IN_A_ROUND = Effort(search_work=2.5e7, search_draws=2048)  # for nature, whose answers there only guide the descent
+_MOST_LISTED = 1 << 20  # samples, over the set: a table of many thresholds on more would outlast the time limit
 _TIME_PART = 0.25  # of the time limit: for each search of thresholds, and for the rounds
 _NEIGHBOUR_WEIGHT = 0.2  # in the kernel that a search starts from, for each step between two cells
 _MOST_BORROWED = 2  # observations that it takes from a typical neighbour, since more would bias a large cell
@@ -208,6 +209,7 @@ def search_both(
         )
     if over == "set":
         time_limit = _TIME_PART * (TIME_LIMIT if time_limit is None else checks.positive("time_limit", time_limit))
+        settings = replace(settings, effort=replace(settings.effort, most_listed=_MOST_LISTED))
 
     def nature_of(evaluator: Evaluator) -> Nature:
         return nature_for(evaluator, over, time_limit)

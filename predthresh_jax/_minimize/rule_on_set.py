@@ -6,7 +6,6 @@ separate too. That only gives nature more states, so the blocks' guarantees add 
 
 import time
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +15,15 @@ from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._maximize.proofs.cellwise import bound_by_own_risks
 from predthresh_jax._maximize.proofs.patches import bound_cut_tables
+from predthresh_jax._maximize.verdict import verdict_on
 from predthresh_jax._minimize.bayes import Bayes, bayes_regret
 from predthresh_jax._minimize.block_game import LARGEST_BLOCK, BlockRule, best_for_block
+from predthresh_jax._minimize.no_data import best_without_data
 from predthresh_jax._minimize.rule_on_grid import OUT_OF_TIME, sizes_for_a_rule
 from predthresh_jax._minimize.single_cells import SingleCells, best_for_single_cells
-from predthresh_jax._problem.cuts import Block, at_least, single
+from predthresh_jax._minimize.worth import worth_in_data
+from predthresh_jax._problem.cuts import Block, single
 from predthresh_jax._problem.region import chains_of, components_of
 from predthresh_jax._problem.results import OptimalRule
 from predthresh_jax._problem.rules import CutRule
@@ -31,6 +32,7 @@ from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import payoffs_of
+from predthresh_jax.kernels._arrays import ratio
 
 _BLOCK_SECONDS = {5: 45.0, 4: 15.0, 3: 4.0, 2: 1.0}  # to plan for a block's game and proofs, on two CPU cores
 _GAME_PART, _PRIOR_PART, _PROOF_PART = 0.45, 0.15, 0.4  # of the time left at each stage
@@ -38,7 +40,10 @@ _PROOF_GAP = 1 / 3  # of `gap` times the regret of the cells on their own, which
 _ALLOWANCE = 3  # standard errors that a simulated lower bound gives up
 _STILL_PROVEN = 0.04  # a proven bound further above the worst value found is not the one to report
 _GROUPS = 3  # of cells with one risk, in the prior for many linked cells
-_SCALINGS = 4  # steps toward the sample size at which cell frequencies match the rule
+
+SMALL_BLOCKS = "To end in time, the cells were cut into small blocks, so a better rule may exist. Raise time_limit."
+_MEAN_DROPPED = "Blocks of cells know the mean only as bounds on each risk, so a much better rule may exist."
+_NOT_PROVEN = "The proof did not close, so the rule's maximum regret may be above upper. Raise time_limit."
 
 
 class _Guarantee(NamedTuple):
@@ -85,7 +90,7 @@ def _guarantee(spec: Spec, rule: CutRule, tolerance: float, seconds: float) -> _
     bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, time.monotonic() + seconds)
     found = bound_cut_tables(bracket, evaluator.model.blocks)
     is_close = bracket.upper <= (1 + _STILL_PROVEN) * found + tolerance + 2 * bracket.rounding
-    return _Guarantee(bracket.upper if is_close else found, is_close, bracket.states[0])
+    return _Guarantee(bracket.upper if is_close else found, bool(is_close), bracket.states[0])
 
 
 def _merged_prior(part: Spec, budget: _Budget) -> tuple[np.ndarray, np.ndarray]:
@@ -136,31 +141,37 @@ def _lower_bound(
     return Bayes(value, error, states[order], np.diff(ends)[order])
 
 
-def worth_in_data(spec: Spec, regret: float) -> float | None:
-    """The factor on every cell's size at which its own frequency, with its own best threshold, loses as little."""
-    factor, sizes = 1.0, spec.fit_weights
-    for _ in range(_SCALINGS):
-        larger = replace(spec, sample=Stratified(np.round(factor * sizes)))
-        needed, n = best_for_single_cells(larger).whole[:, None], larger.fit_weights[:, None]
-        *_, loses = bound_by_own_risks(larger, partial(at_least, needed, n), regret / 100, np.inf)
-        if (
-            regret <= 0
-            or not sizes[spec.shares > 0].all()
-            or factor * (loses / regret) ** 2 * sizes.max() > MOST_OBSERVATIONS
-        ):
-            return None
-        factor = max(factor * (loses / regret) ** 2, 1.0)  # regret falls as the square root of the size
-    return round(factor, 2)
+def _within_the_mean(spec: Spec) -> Spec:
+    """With bounds as tight as a known mean implies, since blocks keep the bounds and not the mean."""
+    region = spec.convex_set("optimal_rule over the set")
+    if region.mean is None:
+        return spec
+    to_spare, to_lack = region.mean - spec.shares @ region.lower, spec.shares @ region.upper - region.mean
+    lower, upper = region.envelopes(
+        np.maximum(region.lower, region.upper - ratio(to_lack, spec.shares, np.inf)),
+        np.minimum(region.upper, region.lower + ratio(to_spare, spec.shares, np.inf)),
+    )
+    mean = region.mean if spec.cells > 1 else None  # one cell's bounds now say it all
+    return replace(spec, states=replace(region, lower=np.minimum(lower, upper), upper=upper, mean=mean))
+
+
+def _without_data(spec: Spec, seconds: float) -> tuple[CutRule, _Guarantee]:
+    choice = best_without_data(spec, Settings(), seconds)
+    verdict, needed = verdict_on(choice.nature, choice.thresholds), (spec.fit_weights + 1) * (choice.thresholds > 0)
+    rule = CutRule(spec.fit_weights, [single(cell, each) for cell, each in enumerate(needed)])
+    return rule, _Guarantee(verdict.upper or 0.0, True, verdict.worst.state)
 
 
 def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float, may_randomise: bool = True) -> OptimalRule:
+    """Unless it `may_randomise`, it gives only the deterministic rule and the bounds."""
     if not sizes_for_a_rule(spec).is_fixed:
         raise InputError(
             f"sample is {spec.sample!r}, but over the set optimal_rule needs the cell sizes. Give those that were "
             "observed, as Stratified(sizes)."
         )
     spec.refuse_unless_plain("optimal_rule over the set")
-    started, components = time.monotonic(), components_of(spec.convex_set("optimal_rule over the set"))
+    started, given, spec = time.monotonic(), spec, _within_the_mean(spec)
+    components = components_of(spec.convex_set())
 
     def part_of_time(part: float) -> float:
         return part * max(started + time_limit - time.monotonic(), time_limit / 10)
@@ -190,13 +201,25 @@ def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float, may_random
         other, its_own = guaranteed(singles.needed, mixed, part_of_time(2 * _PROOF_PART))
         if its_own.value <= upper.value or its_own.proven > upper.proven:
             rule, upper = other, its_own
+    drops_the_mean = spec.convex_set().mean is not None and len(blocks) > 1
+    if drops_the_mean:  # fixed treatments can use it, and may then do better
+        fixed = _without_data(given, part_of_time(_PROOF_PART))
+        (rule, upper), (plain, its_upper) = (
+            min(found, fixed, key=lambda pair: pair[1].value) for found in ((rule, upper), (plain, its_upper))
+        )
+    notes = {
+        OUT_OF_TIME: not all(game.in_time for game in games.values()),
+        SMALL_BLOCKS: len(blocks) > len(_partition(spec, components, np.inf)),
+        _MEAN_DROPPED: drops_the_mean,
+        _NOT_PROVEN: not upper.proven,
+    }
     return OptimalRule(
         float(min(lower, upper.value)),
         upper.value,
         rule,
         bayes.prior,
         bayes.states,
-        notes=(OUT_OF_TIME,) * (not all(game.in_time for game in games.values())),
+        notes=tuple(note for note, applies in notes.items() if applies),
         over="set",
         proven=upper.proven,
         std_error=bayes.std_error,
@@ -204,5 +227,5 @@ def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float, may_random
         deterministic_upper=its_upper.value,
         deterministic_proven=its_upper.proven,
         deterministic_state=its_upper.state,
-        worth_in_data=worth_in_data(spec, upper.value),
+        worth_in_data=worth_in_data(spec, upper.value) if may_randomise else None,
     )

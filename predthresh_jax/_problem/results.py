@@ -196,8 +196,8 @@ class OptimalRule(Printable):
         deterministic_upper: Its own guarantee.
         deterministic_proven: Whether that is proven.
         deterministic_state: The worst risks that were found for it.
-        worth_in_data: About how many times larger every cell must be for cell frequencies, each with its own best
-            threshold, to lose as little as `upper`. None if no size would do, or if nothing can be lost.
+        worth_in_data: About how many times larger every cell must be for cell frequencies, each with a searched
+            threshold, to lose as little as `upper`. None if no allowed size would do, or if nothing can be lost.
 
     Example:
         >>> import predthresh_jax as pt
@@ -220,6 +220,7 @@ class OptimalRule(Printable):
     deterministic_proven: bool = False
     deterministic_state: np.ndarray | None = None
     worth_in_data: float | None = None
+    _game: str | None = None  # a digest of the problem that was solved
 
     @property
     def status(self) -> str:
@@ -229,13 +230,14 @@ class OptimalRule(Printable):
     def _sentence(self) -> str:
         if self.over == "set":
             simulated = "simulated, less three standard errors" if self.std_error else "proven"
-            worth = f" Cell frequencies would need about {self.worth_in_data} times the data." * bool(
-                self.worth_in_data
-            )
+            factor = self.worth_in_data or 1
+            worth = f" Cell frequencies would need about {factor} times the data." * (factor > 1)
+            own, plain = ("at most " * proven for proven in (self.proven, self.deterministic_proven))
             return (
                 f"Over the whole set, no rule has a maximum regret below {self.lower:.6g} ({simulated}). This one has "
-                f"{self.upper:.6g} ({self.status}), and its deterministic version {self.deterministic_upper:.6g} "
-                f"({_GUARANTEES[self.deterministic_proven]}).{worth} The least favourable prior:"
+                f"{own}{self.upper:.6g} ({self.status}), and its deterministic version {plain}"
+                f"{self.deterministic_upper:.6g} ({_GUARANTEES[self.deterministic_proven]}).{worth} The least "
+                "favourable prior, under which cells that nothing links take their rows independently:"
             )
         return (
             f"The best rule's maximum regret on the grid is between {self.lower:.6g} and {self.upper:.6g} "
@@ -247,3 +249,7 @@ class OptimalRule(Printable):
             "probability": self.prior,
             **{f"risk {cell}": risks for cell, risks in enumerate(self.states.T)},
         }
+
+
+def is_for_another_problem(best: OptimalRule, game: str) -> bool:
+    return best._game not in (None, game)

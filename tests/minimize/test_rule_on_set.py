@@ -1,6 +1,7 @@
 """The best rule over the whole set. Its guarantees are checked only through the rule's public call."""
 
 import itertools
+import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -10,6 +11,7 @@ from scipy.optimize import linprog
 from scipy.stats import binom
 
 import predthresh_jax as pt
+from predthresh_jax._minimize.worth import worth_in_data
 from predthresh_jax._problem.problem import spec_of
 
 INCREASING = pt.States(increasing=True)
@@ -189,3 +191,75 @@ def test_real_sizes():
         assert four.deterministic(events).tolist() == treated
     assert solved("mammography").upper <= 0.0042
     assert solved("4 x 3").upper <= 0.8 * 0.00851  # Stoye's value for a cell of 100 on its own
+
+
+def best_cuts_lose(problem, factor, risks):
+    """By brute force for two cells, over the allowed pairs of `risks[states, 2]`."""
+    sizes, gain = np.round(factor * sizes_of(problem)).astype(int), gains(problem, risks)
+    cuts = np.arange(min(sizes.max() + 2, 150))[:, None]
+    first, second = (g.clip(0) - g * binom.sf(cuts - 1, n, p) for g, n, p in zip(gain.T, sizes, risks.T, strict=True))
+    return min((row + second).max(1).min() for row in first)
+
+
+LINE = np.linspace(0, 1, 601)[:, None]
+PAIRS = np.array(list(itertools.combinations_with_replacement(np.linspace(0, 1, 81), 2)))
+
+
+@pytest.mark.parametrize(
+    ("welfare", "sizes", "states", "risks", "regret"),
+    [
+        (0.5, 50, pt.States(mean=0.3), np.hstack([0.6 * LINE, 0.6 - 0.6 * LINE]), 0.004),
+        ([0.55, 0.45], 50, pt.States(max_step=0.02), np.vstack([LINE * 0.96 + [0.02, s] for s in (0, 0.04)]), 0.005),
+        (0.9999, [30_000, 5000], INCREASING, 8e-4 * PAIRS, 1e-5),
+        (0.999, 50, pt.States(), np.vstack([0.03 * PAIRS, 0.03 * PAIRS[:, ::-1]]), 0.0009),
+    ],
+)
+def test_worth_in_data_against_brute_force(welfare, sizes, states, risks, regret):
+    problem = pt.Problem([0, 1], welfare, states=states, sample=pt.Stratified(sizes))
+    worth = worth_in_data(spec_of(problem), regret)
+    assert best_cuts_lose(problem, worth, risks) <= 1.08 * regret
+    assert all(best_cuts_lose(problem, part * worth, risks) > 0.97 * regret for part in (0.6, 0.8))
+
+
+def test_a_known_mean_that_settles_every_cell_leaves_nothing_to_lose():
+    for cells, mean in ((6, 0.05), (1, 0.4)):
+        problem = pt.Problem(range(cells), 0.5, states=pt.States(mean=mean), sample=pt.Stratified(20))
+        with warnings.catch_warnings(action="ignore"):
+            best = pt.optimal_rule(problem, over="set", time_limit=0.5)
+        assert best.upper < 1e-9 and best.worth_in_data is None and not best.deterministic([20] * cells).any()
+
+
+@pytest.mark.slow
+def test_blocks_that_drop_the_mean_say_so_and_do_no_worse_than_no_data():
+    problem = pt.Problem(range(6), 0.5, states=pt.States(mean=0.1), sample=pt.Stratified(20))
+    with pytest.warns(pt.AccuracyWarning, match="know the mean only as bounds"):
+        assert pt.optimal_rule(problem, over="set").upper <= pt.no_data_regret(problem).upper + 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "problem",
+    [
+        pt.Problem([0, 1], 0.5, states=pt.States(mean=0.3), sample=pt.Stratified(50)),
+        pt.Problem([2, 0, 1], [0.3, 0.5, 0.6], [0.2, 0.5, 0.3], INCREASING, pt.Stratified([3, 40, 11])),
+    ],
+)
+def test_it_nears_the_grids_value_with_a_known_mean_and_with_unequal_welfare(problem):
+    best = pt.optimal_rule(problem, over="set")
+    on_grid = pt.optimal_rule(replace(problem, states=replace(problem.states, points=51)))
+    assert best.proven and on_grid.lower <= best.upper <= 1.15 * on_grid.lower
+
+
+def test_links_that_time_drops_are_mentioned():
+    with pytest.warns(pt.AccuracyWarning, match="small blocks"):
+        pt.optimal_rule(PROBLEMS["pair"], over="set", time_limit=0.9)
+
+
+def test_compare_refuses_the_rule_of_another_problem():
+    with pytest.raises(pt.InputError, match="optimal was found for other"):
+        pt.compare(replace(PROBLEMS["small"], welfare=0.9), pt.Cell(), optimal=solved("small"))
+
+
+def test_the_identity_kernel_is_proven_like_cell_frequencies():
+    found, cells = (pt.regret_bounds(PROBLEMS["unlinked"], each) for each in (pt.Kernel(np.eye(3)), pt.Cell()))
+    assert found.proven and found.value == pytest.approx(cells.value)

@@ -21,7 +21,7 @@ from predthresh_jax._calls.sample_sizes import quick_worst
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._maximize.on_set import fitting_tolerance
-from predthresh_jax._minimize.rule_on_set import worth_in_data
+from predthresh_jax._minimize.worth import worth_in_data
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.averages import Cell, Marginal
 from predthresh_jax._problem.predictors.base import Predictor, model_of, name_of

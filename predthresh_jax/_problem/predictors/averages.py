@@ -103,7 +103,8 @@ class Kernel(Predictor):
         weights = np.asarray(self.weights)
         if len(weights) != spec.cells:
             raise InputError(f"weights has shape {weights.shape}; {spec.cells} cells need a row each.")
-        return _averaging(weights)
+        keeps_apart = np.array_equal(weights > 0, np.eye(spec.cells)) and bool(spec.fit_weights.all())
+        return _averaging(weights)._replace(own_frequency=keeps_apart)
 
     def _tuning(self, spec: Spec) -> Tuning:
         relative = np.asarray(self.weights) / np.max(np.asarray(self.weights), 1, keepdims=True)

@@ -22,6 +22,8 @@ from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import UnknownWelfare
 from predthresh_jax._types import DType, Method, Number, Numbers, StrPath
+from predthresh_jax.kernels._arrays import tie_tolerance
+from predthresh_jax.kernels._shapes import Gap, sampled_range
 
 
 def predict(
@@ -65,6 +67,18 @@ def predict(
     predictions, unconverged = fitter(given.reshape(-1, spec.cells).T)
     warn(fit_notes(fitter, unconverged))
     return predictions.T.reshape(given.shape)
+
+
+def _checked_sampled(gap: Gap, risks: np.ndarray, sampled: Numbers) -> np.ndarray:
+    checked = checks.per_cell("sampled", checks.in_range("sampled", sampled), len(risks))
+    least, most = (each[:, 0] for each in sampled_range(gap, risks[:, None]))
+    if (outside := np.abs(checked - checked.clip(least, most)) > tie_tolerance(np.float32)).any():
+        cell = outside.argmax()
+        raise InputError(
+            f"sampled is {checked[cell]:g} in cell {cell}, but for its risk of {risks[cell]:g}, missing and shift "
+            f"allow only {least[cell]:g} to {most[cell]:g}."
+        )
+    return checked
 
 
 def regret(
@@ -118,10 +132,11 @@ def regret(
     if sampled is not None:
         if spec.gap is None:
             raise InputError(f"sampled is {checks.show(sampled)}, but the problem has no missing or shift.")
-        risks = np.append(risks, checks.per_cell("sampled", checks.in_range("sampled", sampled), spec.cells))
+        risks = np.append(risks, _checked_sampled(spec.gap, risks, sampled))
     elif spec.gap is not None:
         fixed = replace(evaluator, spec=replace(spec, states=States(1, risks, risks)))
-        return announced(reported(Choice(SetNature(fixed, TIME_LIMIT / 2), checked)), settings)
+        found = reported(Choice(SetNature(fixed, TIME_LIMIT / 2), checked))
+        return announced(replace(found, over="sampled"), settings)
     verdict = Verdict(evaluator.evaluate(risks, checked))
     return announced(result_of(evaluator, checked, verdict, "state", [note] if note else []), settings)
 

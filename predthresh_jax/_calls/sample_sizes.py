@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from predthresh_jax._calls.contest import Contest, Entry, Question
-from predthresh_jax._calls.reporting import reported, warn_of
+from predthresh_jax._calls.reporting import reported, warn, warn_of
 from predthresh_jax._devices.settings import Effort, Settings
+from predthresh_jax._errors import InputError
 from predthresh_jax._minimize.sample_size import cell_sizes_of, least_size
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.base import Predictor
@@ -34,11 +35,26 @@ def quick_worst(spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: 
     return Contest([entry]).run(reported)[0][0]
 
 
+def _scope(spec: Spec, over: Over | None) -> Over:
+    return over or ("grid" if spec.region is None else "set")
+
+
+def _in_the_limit(
+    spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: Over | None, settings: Settings
+) -> float:
+    """Maximum regret, or 0 for a predictor that needs a sample."""
+    exact = replace(settings, method="auto", draws=None)
+    try:
+        return quick_worst(replace(spec, sample=None), predictor, thresholds, _scope(spec, over), exact).value
+    except InputError:
+        return 0.0
+
+
 def _curve(
     spec: Spec, predictor: PredictorLike, thresholds: np.ndarray, over: Over | None, settings: Settings
 ) -> Callable[[int], Regret]:
     sizes, checked = cell_sizes_of(spec), checked_predictor(predictor)
-    scope: Over = over or ("grid" if spec.region is None else "set")
+    scope = _scope(spec, over)
     return cache(lambda n: quick_worst(replace(spec, sample=sizes.with_size(n)), checked, thresholds, scope, settings))
 
 
@@ -103,6 +119,7 @@ def sample_size_for(
 
     Regret is a sawtooth in the size, since thresholds fall between counts. So one size that reaches the target
     is not enough: the answer starts a run of them, and the later peaks of every cell's teeth are checked too.
+    If the limit misses the target, so are sizes up to `most`.
 
     Args:
         problem: The cells, welfare, states and sample.
@@ -131,6 +148,9 @@ def sample_size_for(
         spec.checked_thresholds(thresholds),
     )
     at = _curve(spec, predictor, checked, over, settings)
-    found = least_size(spec, checked, at, target, most)
+    in_limit = _in_the_limit(spec, checked_predictor(predictor), checked, over, settings)
+    found = least_size(spec, checked, at, target, most, may_rise=in_limit > target)
+    if in_limit > target:
+        warn([f"With unlimited data maximum regret is at least {in_limit:.4g}, so it passes the target beyond most."])
     warn_of([at(n) for n in found.sizes.tolist()], settings)
     return found

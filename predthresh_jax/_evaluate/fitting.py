@@ -78,7 +78,11 @@ class Fitter:
         self.size = min(self.size, max(_CPU_NUMBERS // roomy, _TILE)) if runtime.on_cpu else self.size
         self._cpu_tile = int(np.clip(_TILE_NUMBERS // roomy, _LEAST_TILE, _TILE))
         self._program = _fit if self.is_costly and not (settings and settings.effort.has_few_fits) else _fit_cheaply
-        self._host = HostFits(model, weights, settings.progress if settings else None) if model.host_seconds else None
+        self._host = (
+            HostFits(model, weights, spec.sample is None, settings.progress if settings else None)
+            if model.host_seconds
+            else None
+        )
         self._shared = None if self._host else runtime.share((model.fit, weights[:, None]))
 
     def expect(self, fits: float) -> None:
@@ -108,6 +112,10 @@ class Fitter:
         else:
             tile = max(tile for tile in (*_ACCELERATOR_TILES, size) if tile <= max(count.max(), _ACCELERATOR_TILES[0]))
         return self.runtime.run(self._program, (min(tile, size),), self._shared, (frequencies, weights, count))
+
+    def without_noise(self, risks: np.ndarray) -> np.ndarray:
+        """The predictions from frequencies at these risks `[cells, states]`, or as near as a model of people allows."""
+        return self(*(self._host.nearest_sample(risks) if self._host else (risks, None)))[0]
 
     def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Predictions `[cells, samples]`, and how many fits did not converge."""

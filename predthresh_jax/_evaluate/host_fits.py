@@ -23,21 +23,28 @@ def _duration(seconds: float) -> str:
 
 
 class HostFits:
-    def __init__(self, model: Model, weights: np.ndarray, progress: bool | None) -> None:
-        self.model, self.weights, self.progress = model, weights, progress
+    def __init__(self, model: Model, weights: np.ndarray, is_limit: bool, progress: bool | None) -> None:
+        self.model, self.weights, self.is_limit, self.progress = model, weights, is_limit, progress
         self._known: dict[bytes, tuple[np.ndarray, bool]] = {}
         self._spent, self._lock = 0.0, threading.Lock()
 
     @cached_property
     def _seconds_a_fit(self) -> float:
         """The quicker of two trials, since the first may import."""
-        sizes = np.ceil(self.weights)[:, None] if self.weights.sum() > 1.5 else self.weights[:, None]
-        events, times = np.random.default_rng(0).binomial(sizes.astype(int), 0.5) / sizes.clip(1), []
+        sizes = self.weights[:, None] if self.is_limit else np.ceil(self.weights)[:, None]
+        frequencies, times = self.nearest_sample(np.linspace(0.3, 0.7, len(sizes))[:, None])[0], []
         for _ in range(2):
             start = time.perf_counter()
-            self.model.fit(events if self.weights.sum() > 1.5 else np.full(sizes.shape, 0.4), sizes)
+            self.model.fit(frequencies, sizes)
             times.append(time.perf_counter() - start)
         return min(times)
+
+    def nearest_sample(self, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The frequencies and sizes `[cells, samples]` of whole people that are nearest to these risks."""
+        if self.is_limit:
+            return risks, None
+        sizes = np.broadcast_to(np.ceil(self.weights)[:, None], risks.shape)
+        return np.round(risks * sizes) / sizes.clip(1), sizes
 
     def expect(self, fits: float) -> None:
         """Refuse so many fits if they would take too long."""

@@ -14,6 +14,7 @@ from predthresh_jax._problem.spec import Spec
 
 _LONGEST_RUN = 200  # consecutive sizes to check
 _MOST_PEAKS = 40  # to check after those
+_LARGE_SIZES = 6  # to check up to the largest that is allowed, if the limit misses the target
 _HORIZON = 1_000_000  # sizes that are searched for peaks
 # In the normal approximation, a cell's maximum regret is about this many standard errors, plus this much of the
 # distance from its threshold to midway between two counts.
@@ -50,8 +51,13 @@ def _sizes_to_check(spec: Spec, thresholds: np.ndarray, start: int) -> tuple[ran
     return run, sizes[is_peak][np.argsort(-height[is_peak], kind="stable")[:_MOST_PEAKS]].tolist()
 
 
-def least_size(spec: Spec, thresholds: np.ndarray, at: Callable[[int], Regret], target: float, most: int) -> SampleSize:
-    """`at` gives the maximum regret at a size, and should remember it."""
+def least_size(
+    spec: Spec, thresholds: np.ndarray, at: Callable[[int], Regret], target: float, most: int, may_rise: bool
+) -> SampleSize:
+    """`at` gives the maximum regret at a size, and should remember it.
+
+    Noise can hide a bias, so that regret dips and then rises for good. If it `may_rise`, large sizes are checked too.
+    """
     seen: dict[int, Regret] = {}
 
     def reaches(n: int) -> bool:
@@ -61,7 +67,8 @@ def least_size(spec: Spec, thresholds: np.ndarray, at: Callable[[int], Regret], 
     def out_of_reach(n: int) -> InputError:
         return InputError(
             f"target is {target:g}, and maximum regret is still {seen[n].value:.4g} at n = {n:,}. A wrong model or "
-            "threshold keeps its regret at any size: see regret_bounds with sample=None, or raise most."
+            "threshold, missing outcomes or a shift keep their regret at any size: see regret_bounds with "
+            "sample=None, or raise most."
         )
 
     def first_after(misses: int, enough: int) -> int:
@@ -79,7 +86,8 @@ def least_size(spec: Spec, thresholds: np.ndarray, at: Callable[[int], Regret], 
     high = first_after(low, high)
     while high <= most:
         run, peaks = _sizes_to_check(spec, thresholds, high)
-        checked = sorted({*run, *peaks, *(size for size in seen if size >= high)})
+        large = np.geomspace(high, most, _LARGE_SIZES).round().astype(int).tolist() if may_rise else []
+        checked = sorted({*run, *peaks, *large, *(size for size in seen if size >= high)})
         if (low := next((size for size in reversed(checked) if not reaches(size)), 0)) == 0:
             break
         high = first_after(low, next((size for size in checked if size > low), low + 1))

@@ -26,7 +26,7 @@ def grid_notes(spec: Spec, thresholds: np.ndarray | None = None) -> list[str]:
     if spec.gap is not None:
         notes.append(
             "The grid puts each sampled risk at an end of its interval, so the maximum may be far too low. Use "
-            "regret_bounds."
+            + ("regret in each state." if spec.region is None else "regret_bounds.")
         )
     return [note for note in notes if note]
 

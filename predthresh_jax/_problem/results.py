@@ -38,7 +38,7 @@ class Regret(Printable):
         thresholds: The rule's thresholds `[cells]`.
         treated: The probability that each cell gets B in `state`.
         method: "limit", "exact", "monte_carlo" or "no_data".
-        over: What `value` is the maximum over: "state", "grid" or the whole "set".
+        over: What `value` is the maximum over: "state", "grid", the whole "set", or one state's "sampled" risks.
         std_error: Of a simulated `value`, and otherwise 0.
         upper: Over the set, a proven bound on the supremum; `lower` is `value`.
         proven: Over the set, whether the bounds are within the tolerance of each other.
@@ -86,7 +86,7 @@ class Regret(Printable):
     def status(self) -> str:
         """What kind of number `value` is."""
         simulated = self.method == "monte_carlo"
-        if self.over == "set":
+        if self.over in ("set", "sampled"):
             return "proven" if self.proven else "simulated lower bound" if simulated else "lower bound"
         return ("simulated" if simulated else "exact") + (" on the grid" if self.over == "grid" else "")
 
@@ -102,6 +102,8 @@ class Regret(Printable):
         else:
             span = f"is at least {self.value:.6g} ({self.status}{error}); only {self.upper:.6g} is proven above"
             span += f". {self.restarts_near_best} of {self.restarts} restarts came within 2%" * bool(self.restarts)
+        if self.over == "sampled":
+            return f"Regret in this state, at its worst sampled risks, {way} {span}."
         return f"Maximum regret over the whole set {way} {span}. In the worst state found:"
 
     def _columns(self) -> Columns:

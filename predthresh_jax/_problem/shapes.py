@@ -29,6 +29,9 @@ from predthresh_jax.kernels._shapes import (
 _MOST_LISTED = 1 << 25  # risks, in the states that are tried for a grid
 _MOST_CIRCUITS = 256
 _MOST_GROUPED = 1 << 22  # cells × choices of covariates: twelve binary ones at any k
+_EVEN_STEPS = 12.5  # a covariate's range, in its shortest steps, up to which the usual log odds make any of them steep
+_STEP_LOG_ODDS = 8.0  # across one step, which takes a risk from 2% to 98%
+_FARTHEST_LOG_ODDS = 700.0  # whose risk is about the least number above 0
 _LOG_ODDS_SLACK = 1e-7  # rounding that membership forgives
 
 
@@ -76,33 +79,52 @@ def _log_odds(risks: np.ndarray) -> np.ndarray:
         return np.log(risks) - np.log1p(-risks)
 
 
+def _steepest(design: np.ndarray) -> float:
+    """The largest log odds to search. If some cells are close beside the range, a step between them needs more."""
+    steps = max((2 / np.diff(np.unique(column)).min() for column in design.T), default=1)
+    return MOST_LOG_ODDS if steps <= _EVEN_STEPS else min(_STEP_LOG_ODDS * steps, _FARTHEST_LOG_ODDS)
+
+
+def _rises(design: np.ndarray, region: Region) -> tuple[np.ndarray, np.ndarray]:
+    """How the covariates rise along the links that allow a negative slope, and which slopes cannot be negative."""
+    high, low = region.links.pairs.T
+    rises = np.unique(design[high] - design[low], axis=0)
+    is_rising = (rises[np.count_nonzero(rises, 1) == 1] > 0).any(0)
+    return rises[(rises[:, ~is_rising] > 0).any(1)], is_rising
+
+
 class NearLogit(Shape):
     """The log odds are within `delta` of a linear function of the covariates. So no risk is 0 or 1."""
 
     def __init__(self, region: Region, covariates: np.ndarray, delta: float, break_even: float) -> None:
         design = design_of(covariates)
         self.region, self.delta, self.terms = region, delta, np.column_stack([np.ones(len(design)), design])
-        least, most = (_log_odds(each).clip(-MOST_LOG_ODDS, MOST_LOG_ODDS) for each in (region.lower, region.upper))
-        anchor = self._line_within(least - delta, most + delta, rising=len(region.links.pairs) > 0)
+        steepest, (rises, self._is_rising) = _steepest(design), _rises(design, region)
+        least, most = (_log_odds(each).clip(-steepest, steepest) for each in (region.lower, region.upper))
+        anchor = self._line_within(least - delta, most + delta, np.vstack([rises, np.diag(self._is_rising)]))
         if anchor is None or not region.upper.all() or (region.lower == 1).any():
             raise InputError(
                 f"The state space is empty: no log odds within near_logit={delta:g} of a linear function keep the "
                 "risks from lower to upper. Raise near_logit, or widen the bounds."
             )
         centre = _log_odds(np.clip(break_even, 1e-8, 1 - 1e-8))
-        shape = NearLogitSet(design, np.array(delta), least[:, None], most[:, None], anchor[:, None], centre)
+        bounds = (least[:, None], most[:, None], anchor[:, None])
+        slopes = (np.array(steepest), self._is_rising[:, None], rises)
+        shape = NearLogitSet(design, np.array(delta), *bounds, centre, *slopes)
         self.risks_of = Partial(near_logit_risks, shape, region.as_arrays)
 
-    def _line_within(self, low: np.ndarray, high: np.ndarray, rising: bool = False) -> np.ndarray | None:
-        """A linear function of the covariates that is well within these bounds, if there is one."""
+    def _line_within(self, low: np.ndarray, high: np.ndarray, rises: np.ndarray | None = None) -> np.ndarray | None:
+        """A linear function of the covariates that is well within these bounds, and does not fall along `rises`."""
         if low.max() <= high.min():
             return np.full(len(low), (low.max() + high.min()) / 2)
         from scipy.optimize import linprog
 
         rows = np.column_stack([np.vstack([self.terms, -self.terms]), np.ones(2 * len(low))])  # the last is a margin
-        slopes = [(0 if rising else None, None)] * (self.terms.shape[1] - 1)
-        bounds = [(None, None), *slopes, (-_LOG_ODDS_SLACK, 1)]
-        answer = linprog(-np.eye(len(bounds))[-1], rows, np.append(high, -low), bounds=bounds)
+        if rises is not None:
+            rows = np.vstack([rows, -np.pad(rises, ((0, 0), (1, 1)))])
+        limits = np.concatenate([high, -low, np.zeros(len(rows) - 2 * len(low))])
+        bounds = [*[(None, None)] * self.terms.shape[1], (-_LOG_ODDS_SLACK, 1)]
+        answer = linprog(-np.eye(len(bounds))[-1], rows, limits, bounds=bounds)
         return self.terms @ answer.x[:-1] if solved(answer) else None
 
     @cached_property
@@ -139,8 +161,8 @@ class NearLogit(Shape):
         return np.vstack([np.zeros((0, len(levels))), *found])
 
     def coordinates(self, break_even: np.ndarray, noise: np.ndarray) -> Coordinates:
-        (cells, terms), is_rising = self.terms.shape, len(self.region.links.pairs) > 0
-        centre = np.concatenate([[0.5], np.full(terms - 1, 0.0 if is_rising else 0.5), np.full(cells, 0.5)])
+        cells, terms = self.terms.shape
+        centre = np.concatenate([[0.5], np.where(self._is_rising, 0.0, 0.5), np.full(cells, 0.5)])
         return Coordinates(centre, np.repeat([0.1, 0.5], [terms, cells]), np.repeat([1, 1 / cells], [terms, cells]))
 
     def starts(self, box: Coordinates, number: int, random: np.random.Generator) -> np.ndarray:
@@ -154,6 +176,12 @@ class NearLogit(Shape):
         ) @ self.terms.T
         kinds = [0 * first, random.normal(size=(number, cells)), np.sign(first * second), np.sign(first)]
         return box.centre + np.hstack([line, np.choose(random.integers(0, len(kinds), (number, 1)), kinds)])
+
+
+def _shared_levels(levels: Sequence[np.ndarray]) -> np.ndarray:
+    """For cells with one risk: the levels of the one with the least range, within the bounds of all."""
+    narrowest = min(levels, key=lambda each: (np.ptp(each), -len(each)))
+    return np.unique(narrowest.clip(max(each[0] for each in levels), min(each[-1] for each in levels)))
 
 
 class Sparse(Shape):
@@ -194,7 +222,7 @@ class Sparse(Shape):
         found = []
         for groups in self.groups.T:
             members = (np.flatnonzero(groups == group).tolist() for group in range(groups.max() + 1))
-            shared = [sorted(set.intersection(*(set(levels[cell]) for cell in cells))) for cells in members]
+            shared = [_shared_levels([levels[cell] for cell in cells]) for cells in members]
             states = np.stack(np.meshgrid(*shared), -1).reshape(-1, len(shared))[:, groups]
             found.append(states[self.region.contains(states)])
         return np.unique(np.vstack(found), axis=0)

@@ -59,6 +59,29 @@ def _by_coordinates(hessian: Array, gradient: Array, point: Array, lasso: Array,
     return lax.fori_loop(0, _SWEEPS * (len(point) - 1), update, step)
 
 
+def _keeping_signs(hessian: Array, gradient: Array, point: Array, lasso: Array, step: Array) -> Array:
+    """Go on from a step to the quadratic model's least value among slopes of the same signs.
+
+    That is one solve away, unless a slope reaches 0 first. It then stays there, and the rest go on.
+    """
+    is_slope = jnp.arange(len(point))[:, None] > 0
+    # With collinear covariates only the penalty falls along some line, which damping follows until a slope is 0.
+    damping = max(epsilon(hessian) ** 0.7, 256 * epsilon(hessian))
+    damped = hessian * (1 + damping * jnp.eye(len(point), dtype=point.dtype)[..., None])
+
+    def onward(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        now = carry[1]
+        signs = jnp.sign(now) * is_slope
+        residual = gradient + total(hessian * (now - point)[:, None]) + lasso * signs
+        move = -_solve_among((signs != 0) | ~is_slope, damped, residual)
+        reach = ratio(jnp.abs(now), -signs * move, 1.0)  # the part of the move at which each slope is 0
+        part = jnp.minimum(reach.min(0), 1)
+        stops = (reach == part) & (part < 1)
+        return stops.any(), jnp.where(stops, 0, now + part * move)
+
+    return lax.while_loop(lambda carry: carry[0], onward, (jnp.array(True), point + step))[1] - point
+
+
 def _fit(has_lasso: bool, design: Array, penalties: Array, f: Array, w: Array) -> tuple[Array, Array, Array]:
     """The coefficients, the predictions, and whether each fit converged."""
     spreads, mean, scale = _spreads(design, w), pooled(f, w), jnp.sqrt(total(w * f**2))
@@ -73,12 +96,9 @@ def _fit(has_lasso: bool, design: Array, penalties: Array, f: Array, w: Array) -
         (point,), index = coefficients, mix(design, coefficients[0])
         local = likelihood_loss(index, f, w)
         hessian, gradient = _hessian(design, local.curvature, ridge), mix(design.T, local.slope) + ridge * point
-        if has_lasso:  # given the signs, the model's least value is one solve away
+        if has_lasso:
             rough = _by_coordinates(hessian, gradient, point, lasso, spreads > 0)
-            signs = jnp.sign(point + rough) * ~is_intercept
-            residual = gradient + total(hessian * rough[:, None]) + lasso * signs
-            exact = rough - _solve_among((signs != 0) | is_intercept, hessian, residual)
-            step = jnp.where(((point + exact) * signs >= 0).all(0), exact, rough)
+            step = _keeping_signs(hessian, gradient, point, lasso, rough)
         else:
             step = -_solve_among((spreads > 0) | is_intercept, hessian, gradient)
         penalty = total(ridge * point**2 / 2 + lasso * jnp.abs(point))

@@ -32,17 +32,29 @@ class NearLogitSet(NamedTuple):
     most: AnyArray
     anchor: AnyArray  # [cells, 1]: a linear function that the bounds allow
     centre: AnyArray  # the log odds of break-even
+    steepest: AnyArray  # the largest coefficient
+    is_rising: AnyArray  # [features, 1]: whether the links allow no negative slope
+    rises: AnyArray  # [links, features]: of the covariates, along the other links
+
+
+def _kept_rising(rises: Array, slopes: Array) -> Array:
+    """Shrink negative slopes until the line falls along no link."""
+    if not len(rises):
+        return slopes
+    up, down = (mix(rises, jnp.maximum(sign * slopes, 0)) for sign in (1, -1))
+    allowed = jnp.where(rises[..., None] > 0, ratio(up, down * (down > up), 1.0)[:, None], 1).min(0)
+    return jnp.where(slopes < 0, allowed * slopes, slopes)
 
 
 def near_logit_risks(shape: NearLogitSet, allowed: RiskSet, coordinates: Array) -> Array:
     """The coordinates are the intercept, the slopes, and each cell's deviation."""
     terms = 1 + shape.design.shape[1]
     signed = 2 * coordinates - 1
-    if allowed.jumps is not None:  # increasing risks need no negative slope
-        signed = signed.at[1:terms].set(coordinates[1:terms])
-    coefficients = MOST_LOG_ODDS * jnp.sinh(_STRETCH * signed[:terms]) / np.sinh(_STRETCH).item()
+    signed = signed.at[1:terms].set(jnp.where(shape.is_rising, coordinates[1:terms], signed[1:terms]))
+    stretch = _STRETCH + jnp.log(shape.steepest / MOST_LOG_ODDS)
+    coefficients = shape.steepest * jnp.sinh(stretch * signed[:terms]) / jnp.sinh(stretch)
     away = shape.centre + coefficients[0] - shape.anchor
-    away += mix(shape.design, coefficients[1:]) if terms > 1 else 0
+    away += mix(shape.design, _kept_rising(jnp.asarray(shape.rises), coefficients[1:])) if terms > 1 else 0
     room = jnp.where(away > 0, shape.most - shape.anchor, shape.anchor - shape.least) + shape.delta
     line = shape.anchor + away * ratio(room, jnp.abs(away) * (jnp.abs(away) > room), 1.0).min(0)
     # These bounds rise with the covariates if the risks must, so the envelopes stay within them.

@@ -24,6 +24,10 @@ def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws:
         raise InputError(f"draws is {draws}, but nothing is drawn without a key, such as key=jax.random.key(0).")
     if draws is not None and (not isinstance(draws, int | np.integer) or draws < 2):
         raise InputError(f"draws is {draws!r}; it must be a whole number, 2 or more.")
+    if key is not None and not isinstance(key, Array | np.ndarray):
+        raise InputError(f"key is {key!r}; it must be a JAX key, such as jax.random.key(0).")
+    if sizes is not None and ((np.asarray(sizes) % 1 != 0) | (np.asarray(sizes) < 0)).any():
+        raise InputError(f"sizes is {sizes}; it must hold whole numbers of people.")
     if sizes is None and key is not None:
         raise InputError("key is given, but sizes is None: the limit has nothing to draw.")
     if sizes is not None and key is None and np.asarray(sizes).ndim == 0:
@@ -113,12 +117,12 @@ def smooth_regret(
     if sizes is None:
         treated = decisions(risks.reshape(-1, cells), all_shares)
     elif key is None:
-        listed = np.asarray(sizes).tolist()
+        listed = np.asarray(sizes, int).tolist()
         chosen = decisions(sample_frequencies(listed).astype(risks.dtype), per_cell(np.array(listed), risks))
         treated = treat_probability(chosen, risks, listed)
     else:
         treated = _simulated(
-            decisions, risks.reshape(-1, cells).T, all_shares, np.asarray(sizes), key, draws or _DRAWS
+            decisions, risks.reshape(-1, cells).T, all_shares, np.asarray(sizes, int), key, draws or _DRAWS
         ).T
     return regret(treated.reshape(risks.shape), risks, welfare, shares)
 

@@ -11,18 +11,22 @@ def _goes_right(ranks: Array, places: Array, nodes: Array, count: int, f: Array,
     """`[cells, batch]`, for the best split of each of `count` nodes. A node that cannot split sends all left."""
     (features, levels), eps = places.shape, epsilon(f)
     bins = (nodes * features + jnp.arange(features)[:, None, None]) * levels + ranks[..., None]
-    people, events = (
-        sums_by(bins, count * features * levels, each).reshape(count, features, levels, -1) for each in (w, w * f)
+    # Deviations from the node's mean keep their digits where all risks are near 1.
+    deviations = f - jnp.take_along_axis(means_by(nodes, count, f, w), nodes, 0)
+    people, excess = (
+        sums_by(bins, count * features * levels, each).reshape(count, features, levels, -1)
+        for each in (w, w * deviations)
     )
 
-    def purity(reverse: bool) -> Array:
-        """Of the side that ends or starts at each level. Gini impurity is a constant less twice the sides' sum."""
-        return ratio(lax.cumsum(events, 2, reverse) ** 2, lax.cumsum(people, 2, reverse))
+    def gain(reverse: bool) -> Array:
+        """Of the side that ends or starts at each level. A split lowers Gini impurity by twice the sides' sum."""
+        return ratio(lax.cumsum(excess, 2, reverse) ** 2, lax.cumsum(people, 2, reverse))
 
     following = lax.cummin(jnp.where(people > 0, places[..., None], jnp.inf), 2, reverse=True)[:, :, 1:]
     can_cut = (people[:, :, :-1] > 0) & (following < jnp.inf)
-    scores = jnp.where(can_cut, purity(False)[:, :, :-1] + purity(True)[:, :, 1:], -1).reshape(count, -1, f.shape[1])
-    best = (scores >= scores.max(1, keepdims=True) * (1 - 32 * eps) - (scores.max(1, keepdims=True) < 0)).argmax(1)
+    scores = jnp.where(can_cut, jnp.sqrt(gain(False)[:, :, :-1] + gain(True)[:, :, 1:]), -1)
+    scores, rounding = scores.reshape(count, -1, f.shape[1]), 16 * eps * jnp.sqrt(sums_by(nodes, count, w * f**2))
+    best = (scores >= scores.max(1, keepdims=True) - rounding[:, None]).argmax(1)
     middles = jnp.where(can_cut, (places[:, :-1, None] + following) / 2, jnp.inf).reshape(scores.shape)
     cut = jnp.take_along_axis(jnp.take_along_axis(middles, best[:, None], 1)[:, 0], nodes, 0)
     feature = jnp.take_along_axis(best // (levels - 1), nodes, 0)

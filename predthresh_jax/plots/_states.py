@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from predthresh_jax._calls.given_rule import predict
 from predthresh_jax._calls.reporting import announced, reported
+from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.choose import grid_nature
 from predthresh_jax._minimize.game import Choice
@@ -84,7 +85,9 @@ def worst_state(
     rows, finite = np.arange(spec.cells), np.isfinite(result.thresholds) & has_thresholds
     cuts = result.thresholds - (0 if result.welfare is None else result.welfare)
     sampled = result.state if result.sampled is None else result.sampled
-    fit = predict(problem, result.predictor, sampled, dtype=dtype) if finite.any() else None
+    fit = None
+    if finite.any():
+        fit = Fitter(Runtime(dtype), result.predictor, spec, spec.fit_weights).without_noise(sampled[:, None])[:, 0]
 
     ax = axes_for(ax, 2.0 + 0.42 * spec.cells)
     ax.plot(result.state, rows, "o", color=BLUE, markersize=6, zorder=4, label="true risk")
@@ -119,7 +122,7 @@ def worst_state(
     ax.xaxis.set_major_formatter(percentages())
     ax.margins(x=0.08)
     error = f", s.e. {result.std_error:.1g}" if result.std_error else ""
-    heading = "Regret" if result.over == "state" else "Worst state: regret"
+    heading = "Regret" if result.over in ("state", "sampled") else "Worst state: regret"
     ax.set(xlabel="Risk", ylim=(spec.cells - 0.5, -0.5))
     ax.set_title(f"{heading} {result.value:.3g}\n({result.status}{error})", fontsize="medium")
     legend_below(ax, columns=2, marker_scale=0.6)

@@ -134,3 +134,9 @@ def test_an_adversarys_step_lowers(platform, sizes):
 
     text = jax.export.export(jax.jit(step), platforms=[platform])(jnp.zeros((8, 3)), 0).mlir_module()
     assert "stablehlo.scatter" not in text and "f64" not in text
+
+
+@pytest.mark.parametrize(("sizes", "key", "message"), [([5.9, 5], None, "whole numbers"), ([5, 5], 0, "a JAX key")])
+def test_bad_sizes_and_keys_are_named(sizes, key, message):
+    with pytest.raises(pt.InputError, match=message):
+        pt.kernels.smooth_regret(lambda f, w: f, 0.5, jnp.array([0.3, 0.6]), 0.5, 0.5, sizes, key=key)

@@ -165,3 +165,32 @@ def test_the_plot_shows_where_cell_frequencies_become_safer():
 def test_bad_values_are_named(call, message):
     with pytest.raises(pt.InputError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_logit_may_be_steep_between_close_cells_of_a_skewed_covariate():
+    x, shares = np.array([0, 1, 2, 3, 5, 10, 30]), [0.4, 0.25, 0.15, 0.1, 0.05, 0.03, 0.02]
+    problem = pt.Problem(x, 0.5, shares, pt.States(near_logit=0))
+    known = pt.regret(problem, pt.Linear(), None, 1 / (1 + np.exp(8 * (x - 0.5)))).value
+    assert pt.regret_bounds(problem, pt.Linear()).value >= 0.97 * known > 0.18
+
+
+@pytest.mark.slow
+def test_increasing_risks_may_have_a_negative_slope_if_cells_are_not_a_full_product():
+    risks = np.array([0.2, 0.9, 0.25])
+    states = pt.States(lower=risks - 0.02, upper=risks + 0.02, increasing=True, near_logit=0)
+    found = pt.regret_bounds(pt.Problem([[0, 0], [1, 2], [2, 1]], 0.5, states=states), pt.Marginal())
+    assert found.value == pytest.approx(0.42 / 3, rel=0.01)
+
+
+def test_sparse_states_have_a_grid_when_the_cells_bounds_differ():
+    problem = pt.Problem([[0, 0], [0, 1], [1, 0], [1, 1]], 0.5, states=pt.States(sparse=1, upper=[1, 0.97, 0.93, 0.91]))
+    assert pt.max_regret(problem, pt.Marginal()).value == pytest.approx(0.235)
+
+
+def test_one_state_with_a_gap_is_labelled_and_checked():
+    problem = pt.Problem([0], 0.8, shift=0.05)
+    found = pt.regret(problem, pt.Cell(), None, 0.22)
+    assert found.value == pytest.approx(0.02) and str(found).startswith("Regret in this state")
+    with pytest.raises(pt.InputError, match="allow only 0.85 to 0.95"):
+        pt.regret(problem, pt.Cell(), None, 0.9, sampled=0)

@@ -57,3 +57,10 @@ def test_long_teeth_are_checked_to_their_ends(welfare, sizes, target):
 def test_a_wrong_threshold_never_gets_there():
     with pytest.raises(pt.InputError, match="still 0.2"):
         pt.sample_size_for(PROBLEM, pt.Cell(), 0.02, thresholds=0.5, most=1000)
+
+
+@pytest.mark.parametrize(("shift", "threshold"), [(0.05, 0.5), (0, 0.55)])
+def test_a_dip_before_a_bias_takes_over_is_no_answer(shift, threshold):
+    problem = pt.Problem([0], 0.5, shift=shift)
+    with pytest.raises(pt.InputError, match="still 0.04.* at n = 100,000"):
+        pt.sample_size_for(problem, pt.Cell(), 0.045, threshold)

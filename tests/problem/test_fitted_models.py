@@ -1,14 +1,16 @@
 """The penalised logit, the isotonic fit, the tree and scikit-learn's own models, against scikit-learn."""
 
+import warnings
 from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
-from scipy.optimize import nnls
+from scipy.optimize import linprog, nnls
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.isotonic import IsotonicRegression
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
@@ -150,3 +152,64 @@ def test_what_cannot_finish_is_refused_with_its_time():
 def test_bad_values_are_named(call, message):
     with pytest.raises(pt.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("penalty", [0.001, 0.0001])
+@pytest.mark.parametrize("kind", ["powers", "indicators"])
+def test_the_lasso_is_optimal_on_correlated_covariates(kind, penalty):
+    """By its first-order conditions: no standardised covariate has a score above the penalty, and the gap closes."""
+    x = np.vander([30.0, 40, 50, 60, 70], 5)[:, :4] if kind == "powers" else np.eye(5)
+    sizes, random = np.array([2, 2, 2, 3, 1]), np.random.default_rng(0)
+    frequencies, w = random.binomial(sizes, 0.6, (40, 5)) / sizes, sizes / sizes.sum()
+    frequencies = frequencies[np.ptp(frequencies, axis=1) > 0]
+    problem = pt.Problem(x, 0.4, sample=pt.Stratified(sizes))
+    with warnings.catch_warnings(action="error"):
+        fitted = pt.predict(problem, pt.Logit("likelihood", lasso=penalty), frequencies)
+    z = (x - w @ x) / np.sqrt(w @ (x - w @ x) ** 2)
+    assert np.abs((w * (frequencies - fitted)) @ z).max() <= penalty * (1 + 1e-4)
+    for f, p in zip(frequencies, fitted, strict=True):
+        if p.min() > 1e-9 and p.max() < 1 - 1e-9:
+            index, rows = np.log(p / (1 - p)), np.hstack([z, -z, np.ones((5, 1)), -np.ones((5, 1))])
+            least_norm = linprog([1] * 2 * z.shape[1] + [0, 0], A_eq=rows, b_eq=index).fun
+            assert (w * (f - p)) @ index == pytest.approx(penalty * least_norm, rel=1e-3, abs=1e-8)
+
+
+def test_a_tree_in_float32_sees_small_differences_near_one():
+    problem, risks = pt.Problem([[0, 0], [0, 1], [1, 0], [1, 1]], 0.02), [0.978, 0.981, 0.978, 0.981]
+    assert pt.predict(problem, pt.Tree(1), risks, dtype="float32") == pytest.approx(risks, abs=1e-6)
+
+
+def test_a_model_that_counts_rows_is_not_fitted_to_weights():
+    counting = pt.Estimator(DecisionTreeClassifier(min_samples_leaf=5))
+    for sample in (None, pt.Stratified(10)):
+        problem = pt.Problem([0, 1, 2], 0.5, sample=sample)
+        with pytest.raises(pt.InputError, match="weighted rows"):
+            pt.predict(problem, counting, [0.101, 0.9, 0.2])
+        assert pt.predict(problem, pt.Estimator(DecisionTreeClassifier()), [0.101, 0.9, 0.2])[0] == pytest.approx(0.101)
+
+
+def test_a_shuffled_split_is_repeatable_and_leaves_numpys_generator_alone():
+    model = pt.Estimator(GridSearchCV(Ridge(), {"alpha": [0.01, 1000]}, cv=KFold(2, shuffle=True)))
+    problem, before = pt.Problem([0, 1], 0.5, sample=pt.Stratified(3)), np.random.get_state()[1:3]
+    fits = [pt.predict(problem, model, [[1 / 3, 2 / 3], [1 / 3, 1], [0, 2 / 3]]) for _ in range(4)]
+    assert np.ptp(fits, axis=0).max() == 0 and np.random.get_state()[2] == before[1]
+
+
+@pytest.mark.slow
+def test_a_forest_is_only_ever_fitted_to_whole_people():
+    forest = pt.Estimator(RandomForestClassifier(1))
+    problem = pt.Problem([0, 1], 0.5, sample=pt.Stratified(3))
+    found = pt.regret_bounds(problem, forest, method="monte_carlo", time_limit=5)
+    assert found.value <= pt.regret_bounds(problem, forest).upper + 4 * found.std_error
+    assert pt.plots.worst_state(problem, found).has_data()
+    one = pt.Problem([0, 1, 2], 0.5, sample=pt.RandomSample(1))
+    assert pt.max_regret(one, forest).value == pytest.approx(pt.max_regret(one, pt.Marginal()).value)
+
+
+def test_an_estimator_can_be_shifted():
+    problem = pt.Problem([0, 1, 2], [0.3, 0.5, 0.6], sample=pt.Stratified(2))
+    ours, theirs = (
+        pt.max_regret(problem, pt.closed_forms.shifted_predictor(problem, 0.4, each), 0.4).value
+        for each in (pt.Linear(), pt.Estimator(LinearRegression()))
+    )
+    assert theirs == pytest.approx(ours)

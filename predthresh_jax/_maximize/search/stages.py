@@ -76,7 +76,8 @@ class Stages:
         """Regret in the limit, with decisions blurred by a quarter of the sample's noise: one fit a state."""
         evaluator = self.evaluator
         above = margins(
-            evaluator.sampler.fitter(states.T[-self.cells :])[0][:, None], evaluator.cuts(self.thresholds)[..., None]
+            evaluator.sampler.fitter.without_noise(states.T[-self.cells :])[:, None],
+            evaluator.cuts(self.thresholds)[..., None],
         )
         treated = 0.5 + 0.5 * np.tanh(2 * above / self.moves.noise[..., None])
         return cell_regrets(evaluator.stakes, states.T[: self.cells], treated).sum(0)

@@ -1,8 +1,10 @@
 """A scikit-learn model as a predictor. It runs on the host, and scikit-learn is imported only here."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.tree_util import Partial
@@ -14,50 +16,83 @@ from predthresh_jax._problem.spec import Spec
 
 _COST = 200_000  # linear fits, or about 2 ms. Work is planned by this and not by the clock, so that a seed fixes it.
 _LIMIT_PEOPLE = 1e9  # whom the weighted rows stand for in the limit, so that a fixed penalty fades
+_TRIAL_PEOPLE = 600  # in the sample that is fitted both ways, to see whether weights stand for people
+_SAME_FIT = 0.005  # the most that those predictions may differ, since solvers stop short
 _WHOLE = 1e-6  # of a cell's size: a count nearer than this to a whole number is one, even from float32
 
 
-def _takes_weights(model: Any) -> bool:
-    """An ensemble may resample rows, which weights cannot stand for."""
-    from sklearn.ensemble import BaseEnsemble
-    from sklearn.utils.validation import has_fit_parameter
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """A part of a model that has no seed, such as a shuffled split, draws from NumPy's global generator."""
+    state = np.random.get_state()
+    np.random.seed(seed)
+    try:
+        yield
+    finally:
+        np.random.set_state(state)
 
-    return has_fit_parameter(model, "sample_weight") and not isinstance(model, BaseEnsemble)
 
+class _Fitting(NamedTuple):
+    model: Any
+    seed: int
+    columns: np.ndarray
 
-def _fit_one(model: Any, columns: np.ndarray, frequencies: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, bool]:
-    """One sample's predictions, and whether the fit converged."""
-    from sklearn.base import clone
-    from sklearn.exceptions import ConvergenceWarning
+    def to_counts(self, counts: np.ndarray, as_weights: bool) -> tuple[np.ndarray, bool]:
+        """The predictions from `counts[cells, 2]` of events and the rest, and whether the fit converged."""
+        from sklearn.base import clone
+        from sklearn.exceptions import ConvergenceWarning
 
-    counts = np.column_stack([frequencies * sizes, (1 - frequencies) * sizes])
-    is_whole = sizes.sum() < _LIMIT_PEOPLE / 2 and (np.abs(counts - counts.round()) <= _WHOLE * sizes[:, None]).all()
-    counts = counts.round() if is_whole else counts
-    if not counts.sum(0).all():
-        return np.full(len(sizes), float(counts[:, 0].any())), True
-    if not is_whole and not _takes_weights(model):
-        raise InputError(
-            f"frequencies is {checks.show(frequencies)}, which is no count of the cells' people, and "
-            f"{type(model).__name__} cannot be fitted to weighted rows."
-        )
-    rows = np.repeat(np.arange(counts.size), counts.ravel().astype(int)) if is_whole else np.flatnonzero(counts)
-    with warnings.catch_warnings(record=True) as caught:  # or else each of thousands of fits would repeat them
-        warnings.simplefilter("always")
-        weights = {} if is_whole else {"sample_weight": counts.ravel()[rows]}
+        if not counts.sum(0).all():
+            return np.full(len(counts), float(counts[:, 0].any())), True
+        rows = np.flatnonzero(counts) if as_weights else np.repeat(np.arange(counts.size), counts.ravel().astype(int))
+        weights = {"sample_weight": counts.ravel()[rows]} if as_weights else {}
+        with _seeded(self.seed), warnings.catch_warnings(record=True) as caught:  # or thousands would repeat them
+            warnings.simplefilter("always")
+            try:
+                (fitted := clone(self.model)).fit(self.columns[rows // 2], 1 - rows % 2, **weights)
+                has_chances = hasattr(fitted, "predict_proba")
+                found = fitted.predict_proba(self.columns)[:, 1] if has_chances else fitted.predict(self.columns)
+            except ValueError as error:
+                raise InputError(
+                    f"model failed on the sample with {checks.show(counts[:, 0])} events among "
+                    f"{checks.show(counts.sum(1))} people, and it must fit every possible one: {error}"
+                ) from error
+        return np.ravel(found).astype(float), not any(issubclass(each.category, ConvergenceWarning) for each in caught)
+
+    def takes_weights(self) -> bool:
+        """Whether a row's weight stands for that many people. Not if the model resamples rows, or counts them."""
+        from sklearn.ensemble import BaseEnsemble
+        from sklearn.utils.validation import has_fit_parameter
+
+        if not has_fit_parameter(self.model, "sample_weight") or isinstance(self.model, BaseEnsemble):
+            return False
+        people, random = max(_TRIAL_PEOPLE // len(self.columns), 8), np.random.default_rng(0)
+        events = random.binomial(people, random.uniform(0.1, 0.9, len(self.columns)))
+        counts = np.column_stack([events, people - events]).astype(float)
         try:
-            (fitted := clone(model)).fit(columns[rows // 2], 1 - rows % 2, **weights)
-            found = fitted.predict_proba(columns)[:, 1] if hasattr(fitted, "predict_proba") else fitted.predict(columns)
-        except ValueError as error:
+            weighted = self.to_counts(counts, as_weights=True)[0]
+        except InputError:
+            return False
+        return bool(np.abs(weighted - self.to_counts(counts, as_weights=False)[0]).max() <= _SAME_FIT)
+
+    def to_sample(self, frequencies: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, bool]:
+        counts = np.column_stack([frequencies * sizes, (1 - frequencies) * sizes])
+        if (np.abs(counts - counts.round()) <= _WHOLE * sizes[:, None]).all():
+            return self.to_counts(counts.round(), as_weights=False)
+        if not self.takes_weights():
             raise InputError(
-                f"model failed on the sample with {checks.show(counts[:, 0])} events among {checks.show(sizes)} "
-                f"people, and it must fit every possible one: {error}"
-            ) from error
-    return np.ravel(found).astype(float), not any(issubclass(each.category, ConvergenceWarning) for each in caught)
+                f"frequencies is {checks.show(frequencies)}, which is no count of the cells' people, and "
+                f"{type(self.model).__name__} cannot be fitted to weighted rows."
+            )
+        return self.to_counts(counts, as_weights=True)
+
+    def to_population(self, risks: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, bool]:
+        return self.to_counts(_LIMIT_PEOPLE * shares[:, None] * np.column_stack([risks, 1 - risks]), as_weights=True)
 
 
-def _fit(model: Any, columns: np.ndarray, people: float, frequencies: np.ndarray, weights: np.ndarray) -> tuple:
-    found = [_fit_one(model, columns, f, people * w) for f, w in zip(frequencies.T, weights.T, strict=True)]
-    return np.array([each for each, _ in found]).T, np.array([converged for _, converged in found])
+def _fit(fit_one: Callable, frequencies: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    predictions, converged = zip(*map(fit_one, frequencies.T, weights.T), strict=True)
+    return np.array(predictions).T, np.array(converged)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +100,7 @@ class Estimator(Predictor):
     """A scikit-learn model or pipeline, cloned and fitted to each sample with one row a person: a φ of problem 16.
 
     It uses `predict_proba`, or else `predict`. A sample with one outcome predicts that outcome. Where the samples can
-    be listed each is fitted once, so the answer is exact. The limit needs a single model that takes `sample_weight`.
+    be listed each is fitted once, so the answer is exact. The limit needs `sample_weight` to act as people do.
 
     Args:
         model: The unfitted model.
@@ -100,15 +135,15 @@ class Estimator(Predictor):
     def _bind(self, spec: Spec) -> Model:
         from sklearn.base import clone
 
-        if spec.sample is None and not _takes_weights(self.model):
-            raise InputError(
-                f"sample is None, but the limit has no people to make rows of, and {self._name()} cannot be fitted to "
-                "weighted rows. Give a sample, such as Stratified(10)."
-            )
         given = self.model.get_params()
         unseeded = [name for name in given if name.split("__")[-1] == "random_state" and given[name] is None]
-        model = clone(self.model).set_params(**dict.fromkeys(unseeded, self.seed))
-        fit = Partial(_fit, model, spec.columns, _LIMIT_PEOPLE if spec.sample is None else 1.0)
+        fitting = _Fitting(clone(self.model).set_params(**dict.fromkeys(unseeded, self.seed)), self.seed, spec.columns)
+        if spec.sample is None and not fitting.takes_weights():
+            raise InputError(
+                f"sample is None, but the limit has no people to make rows of, and {self._name()} cannot be fitted to "
+                "weighted rows as if they were people. Give a sample, such as Stratified(10)."
+            )
+        fit = Partial(_fit, fitting.to_population if spec.sample is None else fitting.to_sample)
         return Model(fit, _COST, host_seconds=self.max_seconds)
 
     def _name(self) -> str:

@@ -25,4 +25,11 @@ class Shifted(Predictor):
 
     def _bind(self, spec: Spec) -> Model:
         inner, shift = self.predictor._bind(spec), checks.per_cell("shift", self.shift, spec.cells)
-        return Model(Partial(_shifted, inner.fit, shift), inner.cost, inner.affine, snapshot=inner.snapshot)
+        return Model(
+            Partial(_shifted, inner.fit, shift),
+            inner.cost,
+            inner.affine,
+            needs_float64=inner.needs_float64,
+            host_seconds=inner.host_seconds,
+            snapshot=inner.snapshot,
+        )

@@ -57,7 +57,7 @@ def test_a_model_that_can_win_is_searched_in_full():
 @pytest.mark.slow
 def test_a_search_that_time_cuts_short_is_not_recommended():
     found = analyze(increasing=True, predictors=["cell", "isotonic"], time_limit=0.01)
-    assert found.recommended[0] == "cell" and "Time ran out before a full search for isotonic" in str(found)
+    assert found.recommended[0] == "cell" and "Time ran out before a full search for isotonic" in found.warnings[0]
 
 
 def test_a_score_and_its_decision_curve():

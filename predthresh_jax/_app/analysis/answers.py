@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.analysis.findings import SCORE, Findings
-from predthresh_jax._app.analysis.intervals import CONFIDENCE
+from predthresh_jax._app.analysis.intervals import CONFIDENCE, joint_intervals
 from predthresh_jax._app.data.words import listing
 from predthresh_jax._problem.rules import CutRule
 from predthresh_jax._text import number, percent
@@ -32,11 +32,12 @@ def reasons(findings: Findings) -> list[str]:
     """For each cell."""
     cells, rule = findings.cells, findings.rule.predictor
     if isinstance(rule, CutRule):
-        return rule.explain(findings.counts.events)
+        return [findings.name_of(reason[0]) + reason[1:] for reason in rule.explain(findings.counts.events)]
     return [
-        f"{'AB'[treat]}, whatever the data"
+        f"{findings.name_of('AB'[treat])}, whatever the data"
         if np.isinf(threshold)
-        else f"{'AB'[treat]}, since {percent(estimate)} is {'' if treat else 'not '}above {percent(threshold)}"
+        else f"{findings.name_of('AB'[treat])}, since "
+        f"{percent(estimate)} is {'' if treat else 'not '}above {percent(threshold)}"
         for estimate, threshold, treat in cells[["estimate", "threshold", "treat"]].itertuples(index=False)
     ]
 
@@ -77,16 +78,16 @@ def on_the_score(findings: Findings) -> str:
     changed = (score.treat != treat) & (findings.counts.n > 0)
     where = f"changes the treatment in {_labels(findings, changed)}" if changed.any() else "changes no treatment"
     return (
-        f"Used as it is, {score.name} gives B from break-even up. If nothing says that it is calibrated, that can lose "
-        f"{number(findings.results[SCORE].value)}, against {number(findings.rule.value)} for the recommended rule, "
+        f"Used as it is, {score.name} gives {findings.name_of('B')} from break-even up. If nothing says that it is "
+        f"calibrated, that can lose {number(findings.results[SCORE].value)}, against {number(findings.rule.value)} "
+        "for the recommended rule, "
         f"which {where}. Given these data, the score loses at most {number(given.losses['score'])}, and the "
         f"recommended treatments at most {number(given.losses['chosen'])}."
     )
 
 
-def _intervals(findings: Findings) -> list[str]:
-    given = findings.given_data
-    return [f"{number(100 * low)}% to {number(100 * high)}%" for low, high in zip(given.low, given.high, strict=True)]
+def _intervals(lows: np.ndarray, highs: np.ndarray) -> list[str]:
+    return [f"{number(100 * low)}% to {number(100 * high)}%" for low, high in zip(lows, highs, strict=True)]
 
 
 def calibration_table(findings: Findings) -> pd.DataFrame:
@@ -96,7 +97,7 @@ def calibration_table(findings: Findings) -> pd.DataFrame:
         "Cell": counts.labels,
         "Mean score": list(map(percent, score.means)),
         "Observed": list(map(percent, counts.frequencies)),
-        "Interval": _intervals(findings),
+        "Interval": _intervals(*joint_intervals(counts.events, counts.n)),
     }
     return pd.DataFrame(table)[counts.n > 0]
 
@@ -110,7 +111,7 @@ def intervals_table(findings: Findings) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "Cell": findings.counts.labels,
-            "Interval": _intervals(findings),
+            "Interval": _intervals(given.low, given.high),
             "Treatment": treatments(findings, treat),
             "Decision": verdicts,
         }
@@ -119,9 +120,14 @@ def intervals_table(findings: Findings) -> pd.DataFrame:
 
 def given_losses(findings: Findings) -> str:
     given = findings.given_data
-    names = {"score": "the score's", "all": "B for all", "none": "A for all"}
+    names = {
+        "score": "the score's",
+        "all": f"{findings.name_of('B')} for all",
+        "none": f"{findings.name_of('A')} for all",
+    }
     others = ", ".join(f"{names[name]} {number(loss)}" for name, loss in given.losses.items() if name in names)
     ignored = " The counts refute the assumptions on the risks, so this ignores them." * (not given.uses_assumptions)
+    ignored += " It makes no use of --near-logit." * (findings.spec.shape is not None)
     return (
         f"With {CONFIDENCE:.0%} confidence, the chosen treatments lose at most {number(given.losses['chosen'])}. "
         f"The same bound for other treatments: {others}.{ignored}"

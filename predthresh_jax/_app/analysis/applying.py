@@ -1,8 +1,9 @@
 """Give new rows the treatments of an analysis, from the content of its JSON. It needs no JAX."""
 
+import itertools
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,17 +26,20 @@ class Treatments(NamedTuple):
     treat: np.ndarray  # with an axis for each covariate
     keep: tuple[Condition, ...] = ()
     score: str | None = None
+    decimal: str | None = None  # as given for the data that were analysed
 
     def of(self, frame: pd.DataFrame, decimal: str | None = None, point_may_group: bool = False) -> np.ndarray:
         """[rows]: "A" or "B"."""
 
-        def column_named(name: str) -> Column:
+        def column_named(name: str, values: Iterable[Iterable[str]]) -> Column:
+            """It is read as the analysis read it, so that no row's treatment depends on the others."""
             series = frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])]
-            return Column.from_series(name, series, decimal, point_may_group)
+            has_signs = bool({"+", "-"} & set(itertools.chain(*values)))
+            return Column.from_series(name, series, decimal, point_may_group or self.decimal == ",", has_signs)
 
         found = []
         for levels in self.covariates:
-            column = column_named(levels.name)
+            column = column_named(levels.name, levels.values)
             found.append(levels.locate(column))
             if (outside := found[-1] < 0).any():
                 code = column.codes[outside.argmax()]
@@ -45,8 +49,9 @@ class Treatments(NamedTuple):
                 scores_in(column.take(scored))
         for condition in self.keep:  # the rule was made for these people alone
             if fold(condition.column) in map(fold, frame.columns):
-                fails = condition.fails(column_named(condition.column), np.ones(len(frame), bool), must_occur=False)
-                if fails.any():
+                column = column_named(condition.column, [condition.values])
+                fails = condition.fails(column, np.ones(len(frame), bool), must_occur=False)
+                if (fails := fails | condition.fails_if_missing(column)).any():
                     _refuse(frame, fails, f"the analysis kept only rows with {condition}")
         return np.where(self.treat[tuple(found)], "B", "A")
 
@@ -64,13 +69,14 @@ def described(levels: Levels) -> dict[str, object]:
         "values": levels.values,
         "edges": levels.edges,
         "last_takes_missing": levels.has_apart,
+        "special_codes": levels.special,
     }
 
 
 def _levels(given: Mapping[str, Any]) -> Levels:
     edges = None if given["edges"] is None else np.array(given["edges"], float)
-    values = tuple(map(tuple, given["values"]))
-    return Levels(given["name"], np.zeros(0), tuple(given["labels"]), None, edges, values, given["last_takes_missing"])
+    values, apart = tuple(map(tuple, given["values"])), (given["last_takes_missing"], tuple(given["special_codes"]))
+    return Levels(given["name"], np.zeros(0), tuple(given["labels"]), None, edges, values, *apart)
 
 
 def _levels_from_labels(names: list[str], labels: list[str]) -> list[Levels]:
@@ -98,7 +104,8 @@ def treatments_in(content: Mapping[str, Any]) -> Treatments:
         raise ValueError("treat is not true or false")
     keep = (Condition(column, sign, tuple(values)) for column, sign, values in content["settings"].get("keep", ()))
     shape = [len(levels.labels) for levels in covariates]
-    return Treatments(tuple(covariates), treat.reshape(shape), tuple(keep), content["settings"].get("score"))
+    score, decimal = map(content["settings"].get, ("score", "decimal"))
+    return Treatments(tuple(covariates), treat.reshape(shape), tuple(keep), score, decimal)
 
 
 def load_treatments(path: Path) -> Treatments:

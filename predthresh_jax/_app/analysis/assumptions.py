@@ -40,7 +40,9 @@ def one_break_even(welfare: Numbers | Payoffs) -> float:
     except InputError as error:
         if "one a cell" not in str(error):
             raise
-        raise InputError("--score is cut at break-even, so the welfare must be the same for everyone.") from None
+        raise InputError(
+            "--score is cut at break-even, so the welfare must be the same for everyone: one number."
+        ) from None
 
 
 def links_of(counts: Counts, states: States, decreasing: list[str]) -> Links:

@@ -67,6 +67,7 @@ def as_json(findings: Findings) -> str:
             "shift": findings.spec.shift,
             "score": counts.score and counts.score.name,
             "keep": [(each.column, each.sign, each.values) for each in counts.keep],
+            "decimal": counts.decimal,
             "names": findings.details.names,
             "draws": findings.draws,
             "seed": findings.settings.seed,

@@ -138,7 +138,9 @@ class Analysis:
             raise InputError(f"frame must be a pandas DataFrame, not {type(frame).__name__}.")
         counts = self._counts
         treat = self.cells["treat"].to_numpy().reshape([len(each.labels) for each in counts.factors])
-        treatments = Treatments(counts.factors, treat, counts.keep, counts.score.name if counts.score else None)
+        treatments = Treatments(
+            counts.factors, treat, counts.keep, counts.score.name if counts.score else None, counts.decimal
+        )
         return with_treatments(frame, treatments.of(frame, decimal), column)
 
     def to_json(self) -> str:

@@ -11,9 +11,10 @@ import numpy as np
 
 from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, RuleKey
 from predthresh_jax._app.data.result import Counts
+from predthresh_jax._app.data.score import Score
 from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.reporting import reported, result_of
-from predthresh_jax._calls.screening import screen, telling_states
+from predthresh_jax._calls.screening import Screened, screen, telling_states
 from predthresh_jax._devices.progress import someone_watches
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import TIME_LIMIT, Effort, Settings
@@ -48,8 +49,20 @@ _LEAST_SECONDS = 0.5  # that a stage gets, even when none are left
 
 class Comparison(NamedTuple):
     results: dict[RuleKey, Regret]
-    quick: tuple[str, ...]  # the predictors that got only a quick look, or whose time ran out
-    notes: tuple[str, ...]
+    quick: tuple[str, ...]  # the predictors that got only a quick look, which showed that they cannot win
+    cut_short: tuple[str, ...]  # those whose time ran out
+
+    @property
+    def contenders(self) -> dict[RuleKey, Regret]:
+        return {key: each for key, each in self.results.items() if key[0] not in (*self.quick, *self.cut_short)}
+
+    @property
+    def warnings(self) -> list[str]:
+        names = ", ".join(self.cut_short)
+        return [
+            f"Time ran out before a full search for {names}, whose values may be far too low, and which could "
+            "therefore not be recommended. Raise --time-limit."
+        ] * bool(names)
 
 
 def guarantee(key: RuleKey, result: Regret) -> float:
@@ -72,6 +85,41 @@ class _Rivals:
         left = max(part * (self.deadline - time.monotonic()), _LEAST_SECONDS)
         return min(left, most)
 
+    def without_data(self, score: Score | None) -> dict[RuleKey, Regret]:
+        self.say("Judging the treatments that use no data")
+        exact = Settings(dtype=self.settings.dtype, effort=_EFFORT)
+        choices = {NO_DATA: best_without_data(self.spec, exact, self.seconds(0.2, _PROOF_SECONDS))}
+        if score is not None:
+            nature = nature_without_data(self.spec, exact, self.seconds(0.2, _PROOF_SECONDS))
+            choices[SCORE] = Choice(nature, np.where(score.treat, -np.inf, np.inf))
+        return {key: replace(reported(choice), method="no_data") for key, choice in choices.items()}
+
+    def first_round(
+        self, favourites: Mapping[str, Predictor], models: Mapping[str, Predictor], with_optimal: bool
+    ) -> tuple[dict[RuleKey, Regret], dict[str, Screened]]:
+        """Side by side: the likely winners in full, and a quick look at each of the models."""
+        states = telling_states(self.spec, self.settings.seed)
+        jobs: dict[str, Callable[[], Any]] = {OPTIMAL[0]: lambda: {OPTIMAL: self.optimal()}} if with_optimal else {}
+        jobs |= {name: partial(self.in_full, {name: each}, part=0.6) for name, each in [*favourites.items()][::-1]}
+        for name in sorted(models, key=lambda name: not name.startswith("logit")):  # the slowest first
+            jobs[name] = partial(screen, self.spec, models[name], self.settings, states)
+
+        def run(name: str) -> Any:
+            self.say("Finding the optimal rule, which can take a minute" if name == OPTIMAL[0] else f"Judging {name}")
+            return jobs[name]()
+
+        workers = Runtime(self.settings.dtype).workers(wanted=True) + 1
+        found = dict(zip(jobs, side_by_side(run, jobs, workers), strict=True))
+        looks = {name: found.pop(name) for name in models}
+        return {key: result for rows in reversed(found.values()) for key, result in rows.items()}, looks
+
+    def second_round(self, hopeful: Mapping[str, Predictor]) -> dict[RuleKey, Regret]:
+        if not hopeful or time.monotonic() > self.deadline:
+            self.cut_short += hopeful
+            return {}
+        self.say(f"Searching thresholds and worst cases for: {', '.join(hopeful)}")
+        return self.in_full(hopeful, part=1.0)
+
     def in_full(self, predictors: Mapping[str, Predictor], part: float) -> dict[RuleKey, Regret]:
         seconds, entries = self.seconds(part / len(predictors), _PROOF_SECONDS), []
         for predictor in predictors.values():
@@ -93,8 +141,10 @@ class _Rivals:
         best = best_on_set(self.spec, self.settings.seed, _GAP, seconds, may_randomise=False)
         evaluator = Evaluator.build(self.spec, best.deterministic or best.rule, replace(self.settings, draws=None))  # type: ignore[arg-type]
         found = evaluator.evaluate(np.asarray(best.deterministic_state), cuts := np.full(self.spec.cells, 0.5))
+        self.cut_short += [OPTIMAL[0]] * (self.is_timed and not best.proven)
+        notes = [note.replace("time_limit", "--time-limit") for note in best.notes if self.is_timed]
         upper = max(best.upper if best.proven else self.spec.most_regret(cuts), found.value)
-        return result_of(evaluator, cuts, Verdict(found, upper, upper - found.value <= _GAP * upper), "set", best.notes)
+        return result_of(evaluator, cuts, Verdict(found, upper, upper - found.value <= _GAP * upper), "set", notes)
 
 
 def _ways_of(predictor: Predictor) -> tuple[Way, ...]:
@@ -110,51 +160,20 @@ def compare_rules(
     time_limit: float,
 ) -> Comparison:
     """The worst case found over the whole set, for each predictor and way of choosing thresholds."""
-    rivals, exact = _Rivals(spec, settings, time_limit), Settings(dtype=settings.dtype, effort=_EFFORT)
-    rivals.say("Judging the treatments that use no data")
-    without = best_without_data(spec, exact, rivals.seconds(0.2, _PROOF_SECONDS))
-    results = {NO_DATA: replace(reported(without), method="no_data")}
-    if counts.score is not None:
-        nature = nature_without_data(spec, exact, rivals.seconds(0.2, _PROOF_SECONDS))
-        results[SCORE] = replace(
-            reported(Choice(nature, np.where(counts.score.treat, -np.inf, np.inf))), method="no_data"
-        )
-    favourites = {
-        name: each for name, each in predictors.items() if name == "cell" or (name == "isotonic" and spec.increasing)
-    }
-    models, states = (
-        {name: each for name, each in predictors.items() if name not in favourites},
-        telling_states(spec, settings.seed),
+    rivals, likely = _Rivals(spec, settings, time_limit), ("cell", "isotonic") if spec.increasing else ("cell",)
+    favourites = {name: each for name, each in predictors.items() if name in likely}
+    models = {name: each for name, each in predictors.items() if name not in likely}
+    results = rivals.without_data(counts.score)
+    in_full, looks = rivals.first_round(favourites, models, with_optimal)
+    results |= in_full
+    bar, hopeful = (
+        _FAR_ABOVE * min(guarantee(*item) for item in results.items() if item[0][0] not in rivals.cut_short),
+        {},
     )
-    jobs: dict[str, Callable[[], Any]] = {OPTIMAL[0]: lambda: {OPTIMAL: rivals.optimal()}} if with_optimal else {}
-    jobs |= {name: partial(rivals.in_full, {name: each}, part=0.6) for name, each in reversed(favourites.items())}
-    for name in sorted(models, key=lambda name: not name.startswith("logit")):  # the slowest first
-        jobs[name] = partial(screen, spec, models[name], rivals.settings, states)
-
-    def run(name: str) -> Any:
-        rivals.say("Finding the optimal rule, which can take a minute" if name == OPTIMAL[0] else f"Judging {name}")
-        return jobs[name]()
-
-    looks = dict(zip(jobs, side_by_side(run, jobs, Runtime(settings.dtype).workers(wanted=True) + 1), strict=True))
-    for name in reversed([name for name in jobs if name not in models]):
-        results |= looks[name]
-
-    bar, hopeful = _FAR_ABOVE * min(guarantee(*item) for item in results.items()), {}
-    for name, model in models.items():
-        look = looks[name]
-        rows: dict[RuleKey, Regret] = {(name, way): look.results[way] for way in _ways_of(model)}
+    for name, look in looks.items():
+        rows: dict[RuleKey, Regret] = {(name, way): look.results[way] for way in _ways_of(models[name])}
         results |= rows
         if min(look.least, *(row.value - 2 * row.std_error for row in rows.values())) < bar:
-            hopeful[name] = model
-    quick = tuple(name for name in models if name not in hopeful)
-    if hopeful and time.monotonic() > rivals.deadline:
-        rivals.cut_short += hopeful
-    elif hopeful:
-        rivals.say(f"Searching thresholds and worst cases for: {', '.join(hopeful)}")
-        results |= rivals.in_full(hopeful, part=1.0)
-    late = sorted(rivals.cut_short)
-    note = (
-        f"Time ran out before a full search for {', '.join(late)}, whose values may be far too low, and which "
-        "could therefore not be recommended. Raise --time-limit."
-    )
-    return Comparison(results, (*quick, *late), (note,) * bool(late))
+            hopeful[name] = models[name]
+    results |= rivals.second_round(hopeful)
+    return Comparison(results, tuple(name for name in models if name not in hopeful), tuple(sorted(rivals.cut_short)))

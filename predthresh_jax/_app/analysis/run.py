@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from predthresh_jax._app.analysis.assumptions import checked_names, links_of, one_break_even, problem_of
-from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, Details, RuleKey
+from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SEARCH_MISSES, Details, RuleKey
 from predthresh_jax._app.analysis.missingness import missing_warnings
 from predthresh_jax._app.analysis.refutation import observed_loss, refutations
 from predthresh_jax._app.analysis.result import Analysis
@@ -40,7 +40,6 @@ from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import DType, Numbers
 
 _MORE_DATA = (1, 2, 4, 10)  # factors on the sample: as it is, and up to what a new study might collect
-_SEARCH_MISSES = 0.07  # of a simulated maximum: the most that a short search was seen to miss it by
 _NAMES = {  # as the user may choose predictors, and as results name them
     **{name: name for name in ("cell", "marginal", "linear", "logit", "classifier", "isotonic")},
     "logistic": "logit (likelihood)",
@@ -83,16 +82,8 @@ def _wanted(spec: Spec, names: str | Sequence[str] | None) -> tuple[dict[str, Pr
         raise InputError(f"predictors is empty; choose among {', '.join(_NAMES)}.")
     if OPTIMAL[0] in chosen:
         spec.refuse_unless_plain("The optimal rule")
-    every: tuple[Predictor, ...] = (
-        Cell(),
-        Marginal(),
-        Linear(),
-        Logit("likelihood"),
-        Logit(),
-        Classifier(),
-        Isotonic(),
-    )
-    found = {name_of(predictor): predictor for predictor in every if name_of(predictor) in chosen}
+    every = (Cell(), Marginal(), Linear(), Logit("likelihood"), Logit(), Classifier(), Isotonic())
+    found: dict[str, Predictor] = {name_of(predictor): predictor for predictor in every if name_of(predictor) in chosen}
     for predictor in found.values():
         model_of(predictor, spec)  # refuses what is too large, before any work
     return found, OPTIMAL[0] in chosen, []
@@ -105,7 +96,7 @@ def _choose(results: dict[RuleKey, Regret], tolerance: float) -> tuple[RuleKey, 
     """
     values = {key: guarantee(key, result) for key, result in results.items()}
     best = min(values, key=values.__getitem__)
-    missed = _SEARCH_MISSES * values[best] * (results[best].method == "monte_carlo")
+    missed = SEARCH_MISSES * values[best] * (results[best].method == "monte_carlo")
     tied = [
         key
         for key, result in results.items()
@@ -250,8 +241,8 @@ def analyze(
         counts = replace(counts, missing=replace(counts.missing, outcomes=0 * counts.n))
     spec = spec_of(problem)
     compared, with_optimal, notes = _wanted(spec, predictors)
-    results, quick, late = compare_rules(counts, spec, compared, with_optimal, settings, seconds)
-    chosen, tied = _choose({key: each for key, each in results.items() if key[0] not in quick}, fitting_tolerance(spec))
+    comparison = compare_rules(counts, spec, compared, with_optimal, settings, seconds)
+    results, (chosen, tied) = comparison.results, _choose(comparison.contenders, fitting_tolerance(spec))
     rule = results[chosen]
     estimates = predict(problem, compared.get(chosen[0], Cell()), counts.frequencies, dtype=dtype)
     borrows = spec.is_plain and chosen[0] != "cell" and rule.method != "no_data"
@@ -264,11 +255,12 @@ def analyze(
         *refuted,
         *(observed_loss(counts, spec, rule.predictor, rule, settings) if refuted else []),
         *missing_warnings(counts, spec, rule),
+        *comparison.warnings,
         *_unused_draws(settings, [*results.values(), *more_data.values()]),
     )
     if warn:
         reporting.warn(warnings)
     return Analysis(
-        counts, problem, results, chosen, tuple(tied), estimates, more_data, settings, (*links.notes, *notes, *late),
-        credit, warnings, bool(refuted), Details(treatments, links.rising, links.falling, quick, worth),
+        counts, problem, results, chosen, tuple(tied), estimates, more_data, settings, (*links.notes, *notes),
+        credit, warnings, bool(refuted), Details(treatments, links.rising, links.falling, comparison.quick, worth),
     )  # fmt: skip

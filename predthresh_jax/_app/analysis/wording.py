@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.analysis import answers
-from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, Findings, states_of
+from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, SEARCH_MISSES, Findings, states_of
 from predthresh_jax._app.data.words import plural
 from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._text import number, percent, with_error
@@ -45,7 +45,7 @@ def rule(findings: Findings) -> str:
         )
     if name not in ESTIMATES:
         return (
-            "Ignore the data, and give each cell the treatment in the table: no rule that was tried has a "
+            "Ignore the data, and give each cell the treatment in the table: no rule that was judged in full has a "
             "lower worst case."
         )
     event = findings.counts.event
@@ -106,13 +106,12 @@ def method(findings: Findings) -> str:
         sentence += (
             f" A 'simulated lower bound' is the mean of {draws:,} fresh simulated samples in the worst "
             "state that a search found, so the true maximum may be higher. Values within two standard "
-            "errors are ties, and so is a guarantee within 7% of the least such value."
+            f"errors are ties, and so is a guarantee within {SEARCH_MISSES:.0%} of the least such value."
         )
     if quick := findings.details.quick:
         sentence += (
-            f" Some predictors got only a quick look at fixed states, with fewer samples: "
-            f"{', '.join(quick)}. "
-            "Unless a note says that time ran out, that was enough to show that they cannot win."
+            " A quick look at fixed states, with fewer samples, was enough to show that these cannot win: "
+            f"{', '.join(quick)}."
         )
     return sentence + " Best common and searched thresholds come from a short search, and may not be the very best."
 

@@ -1,6 +1,7 @@
 """A column as its distinct values, so that the work on text is done once a value and not once a row."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -55,8 +56,14 @@ class Column:
 
     @classmethod
     def from_series(
-        cls, name: str, series: pd.Series, decimal: str | None = None, point_may_group: bool = False
+        cls,
+        name: str,
+        series: pd.Series,
+        decimal: str | None = None,
+        point_may_group: bool = False,
+        has_signs: bool | None = None,
     ) -> "Column":
+        """If it `has_signs`, "-" is a test result and not a missing value. By default it has if it holds a "+"."""
         try:
             codes, distinct = pd.factorize(series)
         except TypeError as error:
@@ -67,7 +74,7 @@ class Column:
             narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
             return cls(name, codes, (values.astype(str) if narrow else values).astype(float))
         items = [value if isinstance(value, float) else tidy(value) for value in distinct.tolist()]
-        absent = MISSING - {"-"} if "+" in items else MISSING  # Beside "+", "-" is a test result.
+        absent = MISSING - {"-"} if ("+" in items if has_signs is None else has_signs) else MISSING
         present = np.array([isinstance(v, float) or v.casefold() not in absent for v in items], dtype=bool)
         column = cls(name, codes, np.array(items, dtype=object), decimal, point_may_group)
         return column._only(codes, present)
@@ -150,6 +157,11 @@ class Column:
         if same_number.any():
             return same_number
         return self.folded == fold(value)
+
+    def rows_with(self, values: Iterable[object]) -> np.ndarray:
+        """[rows]: whether it matches any of these values."""
+        found = np.any([np.zeros(len(self.values), bool), *map(self.matching, values)], 0)
+        return np.append(found, False)[self.codes]
 
     def require_match(self, value: object, option: str) -> np.ndarray:
         """`matching`, or an error if nothing matches."""

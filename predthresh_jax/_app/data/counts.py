@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import Column, parse_numbers, place
+from predthresh_jax._app.data.column import Column, place
 from predthresh_jax._app.data.frequency import misread_as_people, misread_as_trials, spare_columns
 from predthresh_jax._app.data.keep import Condition, Keep, parse_keep
 from predthresh_jax._app.data.levels import MAX_CELLS, Levels
@@ -25,7 +25,7 @@ from predthresh_jax._app.data.outcomes import (
 )
 from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.result import Counts
-from predthresh_jax._app.data.score import score_edges, score_of, scores_in
+from predthresh_jax._app.data.score import score_cells, score_of
 from predthresh_jax._app.data.table import Table, read_table, table_of
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._errors import InputError, TooLargeError
@@ -67,6 +67,8 @@ def count_cells(
     by = [*as_list(by), *([] if score is None else [score])]
     if non_events is not None and (trials, count) != (None, None):
         raise InputError("--non-events does not go with --trials or --count. Each says how many people a row has.")
+    if non_events is not None and event is not None:
+        raise InputError("--event does not go with --non-events, where the outcome is the number of events.")
     trials = non_events or trials
     roles = [outcome, *by, *(name for name in (trials, count) if name is not None)]
     _check_options(roles, by, trials, count, event, decimal)
@@ -87,11 +89,16 @@ def count_cells(
     )
     if non_events is not None:
         size = sum_of_counts(outcomes, used[fold(non_events)], rows)
+    cut, notes = None, list(table.notes)
     if score is not None:
-        scores, recodings[fold(score)] = _for_score(used[fold(score)].take(rows), recodings[fold(score)], break_even)
+        people = (
+            np.ones(rows.sum()) if size is None else people_in_rows(size.take(rows), "--count" if count else "--trials")
+        )
+        cut = score_cells(used[fold(score)].take(rows), people, recodings[fold(score)], break_even)
+        recodings[fold(score)], notes = cut.recoding, notes + cut.notes
 
     factors = [recodings[k].levels(used[k], rows, series[k].dtype) for k in map(fold, by)]
-    shape, notes = _shape(factors), list(table.notes)
+    shape = _shape(factors)
     if size is None:
         row_events, event_name = person_events(outcomes, rows, event)
         row_trials = np.ones(len(row_events))
@@ -121,9 +128,9 @@ def count_cells(
     if events.sum() in (0, n.sum()):
         notes.append(f"{'Everyone' if events.any() else 'No one'} has the event ({event_name}).")
     scored = None
-    if score is not None:
-        is_above = np.bincount(factors[-1].codes, scores >= break_even) > 0
-        scored = score_of(factors[-1].name, scores, is_above[layout[-1][1]], cells, row_trials, row_events)
+    if cut is not None:
+        is_above = np.bincount(factors[-1].codes, cut.is_above) > 0
+        scored = score_of(factors[-1].name, cut.scores, is_above[layout[-1][1]], cells, row_trials, row_events)
     return Counts(
         by=tuple(levels),
         labels=labels,
@@ -138,9 +145,10 @@ def count_cells(
         dropped={**table.dropped, **dropped},
         notes=tuple(notes),
         missing=count_missing(factors, by_columns, tested, size, rows, lost),
-        warnings=() if count or non_events or score else tuple(_misreadings(table, rows, by_columns, outcomes, size)),
+        warnings=() if count or non_events else tuple(_misreadings(table, rows, by_columns, outcomes, size)),
         factors=tuple(replace(factor, codes=factor.codes[:0].copy()) for factor in factors),
-        keep=tuple(conditions),
+        keep=(*conditions, *(cut.limits if cut else ())),
+        decimal=decimal,
         score=scored,
     )
 
@@ -215,17 +223,6 @@ def _recodings(
     }
 
 
-def _for_score(column: Column, recoding: Recoding, break_even: float) -> tuple[np.ndarray, Recoding]:
-    """Its value in each row, and its bins."""
-    if replace(recoding, edges=None) != Recoding():
-        raise InputError(f"--score {quote(column.name)} takes --bin, but no other option for a covariate.")
-    scores, given = scores_in(column), None
-    if recoding.edges is not None:
-        recoding.levels(column, np.ones(len(scores), bool), None)  # refuses bad edges
-        given = parse_numbers(list(map(tidy, recoding.edges)))
-    return scores, Recoding(edges=score_edges(scores, break_even, given) or None)
-
-
 def _load(
     data: Data, names: list[str], *, columns: Sequence[str] | None, encoding: str | None, sheet: str | None
 ) -> Table:
@@ -251,7 +248,8 @@ def _choose_rows(
     needed = [column for key, column in used.items() if key not in optional]
     rows, dropped = np.ones(len(index), dtype=bool), {}
     for condition in conditions:
-        failing = condition.fails(used[fold(condition.column)], rows)
+        failing = condition.fails(used[key := fold(condition.column)], rows)
+        failing |= rows & condition.fails_if_missing(used[key]) & (key in optional)
         if failing.any():
             dropped[f"fails {condition}"] = int(failing.sum())
             rows &= ~failing

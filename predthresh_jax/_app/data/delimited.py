@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.grid import HEAD_ROWS, Grid, names_found
-from predthresh_jax._app.data.words import plural
+from predthresh_jax._app.data.words import fold, plural
 from predthresh_jax._errors import InputError
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -37,17 +37,21 @@ def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width
     text = text.lstrip("\ufeff").rstrip("\x1a")  # Old Windows programs end a file with Ctrl-Z.
     if "\0" in text:
         raise InputError("It holds zero bytes, so it is damaged or is not a CSV, TSV or xlsx file.")
-    first_line = 1
+    first_line, is_spaced = 1, False
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):
         separator, text, first_line = declared[1], text[declared.end() :], 2
+    elif _is_one_column(text, names):
+        separator = "\t"  # which leaves decimal commas alone
     else:
         separator = max(_SEPARATORS, key=lambda candidate: _fit(text, candidate, names, width))
         best, spaced = _fit(text, separator, names, width), _fit(_with_tabs(text[:_HEAD_LETTERS]), "\t", names, width)
-        if spaced[0] > best[0] and spaced[1] >= best[1]:
+        if is_spaced := spaced[0] > best[0] and spaced[1] >= best[1]:
             text, separator = _with_tabs(text), "\t"
     if not text.strip():
         raise InputError("It is empty.")
     widths, lines = _measure(text, separator, first_line)
+    if is_spaced and width is None and _has_row_names(text, widths):
+        text, widths[0] = "\t" + text, widths[0] + 1
     # pandas is fast and lean but pads short rows unseen, which is why `_measure` reads the text too.
     # The first row tells it the width, even if the file opens with an empty line.
     ruler = separator.join(map(str, range(widths.max()))) + "\n"
@@ -65,7 +69,18 @@ def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width
     if len(fields) != len(widths):
         raise InputError("Its quotation marks leave it unclear where the rows end.")
     notes += _check_line_breaks(text, separator, widths, lines, first_line)
-    return Grid(fields, lines[:-1], widths, separator, notes)
+    return Grid(fields, lines[:-1], widths, " " if is_spaced else separator, notes)
+
+
+def _is_one_column(text: str, names: Sequence[str]) -> bool:
+    """Whether the first line is the one name wanted, and no title for a table that has it."""
+    first, _, rest = text[:_HEAD_LETTERS].casefold().partition("\n")
+    return list(map(fold, names)) == [fold(first.strip('"'))] and fold(names[0]) not in rest
+
+
+def _has_row_names(text: str, widths: np.ndarray) -> bool:
+    """R's write.table starts each row with its name in quotation marks, and gives that column no header."""
+    return len(widths) > 1 and (widths[1:] == widths[0] + 1).all() and text.count('\n"') == len(widths) - 1
 
 
 def _with_tabs(text: str) -> str:

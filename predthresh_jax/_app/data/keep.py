@@ -28,6 +28,10 @@ class Condition:
     def __str__(self) -> str:
         return f"{self.column} {self.sign} {', '.join(self.values)}"
 
+    def fails_if_missing(self, column: Column) -> np.ndarray:
+        """[rows]: for where a missing value counts as a value. It then differs from all others, and has no order."""
+        return column.missing & (self.sign != "!=")
+
     def fails(self, column: Column, candidates: np.ndarray, must_occur: bool = True) -> np.ndarray:
         """[rows]: the candidate rows that fail. A row with a missing value is not known to fail."""
         if self.sign in _COMPARISONS:

@@ -1,17 +1,19 @@
 """The levels of one covariate: its numbers, its bins or its categories."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.column import Column, parse_numbers
-from predthresh_jax._app.data.words import listing, quote, tidy
+from predthresh_jax._app.data.words import fold, listing, quote, tidy
 from predthresh_jax._errors import InputError, TooLargeError
 
 MAX_CELLS = 24  # Beyond this, an analysis is too slow to wait for.
+_EXACT = 2**53  # Whole numbers above this lose digits as floats.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Levels:
     edges: np.ndarray | None = None  # [levels - 1], if the levels are bins
     members: tuple[tuple[str, ...], ...] | None = None  # [levels]: the values of each, if not just its label
     has_apart: bool = False  # whether a last level, which has no score, holds missing values and special codes
+    special: tuple[str, ...] = ()  # those codes, which fit no level if there is no such last one
 
     @property
     def values(self) -> tuple[tuple[str, ...], ...]:
@@ -35,10 +38,13 @@ class Levels:
         found = np.full(len(column.values), -1)
         if self.edges is not None:
             found = np.where(np.isnan(column.numbers), -1, np.searchsorted(self.edges, column.numbers, side="right"))
-        for level, values in enumerate(self.values):
-            for value in values:
-                found[column.matching(value)] = level
-        return np.append(found, len(self.labels) - 1 if self.has_apart else -1)[column.codes]
+        named = [(level, value) for level, values in enumerate(self.values) for value in values]
+        for level, value in named:
+            found[column.matching(value)] = level
+        for level, value in named:  # two codes, such as 01 and 1, may be one number
+            found[column.folded == fold(value)] = level
+        apart = len(self.labels) - 1 if self.has_apart else -1
+        return np.where(column.rows_with(self.special), apart, np.append(found, apart)[column.codes])
 
     def features(self) -> dict[str, np.ndarray]:
         """The model's columns, each [levels]: the score if there is one, then an indicator of each level without.
@@ -65,6 +71,14 @@ def plain_levels(column: Column) -> Levels:
             "Correct the text, choose rows with --keep, or list all the values as categories with --order."
         )
     return Levels(column.name, codes[column.codes], tuple(map(tidy, numbers)), numbers)
+
+
+def code_levels(column: Column) -> Levels:
+    """Categories. Codes are told apart as typed where numbers would join them, such as 250.1 and 250.10."""
+    typed = {re.sub(r"[.,]0*$", "", text) for text in column.folded}
+    if np.isnan(column.numbers).any() or len(typed) > len(set(column.numbers)) or column.numbers.max() > _EXACT:
+        return text_levels(column)
+    return replace(plain_levels(column), scores=None)
 
 
 def text_levels(column: Column) -> Levels:

@@ -129,10 +129,16 @@ def refuse_total_outcome(outcome: Column) -> None:
             )
 
 
+def _last_sums_the_rest(factor: Levels, events: np.ndarray, trials: np.ndarray) -> bool:
+    return factor.codes[-1] == len(factor.labels) - 1 and all(2 * x[-1] == x.sum() for x in (events, trials))
+
+
 def check_totals(factors: list[Levels], events: np.ndarray, trials: np.ndarray) -> list[str]:
     """Refuse a level such as "Total" that adds up the others, and return a note on one that only may."""
     notes = []
     for factor in factors:
+        if factor.has_apart and _last_sums_the_rest(factor, events, trials):
+            notes.append(f"The last row has no {quote(factor.name)} and sums the others. If it is a total, remove it.")
         for level, label in enumerate(factor.labels):
             rows = factor.codes == level
             if not _TOTAL.search(fold(label)) or rows.all() or trials[rows].sum() < trials[~rows].sum():

@@ -23,6 +23,8 @@ def check_widths(grid: Grid, rows: np.ndarray, width: int) -> tuple[str, ...]:
             raise _ragged(grid, long[filled.argmax()], width, hint)
     if not short.size:
         return ()
+    if grid.separator == " ":
+        raise _ragged(grid, short[0], width, "Spaces do not show which field is empty. Write NA or . for it.")
     # A row that lost a field in its middle ends with a value that belongs to the last column.
     parted = short[grid.widths[short] > 1]
     ends = _folded(grid.fields[parted, grid.widths[parted] - 1])

@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.column import Column
-from predthresh_jax._app.data.levels import Levels, binned_levels, ordered_levels, plain_levels, text_levels
+from predthresh_jax._app.data.levels import (
+    Levels,
+    binned_levels,
+    code_levels,
+    ordered_levels,
+    plain_levels,
+    text_levels,
+)
 from predthresh_jax._app.data.words import as_list, fold, listing, quote, tidy
 from predthresh_jax._errors import InputError
 
@@ -28,18 +35,20 @@ class Recoding:
             raise InputError(f"Column {quote(column.name)} has both --bin and {clash[0]}. Bins are already in order.")
         if self.order is not None and self.is_category:
             raise InputError(f"Column {quote(column.name)} has both --order and --category, which has no order.")
-        is_apart = np.zeros(len(rows), bool)
-        if self.apart is not None:
-            named = [column.require_match(code, "--own-level") for code in self.apart]
-            is_apart = np.append(np.any([np.zeros(len(column.values), bool), *named], 0), True)[column.codes]
+        special = tuple(map(tidy, self.apart or ()))
+        if special and not column.rows_with(special).any():  # a codebook's other codes may come in later rows
+            column.require_match(special[0], "--own-level")
+        is_apart = (column.missing | column.rows_with(special)) & (self.apart is not None)
         if not (rows & ~is_apart).any():
             raise InputError(f"--own-level leaves column {quote(column.name)} with no other value.")
-        found = self._merged_levels(column, rows & ~is_apart, dtype)
+        found = replace(self._merged_levels(column, rows & ~is_apart, dtype), special=special)
         if not (rows & is_apart).any():
             return found
+        if _APART in map(fold, found.labels):
+            raise InputError(f"Column {quote(column.name)} already has {quote(_APART)}. List it in --own-level too.")
         codes = np.full(rows.sum(), len(found.labels))
         codes[~is_apart[rows]] = found.codes
-        members = (*found.values, tuple(map(tidy, self.apart or ())))
+        members = (*found.values, special)
         return replace(found, codes=codes, labels=(*found.labels, _APART), members=members, has_apart=True)
 
     def _levels(self, column: Column, whole: Column, dtype: object) -> Levels:
@@ -50,7 +59,7 @@ class Recoding:
                 whole.require_match(value, "--order")
             return ordered_levels(column, self.order)
         if self.is_category:
-            return text_levels(column) if np.isnan(column.numbers).any() else replace(plain_levels(column), scores=None)
+            return code_levels(column)
         if isinstance(dtype, pd.CategoricalDtype):
             return ordered_levels(column, as_list(dtype.categories)) if dtype.ordered else text_levels(column)
         return plain_levels(column)
@@ -72,18 +81,15 @@ class Recoding:
             for level, label in enumerate(found.labels):
                 if (column.matching(label) & column.matching(group[0])).any():
                     members[level] = tuple(map(tidy, group))
-                    self._check_adjacent(column, found, level, group)
+            if found.scores is not None:
+                self._check_adjacent(column.take(rows), group, dtype)
         return replace(found, labels=tuple(map(" or ".join, members)), members=tuple(members))
 
-    def _check_adjacent(self, column: Column, found: Levels, level: int, group: list[object]) -> None:
-        if found.scores is None:
-            return
-        if self.order is None:
-            places = column.numbers[[column.matching(value).argmax() for value in group]]
-        else:
-            places = np.flatnonzero([fold(value) in map(fold, group) for value in self.order])
-        others = np.delete(found.scores, level)
-        if ((others > places.min()) & (others < places.max())).any():
+    def _check_adjacent(self, column: Column, group: list[object], dtype: object) -> None:
+        order = self.order or (as_list(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) else None)
+        places = column.numbers if order is None else np.argmax(list(map(column.matching, order)), 0)
+        named = np.any(list(map(column.matching, group)), 0)
+        if named.any() and ((places[~named] > places[named].min()) & (places[~named] < places[named].max())).any():
             raise InputError(
                 f"--merge joins {listing(group)} of {quote(column.name)}, which are not next to each other in its "
                 "order. Merge the values between them too, or give --category."

@@ -36,6 +36,7 @@ class Counts:
     factors: tuple[Levels, ...] = ()  # How rows were put in cells.
     keep: tuple[Condition, ...] = ()
     score: Score | None = None
+    decimal: str | None = None  # The decimal mark, if the user gave it.
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -56,7 +57,8 @@ class Counts:
                 example = shlex.quote(f"{name}={','.join(levels)}")
                 raise InputError(
                     f"{option} needs an order, and the categories of {quote(name)} have none. Rearrange this "
-                    f"alphabetical list from lowest risk to highest: --order {example} (in Python, order=)."
+                    f"alphabetical list from lowest risk to highest: --order {example} (in Python, order=), in "
+                    "place of any --category."
                 )
 
     def to_frame(self) -> pd.DataFrame:

@@ -120,8 +120,11 @@ def _table(grid: Grid, given: list[str] | None, wanted: list[str], keep_whole: b
     picked = [find_column(name, titles, lambda i: fields[rows, places[i]]) for name in wanted or titles]
     lines = pd.Index(grid.lines[rows], name="line")
     frame = pd.DataFrame({titles[i]: _trim(fields[rows, places[i]]) for i in picked}, index=lines, dtype=object)
+    typed = [
+        title if number in picked or not keep_whole else names[places[number]] for number, title in enumerate(titles)
+    ]
     whole = (
-        pd.DataFrame(fields[rows][:, places], lines, titles, dtype=object)
+        pd.DataFrame(fields[rows][:, places], lines, typed, dtype=object)
         if keep_whole or len(rows) <= MOST_ROWS
         else None
     )

@@ -12,11 +12,24 @@ from predthresh_jax._errors import InputError
 _STATA, _PARQUET = rb"<stata_dta>|[\x66-\x73](?:[\x01\x02]\x01|\x00\x01\x00)", rb"PAR1[\x00-\x08\x15]"
 
 
+def _labelled(raw: bytes, names: list[str]) -> dict[str, pd.Series]:
+    """The columns that have value labels. pandas refuses one that has a label twice, which then keeps its codes."""
+    try:
+        frame = pd.read_stata(io.BytesIO(raw), columns=names, order_categoricals=False)
+    except ValueError:
+        half = len(names) // 2
+        return _labelled(raw, names[:half]) | _labelled(raw, names[half:]) if half else {}
+    return {name: frame[name].astype(object) for name in frame.select_dtypes("category")}
+
+
 def _read_stata(raw: bytes) -> pd.DataFrame:
     """Value labels become plain text, as when Stata exports them: their codes need not be an order of risk."""
     with warnings.catch_warnings(action="ignore"):
-        frame = pd.read_stata(io.BytesIO(raw), order_categoricals=False)
-    return frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))
+        frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
+        for name, labels in _labelled(raw, list(frame.columns)).items():
+            numbers = frame[name].to_numpy().astype(str).astype(float)  # so that a float32 0.7 stays 0.7
+            frame[name] = labels.where(labels.map(type).eq(str), numbers)
+    return frame
 
 
 def _read_parquet(raw: bytes) -> pd.DataFrame:

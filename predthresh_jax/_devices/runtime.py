@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.settings import MOST_CHUNK, checked_dtype
 from predthresh_jax._devices.threads import cores, in_order, stop_if_abandoned
 from predthresh_jax._types import DType, PyTree
@@ -67,6 +68,7 @@ class Program:
 
     def __init__(self, function: Callable, static: tuple, devices: tuple) -> None:
         def on_one_device(shared: PyTree, group: PyTree) -> PyTree:
+            clock.stop()  # this runs only when JAX traces, which is when it is about to compile
             result = function(*static, shared, jax.tree.map(lambda leaf: leaf[0], group))
             return jax.tree.map(lambda leaf: leaf[None], result)
 
@@ -82,11 +84,12 @@ class Program:
         self._first_call, self._warm = threading.Lock(), False
 
     def __call__(self, shared: PyTree, group: PyTree) -> PyTree:
-        if self._warm:
-            return self.jitted(shared, group)
-        with self._first_call:
-            result, self._warm = self.jitted(shared, group), True
-            return result
+        with clock.stoppable():
+            if self._warm:
+                return self.jitted(shared, group)
+            with self._first_call:
+                result, self._warm = self.jitted(shared, group), True
+                return result
 
 
 _program = lru_cache(maxsize=256)(Program)

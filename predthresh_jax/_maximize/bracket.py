@@ -1,12 +1,12 @@
 """The running bounds on a supremum, which every method tightens."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.evaluator import Evaluator
 
 _POLISH = np.geomspace(0.02, 0.0005, 10)  # as parts of the span of each risk
@@ -55,7 +55,7 @@ class Bracket:
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+        return self.deadline - clock.now()
 
     @property
     def is_done(self) -> bool:
@@ -64,7 +64,7 @@ class Bracket:
     @contextmanager
     def within(self, part: float) -> Iterator[None]:
         """Inside, only this part of the time that is left may be used."""
-        deadline, self.deadline = self.deadline, time.monotonic() + part * self.seconds_left
+        deadline, self.deadline = self.deadline, clock.now() + part * self.seconds_left
         try:
             yield
         finally:

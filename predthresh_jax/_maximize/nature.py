@@ -1,12 +1,12 @@
 """Nature, the planner's opponent, who answers thresholds with their worst states."""
 
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Restarts
 from predthresh_jax.kernels._regret import decide
@@ -45,7 +45,7 @@ class Nature(ABC):
 
     def worst_case(self, thresholds: np.ndarray, claim: float = np.inf) -> WorstCase:
         """The worst states. Given a planner's `claim` of the maximum, any that clearly refute it will do."""
-        self._started = self._started or time.monotonic()
+        self._started = self._started or clock.now()
         key = self._key(thresholds)
         self._answers[key] = self._answer(thresholds, claim, self._answers.get(key))
         return self._answers[key]
@@ -86,7 +86,7 @@ class Nature(ABC):
     @property
     def seconds_left(self) -> float:
         """The clock starts with the first question."""
-        return self.seconds - (time.monotonic() - self._started if self._started else 0)
+        return self.seconds - (clock.now() - self._started if self._started else 0)
 
     def slack(self, claim: float) -> float:
         """By how much regret may exceed a planner's claim and still confirm it."""

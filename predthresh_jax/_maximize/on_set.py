@@ -1,11 +1,11 @@
 """The worst states of the whole convex set, by the strongest method that applies."""
 
 import contextlib
-import time
 from functools import cached_property
 
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.chunks import EmptyGridError, Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Bracket
@@ -81,7 +81,7 @@ class SetNature(Nature):
 
     def _bound(self, thresholds: np.ndarray, claim: float) -> WorstCase:
         seconds = self._time_for(is_final=claim == np.inf)
-        bracket = Bracket(self.evaluator, thresholds, self._reachable, time.monotonic() + seconds, claim)
+        bracket = Bracket(self.evaluator, thresholds, self._reachable, clock.now() + seconds, claim)
         if len(known := self.known_states):
             bracket.offer(known[-_RECENT_STATES:])
         planned = self.seconds * (1 / max(self._questions, 1) if claim == np.inf else _ROUND_PART)

@@ -1,10 +1,10 @@
 """Turn nature's answer into the numbers that are reported."""
 
-import time
 from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.evaluator import Evaluation
 from predthresh_jax._maximize.bracket import Restarts
 from predthresh_jax._maximize.nature import Nature
@@ -32,9 +32,7 @@ def verdict_on(nature: Nature, thresholds: np.ndarray) -> Verdict:
         and np.isfinite(thresholds).any()
     ):
         evaluator, state = refine_welfare(evaluator, thresholds, state)
-    worst = evaluator.evaluate(
-        state, thresholds, time.monotonic() + max(nature.seconds_left, _LEAST_PART * nature.seconds)
-    )
+    worst = evaluator.evaluate(state, thresholds, clock.now() + max(nature.seconds_left, _LEAST_PART * nature.seconds))
     worst = worst._replace(unconverged=found.unconverged or worst.unconverged)
     if found.upper is None:
         return Verdict(worst)

@@ -6,7 +6,6 @@ count, which errs no more often in any state (Karlin and Rubin, 1956).
 """
 
 import math
-import time
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._maximize.bracket import distinct
 from predthresh_jax._maximize.search.starts import alike_states, random_states
@@ -205,8 +205,8 @@ def best_for_block(spec: Spec, gap: float, deadline: float, seed: int) -> BlockR
         players,
         worst_states,
         lambda lower: gap * lower,
-        lambda done: done < _MOST_ROUNDS and time.monotonic() < deadline,
+        lambda done: done < _MOST_ROUNDS and clock.now() < deadline,
     )
     block, (states, prior) = _as_cuts(spec, edges, players.rule.astype(float)), players.prior
     hard = np.vstack([states, *seen[-3:], near_break_even(FIRST_STATES)])
-    return BlockRule(block, _rounded(spec, block, hard), states, prior, time.monotonic() < deadline)
+    return BlockRule(block, _rounded(spec, block, hard), states, prior, clock.now() < deadline)

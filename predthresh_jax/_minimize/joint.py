@@ -1,6 +1,5 @@
 """Search a predictor's parameters and the thresholds together."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import optax
 from jax import Array
 from jax.tree_util import Partial
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.runtime import Runtime, padded
 from predthresh_jax._devices.settings import TIME_LIMIT, Effort, Settings
 from predthresh_jax._errors import InputError
@@ -168,7 +168,7 @@ def _tuned(
     first: Evaluator, tuning: Tuning, descent: Descent, rival: Nature, nature_of: Callable[[Evaluator], Nature]
 ) -> Choice:
     """`rival` has found the worst states of a rule that is not tuned."""
-    spec, settings, deadline = first.spec, first.settings, time.monotonic() + rival.seconds
+    spec, settings, deadline = first.spec, first.settings, clock.now() + rival.seconds
     random = np.random.default_rng(settings.seed)
     if isinstance(rival, GridNature):
         states = rival.sweeper.grid.random_states(4 * _STATES, settings.seed)
@@ -185,9 +185,7 @@ def _tuned(
         planner,
         worst_states=lambda rule, claim: nature_of(rule.evaluator).worst_case(rule.thresholds, claim).states,
         slack=lambda claim: -np.inf,  # a descent makes no claim to be the best, so every round is played
-        keep_going=lambda done: (
-            done < (_SIMULATED_ROUNDS if first.simulates else _ROUNDS) and time.monotonic() < deadline
-        ),
+        keep_going=lambda done: done < (_SIMULATED_ROUNDS if first.simulates else _ROUNDS) and clock.now() < deadline,
     )
     nature = nature_of(Evaluator.build(spec, planner.best.evaluator.predictor, settings))
     rounds = _SIMULATED_ROUNDS if first.simulates else ROUNDS

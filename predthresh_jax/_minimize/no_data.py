@@ -1,10 +1,10 @@
 """The best choice of one treatment for each cell, with no data."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.at_vertices import VertexNature, is_plain_chain
@@ -28,7 +28,7 @@ class _IntegerPlanner(RegretTable):
 
     def __init__(self, nature: Nature, choices: np.ndarray) -> None:
         super().__init__(nature.evaluator, choices, nature.worst_case(choices[:, 0]).states)
-        self.deadline = time.monotonic() + nature.seconds_left
+        self.deadline = clock.now() + nature.seconds_left
 
     def choose(self) -> tuple[np.ndarray, float]:
         from scipy.optimize import Bounds, LinearConstraint, milp
@@ -38,7 +38,7 @@ class _IntegerPlanner(RegretTable):
         is_bound = np.arange(cells + 1) == cells  # the variables are who gets B, and a bound on regret
         covered = LinearConstraint(np.column_stack([if_b - if_a, -np.ones(len(if_a))]), ub=-if_a.sum(1))
         limits = Bounds(0, np.where(is_bound, np.inf, 1))
-        options = {"mip_rel_gap": 1e-7, "time_limit": max(self.deadline - time.monotonic(), 0.01)}
+        options = {"mip_rel_gap": 1e-7, "time_limit": max(self.deadline - clock.now(), 0.01)}
         answer = milp(1.0 * is_bound, constraints=covered, integrality=~is_bound, bounds=limits, options=options)
         treat = (if_b - if_a).mean(0) < 0 if answer.x is None else answer.x[:-1].round()
         thresholds = self.thresholds(treat.astype(int))

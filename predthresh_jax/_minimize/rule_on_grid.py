@@ -1,9 +1,8 @@
 """The minimax-regret rule over the grid, among all functions of the counts."""
 
-import time
-
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.runtime import Runtime, from_all_hosts
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
@@ -42,7 +41,7 @@ def sizes_for_a_rule(spec: Spec) -> CellSizes:
 
 
 def best_on_grid(spec: Spec, settings: Settings, gap: float, time_limit: float) -> OptimalRule:
-    deadline, sizes, runtime = time.monotonic() + time_limit, sizes_for_a_rule(spec), Runtime(settings.dtype)
+    deadline, sizes, runtime = clock.now() + time_limit, sizes_for_a_rule(spec), Runtime(settings.dtype)
     if sizes.count_samples() > _MOST_SAMPLES or not can_list(spec, sizes):
         raise TooLargeError(
             f"On the grid, optimal_rule lists every sample, and {spec.sample!r} on {spec.cells} cells has "
@@ -65,7 +64,7 @@ def best_on_grid(spec: Spec, settings: Settings, gap: float, time_limit: float) 
 
     def has_time(rounds: int) -> bool:
         """Hosts meet in every sweep, so they must stop together."""
-        return bool(from_all_hosts(np.array([time.monotonic() < deadline], np.int32)).all())
+        return bool(from_all_hosts(np.array([clock.now() < deadline], np.int32)).all())
 
     rounding = 1e3 * resolution if runtime.dtype == np.float64 else 0.0
     _, closed = play(players, worst_states, lambda lower: gap * lower + rounding, has_time)

@@ -4,12 +4,12 @@ Cells that nothing links are separate games. Many linked cells are cut into bloc
 separate too. That only gives nature more states, so the blocks' guarantees add to a valid one.
 """
 
-import time
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
@@ -80,14 +80,14 @@ def _games(spec: Spec, blocks: list[np.ndarray], budget: _Budget) -> dict[int, B
     names, solved = {first: digest(part.identity) for first, part in parts.items()}, dict[str, BlockRule]()
     for first, name in names.items():
         if name not in solved:
-            share = (budget.deadline - time.monotonic()) / (len(set(names.values())) - len(solved))
-            solved[name] = best_for_block(parts[first], budget.gap, time.monotonic() + share, budget.seed)
+            share = (budget.deadline - clock.now()) / (len(set(names.values())) - len(solved))
+            solved[name] = best_for_block(parts[first], budget.gap, clock.now() + share, budget.seed)
     return {first: solved[name] for first, name in names.items()}
 
 
 def _guarantee(spec: Spec, rule: CutRule, tolerance: float, seconds: float) -> _Guarantee:
     evaluator = Evaluator.build(spec, rule, Settings())
-    bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, time.monotonic() + seconds)
+    bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, clock.now() + seconds)
     found = bound_cut_tables(bracket, evaluator.model.blocks)
     is_close = bracket.upper <= (1 + _STILL_PROVEN) * found + tolerance + 2 * bracket.rounding
     return _Guarantee(bracket.upper if is_close else found, bool(is_close), bracket.states[0])
@@ -170,17 +170,15 @@ def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float, may_random
             "observed, as Stratified(sizes)."
         )
     spec.refuse_unless_plain("optimal_rule over the set")
-    started, given, spec = time.monotonic(), spec, _within_the_mean(spec)
+    started, given, spec = clock.now(), spec, _within_the_mean(spec)
     components = components_of(spec.convex_set())
 
     def part_of_time(part: float) -> float:
-        return part * max(started + time_limit - time.monotonic(), time_limit / 10)
+        return part * max(started + time_limit - clock.now(), time_limit / 10)
 
     singles, blocks = best_for_single_cells(spec), _partition(spec, components, time_limit)
-    games = _games(spec, blocks, _Budget(gap, time.monotonic() + part_of_time(_GAME_PART), seed))
-    bayes = _lower_bound(
-        spec, components, singles, games, _Budget(gap, time.monotonic() + part_of_time(_PRIOR_PART), seed)
-    )
+    games = _games(spec, blocks, _Budget(gap, clock.now() + part_of_time(_GAME_PART), seed))
+    bayes = _lower_bound(spec, components, singles, games, _Budget(gap, clock.now() + part_of_time(_PRIOR_PART), seed))
     lower = max(bayes.value - _ALLOWANCE * bayes.std_error, 0.0)
     tolerance = _PROOF_GAP * gap * singles.whole_regret.sum() + 1e-13
 

@@ -80,8 +80,8 @@ def class_chances(edges: np.ndarray, size: int, risks: np.ndarray) -> np.ndarray
 
 def table_chances(needed: np.ndarray, size: int, risks: np.ndarray) -> np.ndarray:
     """P(B) `[*needed.shape, risks]` for each entry of a cell's table. Each whole number is computed once."""
-    whole, part = np.divmod(needed, 1)
-    counts = np.union1d(whole, whole + 1)
+    whole = np.floor(needed)
+    part, counts = needed - whole, np.union1d(whole, whole + 1)
     tails, places = at_least(counts[:, None], size, risks), np.searchsorted(counts, whole)
     return tails[places] + part[..., None] * np.diff(tails, axis=0)[places] if part.any() else tails[places]
 

@@ -4,12 +4,14 @@ import threading
 import time
 from concurrent.futures import CancelledError
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import predthresh_jax as pt
-from predthresh_jax._devices import checkpoint, threads
+from predthresh_jax._devices import checkpoint, clock, threads
+from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._evaluate import chunks
 
 PROBLEM = pt.Problem([0, 1, 3], [0.3, 0.5, 0.5], states=pt.States(9), sample=pt.Stratified([3, 2, 4]))
@@ -138,3 +140,17 @@ def test_progress_is_shown_only_when_wanted(capsys):
     assert capsys.readouterr().err == ""
     pt.max_regret(PROBLEM, pt.Linear(), progress=True)
     assert "729" in capsys.readouterr().err
+
+
+def test_time_limits_leave_compiling_aside(monkeypatch):
+    seconds = [0.0]
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: seconds[0]))
+    monkeypatch.setattr(clock, "_lost", 0.0)
+
+    def slow_to_trace(shared, local):
+        seconds[0] += 100
+        return shared + 1
+
+    assert Runtime("float64").run_once(slow_to_trace, (), np.zeros(1)) == 1
+    seconds[0] += 3
+    assert (clock.now(), seconds[0]) == (3, 103)

@@ -15,6 +15,7 @@ from predthresh_jax._app.data.score import Score
 from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.reporting import reported, result_of
 from predthresh_jax._calls.screening import Screened, screen, telling_states
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.progress import someone_watches
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import TIME_LIMIT, Effort, Settings
@@ -72,6 +73,7 @@ def guarantee(key: RuleKey, result: Regret) -> float:
 
 class _Rivals:
     def __init__(self, spec: Spec, settings: Settings, time_limit: float) -> None:
+        # Someone is waiting, so this deadline is by the wall clock. Only a stage's own share leaves compiling aside.
         self.spec, self.deadline, self.is_timed = spec, time.monotonic() + time_limit, time_limit < np.inf
         self.cut_short: list[str] = []  # predictors whose search the time limit ended, so it may be far too low
         self.speaks = someone_watches() if settings.progress is None else settings.progress
@@ -126,8 +128,8 @@ class _Rivals:
             entries.append(
                 Entry(self.spec, predictor, list(map(Question, _ways_of(predictor))), self.settings, "set", seconds)
             )
-        started, answers = time.monotonic(), Contest(entries).run(reported, threads=True)
-        if self.is_timed and time.monotonic() - started > seconds:
+        started, answers = clock.now(), Contest(entries).run(reported, threads=True)
+        if self.is_timed and clock.now() - started > seconds:
             found = zip(predictors, answers, strict=True)
             self.cut_short += [name for name, rows in found if name != "cell" and not all(row.proven for row in rows)]
         return {

@@ -5,7 +5,6 @@ stream, its number and (unless they are common) the state's risks. So no result 
 into chunks or spread over devices.
 """
 
-import time
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.runtime import fetch, padded
 from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group
@@ -207,7 +207,7 @@ class MonteCarlo(Sampler):
             counts += np.count_nonzero(chosen, axis=1).reshape(cuts.shape)
             gained = np.append(gained, np.einsum("x,xd->d", gains.ravel(), chosen))
             unconverged += count_unconverged(failures)
-            if self._may_stop and time.monotonic() > deadline:
+            if self._may_stop and clock.now() > deadline:
                 break
         std_error = round(float(gained.std(ddof=1) / np.sqrt(len(gained))), 15)
         return Reported(counts / len(gained), unconverged + self.unconverged, std_error, len(gained))

@@ -1,10 +1,10 @@
 """Upper bounds on regret over the whole set: a file for each method. Each also offers the states that it meets."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.samplers.own_counts import reads_own_counts
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.boxes import bound_by_boxes, can_bound
@@ -21,9 +21,7 @@ def _prove_on_hull(bracket: Bracket, shape: Shape) -> None:
     """A bound for the convex set that holds the shape. Its worst states count if they lie in the shape too."""
     spec = bracket.evaluator.spec
     evaluator = replace(bracket.evaluator, spec=replace(spec, states=spec.convex_set()))
-    hull = Bracket(
-        evaluator, bracket.thresholds, bracket.tolerance, time.monotonic() + _HULL_PART * bracket.seconds_left
-    )
+    hull = Bracket(evaluator, bracket.thresholds, bracket.tolerance, clock.now() + _HULL_PART * bracket.seconds_left)
     prove(hull)
     bracket.upper = min(bracket.upper, hull.upper)
     if len(hull.states) and (inside := shape.contains(hull.states[:, : spec.cells])).any():

@@ -1,10 +1,10 @@
 """Bounds for rules such as `Cell()`, whose regret is a sum of functions of one risk each."""
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.samplers.own_counts import own_chances
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._problem.region import chains_of
@@ -95,6 +95,6 @@ def bound_by_own_risks(
             # A cell with no share is as bad anywhere, and would draw all the splits to itself.
             promise = bounded[stakes.shares[chain] > 0].max(0, initial=-np.inf)
             new[chain] = ((nodes[1:] + nodes[:-1]) / 2)[np.argsort(-promise)[:_SPLITS]]
-        if most - least <= tolerance / 2 or time.monotonic() > deadline:
+        if most - least <= tolerance / 2 or clock.now() > deadline:
             break
     return state, least, most

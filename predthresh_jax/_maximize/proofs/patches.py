@@ -8,14 +8,16 @@ Blocks are bounded one by one, without the links between them, and their bounds 
 """
 
 import math
-import time
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.runtime import Runtime
+from predthresh_jax._devices.threads import cores, in_order
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.boxes import Patches, branch_and_bound
@@ -32,7 +34,6 @@ _WIDTHS = 2.0 ** -np.arange(0, 40, 0.125)  # to try for an interval, as parts of
 _ERROR_PART = 0.25  # of the tolerance, for the interpolation
 _MOST_PATCHES = 200_000
 _MEMORY = 1 << 24  # coefficients to keep
-_PARTIAL_SUMS = 512  # to keep, which patches that follow each other share
 
 
 def _to_bernstein() -> np.ndarray:
@@ -91,35 +92,69 @@ def _intervals(spec: Spec, block: Block, cell: int, others: float, allowed: floa
     return np.unique(ends) if len(ends) > 1 else np.repeat(ends, 2)
 
 
+class _Sums(NamedTuple):
+    """Regret on the patches that share their first intervals, with those cells' classes summed out.
+
+    Summing out a cell drops the first axis of classes, and adds a last axis for its coefficients.
+    """
+
+    earlier: np.ndarray  # those cells' terms together, [classes of each later cell, coefficients of each earlier one]
+    later: list[np.ndarray]  # each later cell's own, [intervals, classes of the other later cells, its own, the same]
+    firsts: np.ndarray  # [later cells]: the number of each one's first interval there
+
+
 class _Interpolation:
     """The Bernstein coefficients of regret on any patch. Regret is linear in each cell's chances, so they factor."""
 
     def __init__(self, spec: Spec, block: Block, ends: list[np.ndarray]) -> None:
-        to_bernstein, self.cells = _to_bernstein(), spec.cells
-        self.classes, self.terms = [], []  # for each cell: [intervals, classes or entries, coefficients]
+        to_bernstein, terms = _to_bernstein(), []
+        self.classes = []  # for each cell: [intervals, classes, coefficients]
         for cell, its_ends in enumerate(ends):
             risks, size = its_ends[:-1, None] + np.diff(its_ends)[:, None] * _PLACES, spec.fit_weights[cell]
             gain = spec.shares[cell] * (spec.stakes.slope[cell] * risks + spec.stakes.intercept[cell, 0])
             classes = class_chances(block.edges[cell], size, risks.ravel()).reshape(-1, *risks.shape)
             treated = table_chances(block.needed[cell], size, risks.ravel()).reshape(-1, *risks.shape)
             self.classes.append(classes.swapaxes(0, 1) @ to_bernstein)
-            self.terms.append((gain * ((gain > 0) - treated)).swapaxes(0, 1) @ to_bernstein)
-        self._contracted = lru_cache(maxsize=_PARTIAL_SUMS)(self._contracted)  # type: ignore[method-assign]
-        self.coefficients = lru_cache(maxsize=_MEMORY // _NODES**spec.cells)(self._coefficients)
+            terms.append((gain * ((gain > 0) - treated)).swapaxes(0, 1) @ to_bernstein)
+        self.start = _Sums(np.zeros(0), terms, np.zeros(spec.cells, int))
 
-    def _contracted(self, cell: int, own: int, others: tuple[int, ...]) -> np.ndarray:
-        """The cell's term, with the classes of the first of the other cells summed out on these intervals."""
-        if not others:
-            return self.terms[cell][own]
-        classes = self.classes[len(others) - 1 + (len(others) > cell)][others[-1]]
-        return self._contracted(cell, own, others[:-1]).reshape(len(classes), -1).T @ classes
+    def _narrowed(self, sums: _Sums, patches: np.ndarray) -> _Sums:
+        """Sum out the next cell, for `patches[patches, later cells]` that share its interval."""
+        classes, low, high = self.classes[-len(sums.later)][patches[0, 0]], patches.min(0), patches.max(0) + 1
+        own, *others = (
+            each[start:stop]
+            for each, start, stop in zip(sums.later, low - sums.firsts, high - sums.firsts, strict=True)
+        )
+        nodes_so_far = _NODES ** (len(self.classes) - len(sums.later))
+        earlier = own.reshape(-1, _NODES, nodes_so_far).swapaxes(1, 2).reshape(-1, _NODES)
+        if sums.earlier.size:
+            earlier = earlier + sums.earlier.reshape(len(classes), -1).T @ classes
+        later = [each.reshape(len(each), len(classes), -1).swapaxes(1, 2) @ classes for each in others]
+        return _Sums(earlier, later, low[1:])
 
-    def _coefficients(self, patch: tuple[int, ...]) -> np.ndarray:
-        found = np.zeros((_NODES,) * self.cells)
-        for cell, own in enumerate(patch):
-            term = _Interpolation._contracted(self, cell, own, patch[:cell] + patch[cell + 1 :])  # used only once
-            found += np.moveaxis(term.reshape(found.shape), 0, cell)
-        return found
+    def coefficients(self, patch: np.ndarray) -> np.ndarray:
+        sums = self.start
+        for cell in range(len(patch)):
+            sums = self._narrowed(sums, patch[None, cell:])
+        return sums.earlier.reshape([_NODES] * len(patch))
+
+    def highest(self, patches: np.ndarray, sums: _Sums) -> np.ndarray:
+        """The largest coefficient on each of some patches, which are in lexicographic order."""
+        if len(sums.later) > 1:
+            return np.concatenate([self.highest(each[:, 1:], self._narrowed(sums, each)) for each in _runs(patches)])
+        classes = self.classes[-1][patches[:, 0]].swapaxes(1, 2)
+        found = classes @ sums.earlier.reshape(classes.shape[-1], -1)
+        return np.array(
+            [
+                np.add(each.ravel(), sums.later[0][place].ravel(), out=each.ravel()).max()
+                for each, place in zip(found, patches[:, 0] - sums.firsts, strict=True)
+            ]
+        )
+
+
+def _runs(patches: np.ndarray, cells: int = 1) -> list[np.ndarray]:
+    """Of those that share their first cells' intervals."""
+    return np.split(patches, np.flatnonzero(np.diff(patches[:, :cells], axis=0).any(1)) + 1)
 
 
 def _bound_block(bracket: Bracket, block: Block) -> None:
@@ -141,19 +176,21 @@ def _bound_block(bracket: Bracket, block: Block) -> None:
         numbers = numbers[inside]
         if len(numbers) > _MOST_PATCHES:
             return
-    interpolation, patches = _Interpolation(spec, block, ends), list(map(tuple, numbers.tolist()))
-    bounds = np.full(len(patches), np.inf)
-    for number, patch in enumerate(patches):
+    interpolation, found = _Interpolation(spec, block, ends), list[np.ndarray]()
+    highest = partial(interpolation.highest, sums=interpolation.start)
+    for each in in_order(highest, _runs(numbers, cells=max(cells - 3, 1)), cores()):
         if bracket.seconds_left <= 0:
             return
-        bounds[number] = interpolation.coefficients(patch).max() + error
+        found.append(each)
+    bounds = np.concatenate(found) + error
     frames = np.stack([[each[numbers[:, cell] + side] for cell, each in enumerate(ends)] for side in (0, 1)]).swapaxes(
         1, 2
     )
-    polynomials = Patches(lambda number: interpolation.coefficients(patches[number]), frames, error)
+    remembered = lru_cache(maxsize=_MEMORY // _NODES**cells)
+    polynomials = Patches(remembered(lambda number: interpolation.coefficients(numbers[number])), frames, error)
     # The tables are exact in float64, and their bound must stay so on every device.
     branch_and_bound(
-        bracket, Runtime("float64"), polynomials, np.column_stack([bounds, np.arange(len(patches)), low, high])
+        bracket, Runtime("float64"), polynomials, np.column_stack([bounds, np.arange(len(numbers)), low, high])
     )
 
 
@@ -164,7 +201,7 @@ def _bracket_of(bracket: Bracket, part: Spec, block: Block, seconds: float) -> B
         part, CutRule(part.fit_weights, [own]), replace(whole.settings, method="auto", draws=None)
     )
     tolerance = 0.9 * bracket.tolerance * max(part.total_stake / whole.spec.total_stake, 1e-6)
-    inner = Bracket(evaluator, np.full(part.cells, 0.5), tolerance, time.monotonic() + seconds)
+    inner = Bracket(evaluator, np.full(part.cells, 0.5), tolerance, clock.now() + seconds)
     best, errors = part.default_thresholds, part.standard_errors(part.default_thresholds)
     inner.offer(
         best + errors * np.random.default_rng(0).normal(size=(256, part.cells)) * np.linspace(0, 2, 256)[:, None]

@@ -3,13 +3,12 @@
 It walks the usual terrains through a box of coordinates, every point of which is a state of the set.
 """
 
-import time
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.runtime import Runtime, padded
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.search.stages import Stages, best_of
@@ -116,7 +115,7 @@ class _Walks:
             Phase(True, climbs, (widths[1], widths[2]), (0.3, 0.003)),
             Phase(False, jumps, (widths[3], widths[3]), (1e-3, 1e-6)),
         ]
-        return walk.run(points, phases, self.stages.random, time.monotonic() + time_part * seconds)[0].clip(0, 1)
+        return walk.run(points, phases, self.stages.random, clock.now() + time_part * seconds)[0].clip(0, 1)
 
     def as_regression(self, points: np.ndarray, work: float, time_part: float) -> np.ndarray:
         terrain = self.chart.terrain(regression_terrain(self.spec, self.stages.thresholds, self.stages.link))

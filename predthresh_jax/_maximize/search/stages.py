@@ -1,10 +1,9 @@
 """The stages of a search. Each takes the work that it may spend, in linear fits, and the part of the time left."""
 
-import time
-
 import jax
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.bracket import Bracket, Restarts
@@ -56,7 +55,7 @@ class Stages:
         self.draw_cost = self.fit_cost + self.cells / 2
 
     def _until(self, part: float) -> float:
-        return time.monotonic() + part * self.bracket.seconds_left
+        return clock.now() + part * self.bracket.seconds_left
 
     def _walked(self, walk: Walk, states: np.ndarray, phases: list[Phase], time_part: float) -> np.ndarray:
         if self.bracket.seconds_left <= 0 or not any(phase.steps for phase in phases):

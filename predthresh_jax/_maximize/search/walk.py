@@ -4,7 +4,6 @@ Regret has many local maxima, one for each choice of which cells err and how. A 
 change that choice and needs no gradient. A *climb* moves all cells along the gradient, as along a decision boundary.
 """
 
-import time
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -14,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.runtime import Runtime, fetch
 from predthresh_jax.kernels._arrays import AnyArray, total
 from predthresh_jax.kernels._sets import RiskSet, into_set, with_mean
@@ -203,7 +203,7 @@ class Walk(NamedTuple):
             has_gradient = self.can_climb and (phase.climbs or self.always_differentiates)
             done, count, pace = 0, phase.steps if deadline == np.inf else 1, 0.0  # the seconds that a step takes
             while done < phase.steps:
-                started, left = time.monotonic(), phase.steps - done
+                started, left = clock.now(), phase.steps - done
                 stride = (
                     int(min(1 + pace * (ahead - done) / (deadline - started), left)) if started < deadline else left
                 )
@@ -212,7 +212,7 @@ class Walk(NamedTuple):
                 walkers = self.runtime.run(_walk, (has_gradient,), shared, (*fixed, walkers))
                 if deadline < np.inf:
                     fetch(walkers.values)
-                seconds = time.monotonic() - started
+                seconds = clock.now() - started
                 if done > 1 and seconds > _SEGMENT_SECONDS / 4:  # the first two calls may compile
                     pace = seconds / count
                 done, count = done + count * stride, max(int(_SEGMENT_SECONDS / pace), 1) if pace else _GROWTH * count

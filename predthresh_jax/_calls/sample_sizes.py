@@ -27,9 +27,11 @@ _SECONDS = 20.0  # for each size, over the set
 _EFFORT = Effort(search_work=5e7, search_draws=4096, most_listed=1 << 17)  # a proof for more samples is slow
 
 
-def quick_worst(spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: Over, settings: Settings) -> Regret:
+def quick_worst(
+    spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: Over, settings: Settings, effort: Effort = _EFFORT
+) -> Regret:
     """Maximum regret in seconds, by simulation where a proof would be slow."""
-    effort = _EFFORT if over == "set" else replace(_EFFORT, most_listed=np.iinfo(int).max)
+    effort = effort if over == "set" else replace(effort, most_listed=np.iinfo(int).max)
     seconds = _SECONDS if over == "set" else None
     entry = Entry(spec, predictor, [Question(thresholds)], replace(settings, effort=effort), over, seconds)
     return Contest([entry]).run(reported)[0][0]

@@ -42,11 +42,11 @@ def telling_states(spec: Spec, seed: int) -> np.ndarray:
 def _game(table: np.ndarray, starts: list[np.ndarray]) -> tuple[float, np.ndarray]:
     """A lower bound for any picks in `table[cells, candidates, states]`, and good picks."""
     cells, logs, least, tried = np.arange(len(table)), np.zeros(table.shape[-1]), 0.0, list(starts)
-    mean_prior = np.zeros(len(logs))
+    mean_prior, by_state = np.zeros(len(logs)), np.ascontiguousarray(table.reshape(-1, len(logs)).T)
     for step in range(1, _STEPS + 1):
         prior = np.exp(logs - logs.max())
         mean_prior += (prior / prior.sum() - mean_prior) * 2 / (step + 1)
-        expected = np.einsum("xts,sp->pxt", table, np.column_stack([prior, mean_prior]), optimize=True)
+        expected = (np.array([prior, mean_prior], table.dtype) @ by_state).reshape(2, len(table), -1)
         now, mean = expected.argmin(-1)
         least, values = max(least, expected[1].min(-1).sum()), table[cells, now].sum(0)
         logs += _RATE * values / (values.max() or 1)

@@ -68,7 +68,8 @@ def on_the_choice(findings: Findings) -> list[str]:
     where = f"differs in {_labels(findings, differs)}" if differs.any() else "gives the same treatments"
     sentences = [f"In these data, comparing each cell's own frequency with break-even {where}."]
     if (worth := findings.details.worth_in_data or 0) >= _WORTH_SAYING:
-        sentences.append(f"Cell frequencies would need about {worth:.1f} times the data for this guarantee.")
+        goal = ", if the search found its worst case" * (findings.rule.method == "monte_carlo")
+        sentences.append(f"Cell frequencies would need about {worth:.1f} times the data to match the rule{goal}.")
     return sentences + _broken_assumptions(findings)
 
 

@@ -88,7 +88,6 @@ class _Rivals:
         return min(left, most)
 
     def without_data(self, score: Score | None) -> dict[RuleKey, Regret]:
-        self.say("Judging the treatments that use no data")
         exact = Settings(dtype=self.settings.dtype, effort=_EFFORT)
         choices = {NO_DATA: best_without_data(self.spec, exact, self.seconds(0.2, _PROOF_SECONDS))}
         if score is not None:
@@ -97,12 +96,17 @@ class _Rivals:
         return {key: replace(reported(choice), method="no_data") for key, choice in choices.items()}
 
     def first_round(
-        self, favourites: Mapping[str, Predictor], models: Mapping[str, Predictor], with_optimal: bool
+        self,
+        favourites: Mapping[str, Predictor],
+        models: Mapping[str, Predictor],
+        with_optimal: bool,
+        score: Score | None,
     ) -> tuple[dict[RuleKey, Regret], dict[str, Screened]]:
         """Side by side: the likely winners in full, and a quick look at each of the models."""
         states = telling_states(self.spec, self.settings.seed)
         jobs: dict[str, Callable[[], Any]] = {OPTIMAL[0]: lambda: {OPTIMAL: self.optimal()}} if with_optimal else {}
         jobs |= {name: partial(self.in_full, {name: each}, part=0.6) for name, each in [*favourites.items()][::-1]}
+        jobs["fixed treatments"] = partial(self.without_data, score)
         for name in sorted(models, key=lambda name: not name.startswith("logit")):  # the slowest first
             jobs[name] = partial(screen, self.spec, models[name], self.settings, states)
 
@@ -165,9 +169,7 @@ def compare_rules(
     rivals, likely = _Rivals(spec, settings, time_limit), ("cell", "isotonic") if spec.increasing else ("cell",)
     favourites = {name: each for name, each in predictors.items() if name in likely}
     models = {name: each for name, each in predictors.items() if name not in likely}
-    results = rivals.without_data(counts.score)
-    in_full, looks = rivals.first_round(favourites, models, with_optimal)
-    results |= in_full
+    results, looks = rivals.first_round(favourites, models, with_optimal, counts.score)
     bar, hopeful = (
         _FAR_ABOVE * min(guarantee(*item) for item in results.items() if item[0][0] not in rivals.cut_short),
         {},

@@ -18,7 +18,7 @@ from predthresh_jax._app.data.words import as_list, fold
 from predthresh_jax._calls import reporting
 from predthresh_jax._calls.given_rule import predict
 from predthresh_jax._calls.sample_sizes import quick_worst
-from predthresh_jax._devices.settings import Settings
+from predthresh_jax._devices.settings import Effort, Settings
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._maximize.on_set import fitting_tolerance
 from predthresh_jax._minimize.worth import worth_in_data
@@ -40,6 +40,7 @@ from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import DType, Numbers
 
 _MORE_DATA = (1, 2, 4, 10)  # factors on the sample: as it is, and up to what a new study might collect
+_MORE_DATA_EFFORT = Effort(search_work=1e6, search_draws=2048, most_listed=1 << 15)  # a bound usually finds the state
 _NAMES = {  # as the user may choose predictors, and as results name them
     **{name: name for name in ("cell", "marginal", "linear", "logit", "classifier", "isotonic")},
     "logistic": "logit (likelihood)",
@@ -115,7 +116,8 @@ def _more_data(spec: Spec, settings: Settings) -> dict[int, Regret]:
     factors = [factor for factor in _MORE_DATA if factor * sizes.max() <= MOST_OBSERVATIONS]
     larger = {factor: replace(spec, sample=Stratified(factor * sizes)) for factor in factors}
     return {
-        factor: quick_worst(each, Cell(), spec.default_thresholds, "set", settings) for factor, each in larger.items()
+        factor: quick_worst(each, Cell(), spec.default_thresholds, "set", settings, _MORE_DATA_EFFORT)
+        for factor, each in larger.items()
     }
 
 

@@ -13,6 +13,7 @@ from predthresh_jax.kernels._regret import decide, gain_regret
 from predthresh_jax.kernels._shapes import sampled_range
 
 _SPLITS = 128  # intervals bisected in each cell, each round
+_NEAR = np.sinh(np.linspace(-2.5, 2.5, 95)) * 0.8  # standard errors from break-even, of most of the first nodes
 _MOST_ROUNDS = 200
 _MOST_NODES = 1 << 22  # in all cells together, which bounds the memory
 
@@ -67,10 +68,14 @@ def bound_by_own_risks(
     chains = chains_of(region, np.arange(spec.cells), spec.cells, by_steps=False)
     lower, upper, state = region.lower[:, None], region.upper[:, None], region.lower.copy()
     risks, treated = np.zeros((len(state), 0)), np.zeros((2, len(state), 0))  # q at the least and the greatest
+    best, errors = spec.default_thresholds, spec.standard_errors(spec.default_thresholds)
     ends = [np.unique([lower[chain], upper[chain]]) for chain in chains]
     new = np.zeros((len(state), _SPLITS + max(map(len, ends))))
     for chain, nodes in zip(chains, ends, strict=True):  # whose cells share their nodes
-        new[chain] = np.append(nodes, np.linspace(nodes[0], nodes[-1], new.shape[1] - len(nodes)))
+        whose = np.resize(chain, len(_NEAR))
+        near = (best[whose] + errors[whose] * _NEAR).clip(nodes[0], nodes[-1])
+        even = np.linspace(nodes[0], nodes[-1], new.shape[1] - len(nodes) - len(near))
+        new[chain] = np.concatenate([nodes, near, even])
     for _ in range(min(_MOST_ROUNDS, max(_MOST_NODES // new.size, 1))):
         sampled = [new] if spec.gap is None else sampled_range(spec.gap, new)
         chance = np.where(is_free, new < spec.default_thresholds[:, None], [chances(each) for each in sampled])

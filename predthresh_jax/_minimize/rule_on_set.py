@@ -5,6 +5,7 @@ separate too. That only gives nature more states, so the blocks' guarantees add 
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.patches import bound_cut_tables
+from predthresh_jax._maximize.search.starts import alike_states
+from predthresh_jax._maximize.search.terrains import moves_of
 from predthresh_jax._maximize.verdict import verdict_on
 from predthresh_jax._minimize.bayes import Bayes, bayes_regret
 from predthresh_jax._minimize.block_game import LARGEST_BLOCK, BlockRule, best_for_block
@@ -41,12 +44,13 @@ _ALLOWANCE = 3  # standard errors that a simulated lower bound gives up
 _STILL_PROVEN = 0.04  # a proven bound further above the worst value found is not the one to report
 _GROUPS = 3  # of cells with one risk, in the prior for many linked cells
 
-SMALL_BLOCKS = "To end in time, the cells were cut into small blocks, so a better rule may exist. Raise time_limit."
+_SMALL_BLOCKS = "To end in time, the cells were cut into small blocks, so a better rule may exist. Raise time_limit."
 _MEAN_DROPPED = "Blocks of cells know the mean only as bounds on each risk, so a much better rule may exist."
 _NOT_PROVEN = "The proof did not close, so the rule's maximum regret may be above upper. Raise time_limit."
 
 
-class _Guarantee(NamedTuple):
+class Guarantee(NamedTuple):
+    rule: CutRule
     value: float
     proven: bool
     state: np.ndarray  # the worst found
@@ -85,12 +89,19 @@ def _games(spec: Spec, blocks: list[np.ndarray], budget: _Budget) -> dict[int, B
     return {first: solved[name] for first, name in names.items()}
 
 
-def _guarantee(spec: Spec, rule: CutRule, tolerance: float, seconds: float) -> _Guarantee:
+def _cell_by_cell(sizes: np.ndarray, needed: np.ndarray) -> CutRule:
+    return CutRule(sizes, [single(cell, each) for cell, each in enumerate(needed)])
+
+
+def _guarantee(spec: Spec, rule: CutRule, tolerance: float, seconds: float) -> Guarantee:
     evaluator = Evaluator.build(spec, rule, Settings())
     bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, clock.now() + seconds)
     found = bound_cut_tables(bracket, evaluator.model.blocks)
+    if not bracket.is_closed:  # the blocks' worst states may break the links between them, and lose little once mended
+        bracket.offer(alike_states(spec, moves_of(spec)))
+        bracket.polish()
     is_close = bracket.upper <= (1 + _STILL_PROVEN) * found + tolerance + 2 * bracket.rounding
-    return _Guarantee(bracket.upper if is_close else found, bool(is_close), bracket.states[0])
+    return Guarantee(rule, bracket.upper if is_close else found, bool(is_close), bracket.states[0])
 
 
 def _merged_prior(part: Spec, budget: _Budget) -> tuple[np.ndarray, np.ndarray]:
@@ -155,75 +166,84 @@ def _within_the_mean(spec: Spec) -> Spec:
     return replace(spec, states=replace(region, lower=np.minimum(lower, upper), upper=upper, mean=mean))
 
 
-def _without_data(spec: Spec, seconds: float) -> tuple[CutRule, _Guarantee]:
-    choice = best_without_data(spec, Settings(), seconds)
-    verdict, needed = verdict_on(choice.nature, choice.thresholds), (spec.fit_weights + 1) * (choice.thresholds > 0)
-    rule = CutRule(spec.fit_weights, [single(cell, each) for cell, each in enumerate(needed)])
-    return rule, _Guarantee(verdict.upper or 0.0, True, verdict.worst.state)
+class BlockGames:
+    """Making one cuts the cells into blocks and plays their games. Each later step takes a part of the time left."""
+
+    def __init__(self, spec: Spec, seed: int, gap: float, time_limit: float) -> None:
+        if not sizes_for_a_rule(spec).is_fixed:
+            raise InputError(
+                f"sample is {spec.sample!r}, but over the set optimal_rule needs the cell sizes. Give those that were "
+                "observed, as Stratified(sizes)."
+            )
+        spec.refuse_unless_plain("optimal_rule over the set")
+        self._given, self._seed, self._gap, self._time_limit = spec, seed, gap, time_limit
+        self._deadline, self.spec = clock.now() + time_limit, _within_the_mean(spec)
+        self._components, self._singles = components_of(self.spec.convex_set()), best_for_single_cells(self.spec)
+        self._blocks = _partition(self.spec, self._components, time_limit)
+        self._drops_the_mean = self.spec.convex_set().mean is not None and len(self._blocks) > 1
+        self._games = _games(self.spec, self._blocks, self._budget(_GAME_PART))
+
+    def _seconds(self, part: float) -> float:
+        return part * max(self._deadline - clock.now(), self._time_limit / 10)
+
+    def _budget(self, part: float) -> _Budget:
+        return _Budget(self._gap, clock.now() + self._seconds(part), self._seed)
+
+    @property
+    def notes(self) -> list[str]:
+        notes = {
+            OUT_OF_TIME: not all(game.in_time for game in self._games.values()),
+            _SMALL_BLOCKS: len(self._blocks) > len(_partition(self.spec, self._components, np.inf)),
+            _MEAN_DROPPED: self._drops_the_mean,
+        }
+        return [note for note, applies in notes.items() if applies]
+
+    def lower_bound(self) -> Bayes:
+        return _lower_bound(self.spec, self._components, self._singles, self._games, self._budget(_PRIOR_PART))
+
+    @cached_property
+    def _without_data(self) -> Guarantee:
+        choice = best_without_data(self._given, Settings(), self._seconds(_PROOF_PART))
+        verdict, sizes = verdict_on(choice.nature, choice.thresholds), self.spec.fit_weights
+        rule = _cell_by_cell(sizes, (sizes + 1) * (choice.thresholds > 0))
+        return Guarantee(rule, verdict.upper or 0.0, True, verdict.worst.state)
+
+    def best(self, may_randomise: bool, time_part: float) -> Guarantee:
+        """The rule of the blocks, unless the cells do better each on its own, or fixed treatments with a known mean."""
+        sizes, needed = self.spec.fit_weights, self._singles.needed if may_randomise else self._singles.whole
+        rules, seconds = [_cell_by_cell(sizes, needed)], self._seconds(time_part)
+
+        def table(cells: np.ndarray) -> Block:
+            if len(cells) == 1:
+                return single(cells[0], needed[cells[0]])
+            game = self._games[cells[0]]
+            return (game.randomised if may_randomise else game.deterministic)._replace(cells=cells)
+
+        if self._games:
+            rules.append(CutRule(sizes, list(map(table, self._blocks))))
+        tolerance = _PROOF_GAP * self._gap * self._singles.whole_regret.sum() + 1e-13
+        found = [_guarantee(self.spec, rule, tolerance, seconds) for rule in rules]
+        return min([*found, self._without_data] if self._drops_the_mean else found, key=lambda each: each.value)
 
 
-def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float, may_randomise: bool = True) -> OptimalRule:
-    """Unless it `may_randomise`, it gives only the deterministic rule and the bounds."""
-    if not sizes_for_a_rule(spec).is_fixed:
-        raise InputError(
-            f"sample is {spec.sample!r}, but over the set optimal_rule needs the cell sizes. Give those that were "
-            "observed, as Stratified(sizes)."
-        )
-    spec.refuse_unless_plain("optimal_rule over the set")
-    started, given, spec = clock.now(), spec, _within_the_mean(spec)
-    components = components_of(spec.convex_set())
-
-    def part_of_time(part: float) -> float:
-        return part * max(started + time_limit - clock.now(), time_limit / 10)
-
-    singles, blocks = best_for_single_cells(spec), _partition(spec, components, time_limit)
-    games = _games(spec, blocks, _Budget(gap, clock.now() + part_of_time(_GAME_PART), seed))
-    bayes = _lower_bound(spec, components, singles, games, _Budget(gap, clock.now() + part_of_time(_PRIOR_PART), seed))
-    lower = max(bayes.value - _ALLOWANCE * bayes.std_error, 0.0)
-    tolerance = _PROOF_GAP * gap * singles.whole_regret.sum() + 1e-13
-
-    def guaranteed(needed: np.ndarray, in_games: dict[int, Block], seconds: float) -> tuple[CutRule, _Guarantee]:
-        """The rule of the blocks, unless the cells do better each on its own."""
-        rules = [CutRule(spec.fit_weights, [single(cell, each) for cell, each in enumerate(needed)])]
-        if in_games:
-            tables = [in_games[c[0]]._replace(cells=c) if len(c) > 1 else single(c[0], needed[c[0]]) for c in blocks]
-            rules.append(CutRule(spec.fit_weights, tables))
-        return min(
-            ((rule, _guarantee(spec, rule, tolerance, seconds)) for rule in rules), key=lambda pair: pair[1].value
-        )
-
-    whole = {first: game.deterministic for first, game in games.items()}
-    rule, upper = plain, its_upper = guaranteed(singles.whole, whole, part_of_time(_PROOF_PART * (2 - may_randomise)))
-    if may_randomise:
-        mixed = {first: game.randomised for first, game in games.items()}
-        other, its_own = guaranteed(singles.needed, mixed, part_of_time(2 * _PROOF_PART))
-        if its_own.value <= upper.value or its_own.proven > upper.proven:
-            rule, upper = other, its_own
-    drops_the_mean = spec.convex_set().mean is not None and len(blocks) > 1
-    if drops_the_mean:  # fixed treatments can use it, and may then do better
-        fixed = _without_data(given, part_of_time(_PROOF_PART))
-        (rule, upper), (plain, its_upper) = (
-            min(found, fixed, key=lambda pair: pair[1].value) for found in ((rule, upper), (plain, its_upper))
-        )
-    notes = {
-        OUT_OF_TIME: not all(game.in_time for game in games.values()),
-        SMALL_BLOCKS: len(blocks) > len(_partition(spec, components, np.inf)),
-        _MEAN_DROPPED: drops_the_mean,
-        _NOT_PROVEN: not upper.proven,
-    }
+def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float) -> OptimalRule:
+    games = BlockGames(spec, seed, gap, time_limit)
+    bayes = games.lower_bound()
+    plain, mixed = games.best(False, _PROOF_PART), games.best(True, 2 * _PROOF_PART)
+    best = mixed if mixed.value <= plain.value or mixed.proven > plain.proven else plain
     return OptimalRule(
-        float(min(lower, upper.value)),
-        upper.value,
-        rule,
+        float(np.clip(bayes.value - _ALLOWANCE * bayes.std_error, 0, best.value)),
+        best.value,
+        best.rule,
         bayes.prior,
         bayes.states,
-        notes=tuple(note for note, applies in notes.items() if applies),
+        notes=(*games.notes, *[_NOT_PROVEN] * (not best.proven)),
         over="set",
-        proven=upper.proven,
+        proven=best.proven,
         std_error=bayes.std_error,
-        deterministic=plain,
-        deterministic_upper=its_upper.value,
-        deterministic_proven=its_upper.proven,
-        deterministic_state=its_upper.state,
-        worth_in_data=worth_in_data(spec, upper.value) if may_randomise else None,
+        deterministic=plain.rule,
+        deterministic_upper=plain.value,
+        deterministic_proven=plain.proven,
+        deterministic_state=plain.state,
+        worth_in_data=worth_in_data(games.spec, best.value),
     )

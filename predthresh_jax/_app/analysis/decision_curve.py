@@ -13,7 +13,7 @@ from predthresh_jax._maximize.proofs.cellwise import bound_own_frequencies
 from predthresh_jax._problem.spec import Spec
 
 _RARE = 0.05  # below this risk, steps of 0.01 are too coarse
-_ACCURACY = 0.002  # of the guarantee, in standard errors of a cell's frequency
+_ACCURACY = 0.004  # of the guarantee, in standard errors of a cell's frequency
 _SECONDS = 0.5  # for each threshold, after which its bound still holds but is less tight
 _TIE = 1e-12  # as in dcurves, a risk at the threshold is treated
 

@@ -25,7 +25,7 @@ from predthresh_jax._maximize.verdict import Verdict
 from predthresh_jax._minimize.block_game import LARGEST_BLOCK
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._minimize.no_data import best_without_data, nature_without_data
-from predthresh_jax._minimize.rule_on_set import best_on_set
+from predthresh_jax._minimize.rule_on_set import BlockGames
 from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.predictors.classifier import Classifier
 from predthresh_jax._problem.results import Regret
@@ -144,12 +144,13 @@ class _Rivals:
 
     def optimal(self) -> Regret:
         seconds = self.seconds(0.7, TIME_LIMIT if self.spec.cells <= LARGEST_BLOCK else _BLOCKS_SECONDS)
-        best = best_on_set(self.spec, self.settings.seed, _GAP, seconds, may_randomise=False)
-        evaluator = Evaluator.build(self.spec, best.deterministic or best.rule, replace(self.settings, draws=None))  # type: ignore[arg-type]
-        found = evaluator.evaluate(np.asarray(best.deterministic_state), cuts := np.full(self.spec.cells, 0.5))
+        games = BlockGames(self.spec, self.settings.seed, _GAP, seconds)
+        best = games.best(may_randomise=False, time_part=1.0)
+        evaluator = Evaluator.build(self.spec, best.rule, replace(self.settings, draws=None))
+        found = evaluator.evaluate(best.state, cuts := np.full(self.spec.cells, 0.5))
         self.cut_short += [OPTIMAL[0]] * (self.is_timed and not best.proven)
-        notes = [note.replace("time_limit", "--time-limit") for note in best.notes if self.is_timed]
-        upper = max(best.upper if best.proven else self.spec.most_regret(cuts), found.value)
+        notes = [note.replace("time_limit", "--time-limit") for note in games.notes if self.is_timed]
+        upper = max(best.value if best.proven else self.spec.most_regret(cuts), found.value)
         return result_of(evaluator, cuts, Verdict(found, upper, upper - found.value <= _GAP * upper), "set", notes)
 
 

@@ -29,6 +29,7 @@ _BLOCK_RESTARTS = 1024
 _JUMPS_A_CELL = {"regression": 600, "limit": 150, "draws": 40}
 _CLIMBS = 500
 _FEWEST_CLIMBS = 20  # on draws, since fewer cannot average out their noise
+_DRAWS_TO_BEAT_EXACT = 64  # a walk on fewer finds nothing that polishing exact values does not, and must compile
 _RANKING = 5  # the stream of the draws that rank states
 _OFFERED = 4  # states that a search ends with
 _NEAR_BEST = 0.98
@@ -172,6 +173,8 @@ class Stages:
         jumps, climbs = int(min(0.4 * steps, _JUMPS_A_CELL["draws"] * self.cells)), int(min(0.6 * steps, _CLIMBS))
         model = self.evaluator.model
         if climbs < _FEWEST_CLIMBS or (model.link and steps < self.cells / 2) or model.host_seconds:
+            return states
+        if draws < _DRAWS_TO_BEAT_EXACT and not self.evaluator.simulates:
             return states
         terrain = simulated_terrain(self.evaluator, self.thresholds, sizes, draws, self.random)
         phases = [

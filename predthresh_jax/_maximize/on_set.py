@@ -1,6 +1,7 @@
 """The worst states of the whole convex set, by the strongest method that applies."""
 
 import contextlib
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.chunks import EmptyGridError, Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._evaluate.samplers import choose_sampler
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.on_grid import worst_on_grid
@@ -28,6 +30,7 @@ _REPORTING_PART = 0.2  # of the time, which is kept for the fresh draws of a sim
 _WORK_A_SECOND = 2.5e7  # linear fits that a search plans for each second that it has: under half of two CPU cores
 _RECENT_STATES = 64  # that a new question starts from
 _SIMULATION_SLACK = 0.01  # of a claim, since a search by simulation never settles
+MOST_SEARCHED = 1 << 20  # listed samples: a table of many thresholds on more would outlast the time limit
 _QUICK_CELLS, _QUICK_WORK = 16, 10**8  # a grid within these is swept in about a second
 
 
@@ -37,6 +40,19 @@ def fitting_tolerance(spec: Spec) -> float:
     noise = (stakes.shares * stakes.slope) @ spec.standard_errors(spec.default_thresholds / spec.highest_threshold)
     without_data, most = stakes.shares @ errors.min(0), stakes.shares @ errors.max(0)
     return float(min(max(1e-4, 1e-5 * most), 5e-4 * noise, 1e-3 * (without_data or most or 1)))
+
+
+def _listing_only_to_prove(evaluator: Evaluator) -> Evaluator:
+    """A long list of samples that allows no proof only uses up the time, so they are simulated instead."""
+    spec, settings = evaluator.spec, evaluator.settings
+    if evaluator.simulates or spec.sizes is None or settings.effort.most_listed is not None:
+        return evaluator
+    from predthresh_jax._maximize.proofs.boxes import can_bound  # imports SciPy's solvers
+
+    if can_bound(spec.sizes.most):
+        return evaluator
+    settings = replace(settings, effort=replace(settings.effort, most_listed=MOST_SEARCHED))
+    return replace(evaluator, settings=settings, sampler=choose_sampler(spec, evaluator.sampler.fitter, settings))
 
 
 class SetNature(Nature):
@@ -52,6 +68,7 @@ class SetNature(Nature):
     ) -> None:
         spec = evaluator.spec
         spec.convex_set("Bounding regret over the whole set")
+        evaluator = _listing_only_to_prove(evaluator)
         self._on_grid, self._questions = evaluator, questions
         if not spec.welfare_known:
             evaluator = evaluator.with_options(options_for_the_set(spec))

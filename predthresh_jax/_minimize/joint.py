@@ -20,6 +20,7 @@ from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo
 from predthresh_jax._maximize.choose import nature_for
 from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.on_grid import GridNature
+from predthresh_jax._maximize.on_set import MOST_SEARCHED
 from predthresh_jax._maximize.search.coordinates import Chart
 from predthresh_jax._maximize.search.starts import random_states
 from predthresh_jax._maximize.search.terrains import moves_of
@@ -54,7 +55,6 @@ _ROUNDS = 8
 _ASTRAY = 2  # times the best regret: the next round does not start from a rule that loses more
 _SIMULATED_ROUNDS = 5  # of tuning and then of the search for thresholds, which by simulation never settle
 _IN_A_ROUND = Effort(search_work=2.5e7, search_draws=2048)  # for nature, whose answers there only guide the descent
-_MOST_LISTED = 1 << 20  # samples, over the set: a table of many thresholds on more would outlast the time limit
 _TIME_PART = 0.25  # of the time limit: for each search of thresholds, and for the rounds
 _NEIGHBOUR_WEIGHT = 0.2  # in the kernel that a search starts from, for each step between two cells
 _MOST_BORROWED = 2  # observations that it takes from a typical neighbour, since more would bias a large cell
@@ -178,7 +178,8 @@ def _tuned(
         states = random_states(spec, moves_of(spec), 4 * _STATES, random)
     else:
         states = (chart := Chart(spec)).states(chart.starts(4 * _STATES, random))
-    quick = Evaluator.build(spec, first.predictor, replace(settings, effort=_IN_A_ROUND))
+    effort = replace(_IN_A_ROUND, most_listed=settings.effort.most_listed)
+    quick = Evaluator.build(spec, first.predictor, replace(settings, effort=effort))
     worst = nature_of(quick).worst_case(spec.default_thresholds, 0.0).states
     planner = _JointPlanner(quick, tuning, descent, np.vstack([worst, rival.known_states, states]))
     play(
@@ -207,7 +208,7 @@ def search_both(
         )
     if over == "set":
         time_limit = _TIME_PART * (TIME_LIMIT if time_limit is None else checks.positive("time_limit", time_limit))
-        settings = replace(settings, effort=replace(settings.effort, most_listed=_MOST_LISTED))
+        settings = replace(settings, effort=replace(settings.effort, most_listed=MOST_SEARCHED))
 
     def nature_of(evaluator: Evaluator) -> Nature:
         return nature_for(evaluator, over, time_limit)

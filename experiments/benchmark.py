@@ -276,7 +276,8 @@ def analyses(folder: Path) -> None:
         command = ["analyze", str(path), "--outcome=y", "--trials=n", *(f"--by={each}" for each in columns), *options]
         output, taken, memory = process("-m", "predthresh_jax", *command, "--json", "--no-cache")
         best = json.loads(output)["recommendation"]
-        print(f"  {name:30} {taken:5.1f} s {memory:5.2f} GiB  {best['predictor']}, at most {best['upper']:.3g}")
+        worst = f"{best['value']:.3g} {best['status']}"
+        print(f"  {name:30} {taken:5.1f} s {memory:5.2f} GiB  {best['predictor']}, {worst}")
 
 
 def waits(folder: Path) -> None:

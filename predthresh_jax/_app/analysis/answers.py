@@ -129,6 +129,8 @@ def given_losses(findings: Findings) -> str:
     others = ", ".join(f"{names[name]} {number(loss)}" for name, loss in given.losses.items() if name in names)
     ignored = " The counts refute the assumptions on the risks, so this ignores them." * (not given.uses_assumptions)
     ignored += " It makes no use of --near-logit." * (findings.spec.shape is not None)
+    if findings.counts.missing.assumed_at_random:
+        ignored += " The intervals, decisions and bounds hold only if the dropped rows are missing at random."
     return (
         f"With {CONFIDENCE:.0%} confidence, the chosen treatments lose at most {number(given.losses['chosen'])}. "
         f"The same bound for other treatments: {others}.{ignored}"

@@ -4,16 +4,17 @@ import itertools
 import json
 import re
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import Column, parse_numbers, place
+from predthresh_jax._app.data.column import LONGEST_ID, Aliased, Column, parse_numbers, place
 from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.levels import Levels, bin_labels
-from predthresh_jax._app.data.score import scores_in
+from predthresh_jax._app.data.score import scores_in, without_rounding
 from predthresh_jax._app.data.words import find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._errors import InputError
 from predthresh_jax._text import inert
@@ -35,7 +36,8 @@ class Treatments(NamedTuple):
             """It is read as the analysis read it, so that no row's treatment depends on the others."""
             series = frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])]
             has_signs = bool({"+", "-"} & set(itertools.chain(*values)))
-            return Column.from_series(name, series, decimal, point_may_group or self.decimal == ",", has_signs)
+            column = Column.from_series(name, series, decimal, point_may_group or self.decimal == ",", has_signs)
+            return without_rounding(column) if name == self.score else column
 
         found = []
         for levels in self.covariates:
@@ -130,11 +132,22 @@ def with_treatments(frame: pd.DataFrame, treatments: np.ndarray, column: str) ->
     return result
 
 
+def _entry(field: Any) -> str:
+    value = field.value if isinstance(field, Aliased) else field
+    if isinstance(value, str):
+        return inert(value)
+    if isinstance(value, np.ndarray):  # a Parquet list
+        return str(value.tolist())
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if isinstance(value, Decimal):
+        return f"{value:f}"
+    if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < LONGEST_ID:
+        return str(int(value))
+    return tidy(value)
+
+
 def as_typed(frame: pd.DataFrame) -> str:
     """CSV, in which only what a spreadsheet would run as a formula is changed."""
-
-    def entry(value: object) -> str:
-        return inert(value) if isinstance(value, str) else "" if pd.isna(value) else tidy(value)
-
-    fields = {number: list(map(entry, frame.iloc[:, number].array)) for number in range(frame.shape[1])}
-    return pd.DataFrame(fields).to_csv(index=False, header=list(map(entry, frame.columns)), lineterminator="\n")
+    fields = {number: list(map(_entry, frame.iloc[:, number].array)) for number in range(frame.shape[1])}
+    return pd.DataFrame(fields).to_csv(index=False, header=list(map(_entry, frame.columns)), lineterminator="\n")

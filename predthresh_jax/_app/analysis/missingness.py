@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from predthresh_jax._app.data.missing import CENSORING
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import listing, plural
 from predthresh_jax._problem.predictors.averages import Cell
@@ -33,7 +34,8 @@ def missing_warnings(counts: Counts, spec: Spec, rule: Regret) -> list[str]:
     if lost := int(missing.outcomes.sum()):
         sentences.append(
             f"The outcome is missing for {_part(lost, counts)}. Dropping them assumes that outcomes are missing at "
-            "random: that in each cell, these people have the same risk as the rest. " + _otherwise(counts, spec, rule)
+            f"random: that in each cell, these people have the same risk as the rest. {_otherwise(counts, spec, rule)} "
+            f"{CENSORING}"
         )
     if missing.outside_cells:
         sentences.append(

@@ -36,7 +36,11 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
     add("--decreasing", action="append", metavar="COL", help="assume that risk does not rise with it; repeatable")
     add("--near-logit", action=Once, metavar="DELTA", help="assume log odds within this of a logit model")
     add("--shift", action=Once, metavar="RISK", help="the most that the sampled risks differ from the population's")
-    add("--any-missing", action="store_true", help="let people with no outcome have any risk")
+    add(
+        "--any-missing",
+        action="store_true",
+        help="let people with no outcome have any risk, as censored follow-up needs",
+    )
     add(
         "--lower",
         action=Once,

@@ -173,7 +173,7 @@ def analyze(
     uses the cell sizes and never the outcomes, since maximum regret is judged before the data.
 
     Args:
-        data: A DataFrame, or the path of a text, xlsx, Stata or Parquet file.
+        data: A DataFrame, or the path of a text, xlsx, Stata or Parquet file, or of a folder of Parquet parts.
         outcome: The column that says who had the event; with `trials`, the number of events.
         by: The covariates, which may make up to 24 cells.
         welfare: U_xB, the welfare of B where A gives 1 without the event and 0 with it (equation 9): one number
@@ -182,7 +182,8 @@ def analyze(
         count: Instead, the column with the number of people, if each row is a cell and one outcome.
         event: The outcome's value for the event, unless that is 1, yes or true.
         increasing: Assume that risk does not fall when a covariate rises. Cells with no order stay unlinked.
-        drop_missing: Drop and count rows that lack a value in a used column, instead of refusing them.
+        drop_missing: Drop and count rows that lack a value in a used column, instead of refusing them. It
+            assumes that they are missing at random, which censored outcomes are not.
         shares: The cells' shares of the population. By default, their shares of the data.
         lower: The least possible risk: one number or one a cell.
         upper: The greatest possible risk: one number or one a cell.
@@ -207,7 +208,8 @@ def analyze(
         decreasing: Covariates with which risk is assumed not to rise.
         near_logit: Assume that the log odds are within this of a logit model.
         shift: The most by which the sampled risks may differ from the population's: one number or one a cell.
-        any_missing: Let the people whose outcome is missing have any risk. It implies `drop_missing`.
+        any_missing: Let the people whose outcome is missing have any risk, as censored follow-up needs. It implies
+            `drop_missing`.
         predictors: Compare only these: "cell", "marginal", "linear", "logistic", "logit", "classifier", "isotonic"
             or "optimal".
         time_limit: Seconds, to end in about which the searches are cut short. Compiling is not.
@@ -232,10 +234,10 @@ def analyze(
     any_missing, treatments = checks.flag("any_missing", any_missing), checked_names(names)
     states = States(lower=lower, upper=upper, increasing=increasing, max_step=max_step, near_logit=near_logit)
     counts = count_cells(
-        data, outcome=outcome, by=by, trials=trials, count=count, event=event, drop_missing=drop_missing or any_missing,
+        data, outcome=outcome, by=by, trials=trials, count=count, event=event, drop_missing=drop_missing,
         bins=bins, keep=keep, order=order, columns=columns, encoding=encoding, sheet=sheet, decimal=decimal,
         non_events=non_events, merge=merge, own_level=own_level, category=category, score=score,
-        break_even=0.5 if score is None else one_break_even(welfare),
+        break_even=0.5 if score is None else one_break_even(welfare), any_missing=any_missing,
     )  # fmt: skip
     links = links_of(counts, states, as_list(decreasing))
     problem = problem_of(counts, welfare, shares, states, links, shift, any_missing)

@@ -150,9 +150,8 @@ def assumptions(findings: Findings) -> list[str]:
         if states.max_step is not None
         else ""
     )
-    own_shares = np.allclose(
-        spec.shares, (people := findings.counts.n / np.maximum(1 - spec.missing, 1e-12)) / people.sum()
-    )
+    with_outcomes = spec.shares * (1 - spec.missing)
+    own_shares = np.allclose(with_outcomes, with_outcomes.sum() * findings.counts.n / findings.counts.n.sum())
     return [
         f"{stakes} So B is better where the true risk is above "
         f"{_percents(spec.default_thresholds)}. The welfare values are a judgement, and do "
@@ -161,7 +160,8 @@ def assumptions(findings: Findings) -> list[str]:
         "The population has the cells in " + ("the same shares as the data." if own_shares else "the shares given."),
         "Within a cell, people are an independent random sample, and treatment does not change the risk. "
         "Survey weights and case-control samples do not meet this. Nor does censored follow-up: someone who left "
-        "before the outcome was known is not a person without the event.",
+        "before the outcome was known is not a person without the event, and is not missing at random. Leave that "
+        "outcome missing and give --any-missing.",
     ]
 
 
@@ -174,8 +174,8 @@ def _data_notes(findings: Findings) -> list[str]:
             "" if spec.shares[counts.n == 0].any() else " With a share of 0, such a cell does not affect the choice."
         )
         notes.append(
-            f"{plural(empty, 'cell')} had no rows. There a model gives its fitted value, and the cell's own "
-            f"frequency is replaced by that of all cells together.{weight}"
+            f"{plural(empty, 'cell')} had no rows with an outcome. There a model gives its fitted value, and the "
+            f"cell's own frequency is replaced by that of all cells together.{weight}"
         )
     return [*notes, *counts.notes]
 

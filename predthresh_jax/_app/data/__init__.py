@@ -11,7 +11,7 @@
     recoding    merged values, codes and a level for missing values
     levels      bins, orders and categories of a covariate
     table       `read_table`: the header and the rows of a file
-    typed_files Stata and Parquet files
+    typed_files Stata and Parquet files, and folders of Parquet parts
     formats     kinds of file that are refused by name
     ragged      rows with too many or too few fields
     delimited   CSV and TSV files, as a grid

@@ -1,9 +1,11 @@
 """A column as its distinct values, so that the work on text is done once a value and not once a row."""
 
+import datetime
 import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +18,8 @@ MISSING = frozenset(
     {"", "?", ".", "-", "--", "–", "—", "na", "n/a", "n.a.", "<na>", "nan", "null", "\\n"}
     | {"#n/a", "#null!", "#div/0!", "#value!", "#ref!", "#name?", "#num!"}
 )
+EXACT = 2**53  # Whole numbers above this lose digits as floats.
+LONGEST_ID = 2**64  # A whole number below this may identify someone, so that every digit matters.
 
 _NUMBER = {
     mark: re.compile(
@@ -45,6 +49,32 @@ def place(index: pd.Index, position: int) -> str:
 
 
 @dataclass(frozen=True, eq=False)
+class Aliased:
+    """A field that also goes by a second name, as a Stata label does by its code."""
+
+    value: str | float
+    alias: str
+    is_amount: bool = False  # Whether the alias is the number to use where one is needed.
+
+    def __str__(self) -> str:
+        return tidy(self.value)
+
+
+def _with_alias(field: object) -> object:
+    """A moment at midnight is a date, as it is in a sheet."""
+    if isinstance(field, datetime.datetime):
+        return Aliased(str(field).removesuffix(" 00:00:00"), str(field))
+    return field
+
+
+def _plain(field: object) -> str | float:
+    value = field.value if isinstance(field, Aliased) else field
+    if isinstance(value, Decimal) and "." in str(value):  # As text, 1.500 could be 1500.
+        return float(value)
+    return value if isinstance(value, float) else tidy(value)
+
+
+@dataclass(frozen=True, eq=False)
 class Column:
     """Row i holds `values[codes[i]]`, or is missing if its code is -1. Every value is in some row."""
 
@@ -53,6 +83,7 @@ class Column:
     values: np.ndarray  # [values]: floats, or objects that are tidy texts and floats
     decimal: str | None = None  # The decimal mark, if the user gave it.
     point_may_group: bool = False  # Whether "1.234" could mean 1234 here.
+    aliased: np.ndarray | None = None  # [values]: its `Aliased`, or None; if any value has one
 
     @classmethod
     def from_series(
@@ -69,19 +100,25 @@ class Column:
         except TypeError as error:
             raise InputError(f"Column {quote(name)} must hold numbers or text: {error}.") from error
         values = np.asarray(distinct, np.float16 if series.dtype == np.float16 else None)  # factorize widens it
-        if values.dtype.kind in "iuf":
+        has_long_ids = values.dtype.kind in "iu" and (np.abs(values) > EXACT).any()
+        if values.dtype.kind in "iuf" and not has_long_ids:
             # Widened directly, a float32 0.7 would fall below a bin edge of 0.7.
             narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
             return cls(name, codes, (values.astype(str) if narrow else values).astype(float))
-        items = [value if isinstance(value, float) else tidy(value) for value in distinct.tolist()]
+        fields = list(map(_with_alias, distinct.tolist()))
+        items = list(map(_plain, fields))
         absent = MISSING - {"-"} if ("+" in items if has_signs is None else has_signs) else MISSING
         present = np.array([isinstance(v, float) or v.casefold() not in absent for v in items], dtype=bool)
         column = cls(name, codes, np.array(items, dtype=object), decimal, point_may_group)
+        aliased = [field if isinstance(field, Aliased) else None for field in fields]
+        if any(aliased):
+            column = replace(column, aliased=np.array(aliased, dtype=object))
         return column._only(codes, present)
 
     def _only(self, codes: np.ndarray, wanted: np.ndarray) -> "Column":
         renumbered = np.append(np.where(wanted, np.cumsum(wanted) - 1, -1), -1)
-        return replace(self, codes=renumbered[codes], values=self.values[wanted])
+        aliased = None if self.aliased is None else self.aliased[wanted]
+        return replace(self, codes=renumbered[codes], values=self.values[wanted], aliased=aliased)
 
     def renamed(self, target: np.ndarray) -> "Column":
         """With each value in place of those that name it in `target[values]`."""
@@ -115,6 +152,14 @@ class Column:
             numbers = self.values
         return np.where(np.isfinite(numbers), numbers, np.nan)
 
+    @cached_property
+    def amounts(self) -> np.ndarray:
+        """[values]: `numbers`, and the number under each label of a column that is only partly labelled."""
+        if self.aliased is None:
+            return self.numbers
+        under_labels = [float(field.alias) if field and field.is_amount else np.nan for field in self.aliased]
+        return np.where(np.isnan(self.numbers), under_labels, self.numbers)
+
     def _read_numbers(self, texts: list[str]) -> np.ndarray:
         """One decimal mark serves the whole column. Its values must show which, or the user must say."""
         if self.decimal is None and not self.point_may_group and "," not in "".join(texts):
@@ -145,18 +190,21 @@ class Column:
         return point
 
     def require_numbers(self, purpose: str) -> np.ndarray:
-        """`numbers`, or an error that lists the values that are not numbers."""
-        others = self.values[np.isnan(self.numbers)].tolist()
+        """`amounts`, or an error that lists the values that are not numbers."""
+        others = self.values[np.isnan(self.amounts)].tolist()
         if others:
             raise InputError(f"Column {quote(self.name)} must hold numbers {purpose}, but has {listing(others)}.")
-        return self.numbers
+        return self.amounts
 
     def matching(self, value: object) -> np.ndarray:
-        """[values]: whether it equals a value that the user gave, as a number or as text."""
+        """[values]: whether it equals a value that the user gave, as a number, as text or by its alias."""
         same_number = self.numbers == parse_numbers([tidy(value)])[0]
         if same_number.any():
             return same_number
-        return self.folded == fold(value)
+        same_text = self.folded == fold(value)
+        if same_text.any() or self.aliased is None:
+            return same_text
+        return np.array([field is not None and fold(field.alias) == fold(value) for field in self.aliased], bool)
 
     def rows_with(self, values: Iterable[object]) -> np.ndarray:
         """[rows]: whether it matches any of these values."""

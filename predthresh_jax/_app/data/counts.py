@@ -2,9 +2,11 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import TypeAlias
+from functools import partial
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ from predthresh_jax._app.data.column import Column, place
 from predthresh_jax._app.data.frequency import misread_as_people, misread_as_trials, spare_columns
 from predthresh_jax._app.data.keep import Condition, Keep, parse_keep
 from predthresh_jax._app.data.levels import MAX_CELLS, Levels
-from predthresh_jax._app.data.missing import count_missing
+from predthresh_jax._app.data.missing import CENSORING, count_missing, lacking_only_outcome
 from predthresh_jax._app.data.outcomes import (
     COUNT_HINT,
     check_totals,
@@ -25,7 +27,7 @@ from predthresh_jax._app.data.outcomes import (
 )
 from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.result import Counts
-from predthresh_jax._app.data.score import score_cells, score_of
+from predthresh_jax._app.data.score import ScoreCells, score_cells, score_of, without_rounding
 from predthresh_jax._app.data.table import Table, read_table, table_of
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._errors import InputError, TooLargeError
@@ -35,6 +37,7 @@ Data: TypeAlias = StrPath | pd.DataFrame
 Bins: TypeAlias = Mapping[str, Numbers]  # a covariate's edges
 Order: TypeAlias = Mapping[str, Iterable[object]]  # a covariate's categories, from first to last
 Values: TypeAlias = Mapping[str, Iterable[object]]  # some of a covariate's values, or lists of them
+_Made = TypeVar("_Made")
 
 
 def count_cells(
@@ -59,6 +62,7 @@ def count_cells(
     category: str | Sequence[str] = (),
     score: str | None = None,
     break_even: float = 0.5,
+    any_missing: bool = False,
 ) -> Counts:
     """Count the people and the events in each combination of the covariates. `analyze` describes the arguments.
 
@@ -81,23 +85,38 @@ def count_cells(
         fold(name): frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])] for name in names
     }
     used = {k: Column.from_series(tidy(s.name), s, decimal, table.separator == ";") for k, s in series.items()}
+    if score is not None:
+        used[fold(score)] = without_rounding(used[fold(score)])
     outcomes, by_columns = used[fold(outcome)], [used[fold(name)] for name in by]
     size = next((used[fold(name)] for name in (trials, count) if name is not None), None)
     optional = {key for key, recoding in recodings.items() if recoding.apart is not None}
     rows, lost, dropped = _choose_rows(
-        used, optional, conditions, drop_missing, frame.index, None if count is None else size
+        used, optional, conditions, drop_missing or any_missing, frame.index, None if count is None else size, outcomes
     )
+    needed = [column for key, column in used.items() if key not in optional and column is not outcomes]
+    everyone = rows | lacking_only_outcome(by_columns, needed, size, lost)
+    # People with no outcome make levels if they may have any risk. Otherwise they only fill a bin that would be empty.
+    masks = (everyone, rows) if any_missing else (rows, everyone)
     if non_events is not None:
         size = sum_of_counts(outcomes, used[fold(non_events)], rows)
     cut, notes = None, list(table.notes)
     if score is not None:
-        people = (
-            np.ones(rows.sum()) if size is None else people_in_rows(size.take(rows), "--count" if count else "--trials")
-        )
-        cut = score_cells(used[fold(score)].take(rows), people, recodings[fold(score)], break_even)
+        option = "--count" if count else "--trials"
+
+        def cut_among(mask: np.ndarray) -> ScoreCells:
+            people = np.ones(mask.sum())  # Of a row with no outcome, it matters only that someone is in it.
+            if size is not None:
+                people[rows[mask]] = people_in_rows(size.take(rows), option)
+            return score_cells(by_columns[-1].take(mask), people, rows[mask], recodings[fold(score)], break_even)
+
+        cut = _from_either(masks, cut_among)
         recodings[fold(score)], notes = cut.recoding, notes + cut.notes
 
-    factors = [recodings[k].levels(used[k], rows, series[k].dtype) for k in map(fold, by)]
+    def levels_among(key: str, mask: np.ndarray) -> Levels:
+        found = recodings[key].levels(used[key], mask, series[key].dtype)
+        return replace(found, codes=found.codes[rows[mask]])
+
+    factors = [_from_either(masks, partial(levels_among, key)) for key in map(fold, by)]
     shape = _shape(factors)
     if size is None:
         row_events, event_name = person_events(outcomes, rows, event)
@@ -123,13 +142,16 @@ def count_cells(
     covariates = np.column_stack([x for _, x in features])
     for array in (n, events, covariates):
         array.setflags(write=False)
-    if not n.all():
-        notes.append(f"No one is in {listing([labels[i] for i in np.flatnonzero(n == 0)])}.")
+    missing = count_missing(factors, by_columns, tested, size, rows, lost)
+    if empty := [labels[i] for i in np.flatnonzero(n + missing.outcomes == 0)]:
+        notes.append(f"No one is in {listing(empty)}.")
+    if unseen := [labels[i] for i in np.flatnonzero((n == 0) & (missing.outcomes > 0))]:
+        notes.append(f"Every outcome is missing in {listing(unseen)}.")
     if events.sum() in (0, n.sum()):
         notes.append(f"{'Everyone' if events.any() else 'No one'} has the event ({event_name}).")
     scored = None
     if cut is not None:
-        is_above = np.bincount(factors[-1].codes, cut.is_above) > 0
+        is_above = np.isin(np.arange(shape[-1]), factors[-1].locate(cut.above))
         scored = score_of(factors[-1].name, cut.scores, is_above[layout[-1][1]], cells, row_trials, row_events)
     return Counts(
         by=tuple(levels),
@@ -144,13 +166,22 @@ def count_cells(
         rows_read=len(frame) + sum(table.dropped.values()),
         dropped={**table.dropped, **dropped},
         notes=tuple(notes),
-        missing=count_missing(factors, by_columns, tested, size, rows, lost),
+        missing=missing,
         warnings=() if count or non_events else tuple(_misreadings(table, rows, by_columns, outcomes, size)),
         factors=tuple(replace(factor, codes=factor.codes[:0].copy()) for factor in factors),
         keep=(*conditions, *(cut.limits if cut else ())),
         decimal=decimal,
         score=scored,
     )
+
+
+def _from_either(masks: tuple[np.ndarray, np.ndarray], make: Callable[[np.ndarray], _Made]) -> _Made:
+    """What the rows in the first mask make, or those in the second if the first are refused."""
+    first, second = masks
+    if (first != second).any():
+        with suppress(InputError):
+            return make(first)
+    return make(second)
 
 
 def _misreadings(table: Table, rows: np.ndarray, by: list[Column], outcome: Column, trials: Column | None) -> list[str]:
@@ -240,6 +271,7 @@ def _choose_rows(
     drop_missing: bool,
     index: pd.Index,
     count: Column | None,
+    outcome: Column,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
     """Masks of the rows to count and of those lost to a missing value; and the rows left out, by their first reason.
 
@@ -266,9 +298,10 @@ def _choose_rows(
             f"{quote(name)} in {plural(gap.sum(), 'row')} (first on {place(index, gap.argmax())})"
             for name, gap in gaps.items()
         )
+        on_outcomes = f" {CENSORING}" if outcome.name in gaps else ""
         raise InputError(
             f"Values are missing: {found}. Fill them in, or drop those rows with --drop-missing "
-            "(in Python, drop_missing=True). A covariate's may be a level of their own, with --own-level."
+            f"(in Python, drop_missing=True). A covariate's may be a level of their own, with --own-level.{on_outcomes}"
         )
     for name, gap in gaps.items():
         if (gap & rows).any():

@@ -8,12 +8,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import Column, parse_numbers
+from predthresh_jax._app.data.column import EXACT, Column, parse_numbers
 from predthresh_jax._app.data.words import fold, listing, quote, tidy
 from predthresh_jax._errors import InputError, TooLargeError
 
 MAX_CELLS = 24  # Beyond this, an analysis is too slow to wait for.
-_EXACT = 2**53  # Whole numbers above this lose digits as floats.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ class Levels:
         """[rows]: the level of each of the column's rows, which need not be those used; -1 if it has none."""
         found = np.full(len(column.values), -1)
         if self.edges is not None:
-            found = np.where(np.isnan(column.numbers), -1, np.searchsorted(self.edges, column.numbers, side="right"))
+            found = np.where(np.isnan(column.amounts), -1, np.searchsorted(self.edges, column.amounts, side="right"))
         named = [(level, value) for level, values in enumerate(self.values) for value in values]
         for level, value in named:
             found[column.matching(value)] = level
@@ -63,7 +62,11 @@ def plain_levels(column: Column) -> Levels:
     is_text = np.isnan(column.numbers)
     if is_text.all():
         return text_levels(column)
-    numbers, codes = np.unique(column.numbers, return_inverse=True)
+    values = column.numbers
+    if is_text.sum() < (~is_text).sum():  # Labels on a few numbers, such as a top code, do not make categories.
+        values = column.amounts
+        is_text = np.isnan(values)
+    numbers, codes = np.unique(values, return_inverse=True)
     _check_size(column, len(numbers))
     if is_text.any():
         raise InputError(
@@ -76,7 +79,7 @@ def plain_levels(column: Column) -> Levels:
 def code_levels(column: Column) -> Levels:
     """Categories. Codes are told apart as typed where numbers would join them, such as 250.1 and 250.10."""
     typed = {re.sub(r"[.,]0*$", "", text) for text in column.folded}
-    if np.isnan(column.numbers).any() or len(typed) > len(set(column.numbers)) or column.numbers.max() > _EXACT:
+    if np.isnan(column.numbers).any() or len(typed) > len(set(column.numbers)) or column.numbers.max() > EXACT:
         return text_levels(column)
     return replace(plain_levels(column), scores=None)
 
@@ -146,7 +149,7 @@ def _usual_spelling(column: Column, among: np.ndarray) -> str:
 def _check_size(column: Column, count: int) -> None:
     if count <= MAX_CELLS:
         return
-    numbers = column.numbers
+    numbers = column.amounts
     if np.isnan(numbers).any():
         first = listing(column.values[np.isnan(numbers)][:3].tolist())
         hint = f"It has text such as {first}, and only numbers can be put in bins with --bin. Group its values"

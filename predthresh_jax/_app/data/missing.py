@@ -1,6 +1,7 @@
 """How many people were dropped for a missing value, and from which cells."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,13 @@ import numpy as np
 from predthresh_jax._app.data.column import Column
 from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.outcomes import is_total, people_or_nan
+from predthresh_jax._errors import InputError
+
+CENSORING = (
+    "Censoring is not missing at random: an early event is recorded, while a person without one must stay to the end, "
+    "so dropping those who left overstates the risk. If outcomes are missing because follow-up ended, give "
+    "--any-missing (in Python, any_missing=True)."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +32,19 @@ class Missing:
     def assumed_at_random(self) -> bool:
         """Whether anyone who may belong to a cell was dropped."""
         return bool(self.outcomes.any() or self.unplaced or self.uncounted_rows)
+
+
+def lacking_only_outcome(by: list[Column], needed: list[Column], size: Column | None, lost: np.ndarray) -> np.ndarray:
+    """[rows]: those among the `lost` that hold people, and have a value in every `needed` column."""
+    found = lost.copy()
+    for column in needed:
+        found &= ~column.missing
+    if size is not None and found.any():
+        for column in by:
+            found &= ~is_total(column)
+        with suppress(InputError):  # Alone, these rows may not show the decimal mark. `count_missing` has the rest too.
+            found[found] = people_or_nan(size.take(found.copy())) > 0
+    return found
 
 
 def count_missing(

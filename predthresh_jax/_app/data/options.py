@@ -24,7 +24,11 @@ class Once(argparse.Action):
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     """Add FILE and the options that `data_keywords` reads."""
-    parser.add_argument("file", metavar="FILE", help="a text, xlsx, Stata or Parquet file: one row a person, or counts")
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="a text, xlsx, Stata or Parquet file, or a folder of Parquet parts: one row a person, or counts",
+    )
     cells = parser.add_argument_group("outcome and cells").add_argument
     cells(
         "--outcome",
@@ -52,7 +56,11 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar="CONDITION",
         help="use only rows such as birads=4,5 or 'site!=B' or 'age>=40'; repeatable",
     )
-    rows("--drop-missing", action="store_true", help="drop and count rows with no value in a used column")
+    rows(
+        "--drop-missing",
+        action="store_true",
+        help="drop and count rows with no value in a used column; not for censored outcomes, which need --any-missing",
+    )
     add_file_options(parser)
 
 

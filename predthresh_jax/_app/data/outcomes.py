@@ -90,7 +90,7 @@ def people_in_rows(column: Column, option: str) -> np.ndarray:
 
 def people_or_nan(column: Column) -> np.ndarray:
     """[rows]: the number of people in each, or NaN where the column does not give one."""
-    numbers = _as_counts(column).numbers
+    numbers = _as_counts(column).amounts
     return np.append(np.where(_cannot_count(numbers), np.nan, numbers), np.nan)[column.codes]
 
 

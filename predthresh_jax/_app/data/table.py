@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from predthresh_jax._app.data.formats import ZIP, refuse_other_formats
 from predthresh_jax._app.data.frequency import MOST_ROWS
 from predthresh_jax._app.data.grid import HEAD_ROWS, Grid, names_found
 from predthresh_jax._app.data.ragged import check_widths
-from predthresh_jax._app.data.typed_files import read_typed
+from predthresh_jax._app.data.typed_files import read_folder, read_typed
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._app.data.workbook import read_workbook
 from predthresh_jax._errors import InputError
@@ -43,7 +43,7 @@ def read_table(
     only: Sequence[str] | None = None,
     keep_whole: bool = False,
 ) -> Table:
-    """Read a text, xlsx, Stata or Parquet file. Its contents, not its name, say which it is.
+    """Read a text, xlsx, Stata or Parquet file, or a folder of Parquet parts. Contents, not names, say which it is.
 
     Args:
         columns: A name for every column, for a file with no header.
@@ -54,14 +54,19 @@ def read_table(
     """
     given = None if columns is None else [tidy(name) for name in as_list(columns)]
     wanted = [] if only is None else [tidy(name) for name in as_list(only)]
+    source = Path(path).expanduser()
     try:
-        raw = Path(path).expanduser().read_bytes()
+        if source.is_dir():
+            typed = read_folder(source)
+        elif (found := read_typed(raw := source.read_bytes())) is not None:
+            typed = found
+        else:
+            return _table(_grid(raw, given, encoding, sheet, wanted), given, wanted, keep_whole)
+        table = table_of(typed.frame, keep_whole, columns=columns, encoding=encoding, sheet=sheet)
+        notes = [note for name, note in typed.notes.items() if not wanted or fold(name) in map(fold, wanted)]
+        return replace(table, notes=tuple(notes))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    try:
-        if (frame := read_typed(raw)) is not None:
-            return table_of(frame, keep_whole, columns=columns, encoding=encoding, sheet=sheet)
-        return _table(_grid(raw, given, encoding, sheet, wanted), given, wanted, keep_whole)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 

@@ -2,52 +2,183 @@
 
 import io
 import re
-import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 
+from predthresh_jax._app.data.column import Aliased, parse_numbers
+from predthresh_jax._app.data.words import listing, quote, tidy
 from predthresh_jax._errors import InputError
+from predthresh_jax._process_state import caught_warnings
 
 # Before Stata 13: the format's number (102 to 115), the byte order, and the file type, which is 1.
-_STATA, _PARQUET = rb"<stata_dta>|[\x66-\x73](?:[\x01\x02]\x01|\x00\x01\x00)", rb"PAR1[\x00-\x08\x15]"
+_STATA = rb"<stata_dta>|[\x66-\x73](?:[\x01\x02]\x01|\x00\x01\x00)"
+_PARQUET = rb"PAR1[\x00-\x08\x15]"
+_STATA_YEAR = "%ty"
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_TABLE_LOGS = ("_delta_log", ".hoodie")  # Beside these, a folder also holds the parts of earlier versions.
 
 
-def _labelled(raw: bytes, names: list[str]) -> dict[str, pd.Series]:
-    """The columns that have value labels. pandas refuses one that has a label twice, which then keeps its codes."""
+class Typed(NamedTuple):
+    frame: pd.DataFrame
+    notes: dict[str, str]  # By the name of the column that each is about.
+
+
+def _each_value(series: pd.Series, meaning: Callable[[float], object]) -> np.ndarray:
+    """[rows]: what each number means. A missing one stays missing."""
+    codes, distinct = pd.factorize(series)
+    meanings = [meaning(float(tidy(number))) for number in distinct.to_numpy()]  # so that a float32 0.7 stays 0.7
+    return np.array([*meanings, np.nan], dtype=object)[codes]
+
+
+def _year(number: float) -> Aliased:
+    """pandas reads a year as its first moment, and a stored analysis may name it so."""
+    return Aliased(number, f"{number:04.0f}-01-01 00:00:00")
+
+
+def _labelled(series: pd.Series, labels: Mapping[float, str]) -> tuple[np.ndarray, str | None]:
+    """A column with value labels, and any note on it. Labels are text: their codes need not be an order of risk."""
+    numbers = sorted(series.dropna().unique().tolist())
+    used = {number: labels[number] for number in numbers if number in labels}
+    texts = list(used.values())
+    name = quote(series.name)
+    if len(set(texts)) < len(texts):
+        note = (
+            f"Column {name} has the label {quote(max(texts, key=texts.count))} twice, so its codes were read as "
+            "numbers. As a covariate it is ordered by them, unless --order or --category is given."
+        )
+        return _each_value(series, lambda code: Aliased(code, used[code]) if code in used else code), note
+    spelled = parse_numbers(list(map(tidy, labels.values())))
+    if (~np.isnan(spelled) & (spelled != list(labels))).any():  # The labels are the numbers, and the codes are not.
+        return _each_value(series, lambda code: used.get(code, code)), None
+    is_partial = len(used) < len(numbers) or len(labels) == 1
+    values = _each_value(series, lambda code: Aliased(used[code], tidy(code), is_partial) if code in used else code)
+    if not (is_partial and used):
+        return values, None
+    return values, (
+        f"Column {name} has labels on only some numbers: {listing([f'{tidy(n)} = {used[n]}' for n in used])}. Where "
+        "numbers are needed, as in bins, those are used. A code for no answer needs --own-level or --keep."
+    )
+
+
+def _read_stata(raw: bytes) -> Typed:
+    with caught_warnings(), pd.read_stata(io.BytesIO(raw), iterator=True, convert_categoricals=False) as reader:
+        frame = reader.read()
+        label_sets = reader.value_labels()
+        # pandas has no public way to ask for a column's format, or for the name of its labels.
+        years = [name for name, form in zip(frame, reader._fmtlist, strict=True) if form.startswith(_STATA_YEAR)]
+        set_names = dict(zip(frame, reader._lbllist, strict=True))
+        if years:
+            frame[years] = pd.read_stata(
+                io.BytesIO(raw), columns=years, convert_dates=False, convert_categoricals=False
+            )
+    notes = {}
+    for name in frame.select_dtypes("number"):
+        labels = label_sets.get(set_names[name], {})
+        if frame[name].isin(list(labels)).any():
+            frame[name], note = _labelled(frame[name], labels)
+            if note is not None:
+                notes[name] = note
+        elif name in years:
+            frame[name] = _each_value(frame[name], _year)
+    return Typed(frame, notes)
+
+
+def _read_part(raw: bytes, partitions: Mapping[str, str | None]) -> tuple[pd.DataFrame, set[str]]:
+    """One Parquet file with the columns that its folders name, and the columns that were saved as categories."""
+    from pyarrow import parquet
+
+    table = parquet.ParquetFile(io.BytesIO(raw)).read()
+    frame = table.to_pandas(integer_object_nulls=True)  # As floats, long whole numbers would lose digits.
+    frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+    for name, value in partitions.items():
+        if name not in frame:
+            frame[name] = value
+    described = (table.schema.pandas_metadata or {}).get("columns", [])
+    return frame, {column["name"] for column in described if column["pandas_type"] == "categorical"}
+
+
+def _read_parquet(parts: Mapping[Path, bytes]) -> Typed:
+    """The parts are given by their paths within their folder."""
+    frames = []
+    categories: set[str] = set()
+    for path, raw in parts.items():
+        frame, saved_as_categories = _read_part(raw, _partitions(path))
+        frames.append(frame)
+        categories |= saved_as_categories
+        if different := set(frame) ^ set(frames[0]):
+            raise InputError(
+                f"Its parts {quote(next(iter(parts)))} and {quote(path)} are not of one table: only one of them has "
+                f"{listing(sorted(different, key=str))}."
+            )
+    whole = pd.concat([frame for frame in frames if len(frame)] or frames)
+    notes = {
+        name: f"Column {quote(name)} was saved as categories, but Parquet did not keep them or any order of theirs. "
+        "Its numbers are in increasing order and its text has none, unless --order or --category is given."
+        for name, dtype in whole.dtypes.items()
+        if name in categories and not isinstance(dtype, pd.CategoricalDtype)
+    }
+    return Typed(whole, notes)
+
+
+def _partitions(path: Path) -> dict[str, str | None]:
+    """The values that folders such as "site=a" give to the rows of a part."""
+    pairs = [folder.split("=", 1) for folder in path.parent.parts if "=" in folder]
+    return {unquote(name): None if value == _NULL_PARTITION else unquote(value) for name, value in pairs}
+
+
+def _is_bookkeeping(path: Path) -> bool:
+    """Such as _SUCCESS, _metadata and .part-0.crc, which writers leave beside the parts."""
+    return any(name.startswith((".", "_")) and "=" not in name for name in path.parts)
+
+
+def _checked(kind: str, read: Callable[[], Typed]) -> Typed:
+    """With rows numbered from 1, and any failure as a message."""
     try:
-        frame = pd.read_stata(io.BytesIO(raw), columns=names, order_categoricals=False)
-    except ValueError:
-        half = len(names) // 2
-        return _labelled(raw, names[:half]) | _labelled(raw, names[half:]) if half else {}
-    return {name: frame[name].astype(object) for name in frame.select_dtypes("category")}
-
-
-def _read_stata(raw: bytes) -> pd.DataFrame:
-    """Value labels become plain text, as when Stata exports them: their codes need not be an order of risk."""
-    with warnings.catch_warnings(action="ignore"):
-        frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
-        for name, labels in _labelled(raw, list(frame.columns)).items():
-            numbers = frame[name].to_numpy().astype(str).astype(float)  # so that a float32 0.7 stays 0.7
-            frame[name] = labels.where(labels.map(type).eq(str), numbers)
-    return frame
-
-
-def _read_parquet(raw: bytes) -> pd.DataFrame:
-    frame = pd.read_parquet(io.BytesIO(raw))
-    return frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
-
-
-def read_typed(raw: bytes) -> pd.DataFrame | None:
-    """With rows numbered from 1. None for any other kind of file."""
-    if not (is_stata := bool(re.match(_STATA, raw))) and not re.match(_PARQUET, raw):
-        return None
-    kind = "a Stata file" if is_stata else "a Parquet file"
-    try:
-        frame = _read_stata(raw) if is_stata else _read_parquet(raw)
+        frame, notes = read()
+    except InputError:
+        raise
     except ImportError:
         raise InputError(f"It is {kind}, which needs pyarrow: pip install pyarrow. Or export it as CSV.") from None
     except Exception as error:  # a damaged file can fail anywhere in these readers
         raise InputError(f"It is {kind} that cannot be read ({error}). Export it as CSV.") from error
     if not len(frame):
         raise InputError(f"It is {kind} with no rows of data.")
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return Typed(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), notes)
+
+
+def read_typed(raw: bytes) -> Typed | None:
+    """None for any other kind of file."""
+    if re.match(_STATA, raw):
+        return _checked("a Stata file", lambda: _read_stata(raw))
+    if re.match(_PARQUET, raw):
+        return _checked("a Parquet file", lambda: _read_parquet({Path(): raw}))
+    return None
+
+
+def read_folder(folder: Path) -> Typed:
+    """The Parquet parts in a folder and below it, in the order of their names, as one table."""
+    if any((folder / log).is_dir() for log in _TABLE_LOGS):
+        raise InputError("It is a Delta or Hudi table, whose parts may hold deleted rows. Export it as Parquet or CSV.")
+    parts = {}
+    for path in sorted(folder.rglob("*"), key=_natural_order):
+        part = path.relative_to(folder)
+        if path.is_dir() or _is_bookkeeping(part):
+            continue
+        parts[part] = path.read_bytes()
+        if not re.match(_PARQUET, parts[part]):
+            raise InputError(
+                f"It is a folder, and {quote(part)} in it is not Parquet. Give one file, or a folder of Parquet parts."
+            )
+    if not parts:
+        raise InputError("It is a folder with no Parquet parts. Give a file.")
+    return _checked("a folder of Parquet parts", lambda: _read_parquet(parts))
+
+
+def _natural_order(path: Path) -> list[str | int]:
+    """So that part 2 comes before part 10."""
+    return [int(piece) if piece.isdecimal() else piece for piece in re.split(r"(\d+)", path.as_posix())]

@@ -2,17 +2,21 @@
 
 import datetime
 import io
-import warnings
 from collections.abc import Sequence
+from decimal import Decimal
 from itertools import islice
 
 import numpy as np
 
+from predthresh_jax._app.data.column import LONGEST_ID, Aliased
 from predthresh_jax._app.data.grid import HEAD_ROWS, Grid, names_found
-from predthresh_jax._app.data.words import fold, listing, quote
+from predthresh_jax._app.data.words import fold, listing, quote, tidy
 from predthresh_jax._errors import InputError
+from predthresh_jax._process_state import caught_warnings
 
 Rows = list[tuple[object, ...]]
+
+_DIGITS = 15  # As many as a spreadsheet shows and compares.
 
 
 def read_workbook(raw: bytes, sheet: str | None, names: Sequence[str]) -> Grid:
@@ -44,8 +48,7 @@ def _load(raw: bytes, sheet: str | None) -> dict[str, Rows]:
 
     sheets = {}
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # About styles and other unread parts.
+        with caught_warnings():  # About styles and other unread parts.
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             titles = [page.title for page in book.worksheets]
             for page in book.worksheets:
@@ -59,11 +62,14 @@ def _load(raw: bytes, sheet: str | None) -> dict[str, Rows]:
     return sheets
 
 
-def _field(value: object) -> str | float:
+def _field(value: object) -> str | float | Aliased:
     if value is None:
         return ""
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(f"{value:.15g}")  # A spreadsheet shows and compares 15 digits.
+        shown = float(f"{value:.{_DIGITS}g}")
+        if 10**_DIGITS <= abs(value) < LONGEST_ID and value == int(value):
+            return Aliased(str(int(Decimal(repr(value)))), tidy(shown))
+        return shown
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return str(value)

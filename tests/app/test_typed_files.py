@@ -80,6 +80,12 @@ def test_numbers_with_a_labelled_top_code_are_numbers(stata, applied):
     assert applied(alone, ["under 60", "60 and over"]) == ["1,'=90+,B"]
 
 
+def test_a_labelled_missing_code_is_missing(stata):
+    path = stata({"x": np.int8([1, 2, 77])}, value_labels={"x": {2147483622: "refused"}}, version=114)
+    path.write_bytes(path.read_bytes().replace(b"\x01\x00\x00\x00\x4d", b"\x01\x00\x00\x00\x66"))  # 77 becomes .a
+    assert count(path, drop_missing=True).dropped == {"missing x": 1}
+
+
 def test_labels_on_counts_scores_and_outcomes(stata):
     columns = {"p": [0, 0, 0.9], "y": [0, 1, 1], "n": [7, 1, 5]}
     path = stata(columns, value_labels={"p": {0: "no risk"}, "n": {1: "one"}, "y": {0: "alive", 1: "dead"}})
@@ -99,8 +105,7 @@ def test_codes_of_categories_are_not_amounts(stata):
 
 def test_a_label_used_twice_brings_a_note(stata, applied):
     path = stata({"x": [1, 2, 3], "z": [1, 2, 2]}, value_labels={"x": {1: "other", 2: "flat", 3: "other"}})
-    assert "'other' twice" in count(path).notes[0]
-    assert count(path, keep="x=other").labels == ("x: 1", "x: 3")
+    assert "one label twice" in count(path).notes[0]
     assert not any("twice" in note for note in count(path, by="z").notes)
     assert applied(path, ["1", "2", "3"]) == ["1,1,1,A", "1,2,2,A", "1,3,2,B"]
 

@@ -18,7 +18,6 @@ from predthresh_jax._process_state import caught_warnings
 # Before Stata 13: the format's number (102 to 115), the byte order, and the file type, which is 1.
 _STATA = rb"<stata_dta>|[\x66-\x73](?:[\x01\x02]\x01|\x00\x01\x00)"
 _PARQUET = rb"PAR1[\x00-\x08\x15]"
-_STATA_YEAR = "%ty"
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _TABLE_LOGS = ("_delta_log", ".hoodie")  # Beside these, a folder also holds the parts of earlier versions.
 
@@ -40,51 +39,70 @@ def _year(number: float) -> Aliased:
     return Aliased(number, f"{number:04.0f}-01-01 00:00:00")
 
 
-def _labelled(series: pd.Series, labels: Mapping[float, str]) -> tuple[np.ndarray, str | None]:
+def _years(raw: bytes, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The columns of dates that Stata stores as the number of their year. pandas does not show a column's format."""
+    names = list(frame.select_dtypes("datetime"))
+    if not names:
+        return {}
+    stored = pd.read_stata(io.BytesIO(raw), columns=names, convert_dates=False, convert_categoricals=False)
+    years = {}
+    for name in names:
+        dates = frame[name].dropna().dt
+        if (dates.is_year_start & (dates.year == stored[name][dates.year.index])).all():
+            years[name] = _each_value(stored[name], _year)
+    return years
+
+
+def _shown(raw: bytes, names: list[str]) -> dict[str, pd.Series | None]:
+    """The columns that have value labels, as Stata shows them. None for one with a label twice: pandas refuses it."""
+    try:
+        frame = pd.read_stata(io.BytesIO(raw), columns=names, order_categoricals=False)
+    except ValueError:
+        half = len(names) // 2
+        return _shown(raw, names[:half]) | _shown(raw, names[half:]) if half else dict.fromkeys(names)
+    return {name: frame[name] for name in frame.select_dtypes("category")}
+
+
+def _labelled(codes: pd.Series, shown: pd.Series, label_sets: list[dict[float, str]]) -> tuple[np.ndarray, str | None]:
     """A column with value labels, and any note on it. Labels are text: their codes need not be an order of risk."""
-    numbers = sorted(series.dropna().unique().tolist())
-    used = {number: labels[number] for number in numbers if number in labels}
-    texts = list(used.values())
-    name = quote(series.name)
-    if len(set(texts)) < len(texts):
-        note = (
-            f"Column {name} has the label {quote(max(texts, key=texts.count))} twice, so its codes were read as "
-            "numbers. As a covariate it is ordered by them, unless --order or --category is given."
-        )
-        return _each_value(series, lambda code: Aliased(code, used[code]) if code in used else code), note
+    distinct = codes.dropna().drop_duplicates().sort_values()
+    pairs = zip(distinct.tolist(), shown[distinct.index], strict=True)
+    used = {code: label for code, label in pairs if isinstance(label, str)}
+    labels = max((each for each in label_sets if used.items() <= each.items()), key=len, default=used)
     spelled = parse_numbers(list(map(tidy, labels.values())))
     if (~np.isnan(spelled) & (spelled != list(labels))).any():  # The labels are the numbers, and the codes are not.
-        return _each_value(series, lambda code: used.get(code, code)), None
-    is_partial = len(used) < len(numbers) or len(labels) == 1
-    values = _each_value(series, lambda code: Aliased(used[code], tidy(code), is_partial) if code in used else code)
+        return _each_value(codes, lambda code: used.get(code, code)), None
+    is_partial = len(used) < len(distinct) or len(labels) == 1
+    values = _each_value(codes, lambda code: Aliased(used[code], tidy(code), is_partial) if code in used else code)
     if not (is_partial and used):
         return values, None
     return values, (
-        f"Column {name} has labels on only some numbers: {listing([f'{tidy(n)} = {used[n]}' for n in used])}. Where "
-        "numbers are needed, as in bins, those are used. A code for no answer needs --own-level or --keep."
+        f"Column {quote(codes.name)} has labels on only some numbers: "
+        f"{listing([f'{tidy(code)} = {label}' for code, label in used.items()])}. Where numbers are needed, as in "
+        "bins, those are used. A code for no answer needs --own-level or --keep."
     )
 
 
 def _read_stata(raw: bytes) -> Typed:
     with caught_warnings(), pd.read_stata(io.BytesIO(raw), iterator=True, convert_categoricals=False) as reader:
         frame = reader.read()
-        label_sets = reader.value_labels()
-        # pandas has no public way to ask for a column's format, or for the name of its labels.
-        years = [name for name, form in zip(frame, reader._fmtlist, strict=True) if form.startswith(_STATA_YEAR)]
-        set_names = dict(zip(frame, reader._lbllist, strict=True))
-        if years:
-            frame[years] = pd.read_stata(
-                io.BytesIO(raw), columns=years, convert_dates=False, convert_categoricals=False
-            )
+        label_sets = list(reader.value_labels().values())
+        numeric = list(frame.select_dtypes("number"))
+        labelled = _shown(raw, numeric) if label_sets and numeric else {}
+        years = _years(raw, frame)
     notes = {}
-    for name in frame.select_dtypes("number"):
-        labels = label_sets.get(set_names[name], {})
-        if frame[name].isin(list(labels)).any():
-            frame[name], note = _labelled(frame[name], labels)
-            if note is not None:
-                notes[name] = note
-        elif name in years:
-            frame[name] = _each_value(frame[name], _year)
+    for name, shown in labelled.items():
+        if shown is None:
+            notes[name] = (
+                f"Column {quote(name)} has one label twice, so its codes were read as numbers. As a covariate it is "
+                "ordered by them, unless --order or --category is given."
+            )
+            continue
+        frame[name], note = _labelled(frame[name], shown, label_sets)
+        if note is not None:
+            notes[name] = note
+    for name, values in years.items():
+        frame[name] = values
     return Typed(frame, notes)
 
 

@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "predthresh_jax"
 # From the bottom. A layer imports only from itself and from those before it.
 LAYERS = [
-    *("_errors", "_types", "_text", "_storage", "kernels", "_problem", "closed_forms"),
+    *("_errors", "_types", "_text", "_storage", "_process_state", "kernels", "_problem", "closed_forms"),
     *("_devices", "_evaluate", "_maximize", "_minimize", "_calls", "plots", "_app", "__main__"),
 ]
 MODULES = {

@@ -9,7 +9,7 @@ from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import TIME_LIMIT, Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._evaluate.fitting import Fitter
+from predthresh_jax._evaluate.fitting import Fitter, count_unconverged, from_host
 from predthresh_jax._maximize.choose import grid_nature
 from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.verdict import Verdict
@@ -64,9 +64,18 @@ def predict(
         if weights.sum() != (total := round(spec.fit_weights.sum())):
             raise InputError(f"sizes is {checks.show(sizes)}; it must sum to the sample's {total}.")
     fitter = Fitter(Runtime(dtype), checked_predictor(predictor), spec, weights)
-    predictions, unconverged = fitter(given.reshape(-1, spec.cells).T)
-    warn(fit_notes(fitter, unconverged))
-    return predictions.T.reshape(given.shape)
+    columns, notes = given.reshape(-1, spec.cells).T, []
+    if fitter.host:
+        means, orders = fitter.host.averaged(fitter.host.samples_of(columns, None))
+        fits = from_host(means, fitter.runtime.dtype)
+        if orders > 1:
+            notes.append(
+                f"The fit depends on the order of people or on a seed. This is the mean of {orders} simulated."
+            )
+    else:
+        fits = fitter.fits(columns, None)
+    warn([*notes, *fit_notes(fitter, count_unconverged(fits.failures))])
+    return fits.predictions.T.reshape(given.shape)
 
 
 def _checked_sampled(gap: Gap, risks: np.ndarray, sampled: Numbers) -> np.ndarray:

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import AccuracyWarning
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.fitting import Fitter
+from predthresh_jax._evaluate.host_fits import HostFits
 from predthresh_jax._maximize.verdict import Verdict, verdict_on
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._problem.coarseness import grid_notes
@@ -49,8 +50,29 @@ def warn_of(results: Sequence[Regret], settings: Settings) -> None:
     warn([*(note for result in results for note in result.notes), *unused_draws(settings, results)])
 
 
-def fit_notes(fitter: Fitter, unconverged: int) -> list[str]:
+def _host_notes(host: HostFits, unfitted: float | None) -> list[str]:
+    notes = []
+    if host.first_error:
+        chance = "" if unfitted is None else f" Their chance in this state is {unfitted:.3g}."
+        notes.append(
+            f"The model cannot be fitted to some samples, which get the pooled frequency in every cell.{chance} "
+            f"It said: {host.first_error}"
+        )
+    if host.has_unused_threshold:
+        notes.append(
+            "The model has a threshold of its own, which is not used: its predict_proba is compared with thresholds. "
+            "Give its threshold as thresholds."
+        )
+    if host.is_limit and host.is_random:
+        notes.append("The model depends on its seed, and the limit draws nothing. The result is for Estimator's seed.")
+    return notes
+
+
+def fit_notes(fitter: Fitter, unconverged: int, unfitted: float | None = None) -> list[str]:
+    """`unfitted` is the chance of a sample that the model cannot fit, if there is a state to have one in."""
     notes = [f"{unconverged:,} model fits did not converge; their last iterates were used."] * bool(unconverged)
+    if fitter.host:
+        notes += _host_notes(fitter.host, unfitted)
     if fitter.model.needs_float64 and fitter.runtime.dtype != np.float64:
         notes.append(
             "In float32, a logit on several covariates can be far off for samples near separation. Confirm "
@@ -67,10 +89,10 @@ def fit_notes(fitter: Fitter, unconverged: int) -> list[str]:
 def result_of(
     evaluator: Evaluator, thresholds: np.ndarray, verdict: Verdict, over: str, notes: Sequence[str]
 ) -> Regret:
-    worst = verdict.worst
-    notes = [*notes, *verdict.notes, *fit_notes(evaluator.sampler.fitter, worst.unconverged)]
-    if 0 < worst.draws < DEFAULT_DRAWS and evaluator.settings.draws is None:
-        notes.append(f"Time allowed only {worst.draws:,} fresh draws. Raise time_limit, or give draws.")
+    worst, report = verdict.worst, verdict.worst.report
+    notes = [*notes, *verdict.notes, *fit_notes(evaluator.sampler.fitter, report.unconverged, report.unfitted)]
+    if report.was_cut_short:
+        notes.append(f"Time allowed only {report.draws:,} fresh draws. Raise time_limit, or give draws.")
     notes += [
         f"In float32, a prediction within {tie_tolerance(np.float32):g} of its threshold is a tie, which is too "
         f"coarse for the threshold {threshold:.6g}. Use dtype='float64'."
@@ -85,12 +107,12 @@ def result_of(
         method=evaluator.sampler.method,
         over=over,
         predictor=evaluator.predictor,
-        std_error=worst.std_error,
+        std_error=report.std_error,
         upper=verdict.upper,
         proven=verdict.proven,
         welfare=worst.welfare,
         sampled=worst.sampled,
-        unconverged=worst.unconverged,
+        unconverged=report.unconverged,
         notes=tuple(notes),
         restarts=verdict.restarts.total,
         restarts_near_best=verdict.restarts.near_best,

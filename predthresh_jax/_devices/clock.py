@@ -39,3 +39,11 @@ def stoppable() -> Iterator[None]:
             if _compiling == {threading.get_ident()}:
                 _lost = time.monotonic() - _stopped_at
             _compiling.discard(threading.get_ident())
+
+
+@contextmanager
+def stopped() -> Iterator[None]:
+    """For other work that must be done once, before anything can be found."""
+    with stoppable():
+        stop()
+        yield

@@ -9,7 +9,7 @@ from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.samplers import choose_sampler
-from predthresh_jax._evaluate.samplers.base import Draws, Sampler
+from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
 from predthresh_jax._problem.predictors.base import Model, Predictor
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import unknown_stakes
@@ -26,14 +26,16 @@ class Evaluation(NamedTuple):
     by_cell: np.ndarray
     treated: np.ndarray  # q
     welfare: np.ndarray | None  # the worst, if it is unknown
-    std_error: float
-    draws: int  # behind a simulated value
-    unconverged: int
+    report: Reported  # the sampler's: the standard error, and what went wrong in the fits
     sampled: np.ndarray | None = None  # the risks that samples come from, if they differ
 
     @property
     def value(self) -> float:
         return float(self.by_cell.sum())
+
+    @property
+    def std_error(self) -> float:
+        return self.report.std_error
 
 
 def resolution_of(spec: Spec, dtype: np.dtype) -> float:
@@ -129,4 +131,4 @@ class Evaluator:
         chance = np.where(self.sampler.skipped_cells, np.nan, (stakes.chances[:, 0] * found.treated).sum(1))
         welfare = None if self.spec.welfare_known else (stakes.intercept[:, 0] + 1).round(15)
         drawn_from = None if self.spec.gap is None else sampled
-        return Evaluation(state, by_cell, chance, welfare, found.std_error, found.draws, found.unconverged, drawn_from)
+        return Evaluation(state, by_cell, chance, welfare, found, drawn_from)

@@ -1,6 +1,6 @@
 """Run a predictor on any number of samples with one compiled program."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +10,14 @@ from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, pa
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.host_fits import HostFits
-from predthresh_jax._problem.predictors.base import Predictor, model_of, run
+from predthresh_jax._problem.predictors.base import HostFit, Predictor, model_of, run
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import total
 
-_STALLED, _UNDEFINED = 1, 2
+_STALLED = 1  # a fit that did not converge
+UNFITTED = 2  # a sample that a model on the host could not fit
+_UNDEFINED = 3  # a prediction of NaN
 _CHEAP = 4  # linear fits
 _TILE = 256  # samples fitted at once on a CPU, whose working arrays then stay in its cache
 _TILE_NUMBERS, _LEAST_TILE = 1 << 16, 16  # with many cells a tile is narrower, down to two vectors of the CPU
@@ -24,8 +26,8 @@ _ACCELERATOR_TILES = (1 << 9, 1 << 13)  # the largest that the work fills is use
 
 
 class Fits(NamedTuple):
-    predictions: Array  # [cells, size]
-    failures: Array  # [size]: _STALLED where the fit did not converge, _UNDEFINED where it has a NaN, else 0
+    predictions: Any  # [cells, samples], on the devices or on the host
+    failures: Any  # [samples]: one of the codes above, or else 0
 
 
 def _fit(tile: int, shared: tuple, local: tuple) -> Fits:
@@ -52,9 +54,9 @@ def _fit_cheaply(tile: int, shared: tuple, local: tuple) -> Fits:
     return _fit(tile, shared, local)
 
 
-def _on_host(fits: HostFits, frequencies: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    predictions, converged = fits(frequencies, weights)
-    return predictions, np.where(np.isnan(predictions).any(0), _UNDEFINED, ~converged * _STALLED)
+def from_host(fits: list[HostFit], dtype: np.dtype) -> Fits:
+    failures = [UNFITTED if fit.error else 0 if fit.converged else _STALLED for fit in fits]
+    return Fits(np.array([fit.risks for fit in fits], dtype).T, np.array(failures, np.int8))
 
 
 def count_unconverged(failures: np.ndarray) -> int:
@@ -64,7 +66,7 @@ def count_unconverged(failures: np.ndarray) -> int:
             "The predictor returned NaN. It must give a number for every sample, including those with no "
             "events, only events, or a cell of weight 0."
         )
-    return int(np.count_nonzero(failures))
+    return int(np.count_nonzero(failures == _STALLED))
 
 
 class Fitter:
@@ -78,35 +80,41 @@ class Fitter:
         self.size = min(self.size, max(_CPU_NUMBERS // roomy, _TILE)) if runtime.on_cpu else self.size
         self._cpu_tile = int(np.clip(_TILE_NUMBERS // roomy, _LEAST_TILE, _TILE))
         self._program = _fit if self.is_costly and not (settings and settings.effort.has_few_fits) else _fit_cheaply
-        self._host = (
-            HostFits(model, weights, spec.sample is None, settings.progress if settings else None)
-            if model.host_seconds
-            else None
-        )
-        self._shared = None if self._host else runtime.share((model.fit, weights[:, None]))
+        progress = settings.progress if settings else None
+        self.host = model.host and HostFits(model.host, weights, spec.sizes, progress)
+        self._shared = None if self.host else runtime.share((model.fit, weights[:, None]))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether a fit depends on the order of people or on a seed. Finding out takes some fits."""
+        return self.host is not None and self.host.is_random
 
     def expect(self, fits: float) -> None:
         """Refuse so many fits of a model on the host, if they would take too long."""
-        if self._host:
-            self._host.expect(fits)
+        if self.host:
+            self.host.expect(fits)
 
     @property
     def is_costly(self) -> bool:
         """Whether a fit costs enough to be worth tiles, threads or a table."""
         return self.model.cost > _CHEAP
 
-    def on_devices(self, frequencies: PyTree, weights: PyTree, count: np.ndarray) -> Fits:
-        """Fit a group of `[cells, size]` chunks."""
+    def _group_on_host(self, frequencies: np.ndarray, weights: PyTree, count: np.ndarray, orders: PyTree) -> Fits:
+        predictions = np.zeros(frequencies.shape)
+        failures = np.zeros(frequencies[:, 0].shape, np.int8)
+        for device, filled in enumerate(count):
+            if filled:
+                sizes = None if weights is None else weights[device, :, :filled]
+                own_orders = None if orders is None else orders[device, :filled]
+                fits = self.fits(frequencies[device, :, :filled], sizes, own_orders)
+                predictions[device, :, :filled], failures[device, :filled] = fits
+        return Fits(self.runtime.place(list(predictions)), self.runtime.place(list(failures)))
+
+    def on_devices(self, frequencies: PyTree, weights: PyTree, count: np.ndarray, orders: PyTree = None) -> Fits:
+        """Fit a group of `[cells, size]` chunks. A random model takes an order for each sample."""
         size = frequencies.shape[-1]
-        if self._host:
-            predictions, failures = np.zeros(frequencies.shape), np.zeros((len(count), size), np.int8)
-            for device, (chunk, filled) in enumerate(zip(fetch(frequencies), count, strict=True)):
-                sizes = None if weights is None else fetch(weights)[device, :, :filled]
-                if filled:
-                    predictions[device, :, :filled], failures[device, :filled] = _on_host(
-                        self._host, chunk[:, :filled], sizes
-                    )
-            return Fits(self.runtime.place(list(predictions)), self.runtime.place(list(failures)))
+        if self.host:
+            return self._group_on_host(fetch(frequencies), fetch(weights), count, orders)
         if self.runtime.on_cpu:
             tile = self._cpu_tile if self.is_costly or len(self.weights) > _TILE else size
         else:
@@ -115,13 +123,19 @@ class Fitter:
 
     def without_noise(self, risks: np.ndarray) -> np.ndarray:
         """The predictions from frequencies at these risks `[cells, states]`, or as near as a model of people allows."""
-        return self(*(self._host.nearest_sample(risks) if self._host else (risks, None)))[0]
+        return self(*(self.host.nearest_sample(risks) if self.host else (risks, None)))[0]
 
     def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Predictions `[cells, samples]`, and how many fits did not converge."""
-        if self._host:
-            found, failures = _on_host(self._host, frequencies, weights)
-            return found.astype(self.runtime.dtype), count_unconverged(failures)
+        fits = self.fits(frequencies, weights)
+        return fits.predictions, count_unconverged(fits.failures)
+
+    def fits(self, frequencies: np.ndarray, weights: np.ndarray | None, orders: np.ndarray | None = None) -> Fits:
+        """On the host, with what went wrong in each."""
+        if self.host:
+            samples = self.host.samples_of(frequencies, weights)
+            found = self.host.once_each(samples) if orders is None else self.host.in_orders(samples, orders)
+            return from_host(found, self.runtime.dtype)
         length, threads = frequencies.shape[1], self.is_costly
         step = (
             self.size // 4 if threads and self.runtime.on_cpu and length < 4 * self.size else self.size
@@ -135,9 +149,10 @@ class Fitter:
             )
             for part in parts
         )
-        predictions, stalled = np.empty(frequencies.shape, self.runtime.dtype), 0
+        predictions, failures = np.empty(frequencies.shape, self.runtime.dtype), np.empty(length, np.int8)
         fitted = self.runtime.each(lambda group: self.on_devices(*group), chunks, threads)
         for part, fits in zip(parts, fitted, strict=True):
+            count_unconverged(fits.failures)  # which refuses NaN
             predictions[:, part] = fits.predictions[:, : part.stop - part.start]
-            stalled += count_unconverged(fits.failures)
-        return predictions, stalled
+            failures[part] = fits.failures[: part.stop - part.start]
+        return Fits(predictions, failures)

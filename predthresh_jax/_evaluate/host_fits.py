@@ -1,4 +1,4 @@
-"""Run a predictor that JAX cannot trace: each distinct sample once, on all the cores."""
+"""Run a predictor that JAX cannot trace, on all the cores, and find out whether it reads more than the counts."""
 
 import threading
 import time
@@ -8,13 +8,21 @@ import numpy as np
 
 from predthresh_jax._devices.progress import Progress
 from predthresh_jax._devices.threads import cores
-from predthresh_jax._errors import TooLargeError
-from predthresh_jax._problem.predictors.base import Model
+from predthresh_jax._errors import InputError, TooLargeError
+from predthresh_jax._evaluate.listing import listed_counts
+from predthresh_jax._problem import checks
+from predthresh_jax._problem.predictors.base import HostFit, HostModel
+from predthresh_jax._problem.samples.base import CellSizes
 
 _PARALLEL_SECONDS = 5.0  # of fits, which are worth starting processes for
 _BATCH_SECONDS = 0.25  # that a process gets at a time
 _MEMORY = 1 << 24  # numbers of the fits that are kept
 _UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+_TRIALS = 256  # samples that are fitted twice, to see whether the order of people or a seed matters
+_LIMIT_TRIALS, _LIMIT_LEVELS = 32, 5  # states likewise, with few levels of risk so that a model meets ties
+_FIRST_TRIALS = 8  # most models that differ do so among these
+_SAME_FIT = 1e-6  # predictions nearer than this differ by rounding
+_AVERAGED_ORDERS = 32  # behind a prediction that depends on the order
 
 
 def _duration(seconds: float) -> str:
@@ -23,21 +31,24 @@ def _duration(seconds: float) -> str:
 
 
 class HostFits:
-    def __init__(self, model: Model, weights: np.ndarray, is_limit: bool, progress: bool | None) -> None:
-        self.model, self.weights, self.is_limit, self.progress = model, weights, is_limit, progress
-        self._known: dict[bytes, tuple[np.ndarray, bool]] = {}
-        self._spent, self._lock = 0.0, threading.Lock()
+    """Samples are `[samples, 2, cells]`: frequencies and weights."""
 
-    @cached_property
-    def _seconds_a_fit(self) -> float:
-        """The quicker of two trials, since the first may import."""
-        sizes = self.weights[:, None] if self.is_limit else np.ceil(self.weights)[:, None]
-        frequencies, times = self.nearest_sample(np.linspace(0.3, 0.7, len(sizes))[:, None])[0], []
-        for _ in range(2):
-            start = time.perf_counter()
-            self.model.fit(frequencies, sizes)
-            times.append(time.perf_counter() - start)
-        return min(times)
+    def __init__(self, model: HostModel, weights: np.ndarray, sizes: CellSizes | None, progress: bool | None) -> None:
+        self.model = model
+        self.weights = weights
+        self.sizes = sizes
+        self.is_limit = sizes is None
+        self.progress = progress
+        self.first_error: str | None = None  # of a sample that the model could not fit
+        self.has_unused_threshold = False
+        self._known: dict[bytes, HostFit] = {}  # in order 0
+        self._spent = 0.0  # seconds
+        self._lock = threading.RLock()
+
+    def samples_of(self, frequencies: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        """From `[cells, samples]`. The weights are by default the problem's."""
+        weights = np.broadcast_to(self.weights[:, None] if weights is None else weights, frequencies.shape)
+        return np.stack([frequencies.T, weights.T], 1).astype(float)
 
     def nearest_sample(self, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The frequencies and sizes `[cells, samples]` of whole people that are nearest to these risks."""
@@ -46,38 +57,99 @@ class HostFits:
         sizes = np.broadcast_to(np.ceil(self.weights)[:, None], risks.shape)
         return np.round(risks * sizes) / sizes.clip(1), sizes
 
+    @cached_property
+    def _seconds_a_fit(self) -> float:
+        """The quicker of two fits, since the first may import. A model that can fit neither is refused."""
+        cells = len(self.weights)
+        risks = np.column_stack([np.linspace(0.3, 0.7, cells), np.full(cells, 0.5)])
+        times, errors = [], []
+        for sample in self.samples_of(*self.nearest_sample(risks)):
+            start = time.perf_counter()
+            errors.append(self.model.fit(sample[None], [0])[0].error)
+            times.append(time.perf_counter() - start)
+        if all(errors):
+            raise InputError(
+                f"model cannot be fitted even to a balanced sample from cells of {checks.show(sample[1])} people. "
+                f"{errors[0]}"
+            )
+        return min(seconds for seconds, error in zip(times, errors, strict=True) if not error)
+
     def expect(self, fits: float) -> None:
         """Refuse so many fits if they would take too long."""
-        if fits > 2 and (seconds := fits * self._seconds_a_fit / cores()) > (self.model.host_seconds or 0):
+        seconds = fits * self._seconds_a_fit / cores()
+        if fits > 2 and seconds > self.model.max_seconds:
             raise TooLargeError(
                 f"This needs about {fits:,.0f} fits of the model, which would take about {_duration(seconds)} on "
                 f"{cores()} cores. Use smaller cells, fewer draws or a quicker model, or raise Estimator's max_seconds "
-                f"from {self.model.host_seconds:g}."
+                f"from {self.model.max_seconds:g}."
             )
 
-    def _fit_new(self, samples: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+    def in_orders(self, samples: np.ndarray, orders: np.ndarray) -> list[HostFit]:
+        """A new fit of each sample, in its own order."""
         from joblib import Parallel, delayed  # comes with scikit-learn
 
-        self.expect(len(samples))
-        each, found = self._seconds_a_fit if len(samples) > 2 else 0.0, list[tuple[np.ndarray, bool]]()
-        self._spent += each * len(samples)
-        parts = np.array_split(samples, min(int(each * len(samples) / _BATCH_SECONDS) + cores(), len(samples)))
-        run = Parallel(cores() if self._spent > _PARALLEL_SECONDS else 1, return_as="generator")
-        with Progress(len(samples), "fits", self.progress) as bar:
-            for predictions, converged in run(delayed(self.model.fit)(*np.split(part.T, 2)) for part in parts):
-                found += zip(predictions.T, converged, strict=True)
-                bar.advance(len(converged))
-        return found
+        with self._lock, Progress(len(samples), "fits", self.progress) as bar:
+            self.expect(len(samples))
+            seconds = self._seconds_a_fit * len(samples)
+            self._spent += seconds
+            batches = min(int(seconds / _BATCH_SECONDS) + cores(), len(samples))
+            parts = zip(np.array_split(samples, batches), np.array_split(orders, batches), strict=True)
+            run = Parallel(cores() if self._spent > _PARALLEL_SECONDS else 1, return_as="generator")
+            fits: list[HostFit] = []
+            for batch in run(delayed(self.model.fit)(*part) for part in parts):
+                fits += batch
+                bar.advance(len(batch))
+            self.first_error = self.first_error or next((fit.error for fit in fits if fit.error), None)
+            self.has_unused_threshold |= any(fit.has_unused_threshold for fit in fits)
+        return fits
 
-    def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Predictions `[cells, samples]`, and whether each fit converged."""
-        weights = np.broadcast_to(self.weights[:, None] if weights is None else weights, frequencies.shape)
-        samples = np.vstack([frequencies, weights]).T.astype(float)
+    def once_each(self, samples: np.ndarray) -> list[HostFit]:
+        """In order 0. A sample that was fitted before is not fitted again."""
         keys = [sample.tobytes() for sample in samples]
         with self._lock:
-            if len(self._known) * samples.shape[1] > _MEMORY:
+            if len(self._known) * samples[0].size > _MEMORY:
                 self._known.clear()
             if new := {key: number for number, key in enumerate(keys) if key not in self._known}:
-                self._known.update(zip(new, self._fit_new(samples[list(new.values())]), strict=True))
-            predictions, converged = zip(*(self._known[key] for key in keys), strict=True)
-        return np.array(predictions).T, np.array(converged)
+                fits = self.in_orders(samples[list(new.values())], np.zeros(len(new), int))
+                self._known.update(zip(new, fits, strict=True))
+            return [self._known[key] for key in keys]
+
+    def _trial_samples(self) -> np.ndarray:
+        """All the possible samples if they are few, and otherwise some from all kinds of state."""
+        cells, random = len(self.weights), np.random.default_rng(0)
+        if self.sizes is None:
+            return self.samples_of(random.choice(np.linspace(0, 1, _LIMIT_LEVELS), (cells, _LIMIT_TRIALS)), None)
+        sizes = self.sizes.draw(random, _TRIALS).T
+        if self.sizes.is_fixed and self.sizes.count_samples() <= _TRIALS:
+            events = random.permutation(listed_counts(sizes[:, 0]), axis=1)
+            sizes = sizes[:, :1]
+        else:
+            middle, spread = random.random((2, _TRIALS))
+            events = random.binomial(sizes, middle + spread * (random.random((cells, _TRIALS)) - middle))
+        return self.samples_of(events / sizes.clip(1), sizes)
+
+    def differs_by_order(self, samples: np.ndarray) -> bool:
+        """Whether any of them gets other predictions when its people are sorted, and the seed is another."""
+        for part in np.split(np.arange(len(samples)), [_FIRST_TRIALS]):
+            if len(part):
+                pairs = zip(self.once_each(samples[part]), self.in_orders(samples[part], -1 - part), strict=True)
+                if any(not np.allclose(one.risks, other.risks, rtol=0, atol=_SAME_FIT) for one, other in pairs):
+                    return True
+        return False
+
+    @cached_property
+    def is_random(self) -> bool:
+        """Whether a fit depends on anything but the counts."""
+        return self.differs_by_order(self._trial_samples())
+
+    def averaged(self, samples: np.ndarray) -> tuple[list[HostFit], int]:
+        """Each sample's mean predictions over random orders, and the number of orders that this took."""
+        if self.is_limit or not self.differs_by_order(samples[:_TRIALS]):
+            return self.once_each(samples), 1
+        orders = np.tile(np.arange(_AVERAGED_ORDERS), len(samples))
+        fits = self.in_orders(np.repeat(samples, _AVERAGED_ORDERS, 0), orders)
+        means = []
+        for start in range(0, len(fits), _AVERAGED_ORDERS):
+            own = fits[start : start + _AVERAGED_ORDERS]
+            means.append(HostFit(np.mean([fit.risks for fit in own], 0), all(fit.converged for fit in own)))
+        return means, _AVERAGED_ORDERS

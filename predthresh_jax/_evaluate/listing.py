@@ -5,22 +5,31 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
-from predthresh_jax._devices.runtime import Runtime, compiled_quickly
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly, padded
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group, select
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax.kernels._binomial import by_leading_counts, expect_on_grid, listed_factors, stratified_factors
+from predthresh_jax.kernels._binomial import (
+    by_leading_counts,
+    expect,
+    expect_on_grid,
+    listed_factors,
+    stratified_factors,
+)
+from predthresh_jax.kernels._regret import decide
 
 _MOST_DECISIONS = 1 << 25  # of one rule: 256 MiB in float64
 _MOST_WITH_RANDOM_SIZES = 1_000_000  # samples, whose probabilities do not factor by cell
 _MOST_DEGREE = 5000  # observations in a cell, beyond which its table of probabilities is the larger cost
 _PRODUCTS_PER_FIT = 500  # multiplications in a matrix product that take as long as a linear fit
+_TILE, _WIDE_TILE = 32, 1024  # scattered states in one call, and on an accelerator if there are more
+_MOST_FOR_WIDE = 1 << 15  # samples, whose probabilities in a wide tile then take at most 256 MiB
 
 
 def can_list(spec: Spec, sizes: CellSizes) -> bool:
@@ -30,7 +39,7 @@ def can_list(spec: Spec, sizes: CellSizes) -> bool:
     return decisions <= _MOST_DECISIONS and max(sizes.most) <= _MOST_DEGREE
 
 
-def _counts(sizes: np.ndarray) -> np.ndarray:
+def listed_counts(sizes: np.ndarray) -> np.ndarray:
     """`[cells, samples]` for fixed sizes."""
     counts = np.arange(math.prod((sizes + 1).tolist()), dtype=np.int32)
     rows = np.empty((len(sizes), len(counts)), np.int16)
@@ -65,6 +74,17 @@ def _treat_chunk(degrees: tuple[int, ...], size: int, shared: tuple, local: tupl
     return select(size, expect_on_grid(degrees, decisions, prefixes, trailing), places).reshape(len(degrees), -1, size)
 
 
+@compiled_quickly
+def _treat_scattered(shared: tuple, states: Array) -> Array:
+    (factors_of, predictions), cuts = shared
+    factors = factors_of(states)
+
+    def at_cut(cut: Array) -> Array:
+        return expect(decide(predictions, cut[:, None, None]).astype(states.dtype).mean(1), factors)
+
+    return lax.map(at_cut, cuts.T).swapaxes(0, 1)
+
+
 class Listing:
     """The samples, ordered by cell sizes and then by counts, last cell fastest. Nothing is listed until needed."""
 
@@ -78,7 +98,7 @@ class Listing:
     @cached_property
     def events(self) -> np.ndarray:
         """`[cells, samples]`."""
-        return np.concatenate([_counts(design) for design in self.designs], 1)
+        return np.concatenate([listed_counts(design) for design in self.designs], 1)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -97,6 +117,22 @@ class Listing:
         rows = self.events.astype(np.int32) * len(sizes) + places.reshape(self.sizes.shape).astype(np.int32)
         chances = np.repeat(self._chances, self._lengths)
         return Partial(listed_factors, chances, sizes.astype(float), rows, np.arange(sizes[-1] + 1.0))
+
+    def shared(self, predictions: np.ndarray) -> tuple:
+        """Put `predictions[cells, orders, samples]` on the devices, for `treat`. The orders are equally likely."""
+        return self.runtime.share((self.factors(), predictions))
+
+    def treat(self, shared: tuple, states: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        """q `[cells, cuts, states]` in any `states[cells, states]`."""
+        step = partial(self.runtime.run, _treat_scattered, (), (shared, cuts))
+        is_wide = not self.runtime.on_cpu and states.shape[1] > _TILE and self.count <= _MOST_FOR_WIDE
+        tile = _WIDE_TILE if is_wide else _TILE
+        tiles = (padded(states[:, start : start + tile], tile) for start in range(0, states.shape[1], tile))
+        return np.concatenate(list(self.runtime.each(step, tiles)), -1)[..., : states.shape[1]].clip(0, 1)
+
+    def scattered_work(self, states: int, rows: int) -> float:
+        """The time of `treat`, in linear fits."""
+        return states * self.count * rows / _PRODUCTS_PER_FIT
 
     def as_stratified(self, values: np.ndarray) -> np.ndarray:
         """`[rows, samples]` as `[rows, Π (degree + 1)]`, with the same expectation in every state.

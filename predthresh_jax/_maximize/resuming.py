@@ -27,7 +27,7 @@ def open_checkpoint(evaluator: Evaluator, grid: Grid, call: PyTree) -> Checkpoin
     spec, settings, runtime, model = grid.spec, evaluator.settings, evaluator.runtime, evaluator.model
     if settings.checkpoint is None:
         return None
-    if model.host_seconds:
+    if model.host:
         raise InputError("checkpoint cannot be used with an Estimator, since it keeps states and not the model's fits.")
     probes = np.random.default_rng(0).integers(0, 11, (spec.cells, _PROBES)) / 10
     states = spec.own_states if spec.region is None else (_as_stored(spec, spec.region), grid.levels)

@@ -33,7 +33,8 @@ def verdict_on(nature: Nature, thresholds: np.ndarray) -> Verdict:
     ):
         evaluator, state = refine_welfare(evaluator, thresholds, state)
     worst = evaluator.evaluate(state, thresholds, clock.now() + max(nature.seconds_left, _LEAST_PART * nature.seconds))
-    worst = worst._replace(unconverged=found.unconverged or worst.unconverged)
+    if found.unconverged:
+        worst = worst._replace(report=worst.report._replace(unconverged=found.unconverged))
     if found.upper is None:
         return Verdict(worst)
     upper, notes = found.upper, list[str]()

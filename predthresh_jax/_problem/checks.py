@@ -149,7 +149,8 @@ class Described:
 
     def __repr__(self) -> str:
         fields, given = getattr(self, "__dataclass_fields__", {}), arguments_of(self)
-        shown = [name for name, each in fields.items() if not each.metadata or np.any(given[name] != each.default)]
+        public = {name: each for name, each in fields.items() if not name.startswith("_")}
+        shown = [name for name, each in public.items() if not each.metadata or np.any(given[name] != each.default)]
         return f"{type(self).__name__}({', '.join(f'{name}={show(given[name])}' for name in shown)})"
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare
 from predthresh_jax._types import Numbers
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _MOST_CELLS = 4096
 _SHARES_ERROR = 1e-6  # in their sum, which allows for shares typed to six digits
 
@@ -25,7 +29,7 @@ class Problem(checks.Described):
     These are the givens of the paper's problem 16. Use `dataclasses.replace` to vary one of them.
 
     Args:
-        covariates: x, as `[cells]` or `[cells, features]`.
+        covariates: x, as `[cells]` or `[cells, features]`. An `Estimator` gets a DataFrame with its column names.
         welfare: U_xB, the welfare of B where A gives 1 without the event and 0 with it (equation 9): one number
             or one a cell. Or `Payoffs`, or `UnknownWelfare`.
         shares: P(x), uniform by default. A share may be 0.
@@ -50,11 +54,12 @@ class Problem(checks.Described):
     sample: Sample | None = None
     missing: Numbers = field(default=0.0, metadata=checks.RARE)
     shift: Numbers = field(default=0.0, metadata=checks.RARE)
+    _frame: "DataFrame | None" = field(default=None, kw_only=True)  # so that `replace` keeps the covariates' names
 
     def __post_init__(self) -> None:
         spec = self._spec
         _ = spec.stakes, spec.region, spec.sizes, spec.shape, spec.gap  # each checks its lengths
-        checks.assign(self, **{each.name: getattr(spec, each.name) for each in fields(self)})
+        checks.assign(self, **{each.name: getattr(spec, each.name.lstrip("_")) for each in fields(self)})
 
     @property
     def cells(self) -> int:
@@ -73,7 +78,22 @@ class Problem(checks.Described):
         if not isinstance(welfare, Payoffs | UnknownWelfare):
             welfare = checks.in_range("welfare", welfare, strict=True)
         missing, shift = checks.in_range("missing", self.missing), checks.in_range("shift", self.shift)
-        return Spec(covariates, welfare, shares, states, self.sample, missing, shift)
+        return Spec(covariates, welfare, shares, states, self.sample, missing, shift, self._named(covariates))
+
+    def _named(self, covariates: np.ndarray) -> "DataFrame | None":
+        """The covariates as a DataFrame, if they came with names, or are still those of a problem whose did."""
+        given: Any = self.covariates
+        if isinstance(getattr(given, "name", None), str) and hasattr(given, "to_frame"):
+            given = given.to_frame()
+        if hasattr(given, "columns"):
+            import pandas as pd
+
+            frame = given if isinstance(given, pd.DataFrame) else pd.DataFrame(np.asarray(given), None, given.columns)
+            return frame.reset_index(drop=True).copy()
+        if self._frame is None:
+            return None
+        is_same = np.array_equal(_checked_covariates(self._frame), covariates.reshape(len(covariates), -1))
+        return self._frame if is_same else None
 
 
 def spec_of(problem: Problem) -> Spec:

@@ -11,6 +11,7 @@ _MOST_DIGITS = 9  # enough to tell any two float32 numbers apart
 _COMPUTED_ERROR = 2.0**-23  # what an operation or two in float32, as in 1 − U, adds to a number near 1
 _COMPUTED_PLACES = 4  # such a number is read as a decimal with this many places, or as a fraction
 _LARGEST_DENOMINATOR = 1000  # fractions this simple lie further apart than twice that error
+_SHORT_BINARY = 2.0**-16  # a multiple of this fits in float32 without having come from it
 _ROUNDINGS = 8  # in a computed covariate, at the most
 
 
@@ -74,6 +75,17 @@ def as_meant(value: object) -> np.ndarray:
     if array.dtype == object and array.ndim and array is value:
         return as_meant(array.tolist())
     return _widened(array) if is_narrow(array.dtype) else array
+
+
+def as_computed(values: np.ndarray) -> np.ndarray:
+    """A model's output in float64. One that was computed in float32 is read as meant, even if it was widened since."""
+    if is_narrow(values.dtype):
+        return _widened(values)
+    values = values.astype(float)
+    with np.errstate(all="ignore"):
+        narrow = values.astype(np.float32)
+        was_narrow = (narrow == values).all() and (values % _SHORT_BINARY > 0).any()
+    return _widened(narrow) if was_narrow else values
 
 
 def rounding_of(column: np.ndarray) -> float:

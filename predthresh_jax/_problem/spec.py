@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._regret import Stakes
 from predthresh_jax.kernels._shapes import Gap
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 @dataclass(frozen=True, eq=False)
 class Spec:
@@ -30,6 +34,7 @@ class Spec:
     sample: Sample | CellSizes | None  # None is the limit
     missing: np.ndarray | float = 0.0
     shift: np.ndarray | float = 0.0
+    frame: "DataFrame | None" = None  # the covariates with their names and types, if the user gave those
 
     @property
     def cells(self) -> int:

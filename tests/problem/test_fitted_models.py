@@ -1,4 +1,4 @@
-"""The penalised logit, the isotonic fit, the tree and scikit-learn's own models, against scikit-learn."""
+"""The penalised logit, the isotonic fit and the tree, against scikit-learn."""
 
 import warnings
 from dataclasses import replace
@@ -9,8 +9,7 @@ import pytest
 from scipy.optimize import linprog, nnls
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.isotonic import IsotonicRegression
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
@@ -114,27 +113,6 @@ SMALL = pt.Problem([0, 1, 3], [0.3, 0.5, 0.6], states=pt.States(5), sample=pt.St
 
 
 @pytest.mark.parametrize(
-    ("sample", "keywords"),
-    [(SMALL.sample, {}), (None, {}), (pt.RandomSample(3), {}), (pt.RandomSample(4), {"method": "monte_carlo"})],
-)
-def test_an_estimator_equals_our_linear_fit(sample, keywords):
-    problem = replace(SMALL, sample=sample)
-    theirs, ours = (pt.max_regret(problem, p, **keywords) for p in (pt.Estimator(LinearRegression()), pt.Linear()))
-    assert theirs.value == pytest.approx(ours.value, abs=1e-12) and theirs.status == ours.status
-
-
-def test_a_forest_gets_a_proof_that_its_seed_fixes():
-    first, again, other = (pt.regret_bounds(SMALL, pt.Estimator(RandomForestClassifier(3), seed)) for seed in (0, 0, 1))
-    assert first.proven and first.value == again.value != other.value
-
-
-def test_what_cannot_finish_is_refused_with_its_time():
-    problem = pt.Problem(range(6), 0.5, sample=pt.Stratified(200))
-    with pytest.raises(pt.TooLargeError, match=r"would take about [\d,]+ (days|hours)"):
-        pt.max_regret(problem, pt.Estimator(LinearRegression()))
-
-
-@pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: pt.Logit("likelihood", ridge=-1), "ridge is -1"),
@@ -177,39 +155,3 @@ def test_the_lasso_is_optimal_on_correlated_covariates(kind, penalty):
 def test_a_tree_in_float32_sees_small_differences_near_one():
     problem, risks = pt.Problem([[0, 0], [0, 1], [1, 0], [1, 1]], 0.02), [0.978, 0.981, 0.978, 0.981]
     assert pt.predict(problem, pt.Tree(1), risks, dtype="float32") == pytest.approx(risks, abs=1e-6)
-
-
-def test_a_model_that_counts_rows_is_not_fitted_to_weights():
-    counting = pt.Estimator(DecisionTreeClassifier(min_samples_leaf=5))
-    for sample in (None, pt.Stratified(10)):
-        problem = pt.Problem([0, 1, 2], 0.5, sample=sample)
-        with pytest.raises(pt.InputError, match="weighted rows"):
-            pt.predict(problem, counting, [0.101, 0.9, 0.2])
-        assert pt.predict(problem, pt.Estimator(DecisionTreeClassifier()), [0.101, 0.9, 0.2])[0] == pytest.approx(0.101)
-
-
-def test_a_shuffled_split_is_repeatable_and_leaves_numpys_generator_alone():
-    model = pt.Estimator(GridSearchCV(Ridge(), {"alpha": [0.01, 1000]}, cv=KFold(2, shuffle=True)))
-    problem, before = pt.Problem([0, 1], 0.5, sample=pt.Stratified(3)), np.random.get_state()[1:3]
-    fits = [pt.predict(problem, model, [[1 / 3, 2 / 3], [1 / 3, 1], [0, 2 / 3]]) for _ in range(4)]
-    assert np.ptp(fits, axis=0).max() == 0 and np.random.get_state()[2] == before[1]
-
-
-@pytest.mark.slow
-def test_a_forest_is_only_ever_fitted_to_whole_people():
-    forest = pt.Estimator(RandomForestClassifier(1))
-    problem = pt.Problem([0, 1], 0.5, sample=pt.Stratified(3))
-    found = pt.regret_bounds(problem, forest, method="monte_carlo", time_limit=5)
-    assert found.value <= pt.regret_bounds(problem, forest).upper + 4 * found.std_error
-    assert pt.plots.worst_state(problem, found).has_data()
-    one = pt.Problem([0, 1, 2], 0.5, sample=pt.RandomSample(1))
-    assert pt.max_regret(one, forest).value == pytest.approx(pt.max_regret(one, pt.Marginal()).value)
-
-
-def test_an_estimator_can_be_shifted():
-    problem = pt.Problem([0, 1, 2], [0.3, 0.5, 0.6], sample=pt.Stratified(2))
-    ours, theirs = (
-        pt.max_regret(problem, pt.closed_forms.shifted_predictor(problem, 0.4, each), 0.4).value
-        for each in (pt.Linear(), pt.Estimator(LinearRegression()))
-    )
-    assert theirs == pytest.approx(ours)

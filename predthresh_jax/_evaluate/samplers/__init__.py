@@ -8,13 +8,29 @@ from predthresh_jax._evaluate.samplers.base import Sampler
 from predthresh_jax._evaluate.samplers.cut_tables import CutTables
 from predthresh_jax._evaluate.samplers.exact import Exact
 from predthresh_jax._evaluate.samplers.limit import Limit
-from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo, PaperSimulation
+from predthresh_jax._evaluate.samplers.monte_carlo import RANDOM_FIT_DRAWS, MonteCarlo, PaperSimulation
 from predthresh_jax._evaluate.samplers.own_counts import OwnCounts, cells_stand_apart
+from predthresh_jax._evaluate.samplers.shuffled import Shuffled
 from predthresh_jax._problem.checks import magnitude
+from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 
 _QUICK_FITS = 3e8  # linear fits: what "auto" will spend on listing, about ten seconds
 _FEW_SAMPLES = 1 << 15  # these are listed even for `Cell()`, since a list proves more
+
+
+def _for_random_fits(spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> Sampler | None:
+    """A simulation, if a model on the host reads more than the counts."""
+    fitter.expect(min(sizes.count_samples(), settings.draws or RANDOM_FIT_DRAWS))  # before the trial takes any time
+    if not fitter.is_random:
+        return None
+    if settings.method == "exact":
+        raise InputError(
+            "method is 'exact', but the model's fit depends on the order of people or on a seed, which must be "
+            "simulated. Leave method out."
+        )
+    is_few = can_list(spec, sizes) and sizes.count_samples() <= _FEW_SAMPLES
+    return (Shuffled if is_few else MonteCarlo)(spec, sizes, fitter, settings)
 
 
 def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
@@ -25,6 +41,8 @@ def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
         return Limit(spec, fitter)
     if settings.as_in_paper:
         return PaperSimulation(spec, spec.sizes, fitter, settings)
+    if fitter.host and (simulation := _for_random_fits(spec, spec.sizes, fitter, settings)):
+        return simulation
     if settings.method == "monte_carlo":
         return MonteCarlo(spec, spec.sizes, fitter, settings)
     if fitter.model.blocks:
@@ -33,7 +51,7 @@ def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
     if cells_stand_apart(spec, fitter.model) and (most is not None or samples > _FEW_SAMPLES or not is_listable):
         return OwnCounts(spec, fitter)
     is_quick = is_listable and samples * fitter.model.cost <= _QUICK_FITS and samples <= (most or samples)
-    is_quick |= is_listable and bool(fitter.model.host_seconds) and samples <= _FEW_SAMPLES  # a simulation fits more
+    is_quick |= is_listable and bool(fitter.host) and samples <= _FEW_SAMPLES  # a simulation fits more
     if is_quick or (is_listable and settings.method == "exact"):
         return Exact(spec, spec.sizes, fitter)
     if settings.method == "exact":

@@ -32,6 +32,8 @@ class Reported(NamedTuple):
     unconverged: int
     std_error: float = 0.0  # of regret
     draws: int = 0
+    unfitted: float = 0.0  # the chance of a sample that a model on the host cannot fit
+    was_cut_short: bool = False  # whether the deadline came before the last draw
 
 
 class Sampler(ABC):
@@ -42,6 +44,7 @@ class Sampler(ABC):
 
     method: ClassVar[str] = "exact"  # as results name it
     simulates: ClassVar[bool] = False  # whether values have standard errors, so that a maximum needs care
+    has_noisy_ranks: ClassVar[bool] = False  # whether `treat` draws samples, so that near states differ by chance
 
     def __init__(self, spec: Spec, fitter: Fitter) -> None:
         self.spec, self.fitter, self.runtime = spec, fitter, fitter.runtime

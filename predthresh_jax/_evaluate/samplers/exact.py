@@ -2,34 +2,19 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from contextlib import nullcontext
+from functools import cached_property
 
 import numpy as np
-from jax import Array, lax
 
-from predthresh_jax._devices.runtime import compiled_quickly, padded
+from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
-from predthresh_jax._evaluate.fitting import Fitter
+from predthresh_jax._evaluate.fitting import UNFITTED, Fits, Fitter, count_unconverged
 from predthresh_jax._evaluate.listing import Listing
-from predthresh_jax._evaluate.samplers.base import Draws, Sampler
+from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax.kernels._binomial import expect
 from predthresh_jax.kernels._regret import decide
-
-_TILE, _WIDE_TILE = 32, 1024  # scattered states in one call, and on an accelerator if there are more
-_MOST_FOR_WIDE = 1 << 15  # samples, whose probabilities in a wide tile then take at most 256 MiB
-
-
-@compiled_quickly
-def _treat_listed(shared: tuple, states: Array) -> Array:
-    (factors_of, predictions), cuts = shared
-    factors = factors_of(states)
-
-    def at_cut(cut: Array) -> Array:
-        return expect(decide(predictions, cut[:, None]).astype(states.dtype), factors)
-
-    return lax.map(at_cut, cuts.T).swapaxes(0, 1)
 
 
 class Exact(Sampler):
@@ -39,32 +24,38 @@ class Exact(Sampler):
         fitter.expect(self.listing.count)
 
     @cached_property
-    def _fits(self) -> tuple[np.ndarray, int]:
+    def _fits(self) -> Fits:
         """Made when first needed, which is after any refusal."""
         listing = self.listing
-        return self.fitter(listing.frequencies, None if listing.cell_sizes.is_fixed else listing.sizes.astype(float))
+        sizes = None if listing.cell_sizes.is_fixed else listing.sizes.astype(float)
+        with clock.stopped() if self.fitter.host else nullcontext():
+            return self.fitter.fits(listing.frequencies, sizes)
 
     @property
     def listed(self) -> tuple[Listing, np.ndarray]:
-        return self.listing, self._fits[0]
+        return self.listing, self._fits.predictions
 
-    @property
+    @cached_property
     def unconverged(self) -> int:
-        return self._fits[1]
+        return count_unconverged(self._fits.failures)
 
     @cached_property
     def _shared(self) -> tuple:
-        return self.runtime.share((self.listing.factors(), self._fits[0]))
+        return self.listing.shared(self._fits.predictions[:, None])
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        step = partial(self.runtime.run, _treat_listed, (), (self._shared, cuts))
-        is_wide = not self.runtime.on_cpu and states.shape[1] > _TILE and self.listing.count <= _MOST_FOR_WIDE
-        tile = _WIDE_TILE if is_wide else _TILE
-        tiles = (padded(states[:, start : start + tile], tile) for start in range(0, states.shape[1], tile))
-        return np.concatenate(list(self.runtime.each(step, tiles)), -1)[..., : states.shape[1]].clip(0, 1)
+        return self.listing.treat(self._shared, states, cuts)
+
+    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, deadline: float) -> Reported:
+        found = super().treat_afresh(state, cuts, gains, deadline)
+        is_unfitted = self._fits.failures == UNFITTED
+        if not is_unfitted.any():
+            return found
+        as_predictions = self.listing.shared(is_unfitted.astype(float)[None, None])
+        return found._replace(unfitted=self.listing.treat(as_predictions, state[:, None], np.array([[0.5]])).item())
 
     def on_grid(self, grid: Grid, cuts: np.ndarray) -> Callable[[Group], Chances]:
-        predictions = self._fits[0]
+        predictions = self._fits.predictions
 
         def decisions() -> np.ndarray:
             chosen = decide(predictions[:, None], cuts[..., None].astype(predictions.dtype))

@@ -18,7 +18,7 @@ from predthresh_jax._devices import clock
 from predthresh_jax._devices.runtime import fetch, padded
 from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group
-from predthresh_jax._evaluate.fitting import Fits, Fitter, count_unconverged
+from predthresh_jax._evaluate.fitting import UNFITTED, Fits, Fitter, count_unconverged
 from predthresh_jax._evaluate.listing import Listing
 from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
 from predthresh_jax._problem.samples.base import CellSizes
@@ -36,6 +36,7 @@ _FEWEST_KEPT = 8  # states: if fewer fit in that memory, none is kept
 _COMPARING_WORK = 1e8  # linear fits for one state, when states are compared
 _DRAW_COST = 2  # linear fits, for one cell
 _MOST_LOOKED_UP = 1 << 15  # samples: a costly model is fitted once to each of this few
+RANDOM_FIT_DRAWS = 4096  # by default, where every draw needs its own fit on the host
 
 
 class Drawn(NamedTuple):
@@ -62,11 +63,16 @@ def _draw(width: int, length: int, size: int, parts: Array, local: tuple) -> tup
     return flat(events / jnp.maximum(trials, 1)), None if sizes is None else flat(trials)
 
 
-def _look_up(degrees: tuple[int, ...], table: Array, frequencies: Array) -> Fits:
+def _orders(keys: np.ndarray, length: int) -> np.ndarray:
+    """`[devices, draws]`: an order of arrival for each draw, from the keys `[devices, 2, blocks]` of their blocks."""
+    return (keys[:, 0, :, None].astype(np.int64) * _BLOCK + np.arange(length)).reshape(len(keys), -1)
+
+
+def _look_up(degrees: tuple[int, ...], table: Fits, frequencies: Array) -> Fits:
     index = jnp.zeros(frequencies.shape[1], jnp.int32)
     for degree, row in zip(degrees, frequencies, strict=True):
         index = index * (degree + 1) + jnp.round(row * degree).astype(jnp.int32)
-    return Fits(table[:, index], jnp.zeros(len(index), jnp.int8))
+    return Fits(table.predictions[:, index], table.failures[index])
 
 
 def _count_treated(blocks: int, length: int, cuts: Array, predictions: Array) -> Array:
@@ -86,14 +92,18 @@ def _scrambled(words: np.ndarray) -> np.ndarray:
 
 
 class MonteCarlo(Sampler):
-    method, simulates = "monte_carlo", True
+    method = "monte_carlo"
+    simulates = True
+    has_noisy_ranks = True
 
     def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> None:
         super().__init__(spec, fitter)
-        self.sizes, self.draws, self.seed = sizes, settings.draws or DEFAULT_DRAWS, settings.seed
+        self.sizes, self.seed = sizes, settings.seed
+        self.draws = settings.draws or (RANDOM_FIT_DRAWS if fitter.is_random else DEFAULT_DRAWS)
         self._may_stop = settings.draws is None  # at a deadline, since the user named no number
         self.parts, self.width = parts_of(sizes.likely_most, sizes.is_fixed)
-        self._looks_up = sizes.is_fixed and fitter.is_costly and sizes.count_samples() <= _MOST_LOOKED_UP
+        is_few = sizes.is_fixed and sizes.count_samples() <= _MOST_LOOKED_UP
+        self._looks_up = is_few and fitter.is_costly and not fitter.is_random
         affordable = max(int(_COMPARING_WORK / self.draw_cost) // _BLOCK, 1) * _BLOCK
         self.search_draws = min(settings.effort.search_draws or affordable, affordable, self.draws)
         fitter.expect(sizes.count_samples() if self._looks_up else self.draws)
@@ -106,10 +116,11 @@ class MonteCarlo(Sampler):
         return _DRAW_COST * self.parts.size + (1 if self._looks_up else self.fitter.model.cost)
 
     @cached_property
-    def _table(self) -> tuple[Array, int]:
-        """The predictions for every sample, and how many did not converge."""
-        predictions, unconverged = self.fitter(Listing(self.sizes, self.runtime).frequencies)
-        return self.runtime.share(predictions), unconverged
+    def _table(self) -> tuple[Fits, int]:
+        """The fit to every sample, and how many did not converge."""
+        fits = self.fitter.fits(Listing(self.sizes, self.runtime).frequencies, None)
+        is_unfitted = (fits.failures == UNFITTED) * np.int8(UNFITTED)
+        return self.runtime.share(Fits(fits.predictions, is_unfitted)), count_unconverged(fits.failures)
 
     @property
     def unconverged(self) -> int:
@@ -150,7 +161,8 @@ class MonteCarlo(Sampler):
         def step(group: tuple) -> tuple:
             frequencies, sizes = self.runtime.run(_draw, (self.width, length, size), self.parts, group[0])
             if table is None:
-                fits = self.fitter.on_devices(frequencies, sizes, group[1])
+                orders = _orders(group[0][1], length) if self.fitter.is_random else None
+                fits = self.fitter.on_devices(frequencies, sizes, group[1], orders)
             else:
                 fits = self.runtime.run(_look_up, (self.sizes.most,), table, frequencies)
             return finish(blocks, frequencies, sizes, fits.predictions), fits.failures, group[1]
@@ -199,7 +211,10 @@ class MonteCarlo(Sampler):
         return Drawn(*np.concatenate(parts, -1).reshape(3, *states.shape, -1)[..., : draws.number])
 
     def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, deadline: float) -> Reported:
-        draws, counts, gained, unconverged = Draws(self.draws, _FRESH), np.zeros(cuts.shape), np.zeros(0), 0
+        draws = Draws(self.draws, _FRESH)
+        counts = np.zeros(cuts.shape)  # of the draws that give B
+        gained = np.zeros(0)  # in each draw
+        unconverged = unfitted = 0
         chunks = self._simulate(state[:, None], draws, _block_for(draws), lambda *arrays: arrays[-1])
         for predictions, failures, filled in chunks:
             wanted = predictions[:, None, : min(filled, self.draws - len(gained))]
@@ -207,10 +222,14 @@ class MonteCarlo(Sampler):
             counts += np.count_nonzero(chosen, axis=1).reshape(cuts.shape)
             gained = np.append(gained, np.einsum("x,xd->d", gains.ravel(), chosen))
             unconverged += count_unconverged(failures)
+            unfitted += int(np.count_nonzero(failures[: wanted.shape[-1]] == UNFITTED))
             if self._may_stop and clock.now() > deadline:
                 break
         std_error = round(float(gained.std(ddof=1) / np.sqrt(len(gained))), 15)
-        return Reported(counts / len(gained), unconverged + self.unconverged, std_error, len(gained))
+        made = len(gained)
+        return Reported(
+            counts / made, unconverged + self.unconverged, std_error, made, unfitted / made, made < self.draws
+        )
 
     def work(self, grid: Grid) -> float:
         return grid.count * int(PILOT.number * self.draw_cost)

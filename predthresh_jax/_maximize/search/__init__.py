@@ -83,5 +83,5 @@ def search(bracket: Bracket, work: float) -> None:
         values[going_on] = np.maximum(before, after)
     bracket.offer(best_of(states[going_on], values[going_on], stages.most_offered()))
     stages.count_restarts(values)
-    if not bracket.evaluator.simulates:
+    if not bracket.evaluator.sampler.has_noisy_ranks:
         bracket.polish()

@@ -146,7 +146,7 @@ def search_coordinates(bracket: Bracket, work: float) -> None:
     found = [best_of(starts, stages.blurred_values(chart.states(starts)), _RESTARTS)]
     if model.link and spec.welfare_known:
         found.append(walks.as_regression(found[0], 0.3 * work, time_part=0.4))
-    if not model.host_seconds and (spec.sample is None or not (model.is_regression and spec.welfare_known)):
+    if not model.host and (spec.sample is None or not (model.is_regression and spec.welfare_known)):
         found.append(walks.in_the_limit(found[0], 0.3 * work, time_part=0.5))
     if spec.sample is not None:  # noise may favour states that no blurred limit does
         found.append(starts[:_RESTARTS])
@@ -154,11 +154,11 @@ def search_coordinates(bracket: Bracket, work: float) -> None:
     values = stages.values(chart.states(points), 0.1 * work)
     stages.count_restarts(values.reshape(-1, _RESTARTS).max(0))
     points = best_of(points, values, _GOING_ON)
-    if spec.sample is not None and not model.host_seconds:
+    if spec.sample is not None and not model.host:
         points = np.vstack([points, walks.on_draws(points, 0.3 * work, time_part=0.6)])
         points = best_of(points, stages.values(chart.states(points), 0.1 * work), _GOING_ON)
     bracket.offer(chart.states(points[: stages.most_offered()]))
-    if not bracket.evaluator.simulates:
+    if not bracket.evaluator.sampler.has_noisy_ranks:
         _polish(bracket, chart, points[0], stages.random)
 
 

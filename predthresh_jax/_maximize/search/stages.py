@@ -145,7 +145,7 @@ class Stages:
 
     def in_the_limit(self, states: np.ndarray, work: float, time_part: float) -> np.ndarray:
         """For a finite sample, blurred decisions stand for its noise."""
-        if self.evaluator.model.host_seconds:  # a compiled loop cannot call it
+        if self.evaluator.model.host:  # a compiled loop cannot call it
             return states
         steps, terrain = (
             work / (2 * self.fit_cost + _STEP_COST) / len(states),
@@ -172,7 +172,7 @@ class Stages:
         steps = work / (draws * self.draw_cost) / len(states)
         jumps, climbs = int(min(0.4 * steps, _JUMPS_A_CELL["draws"] * self.cells)), int(min(0.6 * steps, _CLIMBS))
         model = self.evaluator.model
-        if climbs < _FEWEST_CLIMBS or (model.link and steps < self.cells / 2) or model.host_seconds:
+        if climbs < _FEWEST_CLIMBS or (model.link and steps < self.cells / 2) or model.host:
             return states
         if draws < _DRAWS_TO_BEAT_EXACT and not self.evaluator.simulates:
             return states

@@ -1,7 +1,7 @@
 """What the solvers ask of a predictor."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +16,32 @@ from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import namespace
 
 _SLOW = 10  # linear fits: a model that costs more is fitted by iteration
+_HOST_COST = 200_000  # linear fits, or about 2 ms. Work is planned by this and not by the clock, so a seed fixes it.
+
+
+class HostFit(NamedTuple):
+    risks: np.ndarray  # [cells]
+    converged: bool = True
+    error: str | None = None  # why the model could not be fitted, so that the risks are the pooled frequency
+    has_unused_threshold: bool = False
+
+
+def _untraceable(frequencies: Array, weights: Array) -> Array:
+    raise TypeError("A model on the host cannot run in a JAX program.")
+
+
+class HostModel(NamedTuple):
+    """A predictor that JAX cannot trace, and that sees people and not just their counts.
+
+    An *order* is a number that fixes how a sample's people arrive, and what the model draws. A negative one sorts them.
+    """
+
+    # From the frequencies and weights of samples, [samples, 2, cells], and an order for each.
+    fit: Callable[[np.ndarray, Sequence[int]], list[HostFit]]
+    max_seconds: float  # that a call's fits may take
+
+    def as_model(self) -> "Model":
+        return Model(Partial(_untraceable), _HOST_COST, host=self)
 
 
 class Model(NamedTuple):
@@ -32,7 +58,7 @@ class Model(NamedTuple):
     link: Literal["identity", "logit"] | None = None  # if it is near a regression on the covariates with this link
     is_regression: bool = False  # if it is that very regression, as least squares or likelihood fits it for the link
     needs_float64: bool = False  # whether float32 deserves a warning
-    host_seconds: float | None = None  # if `fit` takes only NumPy arrays: the time that a call's fits may take
+    host: HostModel | None = None  # in place of `fit`
     snapshot: Snapshot | None = None  # of a user's function
 
     @property

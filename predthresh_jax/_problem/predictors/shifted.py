@@ -1,19 +1,25 @@
 """Another predictor plus a constant in each cell."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.base import Model, Predictor, run
+from predthresh_jax._problem.predictors.base import HostFit, HostModel, Model, Predictor, run
 from predthresh_jax._problem.spec import Spec
 
 
 def _shifted(fit: Partial, shift: Array, frequencies: Array, weights: Array) -> tuple[Array, Array]:
     predictions, converged = run(fit, frequencies, weights)
     return predictions + shift[:, None], converged
+
+
+def _shifted_on_host(model: HostModel, shift: np.ndarray, samples: np.ndarray, orders: Sequence[int]) -> list[HostFit]:
+    return [fit._replace(risks=fit.risks + shift) for fit in model.fit(samples, orders)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,11 +31,12 @@ class Shifted(Predictor):
 
     def _bind(self, spec: Spec) -> Model:
         inner, shift = self.predictor._bind(spec), checks.per_cell("shift", self.shift, spec.cells)
+        if inner.host:
+            return inner.host._replace(fit=partial(_shifted_on_host, inner.host, shift)).as_model()
         return Model(
             Partial(_shifted, inner.fit, shift),
             inner.cost,
             inner.affine,
             needs_float64=inner.needs_float64,
-            host_seconds=inner.host_seconds,
             snapshot=inner.snapshot,
         )

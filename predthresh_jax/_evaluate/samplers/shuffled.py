@@ -1,0 +1,45 @@
+"""A model whose fit depends on the order of people or on a seed, where the samples can be listed."""
+
+from functools import cached_property
+
+import numpy as np
+
+from predthresh_jax._devices import clock
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._evaluate.chunks import Grid
+from predthresh_jax._evaluate.fitting import Fitter
+from predthresh_jax._evaluate.listing import Listing
+from predthresh_jax._evaluate.samplers.base import Draws
+from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo
+from predthresh_jax._problem.samples.base import CellSizes
+from predthresh_jax._problem.spec import Spec
+
+
+class Shuffled(MonteCarlo):
+    """Each sample is fitted in a few random orders, and those fits compare all the states.
+
+    A reported value comes from fresh samples in fresh orders, as in any simulation.
+    """
+
+    has_noisy_ranks = False
+
+    def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> None:
+        super().__init__(spec, sizes, fitter, settings)
+        self.listing = Listing(sizes, self.runtime)
+        self.orders = max(self.draws // self.listing.count, 1)
+
+    @cached_property
+    def _shared(self) -> tuple:
+        listing = self.listing
+        orders = np.repeat(np.arange(self.orders), listing.count)
+        sizes = np.broadcast_to(listing.sizes, listing.events.shape)
+        with clock.stopped():
+            fits = self.fitter.fits(np.tile(listing.frequencies, self.orders), np.tile(sizes, self.orders), orders)
+        return listing.shared(fits.predictions.reshape(self.spec.cells, self.orders, -1))
+
+    def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
+        return self.listing.treat(self._shared, states, cuts)
+
+    def work(self, grid: Grid) -> float:
+        fits = self.orders * self.listing.count
+        return fits * self.fitter.model.cost + self.listing.scattered_work(grid.count, self.spec.stakes.offsets.size)

@@ -1,6 +1,7 @@
 """scikit-learn's models as predictors, against the same models used by hand."""
 
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -294,16 +295,20 @@ def test_a_calibrated_model_goes_on_past_samples_with_few_events():
 
 
 def test_calls_in_threads_leave_warnings_and_numpys_generator_alone():
-    problem = pt.Problem([0, 1], 0.5, sample=pt.Stratified(5))
+    class Slow(Coin):
+        def fit(self, covariates, outcomes):
+            time.sleep(0.01)
+            return super().fit(covariates, outcomes)
 
-    def call(model):
-        return pt.regret(problem, pt.Estimator(model), None, 0.4, draws=200).value
+    def call(delay):
+        """The later call begins during the earlier one's fit, and ends after it."""
+        time.sleep(delay)
+        return pt.predict(pt.Problem([0], 0.5, sample=pt.Stratified(2)), pt.Estimator(Slow()), [0.5]).item()
 
-    models = [ExtraTreeClassifier(max_depth=1), Coin(), LogisticRegression(), Coin()]
-    alone = list(map(call, models))
+    alone = call(0)
     filters, show, state = list(warnings.filters), warnings.showwarning, np.random.get_state()
-    with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(call, models)) == alone
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(call, [0, 0.005])) == [alone, alone]
     assert warnings.filters == filters and warnings.showwarning is show
     np.testing.assert_equal(np.random.get_state(), state)
 

@@ -38,16 +38,19 @@ def worst_found(levels: list[int], n: int, increasing: bool, model: str) -> dict
 
 def step_seconds(covariates: int, link: str) -> dict:
     """Of a jump and of a climb on all the cells, once compiled."""
+    from predthresh_jax._devices.budget import Budget
     from predthresh_jax._devices.runtime import Runtime
     from predthresh_jax._maximize.search.terrains import regression_terrain
-    from predthresh_jax._maximize.search.walk import Phase, Walk
+    from predthresh_jax._maximize.search.walk import Fall, Phase, Walk
     from predthresh_jax._problem.problem import spec_of
 
-    spec, random, steps = spec_of(_problem([2] * covariates, 4, True)), np.random.default_rng(0), 100
-    walk = Walk(Runtime("float32"), regression_terrain(spec, spec.default_thresholds, link), 16, can_climb=True)
-    states, seconds = spec.convex_set().retract(random.random((16, spec.cells))), {}
-    for kind, count in [("jump", 1), ("climb", 1), ("jump", steps), ("climb", steps)]:
-        start = time.perf_counter()
-        walk.run(states, [Phase(kind == "climb", count, (0.004, 0.001), (0.2, 0.02))], random, np.inf)
-        seconds[kind] = (time.perf_counter() - start) / steps / len(states)
+    spec, random = spec_of(_problem([2] * covariates, 4, True)), np.random.default_rng(0)
+    walk = Walk(Runtime("float32"), regression_terrain(spec, spec.default_thresholds, link), cost=spec.cells)
+    points, moves = spec.space.starts(16, random), 768
+    seconds = {}
+    for kind in ("jump", "climb"):
+        for _ in range(2):  # the first run compiles
+            start = time.perf_counter()
+            walk.run(points, [Phase(kind == "climb", moves, Fall(0.004, 0.001), Fall(0.2, 0.02))], random, Budget())
+            seconds[kind] = (time.perf_counter() - start) / moves / len(points)
     return seconds

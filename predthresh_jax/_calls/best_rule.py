@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from predthresh_jax._calls.reporting import announced, reported, warn
+from predthresh_jax._devices.budget import TIME_LIMIT, Budget
 from predthresh_jax._devices.checkpoint import digest
-from predthresh_jax._devices.settings import TIME_LIMIT, Settings
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._maximize.choose import nature_for, refuse_unused
+from predthresh_jax._maximize.choose import budget_for, nature_for, refuse_unused
 from predthresh_jax._minimize.candidates import best_candidates, candidates_of, default_candidate_notes, refuse_too_many
 from predthresh_jax._minimize.no_data import best_without_data
 from predthresh_jax._minimize.rule_on_grid import best_on_grid
@@ -18,16 +19,13 @@ from predthresh_jax._problem.predictors.averages import Cell, Kernel
 from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import OptimalRule, Regret
+from predthresh_jax._problem.results import OptimalRule, Regret, plausible_maximum
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.states import States
 from predthresh_jax._types import DType, Method, Numbers, Over, StrPath
 
 if TYPE_CHECKING:
     import optax
-
-_ERRORS = 2  # standard errors by which a simulated rule must beat an exact one
-_SEARCH_MISSES = 0.03  # of a maximum over the set: the most that a full search was seen to miss it by
 
 
 def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: DType = None) -> Regret:
@@ -50,7 +48,7 @@ def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: D
         (0.15, [inf, -inf])
     """
     settings = Settings(dtype=dtype)
-    choice = best_without_data(spec_of(problem), settings, checks.positive("time_limit", time_limit))
+    choice = best_without_data(spec_of(problem), settings, Budget(checks.positive("time_limit", time_limit)))
     return announced(replace(reported(choice), method="no_data"), settings)
 
 
@@ -113,7 +111,7 @@ def minimax_thresholds(
         checkpoint=checkpoint,
     )
     evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
-    nature = nature_for(evaluator, over, time_limit, call=("minimax_thresholds", listed, common))
+    nature = nature_for(evaluator, over, budget_for(over, time_limit), call=("minimax_thresholds", listed, common))
     choice = best_candidates(nature, listed, common=common)
     notes = choice.notes + (default_candidate_notes(spec) if candidates is None else ())
     return announced(reported(choice._replace(notes=notes)), settings)
@@ -179,13 +177,8 @@ def search_thresholds(
         checkpoint=checkpoint,
     )
     evaluator = Evaluator.build(spec_of(problem), checked_predictor(predictor), settings)
-    nature = nature_for(evaluator, over, time_limit, call="search_thresholds")
+    nature = nature_for(evaluator, over, budget_for(over, time_limit), call="search_thresholds")
     return announced(reported(search(nature, descent)), settings)
-
-
-def _at_worst(result: Regret) -> float:
-    """How high the maximum may well be, given how it was found."""
-    return result.value * (1 + _SEARCH_MISSES * ("lower bound" in result.status)) + _ERRORS * result.std_error
 
 
 def search_jointly(
@@ -234,9 +227,10 @@ def search_jointly(
 
     spec, descent = spec_of(problem), joint_descent(optimizer, restarts=restarts, steps=steps)
     settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
+    budget = budget_for(over, time_limit)
     start = None if predictor is None else checked_predictor(predictor)
-    results = [reported(choice) for choice in search_both(spec, start, settings, descent, over, time_limit)]
-    best = min(results[::-1], key=_at_worst)
+    results = [reported(choice) for choice in search_both(spec, start, settings, descent, over, budget)]
+    best = min(results[::-1], key=plausible_maximum)
     if isinstance(best.predictor, Cell):  # as a member of the family that was searched
         best = replace(best, predictor=Kernel(np.eye(spec.cells)))
     return announced(replace(best, trace=results[0].trace), settings)
@@ -275,14 +269,15 @@ def optimal_rule(
         (0.06, [[0.0], [1.0]])
     """
     settings = Settings(method="exact", seed=seed, dtype=dtype, chunk_size=chunk_size)
-    gap, time_limit = checks.positive("gap", gap), checks.positive("time_limit", time_limit)
+    gap = checks.positive("gap", gap)
+    budget = Budget(checks.positive("time_limit", time_limit)).start()
     if checks.choice("over", over, ("grid", "set")) == "grid":
-        best = best_on_grid(spec_of(problem), settings, gap, time_limit)
+        best = best_on_grid(spec_of(problem), settings, gap, budget)
     else:
         from predthresh_jax._minimize.rule_on_set import best_on_set  # imports SciPy
 
         refuse_unused(over, chunk_size=chunk_size)
-        best = best_on_set(spec_of(problem), settings.seed, gap, time_limit)
+        best = best_on_set(spec_of(problem), settings.seed, gap, budget)
     warn(best.notes)
     return replace(best, _game=game_of(spec_of(problem)))
 
@@ -292,4 +287,4 @@ def game_of(spec: Spec) -> str:
     region, sizes = spec.region, spec.sizes
     states = spec.own_states if region is None else (spec.risk_range, region.links[:2], region.mean)
     shape = (spec.states.near_logit, spec.states.sparse) if isinstance(spec.states, States) else None
-    return digest((spec.stakes, 1.0 * spec.fit_weights, sizes and sizes.is_fixed, states, shape, spec.gap))
+    return digest((spec.stakes, 1.0 * spec.fit_weights, sizes and sizes.is_fixed, states, shape, spec.space.mismatch))

@@ -8,6 +8,7 @@ from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.reporting import reported, warn_of
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
+from predthresh_jax._maximize.choose import budget_for
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
@@ -81,7 +82,9 @@ def regret_by_threshold(
     settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size, progress=progress)
     batch = _checked_batch(spec, thresholds)
     questions = [Question(np.full(spec.cells, each)) for each in batch]
-    contest = Contest([Entry(spec, checked_predictor(predictor), questions, settings, over, time_limit)])
+    contest = Contest(
+        [Entry(spec, checked_predictor(predictor), questions, settings, over, budget_for(over, time_limit))]
+    )
     (results,) = contest.run(lambda choice: reported(choice, users_own=True))
     warn_of(results, settings)
     return pd.DataFrame(

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, get_args
 from predthresh_jax._calls.best_rule import game_of, no_data_regret, optimal_rule
 from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.reporting import reported, warn_of
+from predthresh_jax._devices.budget import TIME_LIMIT
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
+from predthresh_jax._maximize.choose import budget_for
 from predthresh_jax._minimize.candidates import can_list_vectors, candidates_of, refuse_too_many
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.problem import Problem, spec_of
@@ -75,7 +77,7 @@ def compare(
             `above_optimal`: each value less the lower bound on that rule's. It is found over the set if `over`
             says so and the cell sizes are fixed.
         over: Judge the rules on the "grid" or on the whole convex "set".
-        time_limit: Over the set, seconds for each predictor (120).
+        time_limit: Over the set, seconds for each predictor, and for the optimal rule (120).
         method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
         draws: Fresh draws behind each simulated value (20,000).
         seed: Of simulations and searches.
@@ -99,13 +101,15 @@ def compare(
 
     spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
     questions, named = list(map(Question, _checked_ways(spec, ways, candidates))), named_predictors(predictors)
-    contest = Contest([Entry(spec, each, questions, settings, over, time_limit, candidates) for each in named.values()])
+    budget = budget_for(over, time_limit)
+    contest = Contest([Entry(spec, each, questions, settings, over, budget, candidates) for each in named.values()])
     if isinstance(optimal, OptimalRule) and is_for_another_problem(optimal, game_of(spec)):
         raise InputError("optimal was found for other welfare, shares, states or cell sizes. Give optimal=True.")
+    seconds = TIME_LIMIT if time_limit is None else budget.seconds
     if not isinstance(optimal, OptimalRule) and checks.flag("optimal", optimal):
         on_set = over == "set" and spec.sizes is not None and spec.sizes.is_fixed
-        optimal = optimal_rule(problem, over="set" if on_set else "grid", dtype=dtype)
-    rows = [_row("no data", "none", no_data_regret(problem, dtype=dtype), over)]
+        optimal = optimal_rule(problem, over="set" if on_set else "grid", time_limit=seconds, seed=seed, dtype=dtype)
+    rows = [_row("no data", "none", no_data_regret(problem, time_limit=seconds, dtype=dtype), over)]
     answers = contest.run(reported)
     warn_of([result for results in answers for result in results], settings)
     for name, results in zip(named, answers, strict=True):

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.progress import Progress
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._devices.threads import side_by_side
@@ -36,7 +37,13 @@ Predictors: TypeAlias = PredictorLike | Sequence[PredictorLike] | Mapping[str, P
 Result = TypeVar("Result")
 
 PAPER_PREDICTORS = (Marginal(), Linear(), Logit(), Classifier(), Cell())
-_SHORT_ROUNDS = {"slow": (2, 3), "usual": (6, 6), "cheap": (6, 12)}  # for a common threshold, and for a search
+
+
+class _Rounds(NamedTuple):
+    """Of short games. Thresholds gain little after the first few."""
+
+    common: int
+    searched: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +61,9 @@ class Entry:
     questions: Sequence[Question]
     settings: Settings = field(default_factory=Settings)
     over: Over = "grid"
-    time_limit: float | None = None
+    budget: Budget = Budget()
     candidates: Numbers | None = None
+    short_games: bool = False  # whether a choice ends after a few rounds, and is left for the caller to judge
 
 
 def named_predictors(predictors: Predictors | None) -> dict[str, Predictor]:
@@ -88,25 +96,34 @@ def _by_way(nature: Nature, way: Way, candidates: Numbers | None) -> Choice:
     return _by_candidates([(nature, way == "common")], candidates)[0]
 
 
-def _by_short_games(nature: Nature, ways: Sequence[Way | np.ndarray]) -> list[Choice]:
-    """A few rounds for each of "default", "common" and "searched", in that order, each starting from the last."""
+def _short_rounds(evaluator: Evaluator) -> _Rounds:
+    if evaluator.simulates and evaluator.model.is_slow:
+        return _Rounds(common=2, searched=3)
+    if cells_stand_apart(evaluator.spec, evaluator.model):
+        return _Rounds(common=6, searched=12)
+    return _Rounds(common=6, searched=6)
+
+
+def _by_short_games(nature: Nature, only_default: bool) -> list[Choice]:
+    """For "default", "common" and "searched", in that order, each starting from those before it."""
     from predthresh_jax._minimize.thresholds import search_from, short_descent  # imports optax
 
-    spec, evaluator = nature.spec, nature.evaluator
-    is_slow, is_cheap = evaluator.simulates and evaluator.model.is_slow, cells_stand_apart(spec, evaluator.model)
-    common_rounds, search_rounds = _SHORT_ROUNDS["slow" if is_slow else "cheap" if is_cheap else "usual"]
-    rules = [spec.default_thresholds]
-    nature.worst_case(rules[0])
-    if len(ways) > 1:
-        candidates = candidates_of(spec, fine_candidates(spec)[0])
-        rules.append(best_candidates(nature, candidates, common=True, rounds=common_rounds).thresholds)
-        rules.append(search_from(nature, rules, short_descent(), search_rounds).thresholds)
-        for rule in rules:  # so that each is judged on the states found for all
-            nature.worst_case(rule)
-        for way in (1, 2):  # a short game can end above a simpler rule of its own kind
-            rivals = [rule for rule in rules[: way + 1] if way == 2 or not np.ptp(rule.clip(-1, 3))]
-            rules[way] = min(rivals, key=lambda rule: nature.worst_case(rule).value)
-    return [Choice(nature, rule) for rule in rules]
+    def value(rule: np.ndarray) -> float:
+        return nature.worst_case(rule).value
+
+    default = nature.spec.default_thresholds
+    value(default)
+    if only_default:
+        return [Choice(nature, default)]
+    rounds = _short_rounds(nature.evaluator)
+    candidates = candidates_of(nature.spec, fine_candidates(nature.spec)[0])
+    common = best_candidates(nature, candidates, common=True, rounds=rounds.common).thresholds
+    searched = search_from(nature, [default, common], short_descent(), rounds.searched).thresholds
+    # A short game can end above a simpler rule of its own kind.
+    if not np.ptp(default):
+        common = min(default, common, key=value)
+    searched = min(default, common, searched, key=value)
+    return [Choice(nature, rule) for rule in (default, common, searched)]
 
 
 def _natures_for(questions: Sequence[Question], nature: Nature) -> list[Nature]:
@@ -117,8 +134,8 @@ def _natures_for(questions: Sequence[Question], nature: Nature) -> list[Nature]:
 
 
 def _choices(entry: Entry, nature: Nature) -> list[Choice]:
-    if entry.settings.effort.short_games:
-        return _by_short_games(nature, [question.way for question in entry.questions])
+    if entry.short_games:
+        return _by_short_games(nature, only_default=len(entry.questions) == 1)
     asked = list(zip(_natures_for(entry.questions, nature), (each.way for each in entry.questions), strict=True))
     choices: dict[int, Choice] = {}
     games: dict[int, tuple[Nature, bool]] = {}
@@ -139,19 +156,16 @@ def _choices(entry: Entry, nature: Nature) -> list[Choice]:
 def _foresee_reports(choices: Sequence[Choice]) -> None:
     """Evaluate each choice in its worst state, many at once."""
     if choices and choices[0].nature.answers_together:
-        states = np.array([choice.nature.worst_case(choice.thresholds).states[0] for choice in choices])
+        states = np.array([choice.nature.worst_case(choice.thresholds).states.risks[0] for choice in choices])
         cuts = np.array([choice.nature.evaluator.cuts(choice.thresholds) for choice in choices])
         choices[0].nature.evaluator.sampler.foresee(states, cuts)
 
 
 def _nature(entry: Entry) -> Nature:
     evaluator = Evaluator.build(entry.spec, entry.predictor, entry.settings)
-    given = sum(not isinstance(question.way, str) for question in entry.questions)
-    # Short games are limited by rounds and draws, so that a seed fixes the answer. Only long proofs need a clock.
-    needs_no_clock = evaluator.simulates or cells_stand_apart(entry.spec, evaluator.model)
-    effort = entry.settings.effort
-    seconds = np.inf if effort.short_games and needs_no_clock and not effort.is_timed else entry.time_limit
-    return nature_for(evaluator, entry.over, seconds, questions=given)
+    chooses = any(isinstance(question.way, str) and question.way != "default" for question in entry.questions)
+    verdicts = 0 if entry.short_games else len(entry.questions)
+    return nature_for(evaluator, entry.over, entry.budget, chooses=chooses, verdicts=verdicts)
 
 
 class Contest:

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from predthresh_jax._calls.reporting import announced, fit_notes, reported, result_of, warn
+from predthresh_jax._devices.budget import FULL_SEARCH, Budget
 from predthresh_jax._devices.runtime import Runtime
-from predthresh_jax._devices.settings import TIME_LIMIT, Settings
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.fitting import Fitter, count_unconverged, from_host
@@ -19,11 +20,12 @@ from predthresh_jax._problem.coarseness import welfare_note
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import Regret
+from predthresh_jax._problem.space import StateSpace
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import UnknownWelfare
 from predthresh_jax._types import DType, Method, Number, Numbers, StrPath
 from predthresh_jax.kernels._arrays import tie_tolerance
-from predthresh_jax.kernels._shapes import Gap, sampled_range
 
 
 def predict(
@@ -78,9 +80,11 @@ def predict(
     return fits.predictions.T.reshape(given.shape)
 
 
-def _checked_sampled(gap: Gap, risks: np.ndarray, sampled: Numbers) -> np.ndarray:
+def _checked_sampled(space: StateSpace, risks: np.ndarray, sampled: Numbers) -> np.ndarray:
+    if space.samples_population:
+        raise InputError(f"sampled is {checks.show(sampled)}, but the problem has no missing or shift.")
     checked = checks.per_cell("sampled", checks.in_range("sampled", sampled), len(risks))
-    least, most = (each[:, 0] for each in sampled_range(gap, risks[:, None]))
+    least, most = (each[:, 0] for each in space.sampled_ends(risks[:, None]))
     if (outside := np.abs(checked - checked.clip(least, most)) > tie_tolerance(np.float32)).any():
         cell = outside.argmax()
         raise InputError(
@@ -138,15 +142,12 @@ def regret(
         spec = replace(spec, welfare=UnknownWelfare(true, true, points=1, responses=spec.responses))
     checked, note = spec.checked_thresholds(thresholds), welfare_note(spec)
     evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
-    if sampled is not None:
-        if spec.gap is None:
-            raise InputError(f"sampled is {checks.show(sampled)}, but the problem has no missing or shift.")
-        risks = np.append(risks, _checked_sampled(spec.gap, risks, sampled))
-    elif spec.gap is not None:
+    if sampled is None and not spec.space.samples_population:
         fixed = replace(evaluator, spec=replace(spec, states=States(1, risks, risks)))
-        found = reported(Choice(SetNature(fixed, TIME_LIMIT / 2), checked))
+        found = reported(Choice(SetNature(fixed, Budget(FULL_SEARCH), chooses=False), checked))
         return announced(replace(found, over="sampled"), settings)
-    verdict = Verdict(evaluator.evaluate(risks, checked))
+    drawn_from = risks if sampled is None else _checked_sampled(spec.space, risks, sampled)
+    verdict = Verdict(evaluator.evaluate(StateList(risks[None], drawn_from[None]), checked))
     return announced(result_of(evaluator, checked, verdict, "state", [note] if note else []), settings)
 
 
@@ -208,7 +209,7 @@ def regret_bounds(
     thresholds: Numbers | None = None,
     tol: Number | None = None,
     *,
-    time_limit: float = TIME_LIMIT / 2,
+    time_limit: float = FULL_SEARCH,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
@@ -243,5 +244,5 @@ def regret_bounds(
         Evaluator.build(spec, checked_predictor(predictor), settings),
     )
     tolerance = None if tol is None else checks.positive("tol", tol)
-    nature = SetNature(evaluator, checks.positive("time_limit", time_limit), tolerance)
+    nature = SetNature(evaluator, Budget(checks.positive("time_limit", time_limit)), tolerance, chooses=False)
     return announced(reported(Choice(nature, checked)), settings)

@@ -119,10 +119,13 @@ def result_of(
     )
 
 
-def reported(choice: Choice, *, users_own: bool = False) -> Regret:
-    """The worst case of chosen thresholds. If they are the user's own, the grid must be fine enough for them too."""
+def reported(choice: Choice, *, users_own: bool = False, afresh: bool = True) -> Regret:
+    """The worst case of chosen thresholds. If they are the user's own, the grid must be fine enough for them too.
+
+    Unless they are judged `afresh`, it is the worst case that was found while they were chosen.
+    """
     nature, thresholds = choice.nature, choice.thresholds
     coarse = grid_notes(nature.spec, thresholds if users_own else None) if nature.over == "grid" else []
-    verdict = verdict_on(nature, thresholds)
+    verdict = verdict_on(nature, thresholds, None if afresh else nature.worst_case(thresholds))
     result = result_of(nature.evaluator, thresholds, verdict, nature.over, [*coarse, *choice.notes])
     return replace(result, trace=choice.trace)

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.reporting import reported, warn, warn_of
-from predthresh_jax._devices.settings import Effort, Settings
+from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.choose import nature_for
+from predthresh_jax._minimize.game import Choice
 from predthresh_jax._minimize.sample_size import cell_sizes_of, least_size
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.base import Predictor
@@ -23,22 +26,21 @@ from predthresh_jax._types import DType, Method, Number, Numbers, Over
 if TYPE_CHECKING:
     import pandas as pd
 
-_SECONDS = 20.0  # for each size, over the set
-_EFFORT = Effort(search_work=5e7, search_draws=4096, most_listed=1 << 17)  # a proof for more samples is slow
+_BUDGET = Budget(20.0)  # for each size
+_MOST_LISTED = 1 << 17  # samples: a proof for more is slow
+_COMPARING_DRAWS = 4096
 
 
-def quick_worst(
-    spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: Over, settings: Settings, effort: Effort = _EFFORT
-) -> Regret:
+def _at_one_size(spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: Over, settings: Settings) -> Regret:
     """Maximum regret in seconds, by simulation where a proof would be slow."""
-    effort = effort if over == "set" else replace(effort, most_listed=np.iinfo(int).max)
-    seconds = _SECONDS if over == "set" else None
-    entry = Entry(spec, predictor, [Question(thresholds)], replace(settings, effort=effort), over, seconds)
-    return Contest([entry]).run(reported)[0][0]
+    most_listed = _MOST_LISTED if over == "set" else np.iinfo(int).max
+    settings = replace(settings, most_listed=most_listed, comparing_draws=_COMPARING_DRAWS)
+    nature = nature_for(Evaluator.build(spec, predictor, settings), over, _BUDGET, chooses=False)
+    return reported(Choice(nature, thresholds))
 
 
 def _scope(spec: Spec, over: Over | None) -> Over:
-    return over or ("grid" if spec.region is None else "set")
+    return checks.choice("over", over or ("grid" if spec.region is None else "set"), ("grid", "set"))
 
 
 def _in_the_limit(
@@ -47,7 +49,7 @@ def _in_the_limit(
     """Maximum regret, or 0 for a predictor that needs a sample."""
     exact = replace(settings, method="auto", draws=None)
     try:
-        return quick_worst(replace(spec, sample=None), predictor, thresholds, _scope(spec, over), exact).value
+        return _at_one_size(replace(spec, sample=None), predictor, thresholds, _scope(spec, over), exact).value
     except InputError:
         return 0.0
 
@@ -57,7 +59,7 @@ def _curve(
 ) -> Callable[[int], Regret]:
     sizes, checked = cell_sizes_of(spec), checked_predictor(predictor)
     scope = _scope(spec, over)
-    return cache(lambda n: quick_worst(replace(spec, sample=sizes.with_size(n)), checked, thresholds, scope, settings))
+    return cache(lambda n: _at_one_size(replace(spec, sample=sizes.with_size(n)), checked, thresholds, scope, settings))
 
 
 def regret_by_sample_size(

@@ -1,4 +1,4 @@
-"""The keywords that the calls share, and how much work a call may do."""
+"""The keywords that the calls share."""
 
 from dataclasses import dataclass
 
@@ -10,21 +10,8 @@ from predthresh_jax._problem import checks
 from predthresh_jax._types import DType, Method, StrPath
 
 DEFAULT_DRAWS = 20_000
-TIME_LIMIT = 120.0  # seconds, for a call that chooses a rule over the whole set
 MOST_CHUNK = 1 << 22  # positions in a chunk stay exact in float32
 _MOST_DRAWS = 10_000_000
-
-
-@dataclass(frozen=True)
-class Effort:
-    """Counted in work and never in seconds, so that the same seed gives the same answer."""
-
-    search_work: float = 1e10  # the most linear fits that one search for a bad state spends, if it has the time
-    search_draws: int | None = None  # for comparing states, if fewer than for the reported value
-    most_listed: int | None = None  # samples: more are simulated, though they could be listed
-    short_games: bool = False  # whether a choice of thresholds ends after a few rounds
-    has_few_fits: bool = False  # whether compiling a model quickly matters more than running it quickly
-    is_timed: bool = False  # whether the user has set a time limit on those too
 
 
 def checked_dtype(dtype: DType) -> np.dtype:
@@ -48,7 +35,8 @@ class Settings:
     chunk_size: int | None = None
     progress: bool | None = None
     checkpoint: StrPath | None = None
-    effort: Effort = Effort()
+    comparing_draws: int | None = None  # for telling states and rules apart, if fewer than for the reported value
+    most_listed: int | None = None  # samples: more are simulated, though they could be listed
     as_in_paper: bool = False  # simulate every state with `draws`, and take the plain maximum
 
     def __post_init__(self) -> None:

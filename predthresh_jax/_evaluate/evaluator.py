@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.fitting import Fitter
@@ -12,9 +13,10 @@ from predthresh_jax._evaluate.samplers import choose_sampler
 from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
 from predthresh_jax._problem.predictors.base import Model, Predictor
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._problem.welfare import unknown_stakes
 from predthresh_jax.kernels._arrays import tie_tolerance
-from predthresh_jax.kernels._regret import Stakes, cell_regrets, option_regrets
+from predthresh_jax.kernels._regret import Stakes, cell_regrets, gains, option_regrets
 
 _WIDEST_TIE = 1e-3  # as a part of the threshold: a wider tie makes it another rule
 
@@ -98,37 +100,40 @@ class Evaluator:
         cells = len(thresholds)
         return (thresholds.reshape(cells, 1, -1) - self.stakes.offsets[..., None]).reshape(cells, -1)
 
-    def _treat(self, states: np.ndarray, thresholds: np.ndarray, draws: Draws | None) -> np.ndarray:
-        """q `[cells, offsets, thresholds, states]`."""
-        treated = self.sampler.treat(states.T[-self.spec.cells :], self.cuts(thresholds), draws)
+    def chances(self, states: StateList, thresholds: np.ndarray, draws: Draws | None = None) -> np.ndarray:
+        """q `[cells, offsets, thresholds, states]`, for thresholds `[cells]` or `[cells, thresholds]`."""
+        treated = self.sampler.treat(states.sampled.T, self.cuts(thresholds), draws)
         return treated.reshape(*self.stakes.offsets.shape, -1, len(states))
 
-    def table(self, states: np.ndarray, candidates: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        """Each cell's part in regret, `[cells, candidates, states]`, for thresholds `[cells, candidates]`."""
-        return cell_regrets(self.stakes, states.T[: self.spec.cells], self._treat(states, candidates, draws))
+    def values(self, states: StateList, thresholds: np.ndarray, draws: Draws | None = None) -> np.ndarray:
+        """Regret in each state."""
+        return cell_regrets(self.stakes, states.risks.T, self.chances(states, thresholds, draws)).sum((0, 1))
 
-    def values(self, states: np.ndarray, thresholds: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        """Regret in each of `states[states, cells]`."""
-        return self.table(states, thresholds, draws).sum((0, 1))
+    def by_option(self, state: StateList, thresholds: np.ndarray) -> np.ndarray:
+        """Each cell's part in regret in one state, `[cells, options]`, for each option of welfare."""
+        treated = self.chances(state, thresholds)[..., 0, :]
+        return option_regrets(self.stakes, state.risks.T, treated)[..., 0].T
 
-    def by_option(self, state: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-        """Each cell's part in regret, `[cells, options]`, for each option of welfare."""
-        treated = self._treat(state[None], thresholds, None)[..., 0, :]
-        return option_regrets(self.stakes, state[: self.spec.cells, None], treated)[..., 0].T
+    def _worst_stakes(self, state: StateList, thresholds: np.ndarray) -> Stakes:
+        """With only the option of welfare that nature picks in this state."""
+        if self.stakes.intercept.shape[1] == 1:
+            return self.stakes
+        worst = np.round(self.by_option(state, thresholds) / self.resolution).argmax(1)
+        picked = (np.arange(self.spec.cells), worst, None)
+        return self.stakes._replace(intercept=self.stakes.intercept[picked], chances=self.stakes.chances[picked])
 
-    def evaluate(self, state: np.ndarray, thresholds: np.ndarray, deadline: float = np.inf) -> Evaluation:
-        """The value to report. If it is simulated, its draws have chosen nothing."""
-        cells, worst = np.arange(self.spec.cells), np.zeros(self.spec.cells, int)
-        if not self.spec.welfare_known:
-            worst = np.round(self.by_option(state, thresholds) / self.resolution).argmax(1)
-        state, sampled = state[: len(cells)], state[-len(cells) :]
-        stakes = self.stakes._replace(
-            intercept=self.stakes.intercept[cells, worst, None], chances=self.stakes.chances[cells, worst, None]
+    def evaluate(self, state: StateList, thresholds: np.ndarray, budget: Budget | None = None) -> Evaluation:
+        """The value to report for one state. If it is simulated, its draws have chosen nothing."""
+        (risks,), (sampled,) = state.risks, state.sampled
+        stakes = self._worst_stakes(state, thresholds)
+        estimates = stakes.chances[:, 0]  # the chance of each estimate of welfare
+        gained = gains(stakes, risks)[:, None] * estimates
+        report = self.sampler.treat_afresh(sampled, self.cuts(thresholds), gained, budget or Budget())
+        return Evaluation(
+            state=risks,
+            by_cell=cell_regrets(stakes, risks[:, None], report.treated[..., None])[:, 0].round(15) + 0.0,
+            treated=np.where(self.sampler.skipped_cells, np.nan, (estimates * report.treated).sum(1)),
+            welfare=None if self.spec.welfare_known else (stakes.intercept[:, 0] + 1).round(15),
+            report=report,
+            sampled=None if self.spec.space.samples_population else sampled,
         )
-        gains = (stakes.shares * (stakes.slope * state + stakes.intercept[:, 0]))[:, None] * stakes.chances[:, 0]
-        found = self.sampler.treat_afresh(sampled, self.cuts(thresholds), gains, deadline)
-        by_cell = cell_regrets(stakes, state[:, None], found.treated[..., None])[:, 0].round(15) + 0.0
-        chance = np.where(self.sampler.skipped_cells, np.nan, (stakes.chances[:, 0] * found.treated).sum(1))
-        welfare = None if self.spec.welfare_known else (stakes.intercept[:, 0] + 1).round(15)
-        drawn_from = None if self.spec.gap is None else sampled
-        return Evaluation(state, by_cell, chance, welfare, found, drawn_from)

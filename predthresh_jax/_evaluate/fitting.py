@@ -79,7 +79,8 @@ class Fitter:
         self.size, roomy = runtime.chunk_size(len(weights)), 1 << (len(weights) - 1).bit_length()
         self.size = min(self.size, max(_CPU_NUMBERS // roomy, _TILE)) if runtime.on_cpu else self.size
         self._cpu_tile = int(np.clip(_TILE_NUMBERS // roomy, _LEAST_TILE, _TILE))
-        self._program = _fit if self.is_costly and not (settings and settings.effort.has_few_fits) else _fit_cheaply
+        has_few_fits = settings is not None and settings.comparing_draws is not None  # so compiling takes longer
+        self._program = _fit if self.is_costly and not has_few_fits else _fit_cheaply
         progress = settings.progress if settings else None
         self.host = model.host and HostFits(model.host, weights, spec.sizes, progress)
         self._shared = None if self.host else runtime.share((model.fit, weights[:, None]))
@@ -93,6 +94,11 @@ class Fitter:
         """Refuse so many fits of a model on the host, if they would take too long."""
         if self.host:
             self.host.expect(fits)
+
+    @property
+    def cost(self) -> float:
+        """Of one fit, in linear fits, counting what a user's function and many cells add."""
+        return max(self.model.cost, self.model.snapshot.cost if self.model.snapshot else 0, len(self.weights) / 8)
 
     @property
     def is_costly(self) -> bool:

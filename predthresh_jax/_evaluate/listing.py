@@ -28,6 +28,7 @@ _MOST_DECISIONS = 1 << 25  # of one rule: 256 MiB in float64
 _MOST_WITH_RANDOM_SIZES = 1_000_000  # samples, whose probabilities do not factor by cell
 _MOST_DEGREE = 5000  # observations in a cell, beyond which its table of probabilities is the larger cost
 _PRODUCTS_PER_FIT = 500  # multiplications in a matrix product that take as long as a linear fit
+_SCATTERED_PER_FIT, _FACTORS_PER_FIT = 100, 20  # likewise in a narrow tile, and binomial factors that are looked up
 _TILE, _WIDE_TILE = 32, 1024  # scattered states in one call, and on an accelerator if there are more
 _MOST_FOR_WIDE = 1 << 15  # samples, whose probabilities in a wide tile then take at most 256 MiB
 
@@ -130,9 +131,10 @@ class Listing:
         tiles = (padded(states[:, start : start + tile], tile) for start in range(0, states.shape[1], tile))
         return np.concatenate(list(self.runtime.each(step, tiles)), -1)[..., : states.shape[1]].clip(0, 1)
 
-    def scattered_work(self, states: int, rows: int) -> float:
-        """The time of `treat`, in linear fits."""
-        return states * self.count * rows / _PRODUCTS_PER_FIT
+    def state_work(self, rows: int) -> float:
+        """The time of `treat` for one state and so many rows of decisions, in linear fits."""
+        chances = sum(self.degrees) if self.cell_sizes.is_fixed else self.count * len(self.degrees) / _FACTORS_PER_FIT
+        return self.count * rows / _SCATTERED_PER_FIT + chances
 
     def as_stratified(self, values: np.ndarray) -> np.ndarray:
         """`[rows, samples]` as `[rows, Π (degree + 1)]`, with the same expectation in every state.

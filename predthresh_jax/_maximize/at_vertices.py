@@ -4,6 +4,7 @@ import numpy as np
 
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._problem.states import States
 from predthresh_jax.kernels._regret import cell_regrets
 
@@ -34,4 +35,4 @@ class VertexNature(Nature):
         stakes, states = self.evaluator.stakes, self._vertices(thresholds < 0)
         values = cell_regrets(stakes, states.T, (thresholds < 0)[:, None, None].astype(float)).sum(0)
         order = np.argsort(-np.round(values / self.evaluator.resolution), kind="stable")[:_STATES]
-        return WorstCase(states[order], values[order[0]], upper=values[order[0]])
+        return WorstCase(StateList.of(states[order]), values[order[0]], upper=values[order[0]])

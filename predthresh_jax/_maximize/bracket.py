@@ -1,16 +1,15 @@
 """The running bounds on a supremum, which every method tightens."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._evaluate.samplers.base import Draws
+from predthresh_jax._maximize.polish import NEARBY, polished
+from predthresh_jax._problem.state_list import StateList
 
-_POLISH = np.geomspace(0.02, 0.0005, 10)  # as parts of the span of each risk
-_ERRORS = 10  # standard errors, which stand for that span if they are less
 _KEPT = 8  # states
 _SPACING = 0.02  # of the range of all risks: states nearer than this count as one
 
@@ -23,23 +22,33 @@ class Restarts(NamedTuple):
 
 
 class Bracket:
-    """`lower` is always the evaluator's own regret in `states[0]`, and `upper` is always proven.
+    """`lower` is always the evaluator's own regret in the first of `states`, and `upper` is always proven.
 
-    A caller that only needs to know that regret is well above `floor` lets the work stop sooner.
+    The budget is for the proofs. A caller that only needs to know that regret is well above `floor` lets them stop
+    sooner. A simulation compares states on `draws`.
     """
 
     def __init__(
-        self, evaluator: Evaluator, thresholds: np.ndarray, tolerance: float, deadline: float, floor: float = np.inf
+        self,
+        evaluator: Evaluator,
+        thresholds: np.ndarray,
+        tolerance: float,
+        budget: Budget,
+        floor: float = np.inf,
+        draws: Draws | None = None,
     ) -> None:
-        self.evaluator, self.thresholds, self.region = (
-            evaluator,
-            thresholds,
-            evaluator.spec.convex_set(),
-        )
-        self.deadline, self._tolerance, self._floor = deadline, tolerance, floor
-        self.states, self.values = np.zeros((0, evaluator.spec.state_length)), np.zeros(0)
-        self.upper, self.restarts = np.inf, Restarts()
+        self.evaluator = evaluator
+        self.thresholds = thresholds
+        self.budget = budget
+        self.region = evaluator.spec.convex_set()
         self.rounding = evaluator.rounding
+        self.states = StateList.empty(evaluator.spec.cells)
+        self.values = np.zeros(0)
+        self.upper = np.inf
+        self.restarts = Restarts()
+        self._tolerance = tolerance
+        self._floor = floor
+        self._draws = draws
 
     @property
     def lower(self) -> float:
@@ -54,55 +63,39 @@ class Bracket:
         return bool(len(self.values)) and self.upper - self.lower <= self.tolerance
 
     @property
-    def seconds_left(self) -> float:
-        return self.deadline - clock.now()
-
-    @property
     def is_done(self) -> bool:
-        return self.is_closed or self.seconds_left <= 0
+        return self.is_closed or self.budget.is_spent
 
-    @contextmanager
-    def within(self, part: float) -> Iterator[None]:
-        """Inside, only this part of the time that is left may be used."""
-        deadline, self.deadline = self.deadline, clock.now() + part * self.seconds_left
-        try:
-            yield
-        finally:
-            self.deadline = deadline
+    def offer(self, states: StateList) -> None:
+        """Evaluate states of the set, and keep the worst few that differ."""
+        if not len(states):
+            return
+        values = np.append(self.values, self.evaluator.values(states, self.thresholds, self._draws))
+        states = self.states + states
+        kept = distinct(states.rows, values, _KEPT, _SPACING * np.ptp(states.rows))
+        self.states, self.values = states[kept], values[kept]
 
-    def offer(self, states: np.ndarray) -> None:
-        """Evaluate states, and keep the worst few that differ. Only a plain problem's may lie outside the set."""
-        if self.evaluator.spec.is_plain:
-            states = np.where(self.region.contains(states, 0.0)[:, None], states, self.region.retract(states))
-        values = np.append(self.values, self.evaluator.values(states, self.thresholds))
-        self.states, self.values = distinct(np.vstack([self.states, states]), values, _KEPT)
-
-    def is_free(self, states: np.ndarray) -> np.ndarray:
-        """Which risks are not at a bound."""
-        return (states > self.region.lower) & (states < self.region.upper)
+    def offer_near(self, risks: np.ndarray) -> None:
+        """The same for `risks[states, cells]` that may lie outside the set."""
+        self.offer(self.evaluator.spec.space.states_near(risks))
 
     def polish(self) -> None:
-        """Reach the nearest maximum by random steps of falling size. It is for exact values."""
-        spec, random = self.evaluator.spec, np.random.default_rng(0)
-        span = np.minimum(
-            self.region.upper - self.region.lower, _ERRORS * spec.standard_errors(np.mean(spec.break_even_range, 0))
+        """Reach the maximum that is nearest to the worst state. It is for exact values."""
+        space, random = self.evaluator.spec.space, np.random.default_rng(0)
+        points = polished(
+            self.evaluator, self.thresholds, space.points_of(self.states[:1]), NEARBY, random, self.budget
         )
-        for size in _POLISH:
-            if self.seconds_left > 0:
-                steps = random.normal(size=(32, len(span))) + 2 * random.normal(size=(32, 1))
-                self.offer(self.states[0] + size * span * steps * self.is_free(self.states[0]) / 2)
+        self.offer(space.states(points))
 
     def prove(self, upper: float) -> None:
         self.upper = min(self.upper, float(upper) + self.rounding)
 
 
-def distinct(
-    states: np.ndarray, values: np.ndarray, keep: int, spacing: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The states of highest value, leaving out those very near a higher one."""
-    order, kept = np.argsort(-values, kind="stable"), list[int]()
-    apart = _SPACING * np.ptp(states) if spacing is None else spacing
+def distinct(rows: np.ndarray, values: np.ndarray, keep: int, spacing: np.ndarray | float) -> np.ndarray:
+    """The numbers of the rows of highest value, leaving out those within `spacing` of a higher one in every column."""
+    order = np.argsort(-values, kind="stable")
+    kept: list[int] = []
     while len(order) and len(kept) < keep:
         kept.append(order[0])
-        order = order[(np.abs(states[order] - states[order[0]]) > apart).any(1)]
-    return states[kept], values[kept]
+        order = order[(np.abs(rows[order] - rows[order[0]]) > spacing).any(1)]
+    return np.array(kept, int)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from predthresh_jax._devices.budget import TIME_LIMIT, Budget
 from predthresh_jax._devices.runtime import Runtime, from_all_hosts
-from predthresh_jax._devices.settings import TIME_LIMIT, Settings
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._evaluate.chunks import Grid, PrefixLimit
 from predthresh_jax._evaluate.evaluator import Evaluator
@@ -14,7 +15,7 @@ from predthresh_jax._maximize.on_grid import GridNature
 from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.resuming import open_checkpoint
 from predthresh_jax._maximize.sweep import Sweeper
-from predthresh_jax._maximize.with_gap import GapNature
+from predthresh_jax._maximize.with_mismatch import MismatchNature
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Over, PyTree
@@ -38,10 +39,11 @@ def whole_grid(spec: Spec, settings: Settings, most_prefixes: PrefixLimit, work:
     return grid
 
 
-def grid_nature(evaluator: Evaluator, *, call: PyTree = None, seconds: float = np.inf) -> Nature:
+def grid_nature(evaluator: Evaluator, *, call: PyTree = None, budget: Budget | None = None) -> Nature:
     """`call` identifies the work in a checkpoint."""
-    if evaluator.spec.gap is not None:
-        return GapNature(evaluator, seconds)
+    budget = budget or Budget()
+    if not evaluator.spec.space.samples_population:
+        return MismatchNature(evaluator, budget)
     settings, sampler = evaluator.settings, evaluator.sampler
 
     def work(grid: Grid) -> float:
@@ -50,20 +52,26 @@ def grid_nature(evaluator: Evaluator, *, call: PyTree = None, seconds: float = n
 
     grid = whole_grid(evaluator.spec, settings, sampler.most_prefixes, work)
     checkpoint = open_checkpoint(evaluator, grid, call)
-    return GridNature(
-        evaluator, Sweeper(grid, among_hosts=True, progress=settings.progress, checkpoint=checkpoint), seconds
-    )
+    sweeper = Sweeper(grid, among_hosts=True, progress=settings.progress, checkpoint=checkpoint)
+    return GridNature(evaluator, sweeper, budget)
+
+
+def budget_for(over: Over, time_limit: float | None) -> Budget:
+    """From a user's arguments. A grid takes the time that it takes."""
+    if checks.choice("over", over, ("grid", "set")) == "grid":
+        refuse_unused(over, time_limit=time_limit)
+        return Budget()
+    return Budget(TIME_LIMIT if time_limit is None else checks.positive("time_limit", time_limit))
 
 
 def nature_for(
-    evaluator: Evaluator, over: Over, time_limit: float | None = None, *, call: PyTree = None, questions: int = 1
+    evaluator: Evaluator, over: Over, budget: Budget, *, call: PyTree = None, chooses: bool = True, verdicts: int = 1
 ) -> Nature:
-    if checks.choice("over", over, ("grid", "set")) == "grid":
-        refuse_unused(over, time_limit=time_limit)
+    """`chooses` and `verdicts` are as for `SetNature`."""
+    if over == "grid":
         return grid_nature(evaluator, call=call)
-    seconds = TIME_LIMIT if time_limit is None else checks.positive("time_limit", time_limit)
     refuse_unused(over, checkpoint=evaluator.settings.checkpoint, chunk_size=evaluator.settings.chunk_size)
-    return SetNature(evaluator, seconds, questions=questions)
+    return SetNature(evaluator, budget, chooses=chooses, verdicts=verdicts)
 
 
 def refuse_unused(over: Over, **keywords: object) -> None:

@@ -2,20 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Restarts
+from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._types import Over
 from predthresh_jax.kernels._regret import decide
 
 _STATES_PER_ANSWER = 3  # that later questions start from
 
 
 class WorstCase(NamedTuple):
-    states: np.ndarray  # [states, cells], worst first
+    states: StateList  # worst first
     value: float  # of the first, as it was ranked
     upper: float | None = None  # proven, over the whole set
     unconverged: int = 0
@@ -34,21 +37,39 @@ class Query(NamedTuple):
 class Nature(ABC):
     """It remembers its answers, so asking again costs little."""
 
-    over: ClassVar[str]  # "grid" or "set"
+    over: ClassVar[Over]
 
-    def __init__(self, evaluator: Evaluator, seconds: float, tolerance: float | None = None) -> None:
-        self.evaluator, self.spec = evaluator, evaluator.spec
+    def __init__(self, evaluator: Evaluator, budget: Budget, tolerance: float | None = None) -> None:
+        self.evaluator = evaluator
+        self.spec = evaluator.spec
         self.tolerance = tolerance or 8 * evaluator.resolution  # how far an answer may be from the true maximum
-        self.seconds = seconds  # for all its answers
+        self._given_budget = budget
         self._answers: dict[bytes, WorstCase] = {}
-        self._started: float | None = None
+        self._learned = StateList.empty(self.spec.cells)
+
+    @cached_property
+    def budget(self) -> Budget:
+        """For all its answers. It starts when it is first needed."""
+        return self._given_budget.start()
+
+    @property
+    def choosing(self) -> Budget:
+        """The part of it for a planner's questions."""
+        return self.budget
 
     def worst_case(self, thresholds: np.ndarray, claim: float = np.inf) -> WorstCase:
         """The worst states. Given a planner's `claim` of the maximum, any that clearly refute it will do."""
-        self._started = self._started or clock.now()
         key = self._key(thresholds)
         self._answers[key] = self._answer(thresholds, claim, self._answers.get(key))
         return self._answers[key]
+
+    def judge(self, thresholds: np.ndarray) -> WorstCase:
+        """The worst states for a verdict, found in a way that had no part in choosing the thresholds."""
+        return self.worst_case(thresholds)
+
+    def has_judged(self, thresholds: np.ndarray) -> bool:
+        """Whether `judge` can find nothing more."""
+        return self._has_final_answer(thresholds)
 
     @abstractmethod
     def _answer(self, thresholds: np.ndarray, claim: float, earlier: WorstCase | None) -> WorstCase: ...
@@ -63,7 +84,7 @@ class Nature(ABC):
 
     def with_welfare(self, welfare: np.ndarray) -> "Nature":
         """For other known welfare. It shares the fits, and starts with no answers."""
-        return type(self)(self.evaluator.with_welfare(welfare), self.seconds)
+        return type(self)(self.evaluator.with_welfare(welfare), self._given_budget)
 
     def _has_final_answer(self, thresholds: np.ndarray) -> bool:
         earlier = self._answers.get(self._key(thresholds))
@@ -79,14 +100,17 @@ class Nature(ABC):
         return decide(np.array([0.0, 1.0]), self.evaluator.cuts(thresholds)[..., None]).tobytes()
 
     @property
-    def known_states(self) -> np.ndarray:
+    def known_states(self) -> StateList:
         found = [answer.states[:_STATES_PER_ANSWER] for answer in self._answers.values()]
-        return np.vstack([np.zeros((0, self.spec.state_length)), *found])
+        return StateList.joined([self._learned, *found])
 
-    @property
-    def seconds_left(self) -> float:
-        """The clock starts with the first question."""
-        return self.seconds - (clock.now() - self._started if self._started else 0)
+    def learn(self, states: StateList) -> None:
+        """States that were found for other rules, and may be bad for these too."""
+        self._learned += states
+
+    def known_worst(self, thresholds: np.ndarray) -> float:
+        """The largest regret in the states found so far."""
+        return float(self.evaluator.values(self.known_states, thresholds).max())
 
     def slack(self, claim: float) -> float:
         """By how much regret may exceed a planner's claim and still confirm it."""

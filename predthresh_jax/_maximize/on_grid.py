@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.checkpoint import Ranking, digest
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.nature import Nature, Query, WorstCase
 from predthresh_jax._maximize.race import climb, race
 from predthresh_jax._maximize.sweep import Scoring, Sweeper
+from predthresh_jax._problem.state_list import StateList
 
 _COARSER = 2000  # a coarse grid has about this many times fewer states
 _CLIMBS, _CLIMB_REACH = 2, 2  # from the worst states of the coarse grid, by this many levels at a time
@@ -40,12 +42,12 @@ class GridNature(Nature):
 
     over = "grid"
 
-    def __init__(self, evaluator: Evaluator, sweeper: Sweeper, seconds: float = np.inf) -> None:
-        super().__init__(evaluator, seconds)
+    def __init__(self, evaluator: Evaluator, sweeper: Sweeper, budget: Budget) -> None:
+        super().__init__(evaluator, budget)
         self.sweeper = sweeper
 
     def with_welfare(self, welfare: np.ndarray) -> "GridNature":
-        return GridNature(self.evaluator.with_welfare(welfare), self.sweeper, self.seconds)
+        return GridNature(self.evaluator.with_welfare(welfare), self.sweeper, self._given_budget)
 
     @property
     def answers_together(self) -> bool:
@@ -74,7 +76,8 @@ class GridNature(Nature):
         return self._case_of(worst_on_grid(self.evaluator, self.sweeper, thresholds))
 
     def _case_of(self, ranking: Ranking) -> WorstCase:
-        return WorstCase(ranking.states, ranking.rows[0, 0] * self.evaluator.resolution, None, ranking.unconverged)
+        value = ranking.rows[0, 0] * self.evaluator.resolution
+        return WorstCase(StateList.of(ranking.states), value, unconverged=ranking.unconverged)
 
     @cached_property
     def _coarse(self) -> Sweeper | None:
@@ -86,8 +89,8 @@ class GridNature(Nature):
 
     def _from_coarse_grid(self, coarse: Sweeper, thresholds: np.ndarray) -> WorstCase:
         evaluator, grid = self.evaluator, self.sweeper.grid
-        near = np.vstack([worst_on_grid(evaluator, coarse, thresholds).states, self.known_states])
-        starts = near[np.argsort(-evaluator.values(near, thresholds), kind="stable")[:_CLIMBS]]
+        near = np.vstack([worst_on_grid(evaluator, coarse, thresholds).states, self.known_states.risks])
+        starts = near[np.argsort(-evaluator.values(StateList.of(near), thresholds), kind="stable")[:_CLIMBS]]
         climbed = [climb(evaluator, grid, thresholds, start, _CLIMB_REACH) for start in starts]
-        states = np.vstack([*climbed, near[:_COARSE_STATES]])
+        states = StateList.of(np.vstack([*climbed, near[:_COARSE_STATES]]))
         return WorstCase(states, float(evaluator.values(states, thresholds).max()), is_final=False)

@@ -1,4 +1,4 @@
-"""The worst states of the whole convex set, by the strongest method that applies."""
+"""The worst states of the whole set, by the strongest method that applies."""
 
 import contextlib
 from dataclasses import replace
@@ -6,129 +6,173 @@ from functools import cached_property
 
 import numpy as np
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.chunks import EmptyGridError, Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers import choose_sampler
+from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.on_grid import worst_on_grid
 from predthresh_jax._maximize.search import search
-from predthresh_jax._maximize.search.coordinates import search_coordinates
 from predthresh_jax._maximize.sweep import Sweeper
-from predthresh_jax._maximize.unknown_welfare import options_for_the_set
+from predthresh_jax._maximize.unknown_welfare import with_options_for_the_set
 from predthresh_jax._problem.highs import SolverError
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
 
-_PROOF_PART = 0.7  # of the time: a proof that has not closed by then leaves the rest to the search
-_EASY_CELLS, _HARD_PROOF_PART = 32, 0.3  # with more cells a proof closes soon or not at all
-_ROUND_PART = 1 / 8  # of all the time, for a round of a game, so that none uses up the time of the others
-_FINAL_PART = 1 / 10  # of all the time, which a final answer gets even when none is left
-_FIRST_SHARES = 3  # when final answers share the time, the first may take this many shares, since it compiles
-_REPORTING_PART = 0.2  # of the time, which is kept for the fresh draws of a simulated value
-_WORK_A_SECOND = 2.5e7  # linear fits that a search plans for each second that it has: under half of two CPU cores
+MOST_SEARCHED = 1 << 20  # listed samples: a table of many thresholds on more would outlast the time limit
+
+# How the budget is divided. If thresholds are both chosen and judged, each of the two has half.
+_ROUND_TIME, _ROUND_WORK = 1 / 4, 1 / 32  # of the choosing, for a round of a game. Most rounds need far less time.
+_PROOF_TIME, _HARD_PROOF_TIME = 0.7, 0.3  # of an answer: a proof that has not closed by then leaves the rest
+_REPORTING_TIME = 0.2  # of a verdict, which is kept for the fresh draws of a simulated value
+
+_EASY_CELLS = 32  # with more, a proof closes soon or not at all
 _RECENT_STATES = 64  # that a new question starts from
 _SIMULATION_SLACK = 0.01  # of a claim, since a search by simulation never settles
-MOST_SEARCHED = 1 << 20  # listed samples: a table of many thresholds on more would outlast the time limit
 _QUICK_CELLS, _QUICK_WORK = 16, 10**8  # a grid within these is swept in about a second
+_CHOOSING, _JUDGING = 0, 1  # the two kinds of search have their own random numbers
 
 
 def fitting_tolerance(spec: Spec) -> float:
     """1e-4, but less where a rare outcome or a large sample makes all regrets small, and more for large payoffs."""
-    stakes, errors = spec.stakes, np.array(largest_errors(spec.stakes, *spec.risk_range)).clip(0)
+    stakes = spec.stakes
+    errors = np.array(largest_errors(stakes, *spec.risk_range)).clip(0)
     noise = (stakes.shares * stakes.slope) @ spec.standard_errors(spec.default_thresholds / spec.highest_threshold)
-    without_data, most = stakes.shares @ errors.min(0), stakes.shares @ errors.max(0)
+    without_data = stakes.shares @ errors.min(0)
+    most = stakes.shares @ errors.max(0)
     return float(min(max(1e-4, 1e-5 * most), 5e-4 * noise, 1e-3 * (without_data or most or 1)))
 
 
 def _listing_only_to_prove(evaluator: Evaluator) -> Evaluator:
     """A long list of samples that allows no proof only uses up the time, so they are simulated instead."""
     spec, settings = evaluator.spec, evaluator.settings
-    if evaluator.simulates or spec.sizes is None or settings.effort.most_listed is not None:
+    if evaluator.simulates or spec.sizes is None or settings.most_listed is not None:
         return evaluator
     from predthresh_jax._maximize.proofs.boxes import can_bound  # imports SciPy's solvers
 
     if can_bound(spec.sizes.most):
         return evaluator
-    settings = replace(settings, effort=replace(settings.effort, most_listed=MOST_SEARCHED))
+    settings = replace(settings, most_listed=MOST_SEARCHED)
     return replace(evaluator, settings=settings, sampler=choose_sampler(spec, evaluator.sampler.fitter, settings))
 
 
 class SetNature(Nature):
     """Proves what it can, and searches where a proof does not close.
 
-    `tolerance` is the gap between the bounds that counts as a proof. `questions` final answers share the time.
+    A planner's questions get short searches, from which tuned thresholds can hide. So a verdict has a full one, with
+    its own random numbers and its own part of the budget.
+
+    `tolerance` is the distance between the bounds that counts as a proof. `chooses` says whether a planner will ask,
+    and `verdicts` how many rules will be judged.
     """
 
     over = "set"
 
     def __init__(
-        self, evaluator: Evaluator, seconds: float, tolerance: float | None = None, questions: int = 1
+        self,
+        evaluator: Evaluator,
+        budget: Budget,
+        tolerance: float | None = None,
+        *,
+        chooses: bool = True,
+        verdicts: int = 1,
     ) -> None:
         spec = evaluator.spec
         spec.convex_set("Bounding regret over the whole set")
-        evaluator = _listing_only_to_prove(evaluator)
-        self._on_grid, self._questions = evaluator, questions
-        if not spec.welfare_known:
-            evaluator = evaluator.with_options(options_for_the_set(spec))
-        super().__init__(evaluator, seconds, tolerance or fitting_tolerance(spec))
-        self._reachable = max(
-            self.tolerance, 4 * evaluator.rounding
-        )  # the work ends there, though it proves too little
+        self._on_grid = _listing_only_to_prove(evaluator)
+        super().__init__(with_options_for_the_set(self._on_grid), budget, tolerance or fitting_tolerance(spec))
+        self._choosing_part = 1.0 if not verdicts else 0.5 if chooses else 0.0
+        self._verdicts = max(verdicts, 1)
+        self._judged: set[bytes] = set()
+        self._reachable = max(self.tolerance, 4 * evaluator.rounding)  # the work ends there, though it proves less
 
     def slack(self, claim: float) -> float:
-        return max(self._reachable / 2, _SIMULATION_SLACK * claim * self.evaluator.simulates)
+        return max(self._reachable / 2, _SIMULATION_SLACK * claim if self.evaluator.simulates else 0)
+
+    @cached_property
+    def choosing(self) -> Budget:
+        return self.budget.part(self._choosing_part)
+
+    def _is_proven(self, answer: WorstCase | None) -> bool:
+        return answer is not None and answer.upper is not None and answer.upper - answer.value <= self._reachable
 
     def _answer(self, thresholds: np.ndarray, claim: float, earlier: WorstCase | None) -> WorstCase:
-        if earlier is None or not earlier.is_final:
-            return self._bound(thresholds, claim)
-        if claim < np.inf or len(self._answers) == 1:
+        if earlier is not None and earlier.is_final:
+            return earlier if claim < np.inf else self._with_later_states(earlier, thresholds)
+        budget = self.choosing.planning(_ROUND_TIME * self.choosing.seconds).start()
+        bracket = self._bound(thresholds, budget, _ROUND_WORK * self.choosing.seconds, _CHOOSING, claim)
+        is_refuted_only = bracket.is_closed and bracket.upper - bracket.lower > self._reachable
+        return self._case_of(bracket)._replace(is_final=not is_refuted_only)
+
+    def _with_later_states(self, earlier: WorstCase, thresholds: np.ndarray) -> WorstCase:
+        """Those found for other thresholds since may be worse for these too."""
+        if len(self._answers) == 1:
             return earlier
-        states = np.vstack([earlier.states, self.known_states])  # those found for other thresholds since
+        states = earlier.states + self.known_states
         values = self.evaluator.values(states, thresholds)
         order = np.argsort(-values, kind="stable")[: len(earlier.states)]
         return earlier._replace(states=states[order], value=values[order[0]])
 
-    def _time_for(self, is_final: bool) -> float:
-        if not is_final:
-            return min(self.seconds_left, _ROUND_PART * self.seconds)
-        share = _FIRST_SHARES / (max(self._questions - len(self._answers), 1) + _FIRST_SHARES - 1)
-        return share * max(self.seconds_left, _FINAL_PART * self.seconds)
+    def has_judged(self, thresholds: np.ndarray) -> bool:
+        key = self._key(thresholds)
+        return key in self._judged or self._is_proven(self._answers.get(key))
 
-    def _bound(self, thresholds: np.ndarray, claim: float) -> WorstCase:
-        seconds = self._time_for(is_final=claim == np.inf)
-        bracket = Bracket(self.evaluator, thresholds, self._reachable, clock.now() + seconds, claim)
-        if len(known := self.known_states):
-            bracket.offer(known[-_RECENT_STATES:])
-        planned = self.seconds * (1 / max(self._questions, 1) if claim == np.inf else _ROUND_PART)
-        with bracket.within(1 - _REPORTING_PART * self.evaluator.simulates):
-            self._tighten(bracket, min(self.evaluator.settings.effort.search_work, _WORK_A_SECOND * planned))
-        stopped_early = bracket.is_closed or bracket.seconds_left < seconds / 2
-        is_final = claim == np.inf or bracket.upper - bracket.lower <= self._reachable or not stopped_early
-        return WorstCase(bracket.states, bracket.lower, bracket.upper, is_final=is_final, restarts=bracket.restarts)
+    def judge(self, thresholds: np.ndarray) -> WorstCase:
+        earlier = self._answers.get(self._key(thresholds))
+        if earlier is not None and self.has_judged(thresholds):
+            return self._with_later_states(earlier, thresholds)
+        seconds = (1 - self._choosing_part) * self.budget.seconds / self._verdicts
+        waiting = max(self._verdicts - len(self._judged), 1)
+        budget = self.budget.with_grace().part(1 / waiting)
+        if self.evaluator.simulates:
+            budget = budget.part(1 - _REPORTING_TIME)
+        bracket = self._bound(thresholds, budget, seconds, _JUDGING, earlier=earlier)
+        self._judged.add(self._key(thresholds))
+        self._remember(thresholds, self._case_of(bracket))
+        return self._case_of(bracket)
 
-    def _tighten(self, bracket: Bracket, work: float) -> None:
-        """Leave the bracket with at least one state, and as narrow as its time and tolerance allow."""
+    def _case_of(self, bracket: Bracket) -> WorstCase:
+        return WorstCase(bracket.states, bracket.lower, bracket.upper, restarts=bracket.restarts)
+
+    def _bound(
+        self,
+        thresholds: np.ndarray,
+        budget: Budget,
+        search_seconds: float,
+        purpose: int,
+        claim: float = np.inf,
+        earlier: WorstCase | None = None,
+    ) -> Bracket:
+        """A bracket with at least one state, and as narrow as the budget and the tolerance allow."""
         from predthresh_jax._maximize.proofs import prove  # imports SciPy's solvers
 
-        bracket.prove(self.spec.most_regret(bracket.thresholds))
-        with (
-            bracket.within(_PROOF_PART if self.spec.cells <= _EASY_CELLS else _HARD_PROOF_PART),
-            contextlib.suppress(SolverError),
-        ):  # the bounds so far still hold
+        random = np.random.default_rng([self.evaluator.settings.seed, purpose, len(self._answers)])
+        draws = Draws.new(self.evaluator.sampler.comparing_draws, random) if purpose == _JUDGING else None
+        proving = budget.part(_PROOF_TIME if self.spec.cells <= _EASY_CELLS else _HARD_PROOF_TIME).timed()
+        bracket = Bracket(self.evaluator, thresholds, self._reachable, proving, claim, draws)
+        bracket.prove(self.spec.most_regret(thresholds))
+        if earlier is not None and earlier.upper is not None:
+            bracket.upper = min(bracket.upper, earlier.upper)
+            bracket.offer(earlier.states)
+        bracket.offer(self.known_states[-_RECENT_STATES:])
+        with contextlib.suppress(SolverError):  # the bounds so far still hold
             prove(bracket)
-        if not bracket.is_closed and self._quick_sweeper is not None:
+
+        searching = budget.planning(search_seconds)
+        if not bracket.is_closed and searching.work >= _QUICK_WORK / 4 and self._quick_sweeper is not None:
             with contextlib.suppress(EmptyGridError):
-                bracket.offer(worst_on_grid(self._on_grid, self._quick_sweeper, bracket.thresholds).states)
+                bracket.offer_near(worst_on_grid(self._on_grid, self._quick_sweeper, thresholds).states)
         if not bracket.is_closed:
-            (search if self.spec.is_plain else search_coordinates)(bracket, work)
+            search(bracket, searching, random)
+        return bracket
 
     @cached_property
     def _quick_sweeper(self) -> Sweeper | None:
         """A search starts from the grid's answer, if that is cheap."""
         sampler = self.evaluator.sampler
-        if sampler.simulates or self.spec.cells > _QUICK_CELLS or not self.spec.is_plain:
+        if sampler.simulates or self.spec.cells > _QUICK_CELLS or not self.spec.space.is_plain:
             return None
         grid = Grid(self.spec, sampler.runtime, None, sampler.most_prefixes)
         return Sweeper(grid) if grid.count and grid.is_small and sampler.work(grid) <= _QUICK_WORK else None

@@ -8,6 +8,7 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._evaluate.samplers.monte_carlo import PILOT
 from predthresh_jax._maximize.sweep import FINALISTS, Sweeper
+from predthresh_jax._problem.state_list import StateList
 
 _AFTER_PILOT = 8192  # states that get more draws
 _ROUNDS = ((Draws(256, stream=3), 512), (Draws(2048, stream=4), FINALISTS))  # draws, and the states that go on
@@ -18,7 +19,7 @@ def race(evaluator: Evaluator, sweeper: Sweeper, thresholds: np.ndarray) -> Rank
     grid = sweeper.grid
 
     def rank(rows: np.ndarray, draws: Draws | None, keep: int) -> Ranking:
-        values = np.round(evaluator.values(rows[:, 2:], thresholds, draws) / evaluator.resolution)
+        values = np.round(evaluator.values(StateList.of(rows[:, 2:]), thresholds, draws) / evaluator.resolution)
         return Ranking(np.column_stack([values, rows[:, 1:]]), groups=1).merged([], keep)
 
     def pilot(group: Group) -> list[Ranking]:
@@ -40,7 +41,7 @@ def climb(evaluator: Evaluator, grid: Grid, thresholds: np.ndarray, state: np.nd
     """Move to the worst neighbour on the grid for as long as that raises regret."""
     while True:
         near = np.vstack([state, grid.neighbours(state, reach)])
-        worst = np.round(evaluator.values(near, thresholds) / evaluator.resolution).argmax()
+        worst = np.round(evaluator.values(StateList.of(near), thresholds) / evaluator.resolution).argmax()
         if not worst:
             return state
         state = near[worst]

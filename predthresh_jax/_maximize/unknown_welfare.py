@@ -6,14 +6,17 @@ then refined with welfare free. Given the risks, each cell's welfare is a maximu
 
 import numpy as np
 
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.polish import NEARBY, polished
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.state_list import StateList
 
 _OPTIONS = 21  # added to the grid's for the search, and tried at once when refining
 _REACH = 3  # standard errors about the allowed risks, within which break-even matters most
 _SCANS = 8  # of `_OPTIONS` values each, so that no tooth of a discrete estimate is missed
 _ZOOMS = 7  # each ten times finer, which ends just beside a tie
-_MOVES = np.outer([-1, 1], np.geomspace(0.002, 1, 8)).ravel()  # of one risk, in standard errors
+_POLISHING = NEARBY._replace(first_size=1.0, last_size=0.02)
 _ROUNDS = 2
 
 
@@ -30,18 +33,23 @@ def _between(spec: Spec, least: np.ndarray, most: np.ndarray, count: int = _OPTI
     return np.linspace(np.clip(least, low, high), np.clip(most, low, high), count, axis=1)
 
 
-def options_for_the_set(spec: Spec) -> np.ndarray:
+def with_options_for_the_set(evaluator: Evaluator) -> Evaluator:
     """The grid's welfare, and more values that put break-even near the allowed risks."""
+    spec = evaluator.spec
+    if spec.welfare_known:
+        return evaluator
     lower, upper = spec.risk_range
     near = _between(spec, 1 - upper - _REACH * _errors(spec, upper), 1 - lower + _REACH * _errors(spec, lower))
-    return np.hstack([spec.stakes.intercept + 1, near])
+    return evaluator.with_options(np.hstack([spec.stakes.intercept + 1, near]))
 
 
-def _worst_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _worst_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: StateList, known: np.ndarray) -> np.ndarray:
     """`[cells]`: scan the interval and the values near break-even, then zoom in on the worst of those and `known`."""
-    spec, cells, reach = evaluator.spec, np.arange(len(state)), _REACH * _errors(evaluator.spec, state)
-    everywhere = _between(spec, 0 * state, 0 * state + 1, _SCANS * _OPTIONS)
-    near = _between(spec, 1 - state - reach, 1 - state + reach, _SCANS * _OPTIONS)
+    spec, (risks,) = evaluator.spec, state.risks
+    cells = np.arange(spec.cells)
+    reach = _REACH * _errors(spec, risks)
+    everywhere = _between(spec, np.zeros(spec.cells), np.ones(spec.cells), _SCANS * _OPTIONS)
+    near = _between(spec, 1 - risks - reach, 1 - risks + reach, _SCANS * _OPTIONS)
     options = np.hstack([known, everywhere, near])
     batches = np.array_split(options, 2 * _SCANS + 1, axis=1)
     values = np.hstack([evaluator.with_options(batch).by_option(state, thresholds) for batch in batches])
@@ -55,13 +63,15 @@ def _worst_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: np.ndarr
     return worst
 
 
-def refine_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: np.ndarray) -> tuple[Evaluator, np.ndarray]:
+def with_welfare_free(evaluator: Evaluator, thresholds: np.ndarray, state: StateList) -> tuple[Evaluator, StateList]:
     """A state at least as bad, and an evaluator that holds its worst welfare. Welfare and risks move in turn."""
-    region, known = evaluator.spec.convex_set(), evaluator.stakes.intercept + 1
-    for _ in range(_ROUNDS):
-        known = _worst_welfare(evaluator, thresholds, state, known)[:, None]
-        fixed, errors = evaluator.with_options(known), _errors(evaluator.spec, state)
-        for move in np.diag(errors):
-            moved = np.vstack([state, region.retract(state + np.outer(_MOVES, move))])
-            state = moved[fixed.values(moved, thresholds).argmax()]
-    return evaluator.with_options(_worst_welfare(evaluator, thresholds, state, known)[:, None]), state
+    if evaluator.spec.welfare_known or np.isinf(thresholds).all():  # fixed treatments lose most at an end
+        return evaluator, state
+    space, random = evaluator.spec.space, np.random.default_rng(0)
+    points = space.points_of(state)
+    worst = _worst_welfare(evaluator, thresholds, state, evaluator.stakes.intercept + 1)[:, None]
+    for _ in range(_ROUNDS if len(points) and not evaluator.sampler.has_noisy_ranks else 0):
+        points = polished(evaluator.with_options(worst), thresholds, points, _POLISHING, random, Budget())
+        state = space.states(points)
+        worst = _worst_welfare(evaluator, thresholds, state, worst)[:, None]
+    return evaluator.with_options(worst), state

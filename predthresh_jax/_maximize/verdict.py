@@ -4,13 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.evaluator import Evaluation
 from predthresh_jax._maximize.bracket import Restarts
-from predthresh_jax._maximize.nature import Nature
-from predthresh_jax._maximize.unknown_welfare import refine_welfare
+from predthresh_jax._maximize.nature import Nature, WorstCase
+from predthresh_jax._maximize.unknown_welfare import with_welfare_free
 
-_LEAST_PART = 0.1  # of the time limit, which fresh draws get even when none is left
 _REFUTING_ERRORS = 6  # standard errors by which a simulated value must pass a bound to refute it
 
 
@@ -22,17 +20,13 @@ class Verdict(NamedTuple):
     restarts: Restarts = Restarts()
 
 
-def verdict_on(nature: Nature, thresholds: np.ndarray) -> Verdict:
-    found = nature.worst_case(thresholds)
-    evaluator, state = nature.evaluator, found.states[0]
-    if (
-        nature.over == "set"
-        and nature.spec.is_plain
-        and not nature.spec.welfare_known
-        and np.isfinite(thresholds).any()
-    ):
-        evaluator, state = refine_welfare(evaluator, thresholds, state)
-    worst = evaluator.evaluate(state, thresholds, clock.now() + max(nature.seconds_left, _LEAST_PART * nature.seconds))
+def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None = None) -> Verdict:
+    """Nature judges the thresholds afresh, unless the caller makes do with what was `found` already."""
+    found = found or nature.judge(thresholds)
+    evaluator, state = nature.evaluator, found.states[:1]
+    if nature.over == "set":
+        evaluator, state = with_welfare_free(evaluator, thresholds, state)
+    worst = evaluator.evaluate(state, thresholds, nature.budget.with_grace())
     if found.unconverged:
         worst = worst._replace(report=worst.report._replace(unconverged=found.unconverged))
     if found.upper is None:

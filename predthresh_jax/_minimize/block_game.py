@@ -13,18 +13,19 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._maximize.bracket import distinct
-from predthresh_jax._maximize.search.starts import alike_states, random_states
-from predthresh_jax._maximize.search.terrains import moves_of
-from predthresh_jax._maximize.search.walk import Phase, Terrain, Walk
+from predthresh_jax._maximize.search.terrains import SHARP, terrain_of
+from predthresh_jax._maximize.search.walk import Fall, Walk, climbs, jumps
 from predthresh_jax._minimize.game import play
 from predthresh_jax._minimize.matching import FIRST_STATES, Players, regrets_of
 from predthresh_jax._problem.cuts import Block, at_least, block_chances, class_chances, table_chances
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.starts import alike_risks, scattered_risks
 from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._binomial import joint
+from predthresh_jax.kernels._regret import Stakes, gains
 
 LARGEST_BLOCK = 5
 _CLASSES = {2: 32, 3: 20, 4: 14, 5: 9}  # by the cells in the block: their combinations cost a step's time
@@ -34,7 +35,8 @@ _CLEAR = 3.5  # standard errors from break-even: a risk further out gives a coun
 _TABLE = 1024  # risks at which the classes' chances are tabulated for the game, which need not be exact
 _TAIL = 7  # standard errors beyond the outer classes, where that table ends
 _RESTARTS, _ADDED = 96, 32  # of nature's search in a round, and the states that it adds
-_SEARCH = (Phase(False, 12, (1.0, 1.0), (0.02, 0.002)), Phase(True, 24, (1.0, 1.0), (0.3, 0.03)))
+_SEARCH = (jumps(16, blur=SHARP, loss=Fall(0.02, 0.002)), climbs(24, blur=SHARP, size=Fall(0.3, 0.03)))
+_SCORE_COST = 4000  # linear fits, about, for the regret of a block's rule in one state
 _MOST_ROUNDS = 40
 _SHARPNESS = 60  # of the maximum over states that rounding keeps low, for regrets of 1
 
@@ -111,8 +113,8 @@ def _factors_of(spec: Spec, edges: list[np.ndarray]) -> Partial:
     return Partial(_class_factors, tables)
 
 
-def _merged_regret(factors_of: Partial, stakes: Array, best: Array, rule: Array, states: Array, *_: Array) -> Array:
-    return regrets_of(stakes * (states - best), factors_of(states), rule)
+def _merged_regret(factors_of: Partial, stakes: Stakes, rule: Array, states: Array, *_: Array) -> Array:
+    return regrets_of(gains(stakes, states), factors_of(states), rule)
 
 
 def _telling_nothing(spec: Spec, states: np.ndarray) -> np.ndarray:
@@ -147,7 +149,7 @@ def _as_cuts(spec: Spec, edges: list[np.ndarray], rule: np.ndarray) -> Block:
 def _rounded(spec: Spec, block: Block, states: np.ndarray) -> Block:
     """Make each cut whole, the weightiest first, in the direction that keeps the largest regret lower."""
     sizes, risks = spec.fit_weights, states.T
-    gain = spec.shares[:, None] * (spec.stakes.slope[:, None] * risks + spec.stakes.intercept)
+    gain = gains(spec.stakes, risks)
     values = (gain * ((gain > 0) - block_chances(block, sizes, risks))).sum(0)
     scale, steps = _SHARPNESS / (values.max() or 1), []
     classes = [class_chances(*each) for each in zip(block.edges, sizes, risks, strict=True)]
@@ -169,44 +171,46 @@ def _rounded(spec: Spec, block: Block, states: np.ndarray) -> Block:
     return block._replace(needed=tuple(t.reshape(needed.shape) for t, needed in zip(tables, block.needed, strict=True)))
 
 
-def best_for_block(spec: Spec, gap: float, deadline: float, seed: int) -> BlockRule:
+def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRule:
     """`spec` has the block's cells alone."""
     runtime, random, region = Runtime("float32"), np.random.default_rng(seed), spec.convex_set()  # it proves nothing
-    edges, moves = _edges(spec), moves_of(spec)
-    factors_of, stakes = _factors_of(spec, edges), (spec.shares * spec.stakes.slope)[:, None]
+    edges, scales = _edges(spec), spec.space.scales
+    factors_of = _factors_of(spec, edges)
 
     def near_break_even(number: int) -> np.ndarray:
         common, own = random.normal(size=(number, 1)), random.normal(size=(number, spec.cells))
         centres = np.tile(spec.default_thresholds, (number, 1))
         if np.ptp(centres):  # links can hold all the cells at one risk, which is then between their break-evens
             centres[::3] = random.uniform(centres.min(), centres.max(), (len(centres[::3]), 1))
-        return region.retract(centres + moves.noise.T * (0.7 * common + 2 * random.random((number, 1)) * own))
+        return region.retract(centres + scales.noise * (0.7 * common + 2 * random.random((number, 1)) * own))
 
-    first = np.vstack(
-        [alike_states(spec, moves)[::2], random_states(spec, moves, 32, random), near_break_even(FIRST_STATES // 2)]
-    )
+    def scattered(number: int) -> np.ndarray:
+        return region.retract(scattered_risks(region, scales, number, random))
+
+    alike = region.retract(alike_risks(region, scales)[::2])
+    first = np.vstack([alike, scattered(32), near_break_even(FIRST_STATES // 2)])
     first = _telling_nothing(spec, first)
     players = Players(spec, runtime, factors_of, math.prod(len(each) + 1 for each in edges), first)
     seen = [first]
 
     def worst_states(rule: np.ndarray, claim: float) -> np.ndarray:
-        terrain = Terrain(moves, Partial(_merged_regret, factors_of, stakes, moves.break_even, rule))
+        terrain = terrain_of(spec, Partial(_merged_regret, factors_of, spec.stakes, rule))
         states, chances = players.prior
         known = states[random.choice(len(states), _RESTARTS // 2, p=np.sqrt(chances) / np.sqrt(chances).sum())]
-        starts = np.vstack([known, random_states(spec, moves, _RESTARTS // 6, random), near_break_even(_RESTARTS // 3)])
-        walk = Walk(runtime, terrain, _RESTARTS // 2, can_climb=True, always_differentiates=True)
-        ends, values = walk.run(starts, _SEARCH, random, np.inf)
+        starts = np.vstack([known, scattered(_RESTARTS // 6), near_break_even(_RESTARTS // 3)])
+        walk = Walk(runtime, terrain, _SCORE_COST, together=_RESTARTS // 2)
+        ends, values = walk.run(starts, _SEARCH, random, Budget())
         ends = _telling_nothing(spec, region.retract(ends))
         players.judge(rule, np.resize(np.vstack([ends, players.states]), (_RESTARTS + players.room, spec.cells)))
         seen.append(ends)
-        return distinct(ends, values, _ADDED, spacing=0.1 * moves.noise[:, 0])[0]
+        return ends[distinct(ends, values, _ADDED, spacing=0.1 * scales.noise)]
 
     play(
         players,
         worst_states,
         lambda lower: gap * lower,
-        lambda done: done < _MOST_ROUNDS and clock.now() < deadline,
+        lambda done: done < _MOST_ROUNDS and not budget.is_spent,
     )
     block, (states, prior) = _as_cuts(spec, edges, players.rule.astype(float)), players.prior
     hard = np.vstack([states, *seen[-3:], near_break_even(FIRST_STATES)])
-    return BlockRule(block, _rounded(spec, block, hard), states, prior, clock.now() < deadline)
+    return BlockRule(block, _rounded(spec, block, hard), states, prior, not budget.is_spent)

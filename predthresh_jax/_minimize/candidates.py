@@ -10,6 +10,7 @@ from predthresh_jax._minimize.game import Choice, choice_of, play_together
 from predthresh_jax._minimize.table import Combinations, RegretTable
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._types import Numbers
 
 _MOST_VECTORS = 20_000_000  # each keeps a bound and a distance: 320 MB
@@ -18,7 +19,7 @@ _EVEN, _NEAR = 201, 21  # candidates across the span, and about break-even for a
 
 class _CandidatePlanner(RegretTable):
     def __init__(self, nature: Nature, candidates: np.ndarray, common: bool) -> None:
-        super().__init__(nature.evaluator, candidates, np.zeros((0, len(candidates))))
+        super().__init__(nature.evaluator, candidates, StateList.empty(len(candidates)))
         self.common = common
         distances = self.distance.sum(0)[None] if common else self.distance
         self.combinations = Combinations(list(distances), 4 * self.evaluator.resolution)
@@ -37,7 +38,7 @@ def best_candidates_together(
     """
     natures = [nature for nature, _ in games]
     planners = [_CandidatePlanner(nature, candidates, common) for nature, common in games]
-    planners[0].add(np.vstack([nature.known_states for nature in natures]), planners[1:])
+    planners[0].add(StateList.joined(nature.known_states for nature in natures), planners[1:])
 
     def respond(moves: dict[int, tuple[np.ndarray, float]]) -> None:
         queries = [Query(natures[number], *move) for number, move in moves.items()]
@@ -49,10 +50,10 @@ def best_candidates_together(
                 found.append(worst.states)
         if found:
             first, *others = (planners[number] for number in moves)
-            first.add(np.vstack(found), others)
+            first.add(StateList.joined(found), others)
 
     slacks = [nature.slack for nature in natures]
-    ends = play_together(planners, respond, slacks, lambda done: done < rounds and natures[0].seconds_left > 0)
+    ends = play_together(planners, respond, slacks, lambda done: done < rounds and not natures[0].choosing.is_spent)
     return [choice_of(nature, *end) for nature, end in zip(natures, ends, strict=True)]
 
 

@@ -6,8 +6,10 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from predthresh_jax._maximize.nature import Nature
+from predthresh_jax._problem.state_list import StateList
 
 Rule = TypeVar("Rule")
+States = TypeVar("States", contravariant=True)  # a `StateList`, or plain risks for a planner that needs no more
 
 OUT_OF_TIME = "Time ran out, so other thresholds may be better. Raise time_limit."
 
@@ -21,18 +23,18 @@ class Choice(NamedTuple):
     trace: np.ndarray | None = None  # a search's objective, [steps, restarts]
 
 
-class Planner(Protocol[Rule]):
+class Planner(Protocol[Rule, States]):
     def choose(self) -> tuple[Rule, float]:
         """A rule, and the value to be confirmed: no known state gives it more, or no rule can have less."""
 
-    def add(self, states: np.ndarray) -> None: ...
+    def add(self, states: States) -> None: ...
 
     def value(self, rule: Rule) -> float:
         """The rule's largest regret in the states added so far."""
 
 
 def play_together(
-    planners: Sequence[Planner[Rule]],
+    planners: Sequence[Planner[Rule, States]],
     respond: Callable[[dict[int, tuple[Rule, float]]], None],
     slacks: Sequence[Callable[[float], float]],
     keep_going: Callable[[int], bool],
@@ -58,8 +60,8 @@ def play_together(
 
 
 def play(
-    planner: Planner[Rule],
-    worst_states: Callable[[Rule, float], np.ndarray],
+    planner: Planner[Rule, States],
+    worst_states: Callable[[Rule, float], States],
     slack: Callable[[float], float],
     keep_going: Callable[[int], bool],
 ) -> tuple[Rule, bool]:
@@ -68,14 +70,27 @@ def play(
 
 
 def choice_of(nature: Nature, thresholds: np.ndarray, is_confirmed: bool) -> Choice:
-    return Choice(nature, thresholds, () if is_confirmed or nature.seconds_left > 0 else (OUT_OF_TIME,))
+    return Choice(nature, thresholds, () if is_confirmed or not nature.choosing.is_spent else (OUT_OF_TIME,))
 
 
-def play_thresholds(planner: Planner[np.ndarray], nature: Nature, rounds: float = np.inf) -> Choice:
+def play_thresholds(planner: Planner[np.ndarray, StateList], nature: Nature, rounds: float = np.inf) -> Choice:
     thresholds, is_confirmed = play(
         planner,
         worst_states=lambda rule, claim: nature.worst_case(rule, claim).states,
         slack=nature.slack,
-        keep_going=lambda done: done < rounds and nature.seconds_left > 0,
+        keep_going=lambda done: done < rounds and not nature.choosing.is_spent,
     )
     return choice_of(nature, thresholds, is_confirmed)
+
+
+def best_known(nature: Nature, rules: Sequence[np.ndarray]) -> np.ndarray:
+    """The best thresholds in the states found so far. A later rule must be clearly better than the first."""
+    values = [nature.known_worst(rule) for rule in rules]
+    return rules[int(np.argmin(values))] if min(values) < values[0] - nature.slack(0.0) else rules[0]
+
+
+def judged_best(nature: Nature, rules: Sequence[np.ndarray]) -> np.ndarray:
+    """The thresholds that are still the best once nature has judged them."""
+    while not nature.has_judged(best := best_known(nature, rules)):
+        nature.judge(best)
+    return best

@@ -1,6 +1,5 @@
 """Search a predictor's parameters and the thresholds together."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,9 +9,9 @@ import optax
 from jax import Array
 from jax.tree_util import Partial
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime, padded
-from predthresh_jax._devices.settings import TIME_LIMIT, Effort, Settings
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
@@ -21,9 +20,6 @@ from predthresh_jax._maximize.choose import nature_for
 from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.on_grid import GridNature
 from predthresh_jax._maximize.on_set import MOST_SEARCHED
-from predthresh_jax._maximize.search.coordinates import Chart
-from predthresh_jax._maximize.search.starts import random_states
-from predthresh_jax._maximize.search.terrains import moves_of
 from predthresh_jax._minimize.candidates import threshold_span
 from predthresh_jax._minimize.descent import Descent, descent_of
 from predthresh_jax._minimize.game import Choice, play
@@ -38,6 +34,7 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.averages import Cell, Kernel
 from predthresh_jax._problem.predictors.base import Predictor, Tuning, run, tuning_of
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._types import Over, PyTree
 from predthresh_jax.kernels._arrays import total
 from predthresh_jax.kernels._binomial import expect
@@ -54,8 +51,8 @@ _COMPARING = Draws(1024, stream=1)  # for telling rules apart
 _ROUNDS = 8
 _ASTRAY = 2  # times the best regret: the next round does not start from a rule that loses more
 _SIMULATED_ROUNDS = 5  # of tuning and then of the search for thresholds, which by simulation never settle
-_IN_A_ROUND = Effort(search_work=2.5e7, search_draws=2048)  # for nature, whose answers there only guide the descent
-_TIME_PART = 0.25  # of the time limit: for each search of thresholds, and for the rounds
+_ROUND_DRAWS = 2048  # for nature, whose answers in a round only guide the descent
+_RIVAL_WEIGHT, _TUNING_WEIGHT, _TUNED_WEIGHT = 1, 1, 2  # of the parts of the budget. The last is for the thresholds.
 _NEIGHBOUR_WEIGHT = 0.2  # in the kernel that a search starts from, for each step between two cells
 _MOST_BORROWED = 2  # observations that it takes from a typical neighbour, since more would bias a large cell
 
@@ -80,7 +77,7 @@ def _factors(factors_of: Partial, states: Array) -> tuple[Array, Array]:
 
 
 class _JointPlanner:
-    def __init__(self, evaluator: Evaluator, tuning: Tuning, descent: Descent, states: np.ndarray) -> None:
+    def __init__(self, evaluator: Evaluator, tuning: Tuning, descent: Descent, states: StateList) -> None:
         self.evaluator, self.spec, self.states = evaluator, evaluator.spec, states
         self.tuning, self.descent, self.span = tuning, descent, np.ptp(threshold_span(self.spec))
         self.random = np.random.default_rng(evaluator.settings.seed)
@@ -112,15 +109,13 @@ class _JointPlanner:
     def value(self, rule: _Rule) -> float:
         return float(self._values(rule).max())
 
-    def hardest(self) -> np.ndarray:
-        return np.vstack(
-            [self.guards[: _GUARDS // 2], self.states[np.argsort(-self._values(self.best))[: _GUARDS // 2]]]
-        )
+    def hardest(self) -> StateList:
+        return self.guards[: _GUARDS // 2] + self.states[np.argsort(-self._values(self.best))[: _GUARDS // 2]]
 
-    def add(self, states: np.ndarray) -> None:
-        self.states = np.unique(np.vstack([self.states, states]), axis=0)
+    def add(self, states: StateList) -> None:
+        self.states = (self.states + states).unique()
         values, least = self._values(self.latest), self.value(self.best)
-        self.guards = np.vstack([self.states[np.argsort(-values)[: _GUARDS // _ROUNDS]], self.guards])[:_GUARDS]
+        self.guards = (self.states[np.argsort(-values)[: _GUARDS // _ROUNDS]] + self.guards)[:_GUARDS]
         if values.max() < least:
             self.best = self.latest
         elif values.max() > _ASTRAY * least:
@@ -131,8 +126,8 @@ class _JointPlanner:
         restarts, is_first, values = self.descent.restarts, not self.traces, self._values(self.latest)
         # Mostly the states that hurt now, and some that hurt a little less.
         order = np.argsort(-values * self.random.uniform(0.3 if is_first else 0.8, 1, len(values)))
-        chosen = np.vstack([self.guards, self.states[order]])[:_STATES]
-        risks, sampled = (padded(each, _STATES) for each in (chosen.T[: self.spec.cells], chosen.T[-self.spec.cells :]))
+        chosen = (self.guards + self.states[order])[:_STATES]
+        risks, sampled = (padded(each, _STATES) for each in (chosen.risks.T, chosen.sampled.T))
         spread = np.append(0, np.geomspace(0.02, 0.1, restarts - 1)) * (1 if is_first else 0.2)
 
         def scatter(leaf: np.ndarray) -> np.ndarray:
@@ -164,38 +159,38 @@ def neighbour_kernel(spec: Spec) -> Kernel:
     return Kernel(weight ** sum(np.abs(rank[:, None] - rank) for rank in ranks.T))
 
 
-def _tuned(
-    first: Evaluator, tuning: Tuning, descent: Descent, rival: Nature, nature_of: Callable[[Evaluator], Nature]
-) -> Choice:
-    """`rival` has found the worst states of a rule that is not tuned."""
-    spec, settings, deadline = first.spec, first.settings, clock.now() + rival.seconds
-    random = np.random.default_rng(settings.seed)
+def _first_states(rival: Nature, seed: int) -> StateList:
+    """Those that hurt a rule that is not tuned, and many others."""
     if isinstance(rival, GridNature):
-        states = rival.sweeper.grid.random_states(4 * _STATES, settings.seed)
-    elif rival.over == "grid":
-        states = rival.known_states
-    elif spec.is_plain:
-        states = random_states(spec, moves_of(spec), 4 * _STATES, random)
-    else:
-        states = (chart := Chart(spec)).states(chart.starts(4 * _STATES, random))
-    effort = replace(_IN_A_ROUND, most_listed=settings.effort.most_listed)
-    quick = Evaluator.build(spec, first.predictor, replace(settings, effort=effort))
-    worst = nature_of(quick).worst_case(spec.default_thresholds, 0.0).states
-    planner = _JointPlanner(quick, tuning, descent, np.vstack([worst, rival.known_states, states]))
+        return rival.known_states + StateList.of(rival.sweeper.grid.random_states(4 * _STATES, seed))
+    if rival.over == "grid":
+        return rival.known_states
+    space = rival.spec.space
+    return rival.known_states + space.states(space.starts(4 * _STATES, np.random.default_rng(seed)))
+
+
+def _tuned(first: Evaluator, tuning: Tuning, descent: Descent, rival: Nature, budget: Budget) -> _JointPlanner:
+    """The planner after its rounds."""
+    spec, rounds = first.spec, _SIMULATED_ROUNDS if first.simulates else _ROUNDS
+
+    def worst_states(rule: _Rule, claim: float) -> StateList:
+        nature = nature_for(rule.evaluator, rival.over, budget, verdicts=0)
+        return nature.worst_case(rule.thresholds, claim).states
+
+    quick = Evaluator.build(spec, first.predictor, replace(first.settings, comparing_draws=_ROUND_DRAWS))
+    worst = worst_states(_Rule(tuning.params, spec.default_thresholds, quick), 0.0)
+    planner = _JointPlanner(quick, tuning, descent, worst + _first_states(rival, first.settings.seed))
     play(
         planner,
-        worst_states=lambda rule, claim: nature_of(rule.evaluator).worst_case(rule.thresholds, claim).states,
+        worst_states,
         slack=lambda claim: -np.inf,  # a descent makes no claim to be the best, so every round is played
-        keep_going=lambda done: done < (_SIMULATED_ROUNDS if first.simulates else _ROUNDS) and clock.now() < deadline,
+        keep_going=lambda done: done < rounds and not budget.is_spent,
     )
-    nature = nature_of(Evaluator.build(spec, planner.best.evaluator.predictor, settings))
-    rounds = _SIMULATED_ROUNDS if first.simulates else ROUNDS
-    choice = search_from(nature, [planner.best.thresholds], short_descent(), rounds, planner.hardest())
-    return choice._replace(trace=np.concatenate(planner.traces))
+    return planner
 
 
 def search_both(
-    spec: Spec, start: Predictor | None, settings: Settings, descent: Descent, over: Over, time_limit: float | None
+    spec: Spec, start: Predictor | None, settings: Settings, descent: Descent, over: Over, budget: Budget
 ) -> list[Choice]:
     """The tuned rule, and then its rivals: searched thresholds for the user's start, and for `Cell()` if a kernel."""
     predictor = neighbour_kernel(spec) if start is None else start
@@ -207,14 +202,20 @@ def search_both(
             "from, Parametric(function, params), or None. search_thresholds tunes the thresholds alone."
         )
     if over == "set":
-        time_limit = _TIME_PART * (TIME_LIMIT if time_limit is None else checks.positive("time_limit", time_limit))
-        settings = replace(settings, effort=replace(settings.effort, most_listed=MOST_SEARCHED))
-
-    def nature_of(evaluator: Evaluator) -> Nature:
-        return nature_for(evaluator, over, time_limit)
-
+        settings = replace(settings, most_listed=MOST_SEARCHED)
     first = Evaluator.build(spec, predictor, settings)
-    nature_of(first)  # refuses what is too large, before any work
-    plain = [Cell()] * isinstance(predictor, Kernel) + [predictor] * (start is not None)
-    rivals = [search(nature_of(Evaluator.build(spec, each, settings)), usual_descent()) for each in plain]
-    return [_tuned(first, tuning, descent, rivals[0].nature, nature_of), *rivals]
+    nature_for(first, over, budget)  # refuses what is too large, before any work
+
+    plain: list[Predictor] = [Cell()] if isinstance(predictor, Kernel) else []
+    if start is not None:
+        plain.append(start)
+    parts = budget.start().divide([*[_RIVAL_WEIGHT] * len(plain), _TUNING_WEIGHT, _TUNED_WEIGHT])
+    rivals = [
+        search(nature_for(Evaluator.build(spec, each, settings), over, next(parts)), usual_descent()) for each in plain
+    ]
+    planner = _tuned(first, tuning, descent, rivals[0].nature, next(parts))
+    nature = nature_for(Evaluator.build(spec, planner.best.evaluator.predictor, settings), over, next(parts))
+    nature.learn(planner.hardest())
+    rounds = _SIMULATED_ROUNDS if first.simulates else ROUNDS
+    tuned = search_from(nature, [planner.best.thresholds], short_descent(), rounds)
+    return [tuned._replace(trace=np.concatenate(planner.traces)), *rivals]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.at_vertices import VertexNature, is_plain_chain
@@ -28,7 +28,7 @@ class _IntegerPlanner(RegretTable):
 
     def __init__(self, nature: Nature, choices: np.ndarray) -> None:
         super().__init__(nature.evaluator, choices, nature.worst_case(choices[:, 0]).states)
-        self.deadline = clock.now() + nature.seconds_left
+        self.budget = nature.choosing
 
     def choose(self) -> tuple[np.ndarray, float]:
         from scipy.optimize import Bounds, LinearConstraint, milp
@@ -38,29 +38,28 @@ class _IntegerPlanner(RegretTable):
         is_bound = np.arange(cells + 1) == cells  # the variables are who gets B, and a bound on regret
         covered = LinearConstraint(np.column_stack([if_b - if_a, -np.ones(len(if_a))]), ub=-if_a.sum(1))
         limits = Bounds(0, np.where(is_bound, np.inf, 1))
-        options = {"mip_rel_gap": 1e-7, "time_limit": max(self.deadline - clock.now(), 0.01)}
+        options = {"mip_rel_gap": 1e-7, "time_limit": max(self.budget.seconds_left, 0.01)}
         answer = milp(1.0 * is_bound, constraints=covered, integrality=~is_bound, bounds=limits, options=options)
         treat = (if_b - if_a).mean(0) < 0 if answer.x is None else answer.x[:-1].round()
         thresholds = self.thresholds(treat.astype(int))
         return thresholds, self.value(thresholds) if answer.status == OPTIMAL else 0.0  # or else no claim is made
 
 
-def nature_without_data(spec: Spec, settings: Settings, seconds: float) -> Nature:
+def nature_without_data(spec: Spec, settings: Settings, budget: Budget, *, chooses: bool) -> Nature:
     """For thresholds of −inf for B and inf for A."""
     spec = replace(spec, sample=None, missing=0.0, shift=0.0)
-    evaluator, region = Evaluator.build(spec, Cell(), settings), spec.region
-    if region is None:
-        return grid_nature(evaluator, seconds=seconds)
-    if spec.is_plain and (region.is_box or is_plain_chain(spec)):
-        return VertexNature(evaluator, seconds)
-    return SetNature(
-        evaluator, seconds, _FINEST_PROOF * spec.most_regret(spec.default_thresholds) + 4 * evaluator.rounding
-    )
+    evaluator = Evaluator.build(spec, Cell(), settings)
+    if spec.region is None:
+        return grid_nature(evaluator, budget=budget)
+    if spec.space.is_convex and (spec.region.is_box or is_plain_chain(spec)):
+        return VertexNature(evaluator, budget)
+    tolerance = _FINEST_PROOF * spec.most_regret(spec.default_thresholds) + 4 * evaluator.rounding
+    return SetNature(evaluator, budget, tolerance, chooses=chooses)
 
 
-def best_without_data(spec: Spec, settings: Settings, seconds: float) -> Choice:
-    nature, region = nature_without_data(spec, settings, seconds), spec.region
-    if region is not None and region.is_box and spec.shape is None:
+def best_without_data(spec: Spec, settings: Settings, budget: Budget) -> Choice:
+    nature, region = nature_without_data(spec, settings, budget, chooses=True), spec.region
+    if region is not None and region.is_box and spec.space.is_convex:
         missed, wasted = largest_errors(spec.stakes, region.lower, region.upper)
         treat = wasted < missed - 1e-12 * spec.stakes.slope  # a tie goes to A
         return Choice(nature, np.where(treat, -np.inf, np.inf))

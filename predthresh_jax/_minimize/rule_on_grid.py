@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime, from_all_hosts
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
@@ -30,8 +30,8 @@ def sizes_for_a_rule(spec: Spec) -> CellSizes:
             "optimal_rule needs a finite sample. In the limit the best rule is Cell() with the default "
             "thresholds, and its regret is 0."
         )
-    if spec.gap is not None:
-        spec.refuse_unless_plain("optimal_rule")
+    if not spec.space.samples_population:
+        spec.space.refuse_unless_plain("optimal_rule")
     if not spec.welfare_known:
         raise InputError(
             "optimal_rule needs known welfare: its rules read the counts, and with UnknownWelfare a rule must "
@@ -40,8 +40,9 @@ def sizes_for_a_rule(spec: Spec) -> CellSizes:
     return spec.sizes
 
 
-def best_on_grid(spec: Spec, settings: Settings, gap: float, time_limit: float) -> OptimalRule:
-    deadline, sizes, runtime = clock.now() + time_limit, sizes_for_a_rule(spec), Runtime(settings.dtype)
+def best_on_grid(spec: Spec, settings: Settings, gap: float, budget: Budget) -> OptimalRule:
+    sizes = sizes_for_a_rule(spec)
+    runtime = Runtime(settings.dtype)
     if sizes.count_samples() > _MOST_SAMPLES or not can_list(spec, sizes):
         raise TooLargeError(
             f"On the grid, optimal_rule lists every sample, and {spec.sample!r} on {spec.cells} cells has "
@@ -64,7 +65,7 @@ def best_on_grid(spec: Spec, settings: Settings, gap: float, time_limit: float) 
 
     def has_time(rounds: int) -> bool:
         """Hosts meet in every sweep, so they must stop together."""
-        return bool(from_all_hosts(np.array([clock.now() < deadline], np.int32)).all())
+        return bool(from_all_hosts(np.array([not budget.is_spent], np.int32)).all())
 
     rounding = 1e3 * resolution if runtime.dtype == np.float64 else 0.0
     _, closed = play(players, worst_states, lambda lower: gap * lower + rounding, has_time)

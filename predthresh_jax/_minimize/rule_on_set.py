@@ -10,15 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.patches import bound_cut_tables
-from predthresh_jax._maximize.search.starts import alike_states
-from predthresh_jax._maximize.search.terrains import moves_of
 from predthresh_jax._maximize.verdict import verdict_on
 from predthresh_jax._minimize.bayes import Bayes, bayes_regret
 from predthresh_jax._minimize.block_game import LARGEST_BLOCK, BlockRule, best_for_block
@@ -33,6 +31,7 @@ from predthresh_jax._problem.rules import CutRule
 from predthresh_jax._problem.samples.base import MOST_OBSERVATIONS
 from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.starts import alike_risks
 from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import payoffs_of
 from predthresh_jax.kernels._arrays import ratio
@@ -56,11 +55,10 @@ class Guarantee(NamedTuple):
     state: np.ndarray  # the worst found
 
 
-class _Budget(NamedTuple):
+class _Aim(NamedTuple):
     """For the games."""
 
     gap: float
-    deadline: float
     seed: int
 
 
@@ -78,14 +76,14 @@ def _partition(spec: Spec, components: list[np.ndarray], seconds: float) -> list
     return list(np.arange(spec.cells)[:, None])
 
 
-def _games(spec: Spec, blocks: list[np.ndarray], budget: _Budget) -> dict[int, BlockRule]:
+def _games(spec: Spec, blocks: list[np.ndarray], aim: _Aim, budget: Budget) -> dict[int, BlockRule]:
     """By each block's first cell."""
     parts = {int(cells[0]): spec.part(cells) for cells in blocks if len(cells) > 1}
     names, solved = {first: digest(part.identity) for first, part in parts.items()}, dict[str, BlockRule]()
     for first, name in names.items():
         if name not in solved:
-            share = (budget.deadline - clock.now()) / (len(set(names.values())) - len(solved))
-            solved[name] = best_for_block(parts[first], budget.gap, clock.now() + share, budget.seed)
+            share = budget.part(1 / (len(set(names.values())) - len(solved)))
+            solved[name] = best_for_block(parts[first], aim.gap, share, aim.seed)
     return {first: solved[name] for first, name in names.items()}
 
 
@@ -93,18 +91,18 @@ def _cell_by_cell(sizes: np.ndarray, needed: np.ndarray) -> CutRule:
     return CutRule(sizes, [single(cell, each) for cell, each in enumerate(needed)])
 
 
-def _guarantee(spec: Spec, rule: CutRule, tolerance: float, seconds: float) -> Guarantee:
+def _guarantee(spec: Spec, rule: CutRule, tolerance: float, budget: Budget) -> Guarantee:
     evaluator = Evaluator.build(spec, rule, Settings())
-    bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, clock.now() + seconds)
+    bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, budget)
     found = bound_cut_tables(bracket, evaluator.model.blocks)
     if not bracket.is_closed:  # the blocks' worst states may break the links between them, and lose little once mended
-        bracket.offer(alike_states(spec, moves_of(spec)))
+        bracket.offer_near(alike_risks(bracket.region, spec.space.scales))
         bracket.polish()
     is_close = bracket.upper <= (1 + _STILL_PROVEN) * found + tolerance + 2 * bracket.rounding
-    return Guarantee(rule, bracket.upper if is_close else found, bool(is_close), bracket.states[0])
+    return Guarantee(rule, bracket.upper if is_close else found, bool(is_close), bracket.states.risks[0])
 
 
-def _merged_prior(part: Spec, budget: _Budget) -> tuple[np.ndarray, np.ndarray]:
+def _merged_prior(part: Spec, aim: _Aim, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
     """For many linked cells: the least favourable prior when they move in a few groups, lowest covariates first."""
     region, stakes, group = part.convex_set(), part.shares * part.stakes.slope, np.empty(part.cells, int)
     group[np.argsort(region.links.ranks.sum(1), kind="stable")] = (
@@ -121,12 +119,17 @@ def _merged_prior(part: Spec, budget: _Budget) -> tuple[np.ndarray, np.ndarray]:
     merged = Spec(
         np.arange(len(best), dtype=float), payoffs_of(1.0, -best), weights / weights.sum(), states, Stratified(sizes)
     )
-    found = best_for_block(merged, *budget)
+    found = best_for_block(merged, aim.gap, budget, aim.seed)
     return region.retract(found.states[:, group]), found.prior
 
 
 def _lower_bound(
-    spec: Spec, components: list[np.ndarray], singles: SingleCells, games: dict[int, BlockRule], budget: _Budget
+    spec: Spec,
+    components: list[np.ndarray],
+    singles: SingleCells,
+    games: dict[int, BlockRule],
+    aim: _Aim,
+    budget: Budget,
 ) -> Bayes:
     """Separate sets of cells have independent priors, which are shown as one by matching their quantiles."""
     value, error, priors, solved = 0.0, 0.0, [], dict[str, Bayes]()
@@ -139,8 +142,8 @@ def _lower_bound(
         else:
             whole = games.get(int(cells[0]))
             is_whole = whole is not None and whole.states.shape[1] == len(cells)
-            prior = (whole.states, whole.prior) if whole and is_whole else _merged_prior(part, budget)
-            found = solved[name] = bayes_regret(part, *prior, budget.seed, 1 / max(linked, 1))
+            prior = (whole.states, whole.prior) if whole and is_whole else _merged_prior(part, aim, budget)
+            found = solved[name] = bayes_regret(part, *prior, aim.seed, 1 / max(linked, 1))
         value, error = value + found.value, error + found.std_error  # sets that are alike share their draws
         priors.append(found)
     ends = np.unique(np.concatenate([[0, 1], *(found.prior.cumsum() for found in priors)]).round(12).clip(0, 1))
@@ -169,25 +172,24 @@ def _within_the_mean(spec: Spec) -> Spec:
 class BlockGames:
     """Making one cuts the cells into blocks and plays their games. Each later step takes a part of the time left."""
 
-    def __init__(self, spec: Spec, seed: int, gap: float, time_limit: float) -> None:
+    def __init__(self, spec: Spec, seed: int, gap: float, budget: Budget) -> None:
         if not sizes_for_a_rule(spec).is_fixed:
             raise InputError(
                 f"sample is {spec.sample!r}, but over the set optimal_rule needs the cell sizes. Give those that were "
                 "observed, as Stratified(sizes)."
             )
-        spec.refuse_unless_plain("optimal_rule over the set")
-        self._given, self._seed, self._gap, self._time_limit = spec, seed, gap, time_limit
-        self._deadline, self.spec = clock.now() + time_limit, _within_the_mean(spec)
+        spec.space.refuse_unless_plain("optimal_rule over the set")
+        self._given = spec
+        self._aim = _Aim(gap, seed)
+        self._budget = budget.timed()
+        self.spec = _within_the_mean(spec)
         self._components, self._singles = components_of(self.spec.convex_set()), best_for_single_cells(self.spec)
-        self._blocks = _partition(self.spec, self._components, time_limit)
+        self._blocks = _partition(self.spec, self._components, budget.seconds)
         self._drops_the_mean = self.spec.convex_set().mean is not None and len(self._blocks) > 1
-        self._games = _games(self.spec, self._blocks, self._budget(_GAME_PART))
+        self._games = _games(self.spec, self._blocks, self._aim, self._part(_GAME_PART))
 
-    def _seconds(self, part: float) -> float:
-        return part * max(self._deadline - clock.now(), self._time_limit / 10)
-
-    def _budget(self, part: float) -> _Budget:
-        return _Budget(self._gap, clock.now() + self._seconds(part), self._seed)
+    def _part(self, fraction: float) -> Budget:
+        return self._budget.with_grace().part(fraction)
 
     @property
     def notes(self) -> list[str]:
@@ -199,11 +201,11 @@ class BlockGames:
         return [note for note, applies in notes.items() if applies]
 
     def lower_bound(self) -> Bayes:
-        return _lower_bound(self.spec, self._components, self._singles, self._games, self._budget(_PRIOR_PART))
+        return _lower_bound(self.spec, self._components, self._singles, self._games, self._aim, self._part(_PRIOR_PART))
 
     @cached_property
     def _without_data(self) -> Guarantee:
-        choice = best_without_data(self._given, Settings(), self._seconds(_PROOF_PART))
+        choice = best_without_data(self._given, Settings(), self._part(_PROOF_PART))
         verdict, sizes = verdict_on(choice.nature, choice.thresholds), self.spec.fit_weights
         rule = _cell_by_cell(sizes, (sizes + 1) * (choice.thresholds > 0))
         return Guarantee(rule, verdict.upper or 0.0, True, verdict.worst.state)
@@ -211,7 +213,7 @@ class BlockGames:
     def best(self, may_randomise: bool, time_part: float) -> Guarantee:
         """The rule of the blocks, unless the cells do better each on its own, or fixed treatments with a known mean."""
         sizes, needed = self.spec.fit_weights, self._singles.needed if may_randomise else self._singles.whole
-        rules, seconds = [_cell_by_cell(sizes, needed)], self._seconds(time_part)
+        rules = [_cell_by_cell(sizes, needed)]
 
         def table(cells: np.ndarray) -> Block:
             if len(cells) == 1:
@@ -221,13 +223,13 @@ class BlockGames:
 
         if self._games:
             rules.append(CutRule(sizes, list(map(table, self._blocks))))
-        tolerance = _PROOF_GAP * self._gap * self._singles.whole_regret.sum() + 1e-13
-        found = [_guarantee(self.spec, rule, tolerance, seconds) for rule in rules]
+        tolerance = _PROOF_GAP * self._aim.gap * self._singles.whole_regret.sum() + 1e-13
+        found = [_guarantee(self.spec, rule, tolerance, self._part(time_part)) for rule in rules]
         return min([*found, self._without_data] if self._drops_the_mean else found, key=lambda each: each.value)
 
 
-def best_on_set(spec: Spec, seed: int, gap: float, time_limit: float) -> OptimalRule:
-    games = BlockGames(spec, seed, gap, time_limit)
+def best_on_set(spec: Spec, seed: int, gap: float, budget: Budget) -> OptimalRule:
+    games = BlockGames(spec, seed, gap, budget)
     bayes = games.lower_bound()
     plain, mixed = games.best(False, _PROOF_PART), games.best(True, 2 * _PROOF_PART)
     best = mixed if mixed.value <= plain.value or mixed.proven > plain.proven else plain

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem.results import Regret, SampleSize
+from predthresh_jax._problem.kinds import weakest
+from predthresh_jax._problem.results import Regret, SampleSize, kind_of
 from predthresh_jax._problem.samples.base import MOST_OBSERVATIONS, CellSizes
 from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.spec import Spec
@@ -96,6 +97,7 @@ def least_size(
     first = below = min(size for size in list(seen) if reaches(size))
     while (below := below - 1) >= max(first - len(run), 1):
         first = below if reaches(below) else first
-    sizes, status = np.array(sorted(seen)), max((seen[size].status for size in checked), key=len)
+    sizes = np.array(sorted(seen))
+    status = str(weakest(kind_of(seen[size]) for size in checked))
     values = np.array([seen[size].value for size in sizes])
     return SampleSize(high, first, run[-1], target, sizes, values, cell_sizes_of(spec).unit, status)

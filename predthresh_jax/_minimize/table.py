@@ -10,6 +10,7 @@ from functools import reduce
 import numpy as np
 
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax.kernels._regret import cell_regrets
 
 Picks = np.ndarray | tuple[int, ...]  # the number of each cell's candidate
@@ -20,23 +21,24 @@ _FAR = 3.0  # stands for an infinite threshold in a distance, since no finite on
 class RegretTable:
     """`table[cells, candidates, states]` for the thresholds `candidates[cells, candidates]`."""
 
-    def __init__(self, evaluator: Evaluator, candidates: np.ndarray, states: np.ndarray) -> None:
-        self.evaluator, self.candidates = evaluator, candidates
+    def __init__(self, evaluator: Evaluator, candidates: np.ndarray, states: StateList) -> None:
+        self.evaluator = evaluator
+        self.candidates = candidates
         self.table = np.zeros((*candidates.shape, 0))
         self.distance = np.abs(candidates - evaluator.spec.default_thresholds[:, None]).clip(0, _FAR)
-        self._cells, self._seen = np.arange(len(candidates)), set[bytes]()
+        self._cells = np.arange(len(candidates))
+        self._seen: set[bytes] = set()
         self.add(states)
 
-    def add(self, states: np.ndarray, alike: Sequence["RegretTable"] = ()) -> None:
+    def add(self, states: StateList, alike: Sequence["RegretTable"] = ()) -> None:
         """Tables that are `alike` have these candidates and states, and differ only in known welfare. They share q."""
-        new = {key: state for state in states if (key := state.tobytes()) not in self._seen}
+        new = {key: number for number, row in enumerate(states.rows) if (key := row.tobytes()) not in self._seen}
         if not new:
             return
-        risks, evaluator = np.array(list(new.values())).T, self.evaluator
-        treated = evaluator.sampler.treat(risks[-len(self._cells) :], evaluator.cuts(self.candidates))
-        treated = treated.reshape(*evaluator.stakes.offsets.shape, -1, len(new))
+        states = states[list(new.values())]
+        treated = self.evaluator.chances(states, self.candidates)
         for each in (self, *alike):
-            each._extend(new, cell_regrets(each.evaluator.stakes, risks[: len(self._cells)], treated))
+            each._extend(new, cell_regrets(each.evaluator.stakes, states.risks.T, treated))
 
     def _extend(self, keys: Iterable[bytes], regrets: np.ndarray) -> None:
         self._seen.update(keys)

@@ -21,8 +21,8 @@ from predthresh_jax._minimize.candidates import (
     threshold_span,
 )
 from predthresh_jax._minimize.descent import Descent, descent_of
-from predthresh_jax._minimize.game import Choice, play_thresholds
-from predthresh_jax._minimize.table import Combinations, RegretTable
+from predthresh_jax._minimize.game import Choice, best_known, judged_best, play_thresholds
+from predthresh_jax._minimize.improving import ImprovingPlanner
 from predthresh_jax.kernels._arrays import einsum
 
 _RATE = 0.02  # of the default optimiser, on thresholds scaled to their span
@@ -33,8 +33,6 @@ _ZOOM = np.linspace(-0.005, 0.005, 41)  # of the span: a second pass, twenty tim
 _EDGE = 0.02  # of the span: how far beyond its ends the infinite thresholds stand in the descent
 _SCATTER = (0.02, 0.4)  # of the span: how far the restarts begin from the best so far
 _PROPOSALS = 2  # restarts whose ends are improved exactly
-_BLOCK, _REACH = 4, 5  # the exact step varies this many cells at once, by this many strides either way
-_STRIDES = (12, 4, 1, 1)  # in candidates
 
 
 def threshold_descent(optimizer: optax.GradientTransformation | None = None, *, restarts: int, steps: int) -> Descent:
@@ -58,17 +56,17 @@ def _smooth_regrets(data: tuple, thresholds: Array, width: Array) -> Array:
     return einsum("xt,xts->s", above[:, :-1] - above[:, 1:], table)
 
 
-class _ThresholdPlanner(RegretTable):
-    """Proposes thresholds by descent, and then improves the hard rule exactly among nearby candidates."""
+class _DescendingPlanner(ImprovingPlanner):
+    """Proposes thresholds by descent, and then improves the hard rule exactly."""
 
-    def __init__(self, nature: Nature, candidates: np.ndarray, start: np.ndarray, descent: Descent | None) -> None:
-        super().__init__(nature.evaluator, candidates, nature.known_states)
-        self.tried, self.descent, self.least_gain = [self.nearest(start)], descent, nature.slack(0.0)
-        self.random = np.random.default_rng(self.evaluator.settings.seed)
+    def __init__(self, nature: Nature, start: np.ndarray, descent: Descent) -> None:
+        candidates = np.sort(np.column_stack([fine_candidates(nature.spec), start]))
+        super().__init__(nature.evaluator, candidates, nature.known_states, start, nature.slack(0.0))
+        self.descent = descent
         self.traces: list[np.ndarray] = []
 
-    def _worst(self, picks: np.ndarray) -> float:
-        return float(self.values(picks).max())
+    def proposals(self, best: np.ndarray) -> list[np.ndarray]:
+        return sorted(self._descend(best, self.descent), key=self.worst)[:_PROPOSALS]
 
     def _descend(self, best: np.ndarray, descent: Descent) -> list[np.ndarray]:
         low, high = threshold_span(self.evaluator.spec)
@@ -84,77 +82,39 @@ class _ThresholdPlanner(RegretTable):
             data=(padded(table, room), (places[:, 1:] + places[:, :-1]) / 2),
             starts=starts.clip(0, 1),
             present=np.arange(room) < table.shape[-1],
-            scale=max(self._worst(best), 1e3 * self.evaluator.resolution),
+            scale=max(self.worst(best), 1e3 * self.evaluator.resolution),
             widths=(0.05, 0.003),
             softness=(1 / 8, 1 / 200),
         )
         self.traces.append(trace)
         return [np.abs(places - end[:, None]).argmin(1) for end in np.nan_to_num(ends)]
 
-    def _options(self, changes: np.ndarray, pick: int, stride: int) -> np.ndarray:
-        """One cell's candidates about `pick`, which comes last. Those between two `changes` act alike."""
-        firsts = np.append(0, np.flatnonzero(changes) + 1)
-        middles = (firsts + np.append(firsts[1:], len(changes) + 1) - 1) // 2
-        here = np.searchsorted(firsts, pick, "right") - 1
-        step = max(1, round(stride * len(firsts) / len(changes)))
-        near = (here + step * np.arange(-_REACH, _REACH + 1)).clip(0, len(firsts) - 1)
-        return np.append(middles[np.unique(near[near != here])], pick)
 
-    def _improve(self, picks: np.ndarray) -> np.ndarray:
-        cells, picks = len(picks), picks.copy()
-        changes = np.abs(np.diff(self.table, axis=1)).max(-1) > 0
-        for stride in _STRIDES:
-            for block in np.array_split(self.random.permutation(cells), -(-cells // _BLOCK)):
-                options = [self._options(changes[cell], picks[cell], stride) for cell in block]
-                tables = [self.table[cell, each] for cell, each in zip(block, options, strict=True)]
-                tables[0] = tables[0] + self.values(picks) - sum(table[-1] for table in tables)  # the other cells
-                distances = [np.abs(each - each[-1]) for each in options]
-                chosen, _ = Combinations(distances, 4 * self.evaluator.resolution).best(tables)
-                picks[block] = [each[pick] for each, pick in zip(options, chosen, strict=True)]
-        return picks
-
-    def choose(self) -> tuple[np.ndarray, float]:
-        best = min(self.tried, key=self._worst)
-        proposals = sorted(self._descend(best, self.descent), key=self._worst)[:_PROPOSALS] if self.descent else []
-        rival = min(map(self._improve, [best, *proposals]), key=self._worst)
-        if self._worst(rival) < self._worst(best) - self.least_gain:
-            best = rival
-            self.tried.append(rival)
-        return self.thresholds(best), self._worst(best)
-
-
-def search_from(
-    nature: Nature, starts: list[np.ndarray], descent: Descent, rounds: float = ROUNDS, states: np.ndarray | None = None
-) -> Choice:
-    """Thresholds no worse than any of `starts`. Hard `states` that are known already save rounds."""
+def search_from(nature: Nature, starts: list[np.ndarray], descent: Descent, rounds: float = ROUNDS) -> Choice:
+    """Thresholds no worse than any of `starts`, in the states that nature finds while they are chosen."""
     spec = nature.spec
 
-    def worst(thresholds: np.ndarray) -> float:
-        return float(nature.evaluator.values(nature.known_states, thresholds).max())
-
-    def better_of(best: np.ndarray, planner: _ThresholdPlanner) -> np.ndarray:
+    def better_of(best: np.ndarray, planner: ImprovingPlanner) -> np.ndarray:
         found = play_thresholds(planner, nature, rounds).thresholds
         nature.worst_case(found)
-        return found if worst(found) < worst(best) - nature.slack(0.0) else best
+        return best_known(nature, [best, found])
 
     for start in starts:
         nature.worst_case(start)
-    best = min(starts, key=worst)
-    planner = _ThresholdPlanner(nature, np.sort(np.column_stack([fine_candidates(spec), best])), best, descent)
-    if states is not None:
-        planner.add(states)
+    best = min(starts, key=nature.known_worst)
+    planner = _DescendingPlanner(nature, best, descent)
     best = better_of(best, planner)
     if not nature.evaluator.simulates:
         near = (best[:, None] + np.ptp(threshold_span(spec)) * _ZOOM).clip(0, spec.highest_threshold).round(15)
         near[:, len(_ZOOM) // 2] = best
-        best = better_of(best, _ThresholdPlanner(nature, near, best, descent=None))
+        best = better_of(best, ImprovingPlanner(nature.evaluator, near, nature.known_states, best, nature.slack(0.0)))
     return Choice(nature, best, trace=np.concatenate(planner.traces))
 
 
 def search(nature: Nature, descent: Descent) -> Choice:
-    """Thresholds no worse than the default ones, or than the best of the default candidates."""
+    """Thresholds no worse than the default ones, or than the best of the default candidates, once they are judged."""
     candidates = candidates_of(nature.spec, None)
     listed = best_candidates(nature, candidates, common=not can_list_vectors(candidates))
-    return search_from(nature, [nature.spec.default_thresholds, listed.thresholds], descent)._replace(
-        notes=listed.notes
-    )
+    starts = [nature.spec.default_thresholds, listed.thresholds]
+    found = search_from(nature, starts, descent)
+    return found._replace(thresholds=judged_best(nature, [found.thresholds, *starts]), notes=listed.notes)

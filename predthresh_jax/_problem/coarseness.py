@@ -7,7 +7,6 @@ import numpy as np
 
 from predthresh_jax._problem.region import SLACK
 from predthresh_jax._problem.rounding import simple_fractions
-from predthresh_jax._problem.shapes import NearLogit
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import UnknownWelfare
 
@@ -19,16 +18,7 @@ def grid_notes(spec: Spec, thresholds: np.ndarray | None = None) -> list[str]:
     notes = [welfare_note(spec)]
     if spec.region is not None:
         notes += [_links_note(spec), _threshold_note(spec, thresholds) or _sample_note(spec)]
-    if isinstance(spec.shape, NearLogit):
-        notes.append(
-            "Few points of a grid lie near a logit model, so the maximum may be far too low. Use regret_bounds."
-        )
-    if spec.gap is not None:
-        notes.append(
-            "The grid puts each sampled risk at an end of its interval, so the maximum may be far too low. Use "
-            + ("regret in each state." if spec.region is None else "regret_bounds.")
-        )
-    return [note for note in notes if note]
+    return [note for note in notes if note] + spec.space.grid_notes
 
 
 def _steps(spec: Spec) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -58,7 +58,7 @@ class Problem(checks.Described):
 
     def __post_init__(self) -> None:
         spec = self._spec
-        _ = spec.stakes, spec.region, spec.sizes, spec.shape, spec.gap  # each checks its lengths
+        _ = spec.stakes, spec.region, spec.sizes, spec.space  # each checks its lengths
         checks.assign(self, **{each.name: getattr(spec, each.name.lstrip("_")) for each in fields(self)})
 
     @property

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from predthresh_jax._problem.kinds import SEARCH_MISSES, Kind
 from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.printing import Columns, Printable
 from predthresh_jax._problem.rules import CutRule, Rule
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._text import percent
 
-_GUARANTEES = {True: "proven", False: "worst value found"}
+_ERRORS = 2  # standard errors by which a simulated value may well be too low
+_GUARANTEES = {True: Kind.PROVEN, False: Kind.WORST_FOUND}
 _WAYS = {
     "limit": "in the limit",
     "exact": "for finite samples",
@@ -85,10 +87,7 @@ class Regret(Printable):
     @property
     def status(self) -> str:
         """What kind of number `value` is."""
-        simulated = self.method == "monte_carlo"
-        if self.over in ("set", "sampled"):
-            return "proven" if self.proven else "simulated lower bound" if simulated else "lower bound"
-        return ("simulated" if simulated else "exact") + (" on the grid" if self.over == "grid" else "")
+        return str(kind_of(self))
 
     def _sentence(self) -> str:
         error = f", standard error {self.std_error:.2g}" if self.method == "monte_carlo" else ""
@@ -119,6 +118,23 @@ class Regret(Printable):
             "P(B)": self.treated,
             "regret": self.by_cell,
         }
+
+
+def kind_of(result: Regret) -> Kind:
+    is_simulated = result.method == "monte_carlo"
+    if result.over == "state":
+        return Kind.SIMULATED if is_simulated else Kind.EXACT
+    if result.over == "grid":
+        return Kind.SIMULATED_ON_GRID if is_simulated else Kind.EXACT_ON_GRID
+    if result.proven:
+        return Kind.PROVEN
+    return Kind.SIMULATED_LOWER_BOUND if is_simulated else Kind.LOWER_BOUND
+
+
+def plausible_maximum(result: Regret) -> float:
+    """How high the true maximum may well be, given how the value was found."""
+    missed = SEARCH_MISSES * result.value if kind_of(result).is_searched else 0.0
+    return result.value + missed + _ERRORS * result.std_error
 
 
 def break_even_in(spec: Spec, result: Regret) -> np.ndarray:
@@ -168,7 +184,7 @@ class SampleSize(Printable):
     def _sentence(self) -> str:
         earlier = f" It first gets there at {self.first:,}, and rises again." if self.first < self.n else ""
         peaks = " and at the highest peaks after it" * int(self.sizes[-1] > self.checked_to)
-        claim = "No state was found with regret above" if "lower bound" in self.status else "Maximum regret is at most"
+        claim = "No state was found with regret above" if Kind(self.status).is_searched else "Maximum regret is at most"
         return (
             f"{claim} {self.target:g} from n = {self.n:,} ({self.unit}), as checked at every size to "
             f"{self.checked_to:,}{peaks} ({self.status}).{earlier}"
@@ -227,7 +243,7 @@ class OptimalRule(Printable):
     @property
     def status(self) -> str:
         """What kind of number `upper` is."""
-        return "exact on the grid" if self.over == "grid" else _GUARANTEES[self.proven]
+        return str(Kind.EXACT_ON_GRID if self.over == "grid" else _GUARANTEES[self.proven])
 
     def _sentence(self) -> str:
         if self.over == "set":

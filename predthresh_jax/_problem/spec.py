@@ -12,15 +12,22 @@ from predthresh_jax._problem.grid import levels_of
 from predthresh_jax._problem.region import Region, region_of
 from predthresh_jax._problem.samples.base import CellSizes, Sample
 from predthresh_jax._problem.samples.stratified import FixedSizes
-from predthresh_jax._problem.shapes import Shape, shape_of
+from predthresh_jax._problem.shapes import Convex
+from predthresh_jax._problem.space import StateSpace, shape_of
+from predthresh_jax._problem.starts import Scales
 from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, largest_errors, payoffs_of, stakes_of
 from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._regret import Stakes
-from predthresh_jax.kernels._shapes import Gap
+from predthresh_jax.kernels._shapes import Mismatch
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_LIMIT_NOISE = 0.05  # of the span of a risk: it stands for a standard error in the limit
+_WIDEST_NOISE = 0.2  # of that span, for a cell with few observations
+_LEAST_NOISE = 1e-4  # of the noisiest cell's, for a cell whose risk is fixed
+_LEAST_INFLUENCE = 1e-3  # of an average cell's, for a cell with no share and no observations
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +104,7 @@ class Spec:
 
     @cached_property
     def region(self) -> Region | None:
-        """The convex set that holds the states, and is all of them if there is no `shape`. None for an array."""
+        """The convex set that holds the states, and may be all of them. None for an array."""
         if isinstance(self.states, States):
             return region_of(self.states, self.columns, self.shares)
         return self.states if isinstance(self.states, Region) else None
@@ -111,38 +118,38 @@ class Spec:
         return self.region
 
     @cached_property
-    def shape(self) -> Shape | None:
-        if not isinstance(self.states, States):
-            return None
-        return shape_of(self.states, self.convex_set(), self.columns, float(np.mean(self.break_even_range)))
+    def space(self) -> StateSpace:
+        scales, shape = self._scales(), None
+        if isinstance(self.states, States):
+            shape = shape_of(self.states, self.convex_set(), self.columns, float(scales.break_even.mean()))
+        elif self.region is not None:
+            shape = Convex(self.region)
+        missing = checks.per_cell("missing", self.missing, self.cells)
+        shift = checks.per_cell("shift", self.shift, self.cells)
+        mismatch = Mismatch(missing[:, None], shift[:, None]) if missing.any() or shift.any() else None
+        return StateSpace(shape, mismatch, scales)
 
-    @cached_property
-    def gap(self) -> Gap | None:
-        """If samples may differ from the population. A state is then the risks, followed by the sampled ones."""
-        gap = Gap(*(checks.per_cell(name, getattr(self, name), self.cells)[:, None] for name in Gap._fields))
-        return gap if np.any(gap) else None
-
-    @property
-    def state_length(self) -> int:
-        return self.cells * (1 if self.gap is None else 2)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether there is no shape and no gap."""
-        return self.shape is None and self.gap is None
-
-    def refuse_unless_plain(self, call: str) -> None:
-        if not self.is_plain:
-            given = "near_logit or sparse" if self.gap is None else "missing or shift"
-            raise InputError(
-                f"{call} assumes a convex set of states and samples from the population itself, so it cannot take "
-                f"{given}. regret_bounds, search_thresholds and no_data_regret can."
-            )
+    def _scales(self) -> Scales:
+        lower, upper = self.risk_range
+        break_even = np.mean(self.break_even_range, 0)
+        noise = _LIMIT_NOISE * (upper - lower)
+        if self.sample is not None:
+            noise = np.minimum(self.standard_errors(break_even.clip(1e-6, 1 - 1e-6)), _WIDEST_NOISE * (upper - lower))
+        in_regret = self.shares * self.stakes.slope
+        in_fit = self.total_stake * self.fit_weights / (self.fit_weights.sum() or 1)
+        spread = self.columns.std(0)
+        return Scales(
+            break_even=break_even,
+            noise=noise.clip(max(_LEAST_NOISE * noise.max(), 1e-12)),
+            influence=np.maximum(in_regret + in_fit, _LEAST_INFLUENCE * self.total_stake / self.cells),
+            covariates=(self.columns - self.columns.mean(0)) / np.where(spread > 0, spread, 1),
+        )
 
     @cached_property
     def on_grid(self) -> "Spec":
-        """The same problem for a sweep: a shape's grid is listed."""
-        return self if self.shape is None else replace(self, states=self.shape.grid(self.levels))
+        """The same problem for a sweep, with the grid listed if it is not the region's."""
+        listed = None if self.region is None else self.space.shape.grid(self.levels)
+        return self if listed is None else replace(self, states=listed)
 
     @property
     def increasing(self) -> bool:

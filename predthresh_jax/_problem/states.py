@@ -13,7 +13,7 @@ _MOST_POINTS = 1_000_001
 class States(checks.Described):
     """A set of risk vectors, and its grid: the state space S of the paper.
 
-    It is convex without `near_logit` and `sparse`. Either of those combines with the bounds and `increasing`.
+    It is convex without `near_logit` and `sparse`. All the restrictions combine.
 
     Args:
         points: Even steps from `lower` to `upper`, ends included.
@@ -65,6 +65,3 @@ class States(checks.Described):
             checks.assign(self, near_logit=checks.not_negative("near_logit", self.near_logit))
         if self.sparse is not None:
             checks.assign(self, sparse=checks.count("sparse", self.sparse, 0))
-        given = [name for name in ("near_logit", "sparse", "max_step", "mean") if getattr(self, name) is not None]
-        if len(given) > 1 and given[0] != "max_step":
-            raise InputError(f"{given[0]} combines with lower, upper and increasing, but not with {given[1]}.")

@@ -8,7 +8,7 @@ import numpy as np
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._problem import checks
 from predthresh_jax._types import Numbers
-from predthresh_jax.kernels._regret import Stakes
+from predthresh_jax.kernels._regret import Stakes, gain_from_b
 
 _MOST_OPTIONS = 1000  # of points and of responses, since `Stakes.chances` has an entry for each pair
 
@@ -108,7 +108,7 @@ def payoffs_of(slope: np.ndarray | float, intercept: np.ndarray) -> Payoffs:
 
 def largest_errors(stakes: Stakes, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The most that one person can lose by A, and by B, for risks within bounds. Negative if it is always right."""
-    return stakes.slope * upper + stakes.intercept.max(1), -(stakes.slope * lower + stakes.intercept.min(1))
+    return gain_from_b(stakes, upper).max(1), -gain_from_b(stakes, lower).min(1)
 
 
 def unknown_stakes(options: np.ndarray, responses: int | None, shares: np.ndarray) -> Stakes:

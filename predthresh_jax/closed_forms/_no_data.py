@@ -99,7 +99,7 @@ def risk_bounds(problem: Problem) -> RiskBounds:
             1      0      1
     """
     spec = spec_of(problem)
-    replace(spec, missing=0.0, shift=0.0).refuse_unless_plain("A closed form")
+    replace(spec, missing=0.0, shift=0.0).space.refuse_unless_plain("A closed form")
     region, shares = spec.region, spec.shares
     if region is None:
         return RiskBounds(*spec.risk_range)

@@ -27,7 +27,7 @@ def known_welfare(problem: Problem, call: str) -> Spec:
 def limit_box(problem: Problem, call: str) -> Spec:
     """The problem's `Spec`, if welfare is known, it is in the limit, and only bounds restrict its risks."""
     spec = known_welfare(problem, call)
-    spec.refuse_unless_plain(call)
+    spec.space.refuse_unless_plain(call)
     if spec.sample is not None:
         raise InputError(
             f"sample is {spec.sample!r}; {call} holds only in the limit of large samples. Set "

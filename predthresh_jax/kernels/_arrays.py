@@ -7,7 +7,7 @@ the layout that XLA vectorises. Public kernels take `[..., cells]` and convert w
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from types import ModuleType
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 
 AnyArray: TypeAlias = Array | np.ndarray  # for a kernel that the host runs too
 SameArray = TypeVar("SameArray", Array, np.ndarray)  # likewise, where the result is of the argument's kind
+Carry = TypeVar("Carry")
 # What to minimise, and a function from its least value to the distance within which others tie with it.
 Key: TypeAlias = tuple[Array, Callable[[Array], Array] | None]
 
@@ -35,6 +36,31 @@ einsum = partial(jnp.einsum, precision="highest")
 def namespace(*arrays: object) -> ModuleType:
     """NumPy for NumPy arrays, so that the host can run a small kernel in float64, and otherwise jax.numpy."""
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
+def constant(values: SameArray) -> SameArray:
+    """The same values, with no derivative."""
+    return values if isinstance(values, np.ndarray) else lax.stop_gradient(values)
+
+
+def repeat(xp: ModuleType, count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    """A loop of fixed length, on the host or in a program. `body` takes the step's number."""
+    if xp is not np:
+        return lax.fori_loop(0, count, body, carry)
+    for number in range(count):
+        carry = body(number, carry)
+    return carry
+
+
+def repeat_while(
+    xp: ModuleType, condition: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """A GPU waits for the host at every step of this, so use `repeat` wherever the length can be known."""
+    if xp is not np:
+        return lax.while_loop(condition, body, carry)
+    while condition(carry):
+        carry = body(carry)
+    return carry
 
 
 def tie_tolerance(dtype: DTypeLike) -> float:

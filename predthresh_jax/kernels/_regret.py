@@ -93,6 +93,17 @@ def smooth_decide(predictions: SameArray, thresholds: AnyArray | float, temperat
     return jax.nn.sigmoid(margins(predictions, thresholds) / temperature - jnp.log1p(_TIE_SHIFT / temperature))
 
 
+def gain_from_b(stakes: Stakes, risks: SameArray) -> SameArray:
+    """g for one person, `[cells, options, ...]`, at `risks[cells, ...]`."""
+    trailing = (..., *[None] * (risks.ndim - 1))
+    return stakes.slope[:, None][trailing] * risks[:, None] + stakes.intercept[trailing]
+
+
+def gains(stakes: Stakes, risks: SameArray) -> SameArray:
+    """P(x) g for known welfare, `[cells, ...]`, at `risks[cells, ...]`."""
+    return stakes.shares[(..., *[None] * (risks.ndim - 1))] * gain_from_b(stakes, risks)[:, 0]
+
+
 def gain_regret(gain: SameArray, treated: SameArray) -> SameArray:
     """max(g, 0) − g q, for the gain g from B and the probability q of B."""
     return gain * ((gain > 0).astype(gain.dtype) - treated)
@@ -109,8 +120,7 @@ def option_regrets(stakes: Stakes, states: SameArray, treated: SameArray) -> Sam
 def _by_option(stakes: Stakes, states: SameArray, treated: SameArray) -> SameArray:
     """`option_regrets` as `[cells, options, ..., states]`, the layout that needs no transposition."""
     trailing = (..., *[None] * (treated.ndim - 2))
-    risks = states.reshape(len(states), *[1] * (treated.ndim - 2), -1)
-    gain = stakes.slope[:, None][trailing] * risks + stakes.intercept[trailing]
+    gain = gain_from_b(stakes, states.reshape(len(states), *[1] * (treated.ndim - 3), -1))
     if treated.shape[1] > 1:
         contract = partial(np.einsum, optimize=True) if isinstance(treated, np.ndarray) else einsum
         treated = contract("xuk,xk...->xu...", stakes.chances, treated.astype(gain.dtype))

@@ -1,14 +1,13 @@
 """Move risks `[cells, batch]` into a set of states, in time that grows with the links. Takes NumPy or JAX arrays."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from predthresh_jax._types import PyTree
-from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace, ratio
+from predthresh_jax.kernels._arrays import AnyArray, SameArray, constant, namespace, ratio, repeat, repeat_while
 from predthresh_jax.kernels._links import Links
 
 
@@ -17,6 +16,10 @@ class Jumps(NamedTuple):
 
     sources: AnyArray  # [tables, cells]
     limits: AnyArray  # [tables, cells, 1]
+
+
+class OnePass(Jumps):
+    """The cells are all combinations of the covariates, so one pass through the tables follows every path."""
 
 
 class RiskSet(NamedTuple):
@@ -28,10 +31,7 @@ class RiskSet(NamedTuple):
 
 
 def _tables(targets: np.ndarray, sources: np.ndarray, limits: np.ndarray, ranks: np.ndarray) -> Jumps:
-    """A table for each direction along each covariate, then for jumps of 2, 4, 8, … such links.
-
-    If the cells are all combinations of the covariates, one pass through the tables follows every path.
-    """
+    """A table for each direction along each covariate, then for jumps of 2, 4, 8, … such links."""
     cells, steps = len(ranks), ranks[sources] - ranks[targets]
     axis = (steps != 0).argmax(1)
     slot = (2 * axis + (steps[np.arange(len(axis)), axis] > 0)) * cells + targets
@@ -53,16 +53,19 @@ def _tables(targets: np.ndarray, sources: np.ndarray, limits: np.ndarray, ranks:
 def jumps_of(links: Links) -> tuple[Jumps, Jumps] | None:
     if not len(links.pairs):
         return None
-    i, j = links.pairs.T
-    return _tables(i, j, links.limits, links.ranks), _tables(j, i, links.limits, links.ranks)
+    first, second = links.pairs.T
+    combinations = math.prod((links.ranks.max(0) + 1).tolist())
+    is_product = combinations == len(links.ranks) == len(np.unique(links.ranks, axis=0))
+    kind = OnePass if is_product else Jumps
+    holding_up = _tables(first, second, links.limits, links.ranks)
+    holding_down = _tables(second, first, links.limits, links.ranks)
+    return kind(*holding_up), kind(*holding_down)
 
 
-def _loop(on_host: bool, condition: Callable, body: Callable, carry: PyTree) -> PyTree:
-    if not on_host:
-        return lax.while_loop(condition, body, carry)
-    while condition(carry):
-        carry = body(carry)
-    return carry
+class _Raising(NamedTuple):
+    values: Any
+    origins: Any  # the cell that each value came from, if that is tracked
+    has_changed: Any = True  # in the last pass
 
 
 def _raised(jumps: Jumps, values: SameArray, tracked: bool) -> SameArray:
@@ -73,21 +76,23 @@ def _raised(jumps: Jumps, values: SameArray, tracked: bool) -> SameArray:
     xp = namespace(values)
     sources, limits = xp.asarray(jumps.sources), xp.asarray(jumps.limits, values.dtype)
 
-    def through_table(carry: tuple) -> tuple:
-        table, now, origins = carry
-        pushed = now[sources[table]] - limits[table]
-        origins = xp.where(pushed > now, origins[sources[table]], origins) if tracked else None
-        return table + 1, xp.maximum(now, pushed), origins
+    def through_table(table: Any, now: _Raising) -> _Raising:
+        pushed = now.values[sources[table]] - limits[table]
+        origins = xp.where(pushed > now.values, now.origins[sources[table]], now.origins) if tracked else None
+        return now._replace(values=xp.maximum(now.values, pushed), origins=origins)
 
-    def through_all(carry: tuple) -> tuple:
-        _, now, origins = _loop(xp is np, lambda c: c[0] < len(sources), through_table, (0, *carry[1:]))
-        return (now > carry[1]).any(), now, origins
+    def through_all(before: _Raising) -> _Raising:
+        after = repeat(xp, len(sources), through_table, before)
+        return after._replace(has_changed=(after.values > before.values).any())
 
-    if not tracked:
-        return _loop(xp is np, lambda carry: carry[0], through_all, (True, values, None))[1]
-    fixed, own = lax.stop_gradient(values), lax.broadcasted_iota(jnp.int32, values.shape, 0)
-    _, raised, origins = _loop(False, lambda carry: carry[0], through_all, (True, fixed, own))
-    return raised + xp.take_along_axis(values - fixed, origins, 0)
+    start = _Raising(values, None)
+    if tracked:
+        start = _Raising(constant(values), lax.broadcasted_iota(jnp.int32, values.shape, 0))
+    if isinstance(jumps, OnePass):
+        end = through_all(start)
+    else:
+        end = repeat_while(xp, lambda now: now.has_changed, through_all, start)
+    return end.values + xp.take_along_axis(values - start.values, end.origins, 0) if tracked else end.values
 
 
 def envelopes(
@@ -104,17 +109,13 @@ def with_mean(allowed: RiskSet, risks: SameArray) -> SameArray:
     if allowed.mean is None:
         return risks
     xp = namespace(risks)
-    fixed = risks if xp is np else lax.stop_gradient(risks)
+    fixed = constant(risks)
 
-    def excess(shifted: SameArray) -> SameArray:
-        return (allowed.shares * xp.clip(shifted, allowed.lower, allowed.upper)).sum(0) - allowed.mean
+    def bisect(number: Any, shift: SameArray) -> SameArray:
+        mean = (allowed.shares * xp.clip(fixed + shift, allowed.lower, allowed.upper)).sum(0)
+        return shift - (0.5**number * xp.sign(mean - allowed.mean)).astype(shift.dtype)
 
-    def bisect(carry: tuple) -> tuple:
-        step, shift = carry
-        return step / 2, shift - step * xp.sign(excess(fixed + shift))
-
-    first = (xp.ones((), risks.dtype), xp.zeros(risks.shape[1], risks.dtype))
-    shift = _loop(xp is np, lambda carry: carry[0] > xp.finfo(risks.dtype).eps / 4, bisect, first)[1]
+    shift = repeat(xp, xp.finfo(risks.dtype).nmant + 2, bisect, xp.zeros(risks.shape[1], risks.dtype))
     if xp is not np:  # this adds nothing but the derivative: the cells inside their bounds share any change
         free = allowed.shares * ((fixed + shift > allowed.lower) & (fixed + shift < allowed.upper))
         shift = shift - ratio((free * (risks - fixed)).sum(0), free.sum(0))

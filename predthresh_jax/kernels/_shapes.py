@@ -1,89 +1,38 @@
-"""Sets of states that are not convex, each as a map from a box of *coordinates* `[coordinates, batch]` onto the set."""
+"""Sets of states that are not convex, each as a map from a box of coordinates `[coordinates, batch]` onto the set.
 
-from typing import NamedTuple
+The coordinates are from 0 to 1. The maps take NumPy or JAX arrays.
+"""
 
-import jax
-import jax.numpy as jnp
+from typing import Any, NamedTuple
+
 import numpy as np
-from jax import Array, lax
 
-from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace, ratio
+from predthresh_jax.kernels._arrays import AnyArray, SameArray, constant, namespace, ratio, repeat, repeat_while
 from predthresh_jax.kernels._linear import mix
-from predthresh_jax.kernels._sets import Jumps, RiskSet, envelopes, into_set
+from predthresh_jax.kernels._sets import Jumps, OnePass, RiskSet, envelopes, with_mean
 
-MOST_LOG_ODDS = 20.0  # beyond these, a risk near 1 has too few digits to show that it is in the set
-_STRETCH = 5.0  # of a coefficient's coordinate, so that small values are as easy to reach as large ones
+GENTLE_SLOPE = 0.27  # log odds: a coefficient is this times the sinh of its stretched coordinate
+_FAR_LOG_ODDS = 700.0  # whose risk is about the least number above 0
+_LARGEST_SHIFT = 15.0  # the sinh of this is beyond any log odds
+_SHRINKINGS, _LEAST_FACTOR = 14, 1e-8  # bisections of the logarithm of a factor from this to 1
 
 
-def _moved(raw: Array, fixed: Array) -> Array:
+def _moved(raw: SameArray, fixed: SameArray) -> SameArray:
     """`fixed`, with the derivative of `raw`. That is near enough for a search, and needs no path through a loop."""
-    return fixed + (raw - lax.stop_gradient(raw))
+    return fixed + (raw - constant(raw))
 
 
-def convex_risks(allowed: RiskSet, coordinates: Array) -> Array:
-    """The coordinates are the risks, before they are moved into the set."""
-    return _moved(coordinates, into_set(allowed, lax.stop_gradient(coordinates)))
+def chosen(coordinate: SameArray, choices: int) -> SameArray:
+    """The number of the choice that a coordinate stands for."""
+    return namespace(coordinate).minimum(coordinate * choices, choices - 1).astype(np.int32)
 
 
-class NearLogitSet(NamedTuple):
-    design: AnyArray  # [cells, features], in [-1, 1]
-    delta: AnyArray
-    least: AnyArray  # [cells, 1]: the bounds, in log odds
-    most: AnyArray
-    anchor: AnyArray  # [cells, 1]: a linear function that the bounds allow
-    centre: AnyArray  # the log odds of break-even
-    steepest: AnyArray  # the largest coefficient
-    is_rising: AnyArray  # [features, 1]: whether the links allow no negative slope
-    rises: AnyArray  # [links, features]: of the covariates, along the other links
+def _columns(table: AnyArray, choice: SameArray) -> SameArray:
+    table = namespace(choice).asarray(table)
+    return table if table.shape[1] == 1 else table[:, choice]
 
 
-def _kept_rising(rises: Array, slopes: Array) -> Array:
-    """Shrink negative slopes until the line falls along no link."""
-    if not len(rises):
-        return slopes
-    up, down = (mix(rises, jnp.maximum(sign * slopes, 0)) for sign in (1, -1))
-    allowed = jnp.where(rises[..., None] > 0, ratio(up, down * (down > up), 1.0)[:, None], 1).min(0)
-    return jnp.where(slopes < 0, allowed * slopes, slopes)
-
-
-def near_logit_risks(shape: NearLogitSet, allowed: RiskSet, coordinates: Array) -> Array:
-    """The coordinates are the intercept, the slopes, and each cell's deviation."""
-    terms = 1 + shape.design.shape[1]
-    signed = 2 * coordinates - 1
-    signed = signed.at[1:terms].set(jnp.where(shape.is_rising, coordinates[1:terms], signed[1:terms]))
-    stretch = _STRETCH + jnp.log(shape.steepest / MOST_LOG_ODDS)
-    coefficients = shape.steepest * jnp.sinh(stretch * signed[:terms]) / jnp.sinh(stretch)
-    away = shape.centre + coefficients[0] - shape.anchor
-    away += mix(shape.design, _kept_rising(jnp.asarray(shape.rises), coefficients[1:])) if terms > 1 else 0
-    room = jnp.where(away > 0, shape.most - shape.anchor, shape.anchor - shape.least) + shape.delta
-    line = shape.anchor + away * ratio(room, jnp.abs(away) * (jnp.abs(away) > room), 1.0).min(0)
-    # These bounds rise with the covariates if the risks must, so the envelopes stay within them.
-    raw = jnp.clip(line + shape.delta * signed[terms:], shape.least, shape.most)
-    least, greatest = envelopes(allowed.jumps, lax.stop_gradient(raw), lax.stop_gradient(raw))
-    return jnp.clip(jax.nn.sigmoid(_moved(raw, (least + greatest) / 2)), allowed.lower, allowed.upper)
-
-
-def group_envelope(jumps: tuple[Jumps, Jumps] | None, groups: SameArray, risks: SameArray, sign: int) -> SameArray:
-    """The nearest risks above these (`sign` 1) or below (−1) that keep the links and are equal within `groups`."""
-    xp = namespace(risks)
-    places = (groups, xp.arange(risks.shape[1]))
-
-    def step(carry: tuple) -> tuple:
-        tops = xp.full(risks.shape, -2, risks.dtype)
-        if xp is np:
-            np.maximum.at(tops, places, sign * carry[1])
-        else:
-            tops = tops.at[places].max(sign * carry[1])
-        level = sign * tops[places]
-        linked = envelopes(jumps, level, level)[sign < 0]
-        return (linked != level).any(), linked
-
-    if xp is not np:
-        return lax.while_loop(lambda carry: carry[0], step, (True, risks))[1]
-    carry = (True, risks)
-    while carry[0]:
-        carry = step(carry)
-    return carry[1]
+# Risks that depend on few covariates
 
 
 class SparseSet(NamedTuple):
@@ -92,28 +41,208 @@ class SparseSet(NamedTuple):
     upper: AnyArray
 
 
-def sparse_risks(shape: SparseSet, allowed: RiskSet, coordinates: Array) -> Array:
-    """The coordinates are the choice of covariates, and each group's risk."""
-    choices = shape.groups.shape[1]
-    choice = jnp.minimum(coordinates[0] * choices, choices - 1).astype(jnp.int32)
-    groups, lower, upper = (jnp.asarray(each)[:, choice] for each in shape[:3])
-    raw = jnp.clip(jnp.take_along_axis(coordinates[1:], groups, 0), lower, upper)
-    if allowed.jumps is None:
+def group_envelope(jumps: tuple[Jumps, Jumps] | None, groups: SameArray, values: SameArray, sign: int) -> SameArray:
+    """The nearest values above these (`sign` 1) or below (−1) that keep the links and are equal within `groups`."""
+    xp = namespace(values)
+    places = (groups, xp.arange(values.shape[1]))
+
+    def levelled(values: SameArray) -> SameArray:
+        tops = xp.full(values.shape, -np.inf, values.dtype)
+        if xp is np:
+            np.maximum.at(tops, places, sign * values)
+        else:
+            tops = tops.at[places].max(sign * values)
+        return sign * tops[places]
+
+    def linked(values: SameArray) -> SameArray:
+        least, greatest = envelopes(jumps, values, values)
+        return least if sign > 0 else greatest
+
+    def step(carry: tuple[Any, SameArray]) -> tuple[Any, SameArray]:
+        level = levelled(carry[1])
+        moved = linked(level)
+        return (moved != level).any(), moved
+
+    if jumps is None or isinstance(jumps[0], OnePass):
+        return linked(levelled(values))
+    return repeat_while(xp, lambda carry: carry[0], step, (True, values))[1]
+
+
+def _linked(jumps: tuple[Jumps, Jumps] | None, groups: SameArray | None, raw: SameArray) -> SameArray:
+    """Halfway between the two envelopes. The values are equal within `groups`, and stay so."""
+    if jumps is None:
         return raw
-    least, greatest = (group_envelope(allowed.jumps, groups, lax.stop_gradient(raw), sign) for sign in (1, -1))
+    if groups is None or isinstance(jumps[0], OnePass):
+        least, greatest = envelopes(jumps, constant(raw), constant(raw))
+    else:
+        least, greatest = (group_envelope(jumps, groups, constant(raw), sign) for sign in (1, -1))
     return _moved(raw, (least + greatest) / 2)
 
 
-class Gap(NamedTuple):
+def sparse_risks(shape: SparseSet, allowed: RiskSet, coordinates: SameArray) -> SameArray:
+    """The coordinates are the choice of covariates, and each group's risk."""
+    xp = namespace(coordinates)
+    choice = chosen(coordinates[0], shape.groups.shape[1])
+    groups, lower, upper = (xp.asarray(table)[:, choice] for table in shape)
+    raw = xp.clip(xp.take_along_axis(coordinates[1:], groups, 0), lower, upper)
+    return with_mean(allowed._replace(lower=lower, upper=upper), _linked(allowed.jumps, groups, raw))
+
+
+# Log odds near a linear function
+
+
+class NearLogitSet(NamedTuple):
+    """A *line* is a linear function of the covariates. Without `sparse` there is one choice of covariates."""
+
+    design: AnyArray  # [cells, features], in [-1, 1]
+    delta: AnyArray
+    centre: AnyArray  # the log odds of break-even
+    stretch: AnyArray  # of a coefficient's coordinate, so that small values are as easy to reach as large ones
+    is_rising: AnyArray  # [features, 1]: whether the links allow no negative slope
+    rises: AnyArray  # [links, features]: of the covariates, along the other links
+    order: tuple[Jumps, Jumps] | None  # the links of `increasing` alone, which hold for log odds too
+    groups: AnyArray | None  # as for `SparseSet`
+    uses: AnyArray  # [features, choices]: 1 for the covariates of each choice
+    least: AnyArray  # [cells, choices]: the bounds, in log odds
+    most: AnyArray
+    anchor: AnyArray  # [cells, choices]: a line that the bounds allow
+    refuge: AnyArray  # [cells, choices]: the log odds of a state near that line which meets every restriction
+    steps: tuple[AnyArray, AnyArray] | None  # with `max_step`: the linked pairs [2, links] and their limits [links, 1]
+
+
+class LogitCoordinates(NamedTuple):
+    """A line is given by its slopes and its level in one cell, so a steep one can turn about that cell."""
+
+    choice: Any  # of covariates
+    pivot: Any  # the cell
+    level: Any
+    slopes: Any  # [features, ...]
+    deviations: Any  # [cells or groups, ...]
+
+    @classmethod
+    def of(cls, coordinates: AnyArray, features: int) -> "LogitCoordinates":
+        choice, pivot, level = coordinates[:3]
+        return cls(choice, pivot, level, coordinates[3 : 3 + features], coordinates[3 + features :])
+
+
+def _sigmoid(log_odds: SameArray) -> SameArray:
+    xp = namespace(log_odds)
+    return xp.exp(-xp.logaddexp(0, -xp.clip(log_odds, -_FAR_LOG_ODDS, _FAR_LOG_ODDS)))
+
+
+def _kept_rising(rises: SameArray, slopes: SameArray) -> SameArray:
+    """Shrink negative slopes until the line falls along no link."""
+    if not len(rises):
+        return slopes
+    xp = namespace(slopes)
+    up = mix(rises, xp.maximum(slopes, 0))
+    down = mix(rises, xp.maximum(-slopes, 0))
+    allowed = xp.where(rises[..., None] > 0, ratio(up, down * (down > up), 1.0)[:, None], 1).min(0)
+    return xp.where(slopes < 0, allowed * slopes, slopes)
+
+
+def coefficients(shape: NearLogitSet, given: LogitCoordinates) -> tuple[Any, Any]:
+    """The level `[batch]` above the centre, and the slopes `[features, batch]`."""
+    xp = namespace(given.level)
+    signed = xp.where(shape.is_rising, given.slopes, 2 * given.slopes - 1)
+    level = GENTLE_SLOPE * xp.sinh(shape.stretch * (2 * given.level - 1))
+    return level, GENTLE_SLOPE * xp.sinh(shape.stretch * signed)
+
+
+def tilt(shape: NearLogitSet, given: LogitCoordinates) -> Any:
+    """`[cells, batch]`: how far the line is above its level."""
+    xp = namespace(given.level)
+    cells, features = shape.design.shape
+    if not features:
+        return xp.zeros((cells, len(given.level)), given.level.dtype)
+    uses = _columns(shape.uses, chosen(given.choice, shape.uses.shape[1]))
+    heights = mix(shape.design, _kept_rising(xp.asarray(shape.rises), uses * coefficients(shape, given)[1]))
+    return heights - xp.take_along_axis(heights, chosen(given.pivot, cells)[None], 0)
+
+
+def _with_mean(allowed: RiskSet, log_odds: SameArray) -> SameArray:
+    """Shift the log odds alike until the risks have the set's mean."""
+    if allowed.mean is None:
+        return log_odds
+    xp, fixed = namespace(log_odds), constant(log_odds)
+
+    def bisect(number: Any, place: SameArray) -> SameArray:
+        excess = (allowed.shares * _sigmoid(fixed + xp.sinh(place))).sum(0) - allowed.mean
+        return place - (_LARGEST_SHIFT / 2 * 0.5**number * xp.sign(excess)).astype(place.dtype)
+
+    shift = xp.sinh(repeat(xp, xp.finfo(fixed.dtype).nmant + 4, bisect, xp.zeros_like(fixed[0])))
+    risks = _sigmoid(fixed + shift)
+    pull = allowed.shares * risks * (1 - risks)
+    return log_odds + shift - ratio((pull * (log_odds - fixed)).sum(0), pull.sum(0))  # the last is only a derivative
+
+
+def _within_limits(shape: NearLogitSet, allowed: RiskSet, refuge: SameArray, log_odds: SameArray) -> SameArray:
+    """Move toward the refuge until the risks have the mean and keep `max_step`. Neither is linear in the log odds."""
+    if allowed.mean is None and shape.steps is None:
+        return log_odds
+    xp = namespace(log_odds)
+
+    def keeps_limits(factor: SameArray) -> SameArray:
+        risks = _sigmoid(_with_mean(allowed, refuge + factor * (constant(log_odds) - refuge)))
+        slack = 16 * xp.finfo(risks.dtype).eps
+        keeps = ((risks >= allowed.lower - slack) & (risks <= allowed.upper + slack)).all(0)
+        if shape.steps is None:
+            return keeps
+        (first, second), limits = shape.steps
+        return keeps & (risks[second] - risks[first] <= limits + slack).all(0)
+
+    def bisect(number: Any, carry: tuple[SameArray, SameArray]) -> tuple[SameArray, SameArray]:
+        tried, kept = carry
+        keeps = keeps_limits(tried)
+        step = (_LEAST_FACTOR ** (0.5 ** (number + 1)) * xp.ones_like(tried)).astype(tried.dtype)
+        return xp.where(keeps, xp.minimum(tried / step, 1), tried * step), xp.where(keeps, tried, kept)
+
+    ones = xp.ones_like(constant(log_odds)[0])
+    factor = repeat(xp, _SHRINKINGS, bisect, (ones, 0 * ones))[1]
+    return _with_mean(allowed, refuge + factor * (log_odds - refuge))
+
+
+def near_logit_risks(shape: NearLogitSet, allowed: RiskSet, coordinates: SameArray) -> SameArray:
+    """From `LogitCoordinates`. On a steep curve, risks round to 0 and 1."""
+    xp = namespace(coordinates)
+    given = LogitCoordinates.of(coordinates, shape.design.shape[1])
+    choice = chosen(given.choice, shape.uses.shape[1])
+    least, most, anchor, refuge = (
+        _columns(table, choice) for table in (shape.least, shape.most, shape.anchor, shape.refuge)
+    )
+    away = shape.centre + coefficients(shape, given)[0] + tilt(shape, given) - anchor
+    room = xp.where(away > 0, most - anchor, anchor - least) + shape.delta
+    line = anchor + away * ratio(room, xp.abs(away) * (xp.abs(away) > room), 1.0).min(0)
+
+    groups = None if shape.groups is None else xp.asarray(shape.groups)[:, choice]
+    deviations = given.deviations if groups is None else xp.take_along_axis(given.deviations, groups, 0)
+    # The bounds rise with the covariates if the risks must, so the envelopes stay within them.
+    log_odds = _linked(shape.order, groups, xp.clip(line + shape.delta * (2 * deviations - 1), least, most))
+    return xp.clip(_sigmoid(_within_limits(shape, allowed, refuge, log_odds)), allowed.lower, allowed.upper)
+
+
+# Samples that differ from the population
+
+
+class Mismatch(NamedTuple):
     """How far the risk that is sampled may be from the population's. Each is `[cells, 1]`."""
 
     missing: AnyArray
     shift: AnyArray
 
 
-def sampled_range(gap: Gap, risks: SameArray) -> tuple[SameArray, SameArray]:
+def sampled_range(mismatch: Mismatch, risks: SameArray) -> tuple[SameArray, SameArray]:
     """The least and the greatest sampled risk for the population's `risks[cells, batch]`. Both rise with it."""
     xp = namespace(risks)
-    seen = xp.asarray(1 - gap.missing)
-    least, most = ratio(risks - gap.missing, seen, 0.0), ratio(risks, seen, 1.0)
-    return xp.clip(least - gap.shift, 0, 1), xp.clip(most + gap.shift, 0, 1)
+    seen = xp.asarray(1 - mismatch.missing)
+    least = ratio(risks - mismatch.missing, seen, 0.0)
+    most = ratio(risks, seen, 1.0)
+    return xp.clip(least - mismatch.shift, 0, 1), xp.clip(most + mismatch.shift, 0, 1)
+
+
+def sampled_risks(mismatch: Mismatch, break_even: AnyArray, risks: SameArray, honesty: SameArray) -> SameArray:
+    """Where `honesty` is 0, the end of the range that misleads most, and where it is 1, the other end."""
+    xp = namespace(risks)
+    least, most = sampled_range(mismatch, risks)
+    place = xp.where(risks > break_even, honesty, 1 - honesty)
+    return xp.clip(least + place * (most - least), least, most)

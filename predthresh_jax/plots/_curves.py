@@ -16,7 +16,9 @@ from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, 
 from predthresh_jax._calls.reporting import reported, warn_of
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
+from predthresh_jax._maximize.choose import budget_for
 from predthresh_jax._problem import checks
+from predthresh_jax._problem.kinds import Kind, weakest
 from predthresh_jax._problem.predictors.averages import Cell
 from predthresh_jax._problem.predictors.base import name_of
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
@@ -56,12 +58,11 @@ def _round_log_ticks(axis: Axis) -> None:
 
 def _curve(ax: Axes, name: object, x: np.ndarray, points: Iterable[_Point]) -> None:
     values, errors, statuses = zip(*((p.value, p.std_error, p.status) for p in points), strict=True)
-    status = max(statuses, key=len)  # the weakest kind, which is true of the others too
-    simulated = status.startswith("simulated")
-    label = f"{literal(name)} ({status}{', ± 2 s.e.' * simulated})"
+    kind = weakest(map(Kind, statuses))
+    label = f"{literal(name)} ({kind}, ± 2 s.e.)" if kind.is_simulated else f"{literal(name)} ({kind})"
     marker = _MARKERS[len(ax.lines) % len(_MARKERS)]
     (line,) = ax.plot(x, values, marker=marker, markersize=4, fillstyle="none", linewidth=1.4, label=label)
-    if simulated:
+    if kind.is_simulated:
         ax.errorbar(x, values, 2 * np.asarray(errors), fmt="none", ecolor=line.get_color())
 
 
@@ -135,7 +136,8 @@ def regret_by_threshold(
     if over == "set" and time_limit is None:
         time_limit = _CURVE_SECONDS
     named, questions = named_predictors(predictors), [Question(np.full(spec.cells, cut)) for cut in cuts]
-    contest = Contest([Entry(spec, predictor, questions, settings, over, time_limit) for predictor in named.values()])
+    budget = budget_for(over, time_limit)
+    contest = Contest([Entry(spec, predictor, questions, settings, over, budget) for predictor in named.values()])
     without, curves = no_data_regret(problem, dtype=dtype), contest.run(reported)
     warn_of([result for results in curves for result in results], settings)
 
@@ -205,7 +207,8 @@ def regret_by_misspecification(
     named = named_predictors([Logit("likelihood"), Cell()] if predictors is None else predictors)
     steps, questions = np.unique(checks.numeric("deltas", deltas)), [Question(spec.checked_thresholds(thresholds))]
     specs = [replace(spec, states=replace(states, near_logit=delta)) for delta in steps]
-    entries = [Entry(each, model, questions, settings, "set", time_limit) for model in named.values() for each in specs]
+    budget = budget_for("set", time_limit)
+    entries = [Entry(each, model, questions, settings, "set", budget) for model in named.values() for each in specs]
     results = [found for (found,) in Contest(entries).run(reported)]
     warn_of(results, settings)
 

@@ -23,6 +23,7 @@ from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import Regret, break_even_in, chance_of_error
 from predthresh_jax._problem.rules import CutRule
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._types import DType, Method, Numbers
 from predthresh_jax.plots._axes import BLUE, GREY, ORANGE, RED, axes_for, check_axes, legend_below, literal, percentages
 
@@ -172,7 +173,7 @@ def regret_surface(
     """
     check_axes(ax)
     spec = spec_of(problem)
-    if spec.gap is not None:
+    if not spec.space.samples_population:
         raise InputError("With missing or shift, regret depends on the sampled risks too, which no surface shows.")
     cuts, names = spec.checked_thresholds(thresholds), _cell_names(spec, labels)
     pair = checks.whole("cells", cells, 0)
@@ -198,18 +199,17 @@ def regret_surface(
     flat, status = states.reshape(-1, spec.cells), "exact"
     if evaluator.simulates:
         count = draws or _SURFACE_DRAWS
-        values = evaluator.values(flat, cuts, Draws(count, stream=0))
+        values = evaluator.values(StateList.of(flat), cuts, Draws(count, stream=0))
         status = f"simulated, {count:,} draws"
     else:
-        values = evaluator.values(flat, cuts)
+        values = evaluator.values(StateList.of(flat), cuts)
 
     ax = axes_for(ax, 5.6)
     mesh = ax.pcolormesh(x, y, values.reshape(points, points), vmax=values.max() or 1, cmap="YlOrBr", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="Regret")
     if (region := spec.region) is not None:
         outside = ~replace(region, mean=None).contains(states)
-        if spec.shape is not None:
-            outside |= ~spec.shape.contains(flat).reshape(outside.shape)
+        outside |= ~spec.space.shape.contains(flat).reshape(outside.shape)
         if outside.any():
             ax.contourf(x, y, outside, [0.5, 1.5], colors=[(1, 1, 1, 0.5)], hatches=["//"])
             ax.fill([], [], fill=False, hatch="///", label="not allowed")

@@ -51,10 +51,7 @@ def _broken_assumptions(findings: Findings) -> list[str]:
     broken = (estimates < region.lower - _SLACK) | (estimates > region.upper + _SLACK)
     pairs = (estimates - estimates[:, None] > region.reach + _SLACK) & seen & seen[:, None]
     broken = (broken | pairs.any(0) | pairs.any(1)) & seen
-    if (
-        findings.spec.shape is not None
-        and not findings.spec.shape.contains(estimates[None].clip(_SLACK, 1 - _SLACK))[0]
-    ):
+    if not findings.spec.space.shape.contains(estimates[None].clip(_SLACK, 1 - _SLACK))[0]:
         broken = seen
     if not broken.any():
         return []
@@ -128,7 +125,8 @@ def given_losses(findings: Findings) -> str:
     }
     others = ", ".join(f"{names[name]} {number(loss)}" for name, loss in given.losses.items() if name in names)
     ignored = " The counts refute the assumptions on the risks, so this ignores them." * (not given.uses_assumptions)
-    ignored += " It makes no use of --near-logit." * (findings.spec.shape is not None)
+    if not findings.spec.space.is_convex:
+        ignored += " It makes no use of --near-logit."
     if findings.counts.missing.assumed_at_random:
         ignored += " The intervals, decisions and bounds hold only if the dropped rows are missing at random."
     return (

@@ -6,6 +6,7 @@ from matplotlib.ticker import PercentFormatter
 
 from predthresh_jax._app.analysis import wording
 from predthresh_jax._app.analysis.findings import Findings
+from predthresh_jax._problem.kinds import Kind
 from predthresh_jax._text import with_error
 
 WIDTH = 5.4  # inches: narrow, so that a plot's text can be read on a phone
@@ -27,7 +28,7 @@ def comparison(findings: Findings) -> tuple[Figure, str]:
     errors = 2 * best["std_error"].to_numpy()
     bars = ax.barh(best["predictor"], best["value"], color=colors, xerr=errors if errors.any() else None)
     values = [
-        ("≥ " if "lower bound" in status else "") + with_error(value, error)
+        ("≥ " if Kind(status).is_searched else "") + with_error(value, error)
         for value, error, status in zip(best["value"], best["std_error"], best["status"], strict=True)
     ]
     ax.bar_label(bars, values, padding=4)

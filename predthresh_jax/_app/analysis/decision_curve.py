@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.result import Counts
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.threads import cores, in_order
 from predthresh_jax._maximize.proofs.cellwise import bound_own_frequencies
 from predthresh_jax._problem.spec import Spec
@@ -29,7 +29,7 @@ def _guarantee(spec: Spec, threshold: float) -> float:
     """A proven bound on the net benefit that cell frequencies lose, if this threshold is break-even."""
     at, cuts = replace(spec, welfare=np.array(1 - threshold), states=spec.convex_set()), np.full(spec.cells, threshold)
     tolerance = _ACCURACY * spec.shares @ spec.standard_errors(cuts)
-    return bound_own_frequencies(at, cuts, tolerance, clock.now() + _SECONDS)[2] / (1 - threshold)
+    return bound_own_frequencies(at, cuts, tolerance, Budget(_SECONDS).start())[2] / (1 - threshold)
 
 
 def decision_curve(counts: Counts, spec: Spec, treat: np.ndarray) -> pd.DataFrame:

@@ -23,7 +23,6 @@ RuleKey: TypeAlias = tuple[str, str]  # a predictor's name, and the way its thre
 NO_DATA: RuleKey = ("no data", "none")
 SCORE: RuleKey = ("score as it is", "none")
 OPTIMAL: RuleKey = ("optimal rule", "counts")
-SEARCH_MISSES = 0.1  # of a simulated maximum: a little more than a short search was ever seen to miss it by
 
 
 def states_of(spec: Spec) -> States:

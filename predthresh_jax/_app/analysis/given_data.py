@@ -8,6 +8,7 @@ import numpy as np
 
 from predthresh_jax._app.analysis.intervals import population_intervals
 from predthresh_jax._app.data.result import Counts
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._maximize.verdict import verdict_on
 from predthresh_jax._minimize.no_data import nature_without_data
@@ -31,7 +32,9 @@ def given_data(counts: Counts, spec: Spec, treatments: Mapping[str, np.ndarray])
         np.maximum(low, region.lower)[None], np.minimum(high, region.upper)[None]
     )
     allowed = replace(region, lower=least[0], upper=most[0]) if is_possible else States(lower=low, upper=high)
-    nature = nature_without_data(within := replace(spec, states=allowed), Settings(dtype="float64"), _SECONDS)
+    nature = nature_without_data(
+        within := replace(spec, states=allowed), Settings(dtype="float64"), Budget(_SECONDS), chooses=False
+    )
     losses = {
         name: float(verdict_on(nature, np.where(treat, -np.inf, np.inf)).upper or 0)
         for name, treat in treatments.items()

@@ -14,11 +14,12 @@ from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import plural
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._problem.near_logit import NearLogit
 from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.region import SLACK, Region
 from predthresh_jax._problem.results import Regret
-from predthresh_jax._problem.shapes import NearLogit
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._problem.states import States
 from predthresh_jax._text import number, percent
 
@@ -46,9 +47,10 @@ def refutations(counts: Counts, spec: Spec) -> list[str]:
         if conflicts := [each for each in _conflicts(region, low, high) if each.cells not in known]:
             explained.append((set(names), {conflict.cells for conflict in conflicts}))
             sentences.append(_sentence(names, conflicts, counts, low, high))
-    if isinstance(spec.shape, NearLogit) and not spec.shape.meets(low, high):
+    shape = spec.space.shape
+    if isinstance(shape, NearLogit) and not shape.meets(low, high):
         sentences.append(
-            f"The counts refute --near-logit {spec.shape.delta:g}: no risks that near a logit model lie in exact "
+            f"The counts refute --near-logit {shape.delta:g}: no risks that near a logit model lie in exact "
             f"intervals that hold jointly at {CONFIDENCE:.0%}."
         )
     return sentences
@@ -99,9 +101,7 @@ def observed_loss(counts: Counts, spec: Spec, predictor: Predictor, rule: Regret
         settings = replace(settings, method="monte_carlo")
     else:
         settings = replace(settings, draws=None)
-    found = Evaluator.build(spec, predictor, settings).evaluate(
-        np.resize(counts.frequencies, spec.state_length), rule.thresholds
-    )
+    found = Evaluator.build(spec, predictor, settings).evaluate(StateList.of(counts.frequencies), rule.thresholds)
     loss = float(found.by_cell[counts.n > 0].sum())  # an empty cell has no observed risk
     if loss <= rule.value + 2 * math.hypot(found.std_error, rule.std_error) + _ROUNDING:
         return []

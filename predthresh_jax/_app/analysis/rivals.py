@@ -1,26 +1,32 @@
-"""Compare rules at the data's cell sizes, with the effort going to those that can win."""
+"""Compare rules at the data's cell sizes, with the work going to those that can win.
+
+The likely winners get short games, and the other models a quick look, after which those that may still win get short
+games too. Thresholds can hide from the searches that chose them, so the winner is then judged by a full one.
+"""
 
 import sys
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, RuleKey
+from predthresh_jax._app.analysis.recommending import WAYS, Recommendation, guarantee, is_guaranteed, recommend
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.score import Score
 from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.reporting import reported, result_of
-from predthresh_jax._calls.screening import Screened, screen, telling_states
-from predthresh_jax._devices import clock
+from predthresh_jax._calls.screening import screen, telling_states
+from predthresh_jax._devices.budget import FULL_SEARCH, TIME_LIMIT, Budget
 from predthresh_jax._devices.progress import someone_watches
 from predthresh_jax._devices.runtime import Runtime
-from predthresh_jax._devices.settings import TIME_LIMIT, Effort, Settings
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._devices.threads import side_by_side
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.nature import Nature
+from predthresh_jax._maximize.on_set import SetNature, fitting_tolerance
 from predthresh_jax._maximize.verdict import Verdict
 from predthresh_jax._minimize.block_game import LARGEST_BLOCK
 from predthresh_jax._minimize.game import Choice
@@ -30,132 +36,160 @@ from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.predictors.classifier import Classifier
 from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._types import Way
 
-WAYS: tuple[Way, ...] = ("default", "common", "searched")  # simplest first
-
-# Someone is waiting for an analysis, whatever its cell sizes, so it works less than a call about one rule does.
-_EFFORT = Effort(
-    search_work=8e6,  # a search for a bad state runs in every round, for every predictor
-    search_draws=2048,  # enough to rank states, since the value reported comes from fresh draws
-    most_listed=1 << 15,  # a proof over more samples than these is slower than a simulation
-    short_games=True,  # thresholds gain little after the first few rounds
-)
-_PROOF_SECONDS = 16.0  # for each predictor whose samples are listed, since a proof can be slow to close
+_COMPARING_DRAWS = 2048  # enough to rank states, since the value reported comes from fresh draws
+_MOST_LISTED = 1 << 15  # samples: a proof over more is slower than a simulation
+_GAMES_SECONDS = 12.0  # for each predictor's short games
 _BLOCKS_SECONDS = 36.0  # for the optimal rule, when the cells are more than one block
+_LEAST_SECONDS = 0.5  # that a step gets, even when none are left
+_FIRST_ROUND, _SECOND_ROUND = 0.6, 0.5  # of the time that is left
 _GAP = 0.01  # of the optimal rule's game, and between its bounds if they count as a proof
 _FAR_ABOVE = 1.2  # times the best guarantee: a model that loses this much in known states cannot win
-_LEAST_SECONDS = 0.5  # that a stage gets, even when none are left
+_SHORTEST_VERDICT = 10.0  # seconds, for a search that counts as full
+_MOST_VERDICTS = 3  # full searches, after which only the rules that had one or a proof can win
 
 
 class Comparison(NamedTuple):
     results: dict[RuleKey, Regret]
+    recommended: RuleKey
+    tied: tuple[RuleKey, ...]
     quick: tuple[str, ...]  # the predictors that got only a quick look, which showed that they cannot win
     cut_short: tuple[str, ...]  # those whose time ran out
 
     @property
-    def contenders(self) -> dict[RuleKey, Regret]:
-        return {key: each for key, each in self.results.items() if key[0] not in (*self.quick, *self.cut_short)}
-
-    @property
     def warnings(self) -> list[str]:
-        names = ", ".join(self.cut_short)
+        if not self.cut_short:
+            return []
         return [
-            f"Time ran out before a full search for {names}, whose values may be far too low, and which could "
-            "therefore not be recommended. Raise --time-limit."
-        ] * bool(names)
+            f"Time ran out before a full search for {', '.join(self.cut_short)}, whose values may be far too low, and "
+            "which could therefore not be recommended. Raise --time-limit."
+        ]
 
 
-def guarantee(key: RuleKey, result: Regret) -> float:
-    """What a rule is ranked by. The blocks of an optimal rule bound it better than any search can."""
-    return (result.upper or result.value) if key == OPTIMAL else result.value
+def for_an_analysis(settings: Settings) -> Settings:
+    """Someone is waiting, whatever the cell sizes."""
+    return replace(settings, comparing_draws=_COMPARING_DRAWS, most_listed=_MOST_LISTED, progress=False)
+
+
+def _ways_of(predictor: Predictor) -> tuple[Way, ...]:
+    return WAYS[:1] if isinstance(predictor, Classifier) else WAYS  # it is the same at every threshold
 
 
 class _Rivals:
-    def __init__(self, spec: Spec, settings: Settings, time_limit: float) -> None:
-        # Someone is waiting, so this deadline is by the wall clock. Only a stage's own share leaves compiling aside.
-        self.spec, self.deadline, self.is_timed = spec, time.monotonic() + time_limit, time_limit < np.inf
-        self.cut_short: list[str] = []  # predictors whose search the time limit ended, so it may be far too low
+    """Each step adds its rules to `results`."""
+
+    def __init__(self, spec: Spec, settings: Settings, budget: Budget) -> None:
+        self.spec = spec
+        self.settings = for_an_analysis(settings)
+        self.budget = budget
         self.speaks = someone_watches() if settings.progress is None else settings.progress
-        self.settings = replace(settings, effort=replace(_EFFORT, is_timed=self.is_timed), progress=False)
+        self.results: dict[RuleKey, Regret] = {}
+        self.choices: dict[RuleKey, Choice] = {}  # of the rules from short games
+        self.least_seen: dict[str, float] = {}  # by each model that has had only a quick look
+        self.cut_short: set[str] = set()
 
     def say(self, what: str) -> None:
         if self.speaks:
             print(f"{what}...\n", end="", file=sys.stderr, flush=True)  # in one piece, since threads speak
 
-    def seconds(self, part: float, most: float) -> float:
-        left = max(part * (self.deadline - time.monotonic()), _LEAST_SECONDS)
-        return min(left, most)
+    def _part(self, fraction: float, most_seconds: float) -> Budget:
+        """Without a time limit it has no deadline, so that the seed fixes the answer."""
+        seconds = min(max(fraction * self.budget.seconds_left, _LEAST_SECONDS), most_seconds)
+        return Budget(seconds, is_limit=self.budget.seconds < np.inf)
 
-    def without_data(self, score: Score | None) -> dict[RuleKey, Regret]:
-        exact = Settings(dtype=self.settings.dtype, effort=_EFFORT)
-        choices = {NO_DATA: best_without_data(self.spec, exact, self.seconds(0.2, _PROOF_SECONDS))}
+    def without_data(self, score: Score | None) -> None:
+        exact = replace(self.settings, draws=None)
+        budget = self._part(_FIRST_ROUND / 2, 2 * _GAMES_SECONDS)
+        choices = {NO_DATA: best_without_data(self.spec, exact, budget)}
         if score is not None:
-            nature = nature_without_data(self.spec, exact, self.seconds(0.2, _PROOF_SECONDS))
+            nature = nature_without_data(self.spec, exact, budget, chooses=False)
             choices[SCORE] = Choice(nature, np.where(score.treat, -np.inf, np.inf))
-        return {key: replace(reported(choice), method="no_data") for key, choice in choices.items()}
+        self.results |= {key: replace(reported(choice), method="no_data") for key, choice in choices.items()}
 
-    def first_round(
-        self,
-        favourites: Mapping[str, Predictor],
-        models: Mapping[str, Predictor],
-        with_optimal: bool,
-        score: Score | None,
-    ) -> tuple[dict[RuleKey, Regret], dict[str, Screened]]:
-        """Side by side: the likely winners in full, and a quick look at each of the models."""
-        states = telling_states(self.spec, self.settings.seed)
-        jobs: dict[str, Callable[[], Any]] = {OPTIMAL[0]: lambda: {OPTIMAL: self.optimal()}} if with_optimal else {}
-        jobs |= {name: partial(self.in_full, {name: each}, part=0.6) for name, each in [*favourites.items()][::-1]}
-        jobs["fixed treatments"] = partial(self.without_data, score)
-        for name in sorted(models, key=lambda name: not name.startswith("logit")):  # the slowest first
-            jobs[name] = partial(screen, self.spec, models[name], self.settings, states)
+    def quick_look(self, name: str, model: Predictor, states: StateList) -> None:
+        look = screen(self.spec, model, self.settings, states)
+        rows: dict[RuleKey, Regret] = {(name, way): look.results[way] for way in _ways_of(model)}
+        self.results |= rows
+        self.least_seen[name] = min(look.least, *(row.value - 2 * row.std_error for row in rows.values()))
 
-        def run(name: str) -> Any:
-            self.say("Finding the optimal rule, which can take a minute" if name == OPTIMAL[0] else f"Judging {name}")
-            return jobs[name]()
+    def short_games(self, name: str, predictor: Predictor, fraction: float) -> None:
+        budget = self._part(fraction, _GAMES_SECONDS)
+        if self.budget.seconds < np.inf:
+            budget = budget.start()
+        ways = _ways_of(predictor)
+        entry = Entry(self.spec, predictor, list(map(Question, ways)), self.settings, "set", budget, short_games=True)
+        (choices,) = Contest([entry]).run(lambda choice: choice)
+        for way, choice in zip(ways, choices, strict=True):
+            self.choices[name, way] = choice
+            self.results[name, way] = reported(choice, afresh=False)
+        self.least_seen.pop(name, None)
 
-        workers = Runtime(self.settings.dtype).workers(wanted=True) + 1
-        found = dict(zip(jobs, side_by_side(run, jobs, workers), strict=True))
-        looks = {name: found.pop(name) for name in models}
-        return {key: result for rows in reversed(found.values()) for key, result in rows.items()}, looks
-
-    def second_round(self, hopeful: Mapping[str, Predictor]) -> dict[RuleKey, Regret]:
-        if not hopeful or time.monotonic() > self.deadline:
-            self.cut_short += hopeful
-            return {}
-        self.say(f"Searching thresholds and worst cases for: {', '.join(hopeful)}")
-        return self.in_full(hopeful, part=1.0)
-
-    def in_full(self, predictors: Mapping[str, Predictor], part: float) -> dict[RuleKey, Regret]:
-        seconds, entries = self.seconds(part / len(predictors), _PROOF_SECONDS), []
-        for predictor in predictors.values():
-            entries.append(
-                Entry(self.spec, predictor, list(map(Question, _ways_of(predictor))), self.settings, "set", seconds)
-            )
-        started, answers = clock.now(), Contest(entries).run(reported, threads=True)
-        if self.is_timed and clock.now() - started > seconds:
-            found = zip(predictors, answers, strict=True)
-            self.cut_short += [name for name, rows in found if name != "cell" and not all(row.proven for row in rows)]
-        return {
-            (name, way): each
-            for name, found in zip(predictors, answers, strict=True)
-            for way, each in zip(WAYS, found, strict=False)
-        }
-
-    def optimal(self) -> Regret:
-        seconds = self.seconds(0.7, TIME_LIMIT if self.spec.cells <= LARGEST_BLOCK else _BLOCKS_SECONDS)
-        games = BlockGames(self.spec, self.settings.seed, _GAP, seconds)
+    def optimal(self) -> None:
+        budget = self._part(_FIRST_ROUND, TIME_LIMIT if self.spec.cells <= LARGEST_BLOCK else _BLOCKS_SECONDS)
+        games = BlockGames(self.spec, self.settings.seed, _GAP, budget)
         best = games.best(may_randomise=False, time_part=1.0)
+        cuts = np.full(self.spec.cells, 0.5)
         evaluator = Evaluator.build(self.spec, best.rule, replace(self.settings, draws=None))
-        found = evaluator.evaluate(best.state, cuts := np.full(self.spec.cells, 0.5))
-        self.cut_short += [OPTIMAL[0]] * (self.is_timed and not best.proven)
-        notes = [note.replace("time_limit", "--time-limit") for note in games.notes if self.is_timed]
+        found = evaluator.evaluate(StateList.of(best.state), cuts)
+        notes = []
+        if budget.is_limit:
+            notes = [note.replace("time_limit", "--time-limit") for note in games.notes]
+            if not best.proven:
+                self.cut_short.add(OPTIMAL[0])
         upper = max(best.value if best.proven else self.spec.most_regret(cuts), found.value)
-        return result_of(evaluator, cuts, Verdict(found, upper, upper - found.value <= _GAP * upper), "set", notes)
+        verdict = Verdict(found, upper, proven=upper - found.value <= _GAP * upper)
+        self.results[OPTIMAL] = result_of(evaluator, cuts, verdict, "set", notes)
 
+    def side_by_side(self, jobs: Mapping[str, Callable[[], None]]) -> None:
+        """By what to say as each begins."""
 
-def _ways_of(predictor: Predictor) -> tuple[Way, ...]:
-    return WAYS[:1] if isinstance(predictor, Classifier) else WAYS  # it is the same at every threshold
+        def run(what: str) -> None:
+            self.say(what)
+            jobs[what]()
+
+        side_by_side(run, jobs, Runtime(self.settings.dtype).workers(wanted=True) + 1)
+
+    @property
+    def contenders(self) -> dict[RuleKey, Regret]:
+        left_out = {*self.least_seen, *self.cut_short}
+        return {key: result for key, result in self.results.items() if key[0] not in left_out}
+
+    def judge(self, key: RuleKey) -> None:
+        """By a full search. The states that it finds may be bad for the other rules too."""
+        self.say(f"Searching in full for the worst case of {key[0]}")
+        nature, thresholds = self.choices[key].nature, self.choices[key].thresholds
+        judge = SetNature(nature.evaluator, self._part(1.0, FULL_SEARCH), chooses=False)
+        judge.learn(nature.known_states)
+        self.results[key] = reported(Choice(judge, thresholds))
+        was_full = judge.budget.seconds >= _SHORTEST_VERDICT and not judge.budget.is_spent
+        if not (was_full or self.results[key].proven or key[0] == "cell"):  # its proof's state is all but the worst
+            self.cut_short.add(key[0])
+        del self.choices[key]
+        for other, choice in list(self.choices.items()):
+            if other[0] == key[0] and np.array_equal(choice.thresholds, thresholds):
+                self.results[other] = self.results[key]
+                del self.choices[other]
+            elif not self.results[other].proven:
+                self._try_in(other, choice.nature, judge.judge(thresholds).states)
+
+    def _try_in(self, key: RuleKey, nature: Nature, states: StateList) -> None:
+        if nature.evaluator.values(states, self.choices[key].thresholds).max() > self.results[key].value:
+            nature.learn(states)
+            self.results[key] = reported(self.choices[key], afresh=False)
+
+    def judged_recommendation(self) -> Recommendation:
+        def needs_verdict(key: RuleKey) -> bool:
+            return key in self.choices and not is_guaranteed(key, self.results[key])
+
+        tolerance = fitting_tolerance(self.spec)
+        for _ in range(_MOST_VERDICTS):
+            found = recommend(self.contenders, tolerance)
+            if not needs_verdict(found.rule):
+                return found
+            self.judge(found.rule)
+        return recommend({key: result for key, result in self.contenders.items() if not needs_verdict(key)}, tolerance)
 
 
 def compare_rules(
@@ -164,21 +198,36 @@ def compare_rules(
     predictors: Mapping[str, Predictor],
     with_optimal: bool,
     settings: Settings,
-    time_limit: float,
+    budget: Budget,
 ) -> Comparison:
     """The worst case found over the whole set, for each predictor and way of choosing thresholds."""
-    rivals, likely = _Rivals(spec, settings, time_limit), ("cell", "isotonic") if spec.increasing else ("cell",)
-    favourites = {name: each for name, each in predictors.items() if name in likely}
-    models = {name: each for name, each in predictors.items() if name not in likely}
-    results, looks = rivals.first_round(favourites, models, with_optimal, counts.score)
-    bar, hopeful = (
-        _FAR_ABOVE * min(guarantee(*item) for item in results.items() if item[0][0] not in rivals.cut_short),
-        {},
-    )
-    for name, look in looks.items():
-        rows: dict[RuleKey, Regret] = {(name, way): look.results[way] for way in _ways_of(models[name])}
-        results |= rows
-        if min(look.least, *(row.value - 2 * row.std_error for row in rows.values())) < bar:
-            hopeful[name] = models[name]
-    results |= rivals.second_round(hopeful)
-    return Comparison(results, tuple(name for name in models if name not in hopeful), tuple(sorted(rivals.cut_short)))
+    rivals = _Rivals(spec, settings, budget)
+    favourites = [name for name in ("isotonic", "cell") if name in predictors and (name == "cell" or spec.increasing)]
+    models = [name for name in predictors if name not in favourites]
+
+    jobs: dict[str, Callable[[], None]] = {}  # the slowest first
+    if with_optimal:
+        jobs["Finding the optimal rule, which can take a minute"] = rivals.optimal
+    for name in favourites:
+        jobs[f"Judging {name}"] = partial(rivals.short_games, name, predictors[name], _FIRST_ROUND)
+    jobs["Judging fixed treatments"] = partial(rivals.without_data, counts.score)
+    states = telling_states(spec, settings.seed)
+    for name in sorted(models, key=lambda name: not name.startswith("logit")):
+        jobs[f"Judging {name}"] = partial(rivals.quick_look, name, predictors[name], states)
+    rivals.side_by_side(jobs)
+
+    bar = _FAR_ABOVE * min(guarantee(key, result) for key, result in rivals.contenders.items())
+    hopeful = [name for name in models if rivals.least_seen[name] < bar]
+    quick = tuple(name for name in models if name not in hopeful)
+    if budget.is_spent:
+        rivals.cut_short.update(hopeful)
+    elif hopeful:
+        games = partial(rivals.short_games, fraction=_SECOND_ROUND / len(hopeful))
+        what = "Searching thresholds and worst cases for"
+        rivals.side_by_side({f"{what} {name}": partial(games, name, predictors[name]) for name in hopeful})
+
+    # The threads added the rows as they ended.
+    order = [NO_DATA[0], SCORE[0], *reversed(favourites), OPTIMAL[0], *models]
+    rivals.results = dict(sorted(rivals.results.items(), key=lambda row: order.index(row[0][0])))
+    recommended, tied = rivals.judged_recommendation()
+    return Comparison(rivals.results, recommended, tied, quick, tuple(sorted(rivals.cut_short)))

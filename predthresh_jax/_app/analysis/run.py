@@ -1,26 +1,26 @@
 """Count the data, compare rules at its cell sizes, and apply the best to its outcomes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from predthresh_jax._app.analysis.assumptions import checked_names, links_of, one_break_even, problem_of
-from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SEARCH_MISSES, Details, RuleKey
+from predthresh_jax._app.analysis.findings import OPTIMAL, Details
 from predthresh_jax._app.analysis.missingness import missing_warnings
+from predthresh_jax._app.analysis.recommending import guarantee
 from predthresh_jax._app.analysis.refutation import observed_loss, refutations
 from predthresh_jax._app.analysis.result import Analysis
-from predthresh_jax._app.analysis.rivals import WAYS, compare_rules, guarantee
+from predthresh_jax._app.analysis.rivals import compare_rules, for_an_analysis
 from predthresh_jax._app.data.counts import Bins, Data, Order, Values, count_cells
 from predthresh_jax._app.data.keep import Keep
 from predthresh_jax._app.data.words import as_list, fold
 from predthresh_jax._calls import reporting
+from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.given_rule import predict
-from predthresh_jax._calls.sample_sizes import quick_worst
-from predthresh_jax._devices.settings import Effort, Settings
+from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
-from predthresh_jax._maximize.on_set import fitting_tolerance
 from predthresh_jax._minimize.worth import worth_in_data
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.averages import Cell, Marginal
@@ -40,7 +40,7 @@ from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import DType, Numbers
 
 _MORE_DATA = (1, 2, 4, 10)  # factors on the sample: as it is, and up to what a new study might collect
-_MORE_DATA_EFFORT = Effort(search_work=1e6, search_draws=2048, most_listed=1 << 15)  # a bound usually finds the state
+_MORE_DATA_BUDGET = Budget(1.5, is_limit=False)  # for each size. A proof usually finds the state.
 _NAMES = {  # as the user may choose predictors, and as results name them
     **{name: name for name in ("cell", "marginal", "linear", "logit", "classifier", "isotonic")},
     "logistic": "logit (likelihood)",
@@ -74,15 +74,15 @@ def _wanted(spec: Spec, names: str | Sequence[str] | None) -> tuple[dict[str, Pr
     """The predictors to compare, whether the optimal rule joins them, and notes."""
     (usual, notes), is_linked = _predictors(spec), not spec.convex_set().is_box
     if names is None:
-        if is_linked and not spec.is_plain:
+        if is_linked and not spec.space.is_plain:
             notes.append("The optimal rule is left out: it cannot take --near-logit, --shift or --any-missing.")
-        return usual, is_linked and spec.is_plain, notes
+        return usual, is_linked and spec.space.is_plain, notes
     known = _NAMES | {name: name for name in _NAMES.values()}
     chosen = [known[checks.choice("predictors", fold(name), tuple(known))] for name in as_list(names)]
     if not chosen:
         raise InputError(f"predictors is empty; choose among {', '.join(_NAMES)}.")
     if OPTIMAL[0] in chosen:
-        spec.refuse_unless_plain("The optimal rule")
+        spec.space.refuse_unless_plain("The optimal rule")
     every = (Cell(), Marginal(), Linear(), Logit("likelihood"), Logit(), Classifier(), Isotonic())
     found: dict[str, Predictor] = {name_of(predictor): predictor for predictor in every if name_of(predictor) in chosen}
     for predictor in found.values():
@@ -90,35 +90,14 @@ def _wanted(spec: Spec, names: str | Sequence[str] | None) -> tuple[dict[str, Pr
     return found, OPTIMAL[0] in chosen, []
 
 
-def _choose(results: dict[RuleKey, Regret], tolerance: float) -> tuple[RuleKey, list[RuleKey]]:
-    """The rules that the errors cannot tell from the best, and the one to recommend among them.
-
-    That is the one whose value is best established, and then the one with the simplest thresholds.
-    """
-    values = {key: guarantee(key, result) for key, result in results.items()}
-    best = min(values, key=values.__getitem__)
-    missed = SEARCH_MISSES * values[best] * (results[best].method == "monte_carlo")
-    tied = [
-        key
-        for key, result in results.items()
-        if values[key] - values[best]
-        <= 2 * math.hypot(result.std_error, results[best].std_error)
-        + tolerance
-        + missed * (result.method != "monte_carlo")
-    ]
-    simplest = (NO_DATA[1], *WAYS, OPTIMAL[1])
-    return min(tied, key=lambda key: (results[key].method == "monte_carlo", simplest.index(key[1]))), tied
-
-
 def _more_data(spec: Spec, settings: Settings) -> dict[int, Regret]:
     """Of the cell frequencies at break-even thresholds, the one rule whose regret always falls to 0."""
     sizes = spec.fit_weights
     factors = [factor for factor in _MORE_DATA if factor * sizes.max() <= MOST_OBSERVATIONS]
-    larger = {factor: replace(spec, sample=Stratified(factor * sizes)) for factor in factors}
-    return {
-        factor: quick_worst(each, Cell(), spec.default_thresholds, "set", settings, _MORE_DATA_EFFORT)
-        for factor, each in larger.items()
-    }
+    larger = [replace(spec, sample=Stratified(factor * sizes)) for factor in factors]
+    settings = for_an_analysis(settings)
+    entries = [Entry(each, Cell(), [Question("default")], settings, "set", _MORE_DATA_BUDGET) for each in larger]
+    return {factor: found for factor, (found,) in zip(factors, Contest(entries).run(reporting.reported), strict=True)}
 
 
 def _unused_draws(settings: Settings, results: list[Regret]) -> list[str]:
@@ -212,7 +191,7 @@ def analyze(
             `drop_missing`.
         predictors: Compare only these: "cell", "marginal", "linear", "logistic", "logit", "classifier", "isotonic"
             or "optimal".
-        time_limit: Seconds, to end in about which the searches are cut short. Compiling is not.
+        time_limit: Seconds, after about which the searches end early. Time spent compiling does not count.
         names: What to call the treatments A and B.
 
     Returns:
@@ -230,7 +209,7 @@ def analyze(
     """
     settings = Settings(draws=draws, seed=seed, dtype=dtype, progress=progress)
     warn = checks.flag("warn", warn)
-    seconds = np.inf if time_limit is None else checks.positive("time_limit", time_limit)
+    budget = Budget(np.inf if time_limit is None else checks.positive("time_limit", time_limit))
     any_missing, treatments = checks.flag("any_missing", any_missing), checked_names(names)
     states = States(lower=lower, upper=upper, increasing=increasing, max_step=max_step, near_logit=near_logit)
     counts = count_cells(
@@ -245,11 +224,11 @@ def analyze(
         counts = replace(counts, missing=replace(counts.missing, outcomes=0 * counts.n))
     spec = spec_of(problem)
     compared, with_optimal, notes = _wanted(spec, predictors)
-    comparison = compare_rules(counts, spec, compared, with_optimal, settings, seconds)
-    results, (chosen, tied) = comparison.results, _choose(comparison.contenders, fitting_tolerance(spec))
+    comparison = compare_rules(counts, spec, compared, with_optimal, settings, budget.start())
+    results, chosen = comparison.results, comparison.recommended
     rule = results[chosen]
     estimates = predict(problem, compared.get(chosen[0], Cell()), counts.frequencies, dtype=dtype)
-    borrows = spec.is_plain and chosen[0] != "cell" and rule.method != "no_data"
+    borrows = spec.space.is_plain and chosen[0] != "cell" and rule.method != "no_data"
     worth = worth_in_data(spec, guarantee(chosen, rule)) if borrows else None
     more_data = _more_data(spec, settings)
     credit = getattr(data, "attrs", {}).get("credit")
@@ -265,6 +244,6 @@ def analyze(
     if warn:
         reporting.warn(warnings)
     return Analysis(
-        counts, problem, results, chosen, tuple(tied), estimates, more_data, settings, (*links.notes, *notes),
+        counts, problem, results, chosen, comparison.tied, estimates, more_data, settings, (*links.notes, *notes),
         credit, warnings, bool(refuted), Details(treatments, links.rising, links.falling, comparison.quick, worth),
     )  # fmt: skip

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.analysis import answers
-from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, SEARCH_MISSES, Findings, states_of
+from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, Findings, states_of
 from predthresh_jax._app.data.words import plural
+from predthresh_jax._problem.kinds import SEARCH_MISSES, Kind
+from predthresh_jax._problem.results import kind_of
 from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._text import number, percent, with_error
 from predthresh_jax._types import Numbers
@@ -100,7 +102,7 @@ def method(findings: Findings) -> str:
         "The choice uses the cell sizes and not the outcomes. Worst cases are over all allowed risks, not "
         "a grid. 'Proven' values are exact sums with a proven upper bound close above them."
     )
-    if any(result.status == "lower bound" for result in results):
+    if any(kind_of(result) is Kind.LOWER_BOUND for result in results):
         sentence += " A 'lower bound' is exact in the worst state that a search found."
     if any(result.method == "monte_carlo" for result in results):
         sentence += (
@@ -113,7 +115,10 @@ def method(findings: Findings) -> str:
             " A quick look at fixed states, with fewer samples, was enough to show that these cannot win: "
             f"{', '.join(quick)}."
         )
-    return sentence + " Best common and searched thresholds come from a short search, and may not be the very best."
+    return sentence + (
+        " Best common and searched thresholds come from a short search, and may not be the very best. The recommended "
+        "rule's value is proven or from a separate, full search. Other lower bounds may be further from the truth."
+    )
 
 
 def _each(values: Numbers, show: str = "{:g}", scale: float = 1) -> str:

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import numpy as np
 
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import fetch
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
 from predthresh_jax._evaluate.fitting import Fitter
@@ -15,6 +16,7 @@ from predthresh_jax._evaluate.listing import Listing
 from predthresh_jax._evaluate.samplers.mixing import Sources, mixes
 from predthresh_jax._problem.spec import Spec
 
+_NAMED_STREAMS = 1 << 20  # those below this are for fixed purposes
 _FORESEEN = 32  # states in one call of `foresee`, each of which is treated with the cuts of all
 _MEMORY = 1 << 27  # bytes of results that a sampler keeps between sweeps, and that one pass holds at once
 
@@ -25,6 +27,11 @@ class Draws(NamedTuple):
     number: int
     stream: int  # draws from different streams are independent
     common: bool = True  # whether all states share their random numbers
+
+    @classmethod
+    def new(cls, number: int, random: np.random.Generator) -> "Draws":
+        """From a stream that nothing else uses."""
+        return cls(number, int(random.integers(_NAMED_STREAMS, 1 << 62)))
 
 
 class Reported(NamedTuple):
@@ -46,6 +53,8 @@ class Sampler(ABC):
     simulates: ClassVar[bool] = False  # whether values have standard errors, so that a maximum needs care
     has_noisy_ranks: ClassVar[bool] = False  # whether `treat` draws samples, so that near states differ by chance
 
+    comparing_draws = 0  # that `treat` makes by default
+
     def __init__(self, spec: Spec, fitter: Fitter) -> None:
         self.spec, self.fitter, self.runtime = spec, fitter, fitter.runtime
         self._kept: dict[Hashable, Chances] = {}
@@ -61,6 +70,10 @@ class Sampler(ABC):
     def work(self, grid: Grid) -> float:
         """The time of a sweep, in linear fits."""
 
+    @abstractmethod
+    def state_work(self, draws: int) -> float:
+        """The time of `treat` for one state and one rule, in linear fits."""
+
     def foresee(self, states: np.ndarray, cuts: np.ndarray) -> None:
         """Prepare an exact `treat_afresh` for each of `states[rules, cells]` and `cuts[rules, cells, offsets]`.
 
@@ -75,8 +88,8 @@ class Sampler(ABC):
             for k, rule in enumerate(rules):
                 self._foreseen[states[rule].tobytes() + cuts[rule].tobytes()] = treated[:, k, :, k].copy()
 
-    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, deadline: float) -> Reported:
-        """For a reported value, in which B gains `gains[cells, cuts]`. A simulation may stop at the deadline."""
+    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, budget: Budget) -> Reported:
+        """For a reported value, in which B gains `gains[cells, cuts]`. A simulation may stop when time runs out."""
         treated = self._recall_foreseen(state, cuts)
         return Reported(self.treat(state[:, None], cuts)[..., 0] if treated is None else treated, self.unconverged)
 

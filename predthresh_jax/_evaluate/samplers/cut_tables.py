@@ -33,5 +33,8 @@ class CutTables(Sampler):
         return np.where(if_a, 1.0, if_b * treated[:, None])
 
     def work(self, grid: Grid) -> float:
+        return grid.count * self.state_work(0)
+
+    def state_work(self, draws: int) -> float:
         entries = sum(table.size for block in self.blocks for table in block.needed)
-        return grid.count * (entries // _ENTRIES_PER_FIT + self.spec.cells * _FITS_PER_CELL)
+        return entries // _ENTRIES_PER_FIT + self.spec.cells * _FITS_PER_CELL

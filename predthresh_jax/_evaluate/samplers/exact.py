@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
 from predthresh_jax._evaluate.fitting import UNFITTED, Fits, Fitter, count_unconverged
 from predthresh_jax._evaluate.listing import Listing
@@ -46,8 +47,8 @@ class Exact(Sampler):
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         return self.listing.treat(self._shared, states, cuts)
 
-    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, deadline: float) -> Reported:
-        found = super().treat_afresh(state, cuts, gains, deadline)
+    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, budget: Budget) -> Reported:
+        found = super().treat_afresh(state, cuts, gains, budget)
         is_unfitted = self._fits.failures == UNFITTED
         if not is_unfitted.any():
             return found
@@ -73,3 +74,6 @@ class Exact(Sampler):
     def work(self, grid: Grid) -> float:
         offsets, fits = self.spec.stakes.offsets, self.listing.count * self.fitter.model.cost
         return self.listing.work(grid, offsets.size) + grid.count * offsets.shape[1] + fits
+
+    def state_work(self, draws: int) -> float:
+        return self.listing.state_work(self.spec.stakes.offsets.size)

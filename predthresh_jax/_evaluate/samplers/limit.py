@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import fetch, padded
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
 from predthresh_jax._evaluate.fitting import count_unconverged
@@ -21,7 +22,7 @@ class Limit(Sampler):
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         return self._decisions(states, cuts)[0]
 
-    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, deadline: float) -> Reported:
+    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, budget: Budget) -> Reported:
         if (treated := self._recall_foreseen(state, cuts)) is not None:
             return Reported(treated, 0)  # the sweep that found the state has counted its fit
         decisions, unconverged = self._decisions(state[:, None], cuts)
@@ -49,3 +50,6 @@ class Limit(Sampler):
 
     def work(self, grid: Grid) -> float:
         return grid.count * (self.fitter.model.cost + self.spec.stakes.offsets.shape[1] - 1)
+
+    def state_work(self, draws: int) -> float:
+        return self.fitter.cost + self.spec.stakes.offsets.size / 4

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import fetch, padded
 from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group
@@ -35,6 +35,7 @@ _MEMORY = 1 << 26  # bytes of predictions to keep
 _FEWEST_KEPT = 8  # states: if fewer fit in that memory, none is kept
 _COMPARING_WORK = 1e8  # linear fits for one state, when states are compared
 _DRAW_COST = 2  # linear fits, for one cell
+_WINDOW_COST = 1.2  # for each count of a distribution that is drawn from
 _MOST_LOOKED_UP = 1 << 15  # samples: a costly model is fitted once to each of this few
 RANDOM_FIT_DRAWS = 4096  # by default, where every draw needs its own fit on the host
 
@@ -105,7 +106,7 @@ class MonteCarlo(Sampler):
         is_few = sizes.is_fixed and sizes.count_samples() <= _MOST_LOOKED_UP
         self._looks_up = is_few and fitter.is_costly and not fitter.is_random
         affordable = max(int(_COMPARING_WORK / self.draw_cost) // _BLOCK, 1) * _BLOCK
-        self.search_draws = min(settings.effort.search_draws or affordable, affordable, self.draws)
+        self.comparing_draws = min(settings.comparing_draws or affordable, affordable, self.draws)
         fitter.expect(sizes.count_samples() if self._looks_up else self.draws)
         self._drawn: dict[bytes, np.ndarray] = {}
         self._sizes = lru_cache(maxsize=256)(self._new_sizes)
@@ -171,22 +172,22 @@ class MonteCarlo(Sampler):
 
     def _recall(self, states: np.ndarray) -> Iterator[np.ndarray]:
         """Each state's predictions on the draws that compare rules. Searches return to the same few states."""
-        most = max(_MEMORY // (8 * len(states) * self.search_draws), 1)
+        most = max(_MEMORY // (8 * len(states) * self.comparing_draws), 1)
         for start in range(0, states.shape[1], most):
             wanted = list(states.T[start : start + most])
             found = {key: self._drawn.pop(key) for state in wanted if (key := state.tobytes()) in self._drawn}
             if new := [state for state in wanted if state.tobytes() not in found]:
-                predictions = self.samples(np.array(new).T, Draws(self.search_draws, _COMPARING)).predictions
+                predictions = self.samples(np.array(new).T, Draws(self.comparing_draws, _COMPARING)).predictions
                 found |= {state.tobytes(): predictions[:, k].copy() for k, state in enumerate(new)}
             self._drawn = dict([*self._drawn.items(), *found.items()][-most:])
             yield from (found[state.tobytes()] for state in wanted)
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        if draws is None and 8 * len(states) * self.search_draws <= _MEMORY // _FEWEST_KEPT:
+        if draws is None and 8 * len(states) * self.comparing_draws <= _MEMORY // _FEWEST_KEPT:
             predictions = self._recall(states)
             cuts = cuts[..., None].astype(self.runtime.dtype)
             return np.stack([decide(drawn[:, None], cuts).mean(-1) for drawn in predictions], -1)
-        draws = draws or Draws(self.search_draws, _COMPARING)
+        draws = draws or Draws(self.comparing_draws, _COMPARING)
         length, repeats = min(draws.number, _BLOCK), -(-draws.number // _BLOCK)
 
         def count(blocks: int, frequencies: Array, sizes: Array | None, predictions: Array) -> Array:
@@ -210,7 +211,7 @@ class MonteCarlo(Sampler):
             parts.append(np.stack([frequencies, sizes.astype(frequencies.dtype), predictions])[..., :filled])
         return Drawn(*np.concatenate(parts, -1).reshape(3, *states.shape, -1)[..., : draws.number])
 
-    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, deadline: float) -> Reported:
+    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, budget: Budget) -> Reported:
         draws = Draws(self.draws, _FRESH)
         counts = np.zeros(cuts.shape)  # of the draws that give B
         gained = np.zeros(0)  # in each draw
@@ -223,7 +224,7 @@ class MonteCarlo(Sampler):
             gained = np.append(gained, np.einsum("x,xd->d", gains.ravel(), chosen))
             unconverged += count_unconverged(failures)
             unfitted += int(np.count_nonzero(failures[: wanted.shape[-1]] == UNFITTED))
-            if self._may_stop and clock.now() > deadline:
+            if self._may_stop and budget.is_spent:
                 break
         std_error = round(float(gained.std(ddof=1) / np.sqrt(len(gained))), 15)
         made = len(gained)
@@ -233,6 +234,10 @@ class MonteCarlo(Sampler):
 
     def work(self, grid: Grid) -> float:
         return grid.count * int(PILOT.number * self.draw_cost)
+
+    def state_work(self, draws: int) -> float:
+        distributions = -(-draws // _BLOCK) * self.parts.size  # each is worked out once for a block
+        return draws * self.draw_cost + _WINDOW_COST * self.width * distributions
 
 
 class PaperSimulation(MonteCarlo):

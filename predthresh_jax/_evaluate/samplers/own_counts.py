@@ -72,3 +72,6 @@ class OwnCounts(Sampler):
 
     def work(self, grid: Grid) -> float:
         return (grid.count + grid.prefix_count() * grid.split * _FITS_PER_TAIL) * self.spec.stakes.offsets.shape[1]
+
+    def state_work(self, draws: int) -> float:
+        return _FITS_PER_TAIL * self.spec.stakes.offsets.size

@@ -42,4 +42,7 @@ class Shuffled(MonteCarlo):
 
     def work(self, grid: Grid) -> float:
         fits = self.orders * self.listing.count
-        return fits * self.fitter.model.cost + self.listing.scattered_work(grid.count, self.spec.stakes.offsets.size)
+        return fits * self.fitter.model.cost + grid.count * self.state_work(0)
+
+    def state_work(self, draws: int) -> float:
+        return self.listing.state_work(self.spec.stakes.offsets.size)

@@ -4,28 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from predthresh_jax._devices import clock
 from predthresh_jax._evaluate.samplers.own_counts import reads_own_counts
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.boxes import bound_by_boxes, can_bound
 from predthresh_jax._maximize.proofs.cellwise import bound_own_counts
 from predthresh_jax._maximize.proofs.patches import bound_cut_tables
 from predthresh_jax._maximize.proofs.patterns import bound_affine, bound_classifier
-from predthresh_jax._problem.shapes import Shape
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 
 _HULL_PART = 0.3  # of the time, for a bound that may stay well above the set's own maximum
 
 
-def _prove_on_hull(bracket: Bracket, shape: Shape) -> None:
+def _prove_on_hull(bracket: Bracket) -> None:
     """A bound for the convex set that holds the shape. Its worst states count if they lie in the shape too."""
     spec = bracket.evaluator.spec
     evaluator = replace(bracket.evaluator, spec=replace(spec, states=spec.convex_set()))
-    hull = Bracket(evaluator, bracket.thresholds, bracket.tolerance, clock.now() + _HULL_PART * bracket.seconds_left)
+    hull = Bracket(evaluator, bracket.thresholds, bracket.tolerance, bracket.budget.part(_HULL_PART))
     prove(hull)
     bracket.upper = min(bracket.upper, hull.upper)
-    if len(hull.states) and (inside := shape.contains(hull.states[:, : spec.cells])).any():
-        bracket.offer(hull.states[inside])
+    bracket.offer(hull.states[spec.space.shape.contains(hull.states.risks)])
 
 
 def prove(bracket: Bracket) -> None:
@@ -33,10 +30,10 @@ def prove(bracket: Bracket) -> None:
     spec, model, sampler = bracket.evaluator.spec, bracket.evaluator.model, bracket.evaluator.sampler
     if not spec.welfare_known:
         return
-    if spec.shape is not None:
-        _prove_on_hull(bracket, spec.shape)
+    if not spec.space.is_convex:
+        _prove_on_hull(bracket)
         return
-    if spec.gap is not None:  # the other methods take the sampled risks for the population's
+    if not spec.space.samples_population:  # the other methods take the sampled risks for the population's
         if reads_own_counts(spec, model) or (model.own_frequency and spec.sample is None):
             bound_own_counts(bracket)
         return

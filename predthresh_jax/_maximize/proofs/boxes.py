@@ -115,7 +115,7 @@ def branch_and_bound(bracket: Bracket, runtime: Runtime, polynomial: np.ndarray 
                 np.minimum(new[:, 0], bounds + (patches.error if patches else 0)),
                 np.argsort(-bounds)[:_OFFERED],
             )
-            bracket.offer(np.vstack([points[top], np.mean(np.split(new[top, 2:], 2, 1), 0)]))
+            bracket.offer_near(np.vstack([points[top], np.mean(np.split(new[top, 2:], 2, 1), 0)]))
             waiting = np.vstack([waiting, new])
 
 

@@ -4,13 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.samplers.own_counts import own_chances
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._problem.region import chains_of
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax.kernels._regret import decide, gain_regret
-from predthresh_jax.kernels._shapes import sampled_range
+from predthresh_jax.kernels._regret import decide, gain_regret, gains
 
 _SPLITS = 128  # intervals bisected in each cell, each round
 _NEAR = np.sinh(np.linspace(-2.5, 2.5, 95)) * 0.8  # standard errors from break-even, of most of the first nodes
@@ -28,7 +27,7 @@ def _best_through(scores: np.ndarray) -> np.ndarray:
 
 
 def bound_own_frequencies(
-    spec: Spec, thresholds: np.ndarray, tolerance: float, deadline: float
+    spec: Spec, thresholds: np.ndarray, tolerance: float, budget: Budget
 ) -> tuple[np.ndarray, float, float]:
     """For `Cell()`. A cell with no observations is taken to get the worse treatment, unless its threshold fixes it."""
     cuts = thresholds[:, None]
@@ -37,31 +36,27 @@ def bound_own_frequencies(
         return decide(risks, cuts) if spec.sample is None else own_chances(spec.fit_weights, cuts, risks)[:, 0]
 
     is_free = (spec.fit_weights[:, None] == 0) & decide(1.0, cuts) & ~decide(0.0, cuts)
-    return bound_by_own_risks(spec, chances, tolerance, deadline, is_free)
+    return bound_by_own_risks(spec, chances, tolerance, budget, is_free)
 
 
 def bound_own_counts(bracket: Bracket) -> None:
     spec = bracket.evaluator.spec
-    state, _, most = bound_own_frequencies(spec, bracket.thresholds, bracket.tolerance, bracket.deadline)
+    state, _, most = bound_own_frequencies(spec, bracket.thresholds, bracket.tolerance, bracket.budget)
     bracket.prove(most)
-    state = spec.convex_set().retract(state)
-    if spec.gap is not None:
-        least, greatest = sampled_range(spec.gap, state[:, None])
-        state = np.append(state, np.where(state[:, None] > spec.default_thresholds[:, None], least, greatest))
-    bracket.offer(state[None])
+    bracket.offer_near(state[None])
 
 
 def bound_by_own_risks(
     spec: Spec,
     chances: Callable[[np.ndarray], np.ndarray],
     tolerance: float,
-    deadline: float,
+    budget: Budget,
     is_free: np.ndarray | bool = False,
 ) -> tuple[np.ndarray, float, float]:
     """The worst risks found, their regret, and a bound, when q `[cells, risks]` rises with each cell's own risk.
 
     Its values at an interval's ends then bound it inside. This closes the gap on a box or a chain of increasing
-    risks. Other links are left out, which only loosens the bound. With a gap, nature samples the least risk that
+    risks. Other links are left out, which only loosens the bound. Nature samples the least risk that
     she may where B is better, and the greatest where A is.
     """
     region, stakes = spec.convex_set(), spec.stakes
@@ -77,12 +72,12 @@ def bound_by_own_risks(
         even = np.linspace(nodes[0], nodes[-1], new.shape[1] - len(nodes) - len(near))
         new[chain] = np.concatenate([nodes, near, even])
     for _ in range(min(_MOST_ROUNDS, max(_MOST_NODES // new.size, 1))):
-        sampled = [new] if spec.gap is None else sampled_range(spec.gap, new)
+        sampled = spec.space.sampled_ends(new)
         chance = np.where(is_free, new < spec.default_thresholds[:, None], [chances(each) for each in sampled])
         risks, treated = np.hstack([risks, new]), np.concatenate([treated, chance[[0, -1]]], -1)
         order = risks.argsort(1)
         risks, treated = np.take_along_axis(risks, order, 1), np.take_along_axis(treated, order[None], 2)
-        gain = stakes.shares[:, None] * (stakes.slope[:, None] * risks + stakes.intercept)
+        gain = gains(stakes, risks)
         values = np.where(
             (risks >= lower) & (risks <= upper), gain_regret(gain, np.where(gain > 0, treated[0], treated[1])), -np.inf
         )
@@ -100,6 +95,6 @@ def bound_by_own_risks(
             # A cell with no share is as bad anywhere, and would draw all the splits to itself.
             promise = bounded[stakes.shares[chain] > 0].max(0, initial=-np.inf)
             new[chain] = ((nodes[1:] + nodes[:-1]) / 2)[np.argsort(-promise)[:_SPLITS]]
-        if most - least <= tolerance / 2 or clock.now() > deadline:
+        if most - least <= tolerance / 2 or budget.is_spent:
             break
     return state, least, most

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.threads import cores, in_order
@@ -179,7 +179,7 @@ def _bound_block(bracket: Bracket, block: Block) -> None:
     interpolation, found = _Interpolation(spec, block, ends), list[np.ndarray]()
     highest = partial(interpolation.highest, sums=interpolation.start)
     for each in in_order(highest, _runs(numbers, cells=max(cells - 3, 1)), cores()):
-        if bracket.seconds_left <= 0:
+        if bracket.budget.is_spent:
             return
         found.append(each)
     bounds = np.concatenate(found) + error
@@ -194,16 +194,16 @@ def _bound_block(bracket: Bracket, block: Block) -> None:
     )
 
 
-def _bracket_of(bracket: Bracket, part: Spec, block: Block, seconds: float) -> Bracket:
+def _bracket_of(bracket: Bracket, part: Spec, block: Block, budget: Budget) -> Bracket:
     """Of one block, on its own cells and in the units of the whole problem."""
     whole, own = bracket.evaluator, block._replace(cells=np.arange(part.cells))
     evaluator = Evaluator.build(
         part, CutRule(part.fit_weights, [own]), replace(whole.settings, method="auto", draws=None)
     )
     tolerance = 0.9 * bracket.tolerance * max(part.total_stake / whole.spec.total_stake, 1e-6)
-    inner = Bracket(evaluator, np.full(part.cells, 0.5), tolerance, clock.now() + seconds)
+    inner = Bracket(evaluator, np.full(part.cells, 0.5), tolerance, budget)
     best, errors = part.default_thresholds, part.standard_errors(part.default_thresholds)
-    inner.offer(
+    inner.offer_near(
         best + errors * np.random.default_rng(0).normal(size=(256, part.cells)) * np.linspace(0, 2, 256)[:, None]
     )
     inner.polish()
@@ -222,16 +222,18 @@ def bound_cut_tables(bracket: Bracket, blocks: tuple[Block, ...]) -> float:
         part = spec.part(cells, linked=False)
         tolerance = bracket.tolerance * part.total_stake / spec.total_stake
         state[cells], found, upper = bound_by_own_risks(
-            part, lambda risks: at_least(needed, sizes[cells, None], risks), tolerance, bracket.deadline
+            part, lambda risks: at_least(needed, sizes[cells, None], risks), tolerance, bracket.budget
         )
     parts = [(block, spec.part(block.cells)) for block in blocks if len(block.cells) > 1]
     names = [digest((part.identity, block.edges, block.needed)) for block, part in parts]
     brackets: dict[str, Bracket] = {}
     for name, (block, part) in zip(names, parts, strict=True):
         if name not in brackets:
-            brackets[name] = _bracket_of(bracket, part, block, bracket.seconds_left / (len(set(names)) - len(brackets)))
-        state[block.cells] = brackets[name].states[0]
+            brackets[name] = _bracket_of(
+                bracket, part, block, bracket.budget.part(1 / (len(set(names)) - len(brackets)))
+            )
+        state[block.cells] = brackets[name].states.risks[0]
         found, upper = found + brackets[name].lower, upper + brackets[name].upper
     bracket.prove(upper)
-    bracket.offer(state[None])
+    bracket.offer_near(state[None])
     return found

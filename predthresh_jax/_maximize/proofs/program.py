@@ -100,7 +100,7 @@ class Program:
                 np.concatenate([zero, least, *[zero] * 4]), np.concatenate([zero + 1, most, *[zero + 1] * 4])
             ),
             options={
-                "time_limit": max(self.bracket.seconds_left, 0.01),
+                "time_limit": max(self.bracket.budget.seconds_left, 0.01),
                 "mip_rel_gap": min(self.bracket.tolerance / self.scale / 4, 1e-4),
             },
         )
@@ -129,4 +129,4 @@ class Program:
         direction = self.weights / self.weights.max() * (variables[2] - variables[3]).round()
         answer = self._linear(np.append(direction, 0), conditions, 0.0)
         edge = answer.x[:-1] if answer.status == OPTIMAL else variables[0]
-        self.bracket.offer(edge + np.append(0, np.logspace(-7, 0, 15))[:, None] * (inside - edge))
+        self.bracket.offer_near(edge + np.append(0, np.logspace(-7, 0, 15))[:, None] * (inside - edge))

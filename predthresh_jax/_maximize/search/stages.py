@@ -1,185 +1,166 @@
-"""The stages of a search. Each takes the work that it may spend, in linear fits, and the part of the time left."""
+"""The walks of a search. Each takes the points `[restarts, coordinates]` to start from, and gives where they end."""
 
 import jax
 import numpy as np
 
-from predthresh_jax._devices import clock
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime
-from predthresh_jax._evaluate.samplers.base import Draws
-from predthresh_jax._maximize.bracket import Bracket, Restarts
-from predthresh_jax._maximize.search.blocks import block_terrain
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.search.merging import POOLS, merged_copies
+from predthresh_jax._maximize.search.plan import Plan
 from predthresh_jax._maximize.search.terrains import (
-    HARD,
-    limit_terrain,
-    moves_of,
+    SHARP,
+    noiseless_terrain,
     regression_terrain,
     simulated_terrain,
+    span_of,
 )
-from predthresh_jax._maximize.search.walk import Phase, Terrain, Walk
+from predthresh_jax._maximize.search.walk import Fall, Phase, Terrain, Walk, climbs, jumps
 from predthresh_jax._problem.samples.base import CellSizes
-from predthresh_jax.kernels._regret import cell_regrets, margins
 
-# The costs of one step of one restart, in linear fits, as measured on a CPU.
-_BLOCK_COST = {"identity": 30, "logit": 170}
-_CELL_COST = {"identity": (0.25, 0.01), "logit": (0.8, 0.12)}  # for each cell, and for each of its terms
-_STEP_COST = 20  # besides the score
-# The most steps that still help, from trials on regular and uneven designs.
-_BLOCK_JUMPS = {True: 2500, False: 12_000}  # by `increasing`, which leaves far fewer patterns
-_BLOCK_RESTARTS = 1024
-_JUMPS_A_CELL = {"regression": 600, "limit": 150, "draws": 40}
-_CLIMBS = 500
+# The costs of scoring one point, in linear fits, as measured on a CPU.
+_MERGED_COST = {"identity": 30, "logit": 170}
+_CELL_COST = {"identity": 0.25, "logit": 0.8}
+_TERM_COST = {"identity": 0.01, "logit": 0.12}  # for each cell and covariate
+_MOVE_COST = 20
+_SHAPE_COST = 3  # for each cell, if coordinates must be turned into risks
+
+# The most moves of one restart that still help, from trials on regular and uneven designs.
+_MERGED_JUMPS, _MERGED_JUMPS_IF_INCREASING = 12_000, 2500  # an order leaves far fewer patterns
+_REGRESSION_JUMPS, _NOISELESS_JUMPS = 600, 150  # for each coordinate
+_CLIMBS = 480
+
+_COPIES_A_RESTART = 32  # at most, of which one goes on
+_FEWEST_JUMPS = 20  # for each coordinate, in annealing that is worth its time
 _FEWEST_CLIMBS = 20  # on draws, since fewer cannot average out their noise
-_DRAWS_TO_BEAT_EXACT = 64  # a walk on fewer finds nothing that polishing exact values does not, and must compile
-_RANKING = 5  # the stream of the draws that rank states
-_OFFERED = 4  # states that a search ends with
-_NEAR_BEST = 0.98
+_CLIMB_DRAWS = (16, 64, 256)  # in one step
+_CLIMBS_WANTED = 200  # on draws, which sets how many draws a step has
+_SCATTER = 0.1  # of a coordinate's scale
 
 
-def best_of(states: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
-    return states[np.argsort(-np.nan_to_num(values), kind="stable")[:number]]
+def best_of(points: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
+    return points[np.argsort(-values, kind="stable")[:number]]
 
 
 class Stages:
-    def __init__(self, bracket: Bracket) -> None:
-        self.bracket, self.evaluator, self.spec = bracket, bracket.evaluator, bracket.evaluator.spec
-        self.thresholds, self.cells, self.moves = bracket.thresholds, self.spec.cells, moves_of(self.spec)
-        self.random = np.random.default_rng([self.evaluator.settings.seed, len(bracket.states)])
-        self.link = self.evaluator.model.link or "identity"
+    def __init__(self, evaluator: Evaluator, thresholds: np.ndarray, plan: Plan, random: np.random.Generator) -> None:
+        self.evaluator, self.thresholds = evaluator, thresholds
+        self.plan, self.random = plan, random
+        self.spec = evaluator.spec
+        self.space = self.spec.space
+        self.coordinates = len(self.space.box.lower)
+        self.link = evaluator.model.link or "identity"
         self.rough = Runtime("float32")  # an approximation has no ties to keep
-        offsets = self.evaluator.stakes.offsets.shape[1]
-        model = self.evaluator.model
-        self.fit_cost = (
-            max(model.cost, model.snapshot.cost if model.snapshot else 0, self.cells / 8) + self.cells * offsets / 8
-        )
-        each, by_term = _CELL_COST[self.link]
-        self.regression_cost = self.cells * (each + by_term * self.spec.columns.shape[1]) + _STEP_COST
-        self.draw_cost = self.fit_cost + self.cells / 2
 
-    def _until(self, part: float) -> float:
-        return clock.now() + part * self.bracket.seconds_left
+        cells = self.spec.cells
+        self.move_cost = _MOVE_COST + (0 if self.space.is_plain else _SHAPE_COST * cells)
+        self.fit_cost = evaluator.sampler.fitter.cost + cells * evaluator.stakes.offsets.shape[1] / 8
 
-    def _walked(self, walk: Walk, states: np.ndarray, phases: list[Phase], time_part: float) -> np.ndarray:
-        if self.bracket.seconds_left <= 0 or not any(phase.steps for phase in phases):
-            return states
-        return self.bracket.region.retract(walk.run(states, phases, self.random, self._until(time_part))[0])
+    def _walked(self, walk: Walk, points: np.ndarray, phases: list[Phase], budget: Budget) -> np.ndarray:
+        if budget.is_spent or not any(phase.moves for phase in phases):
+            return points
+        return self.space.inside(walk.run(points, phases, self.random, budget).points)
 
-    def most_offered(self) -> int:
-        """Of a search's best states, each of which costs a full evaluation."""
-        return _OFFERED if self.bracket.seconds_left > 0 else 1
-
-    def count_restarts(self, values: np.ndarray) -> None:
-        self.bracket.restarts = Restarts(len(values), int((values >= _NEAR_BEST * values.max()).sum()))
-
-    # Scores
-
-    def blurred_values(self, states: np.ndarray) -> np.ndarray:
-        """Regret in the limit, with decisions blurred by a quarter of the sample's noise: one fit a state."""
-        evaluator = self.evaluator
-        above = margins(
-            evaluator.sampler.fitter.without_noise(states.T[-self.cells :])[:, None],
-            evaluator.cuts(self.thresholds)[..., None],
-        )
-        treated = 0.5 + 0.5 * np.tanh(2 * above / self.moves.noise[..., None])
-        return cell_regrets(evaluator.stakes, states.T[: self.cells], treated).sum(0)
-
-    def values(self, states: np.ndarray, work: float) -> np.ndarray:
-        """The rule's own regret, on as many common draws as the work allows."""
-        draws = 2 ** int(np.clip(np.log2(work / len(states) / self.draw_cost), 4, 13))
-        return self.evaluator.values(states, self.thresholds, Draws(draws, _RANKING))
+    def _affordable(self, walk: Walk, points: np.ndarray, budget: Budget) -> float:
+        """Moves for each restart."""
+        return self.plan.work(budget) / (walk.cost * len(points))
 
     # As a regression
 
     def _regression_walk(self) -> Walk:
-        return Walk(self.rough, regression_terrain(self.spec, self.thresholds, self.link), together=16, can_climb=True)
+        for_a_cell = _CELL_COST[self.link] + _TERM_COST[self.link] * self.spec.columns.shape[1]
+        terrain = regression_terrain(self.spec, self.thresholds, self.link)
+        return Walk(self.rough, terrain, self.spec.cells * for_a_cell + self.move_cost, proposals=self.plan.proposals)
 
-    def among_blocks(self, number: int, work: float, time_part: float) -> np.ndarray:
-        """The best ends of many restarts, half by their own scores and half by those of all the cells."""
-        steps = work / _BLOCK_COST[self.link]
-        restarts = 64 * int(np.clip(steps / _BLOCK_JUMPS[self.spec.increasing], 64, _BLOCK_RESTARTS) // 64)
-        jumps, deadline = int(min(steps / restarts, _BLOCK_JUMPS[self.spec.increasing])) + 6, self._until(time_part)
-        terrain, blocks = block_terrain(self.spec, self.thresholds, self.link, restarts, self.random)
+    def with_merged_cells(self, points: np.ndarray, budget: Budget) -> np.ndarray:
+        """The best ends on many small copies replace most of the points."""
+        plan, cost = self.plan, _MERGED_COST[self.link]
+        most_jumps = plan.depth * (_MERGED_JUMPS_IF_INCREASING if self.spec.increasing else _MERGED_JUMPS)
+        moves = plan.work(budget) / cost
+        copies = 2 * plan.restarts * int(np.clip(moves / most_jumps / (2 * plan.restarts), 1, _COPIES_A_RESTART // 2))
+        moves = min(moves / copies, most_jumps)
+        terrain, pools = merged_copies(self.spec, self.thresholds, self.link, copies, self.random)
         phases = [
-            Phase(False, jumps, widths=(0.03, 0.002), sizes=(1.5, 0.1)),
-            Phase(False, jumps // 6, widths=(0.002, 0.001), sizes=(0.1, 0.001)),
+            jumps(moves + 1, blur=Fall(0.03, 0.002), loss=Fall(1.5, 0.1)),
+            jumps(moves / 6, blur=Fall(0.002, 0.001), loss=Fall(0.1, 0.001)),
         ]
-        walk = Walk(self.rough, terrain, together=32, can_climb=False, is_separate=True)
-        risks, values = walk.run(((terrain.moves.lower + terrain.moves.upper) / 2).T, phases, self.random, deadline)
-        best = np.argsort(-np.nan_to_num(values), kind="stable")[: restarts // 4 + number]
-        states = self.bracket.region.retract(np.take_along_axis(risks[best], blocks[best], 1))
-        first, rest = np.split(states, [number // 2])
-        _, values = self._regression_walk().run(
-            rest, [Phase(False, 1, (0.002, 0.002), (1.0, 1.0))], self.random, np.inf
-        )
-        return np.vstack([first, best_of(rest, values, number - len(first))])
+        walk = Walk(self.rough, terrain, cost, together=POOLS, proposals=plan.proposals // 2 or 1, is_separate=True)
+        ends = walk.run(np.transpose(terrain.box.lower + terrain.box.upper) / 2, phases, self.random, budget)
 
-    def as_regression(self, states: np.ndarray, work: float, time_part: float) -> list[np.ndarray]:
-        """Where the states end after annealing, and after climbing from there and from where they began."""
-        steps = work / self.regression_cost / len(states)
-        jumps = int(min(steps / 2, _JUMPS_A_CELL["regression"] * self.cells)) * (steps > 20 * self.cells)
-        walk, climbs = self._regression_walk(), int(min(steps / (12 if jumps else 3), _CLIMBS))
-        annealed = self._walked(walk, states, [Phase(False, jumps, (0.004, 0.001), (0.5, 0.02))], time_part / 2)
-        phases = [
-            Phase(True, climbs, (0.004, 0.0003), (0.2, 0.003)),
-            Phase(False, jumps // 8, (0.0003, 0.0002), (0.02, 0.001)),
-        ]
-        starts = np.vstack([annealed, states]) if jumps else states
-        # Cells in one block have the same gradient, though it is best to put all their noise in one of them.
-        starts = starts + 0.1 * self.moves.noise.T * self.random.normal(size=starts.shape) * self.bracket.is_free(
-            starts
-        )
-        climbed = self._walked(walk, self.bracket.region.retract(starts), phases, time_part)
-        return [annealed] * bool(jumps) + np.split(climbed, len(starts) // len(states))
+        # Half of those that go on are the best by their own scores, and half by a score on all the cells.
+        replaced = 3 * len(points) // 4
+        best = best_of(np.arange(copies), ends.values, copies // 4 + replaced)
+        risks = np.take_along_axis(ends.points[best], pools[best], 1)
+        first, rest = np.split(self.space.points_of(self.space.states_near(risks)), [replaced // 2])
+        only_scoring = jumps(1, blur=Fall(0.002, 0.002), loss=Fall(1e-9, 1e-9))
+        rest, values = self._regression_walk().run(rest, [only_scoring], self.random, Budget())
+        rest = self.space.inside(best_of(rest, values, replaced - len(first)))
+        return np.vstack([points[: len(points) - replaced], first, rest])
+
+    def as_regression(self, points: np.ndarray, budget: Budget) -> list[np.ndarray]:
+        """Where the points end after annealing, and after climbing from there and from where they began."""
+        walk = self._regression_walk()
+        moves = self._affordable(walk, points, budget)
+        found = []
+        if moves > _FEWEST_JUMPS * self.coordinates:
+            annealing = min(moves / 2, self.plan.depth * _REGRESSION_JUMPS * self.coordinates)
+            phase = jumps(annealing, blur=Fall(0.004, 0.001), loss=Fall(0.5, 0.02))
+            found.append(self._walked(walk, points, [phase], budget.part(1 / 2)))
+            phases = [
+                climbs(min(moves / 12, _CLIMBS), blur=Fall(0.004, 0.0003), size=Fall(0.2, 0.003)),
+                jumps(annealing / 8, blur=Fall(0.0003, 0.0002), loss=Fall(0.02, 0.001)),
+            ]
+        else:
+            phases = [climbs(min(moves / 3, _CLIMBS), blur=Fall(0.004, 0.0003), size=Fall(0.2, 0.003))]
+
+        # Cells in one pool have the same gradient, though it is best to put all their noise in one of them.
+        starts, box = np.vstack([*found, points]), self.space.box
+        is_free = (starts > box.lower.T) & (starts < box.upper.T)
+        starts = self.space.inside(starts + _SCATTER * box.scale.T * self.random.normal(size=starts.shape) * is_free)
+        return found + np.split(self._walked(walk, starts, phases, budget), len(starts) // len(points))
 
     # As the rule itself
 
-    def has_gradient(self, terrain: Terrain) -> bool:
+    def _has_gradient(self, terrain: Terrain) -> bool:
         """A user's function need not have a reverse derivative."""
         if self.evaluator.model.snapshot is None:
             return True
         try:
             with self.evaluator.runtime.scope():
-                jax.eval_shape(jax.grad(lambda states: terrain.score(states, 1.0, 0).sum()), np.zeros((self.cells, 2)))
+                slope = jax.grad(lambda points: terrain.score(points, 1.0, 0).sum())
+                jax.eval_shape(slope, np.zeros((self.coordinates, 2)))
         except (ValueError, TypeError, NotImplementedError):
             return False
         return True
 
-    def in_the_limit(self, states: np.ndarray, work: float, time_part: float) -> np.ndarray:
+    def without_noise(self, points: np.ndarray, budget: Budget) -> np.ndarray:
         """For a finite sample, blurred decisions stand for its noise."""
-        if self.evaluator.model.host:  # a compiled loop cannot call it
-            return states
-        steps, terrain = (
-            work / (2 * self.fit_cost + _STEP_COST) / len(states),
-            limit_terrain(self.evaluator, self.thresholds),
-        )
-        most = _JUMPS_A_CELL["limit"] * self.cells
-        jumps, climbs = int(min(0.35 * steps, most)), int(min(0.3 * steps, _CLIMBS))
-        if self.spec.sample is None:
-            phases = [
-                Phase(False, jumps, widths=(0.02, 0.003), sizes=(0.2, 0.01)),
-                Phase(True, climbs, widths=(0.005, 0.0001), sizes=(0.5, 0.002)),
-                Phase(False, jumps, widths=(HARD, HARD), sizes=(1e-3, 1e-6)),
-            ]
-        else:
-            width = float(np.mean(self.moves.noise) / 4 / max(np.max(self.moves.upper - self.moves.lower), 1e-12))
-            phases = [
-                Phase(False, min(5 * jumps, 2 * most), widths=(width, width), sizes=(1.0, 0.01))
-            ]  # with no gradient
-        can_climb = self.spec.sample is None and self.has_gradient(terrain)
-        walk = Walk(self.evaluator.runtime, terrain, together=16, can_climb=can_climb, always_differentiates=True)
-        return self._walked(walk, states, phases, time_part)
-
-    def on_draws(self, states: np.ndarray, sizes: CellSizes, draws: int, work: float, time_part: float) -> np.ndarray:
-        steps = work / (draws * self.draw_cost) / len(states)
-        jumps, climbs = int(min(0.4 * steps, _JUMPS_A_CELL["draws"] * self.cells)), int(min(0.6 * steps, _CLIMBS))
-        model = self.evaluator.model
-        if climbs < _FEWEST_CLIMBS or (model.link and steps < self.cells / 2) or model.host:
-            return states
-        if draws < _DRAWS_TO_BEAT_EXACT and not self.evaluator.simulates:
-            return states
-        terrain = simulated_terrain(self.evaluator, self.thresholds, sizes, draws, self.random)
+        terrain = noiseless_terrain(self.evaluator, self.thresholds)
+        walk = Walk(self.evaluator.runtime, terrain, self.fit_cost + self.move_cost, proposals=self.plan.proposals)
+        moves = self._affordable(walk, points, budget)
+        most_jumps = self.plan.depth * _NOISELESS_JUMPS * self.coordinates
+        if self.spec.sample is not None:
+            width = self.space.scales.noise.mean() / 4 / span_of(self.spec)
+            phases = [jumps(min(moves, 2 * most_jumps), blur=Fall(width, width), loss=Fall(1.0, 0.01))]
+            return self._walked(walk, points, phases, budget)
+        each = min(moves / 3, most_jumps)
+        gradient_steps = min(moves / 9, _CLIMBS) if self._has_gradient(terrain) else 0
         phases = [
-            Phase(False, jumps, (HARD, HARD), sizes=(0.02, 0.002)),
-            Phase(True, climbs, (HARD, HARD), sizes=(0.3, 0.01)),
+            jumps(each, blur=Fall(0.02, 0.003), loss=Fall(0.2, 0.01)),
+            climbs(gradient_steps, blur=Fall(0.005, 0.0001), size=Fall(0.5, 0.002)),
+            jumps(each, blur=SHARP, loss=Fall(1e-3, 1e-6)),
         ]
-        walk = Walk(self.evaluator.runtime, terrain, together=2, can_climb=True, always_differentiates=True)
-        return self._walked(walk, states, phases, time_part)
+        return self._walked(walk, points, phases, budget)
+
+    def on_draws(self, points: np.ndarray, sizes: CellSizes, budget: Budget) -> np.ndarray:
+        """As many of the first points as the work allows."""
+        draw_cost = self.fit_cost + self.spec.cells / 2
+        affordable = self.plan.work(budget) / draw_cost / _CLIMBS_WANTED  # draws in a step, for all restarts
+        draws = max((each for each in _CLIMB_DRAWS if 4 * each <= affordable), default=_CLIMB_DRAWS[0])
+        points = points[: 2 * max(int(affordable / draws / 2), 1)]
+        terrain = simulated_terrain(self.evaluator, self.thresholds, sizes, draws, self.random)
+        walk = Walk(self.evaluator.runtime, terrain, draws * draw_cost, together=2, numbers=draws * self.spec.cells)
+        steps = min(self._affordable(walk, points, budget), _CLIMBS)
+        if steps < _FEWEST_CLIMBS:
+            return points
+        return self._walked(walk, points, [climbs(steps, blur=SHARP, size=Fall(0.3, 0.01))], budget)

@@ -2,23 +2,24 @@
 
 import numpy as np
 
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.sweep import FINALISTS
 from predthresh_jax._problem.checks import magnitude
-from predthresh_jax.kernels._shapes import sampled_range
+from predthresh_jax._problem.state_list import StateList
 
 _MOST_STATES = 1 << 22
 _AT_ONCE = 1 << 16  # states
 
 
-class GapNature(Nature):
+class MismatchNature(Nature):
     over = "grid"
 
-    def __init__(self, evaluator: Evaluator, seconds: float = np.inf) -> None:
-        super().__init__(evaluator, seconds)
+    def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
+        super().__init__(evaluator, budget)
         self.grid = Grid(self.spec, evaluator.runtime, None, lambda split: None)
         hint = "Drop the grid: regret_bounds, or over='set'."
         if evaluator.simulates:
@@ -34,15 +35,17 @@ class GapNature(Nature):
     def _answer(self, thresholds: np.ndarray, claim: float, earlier: WorstCase | None) -> WorstCase:
         if earlier is not None:
             return earlier
-        cells, gap = self.spec.cells, self.spec.gap
-        assert gap is not None
-        ends, kept, values = np.array(list(np.ndindex(*[2] * cells))), np.zeros((0, 2 * cells)), np.zeros(0)
+        cells = self.spec.cells
+        is_greatest = np.array(list(np.ndindex(*[2] * cells)))  # [ways, cells]: which end each sampled risk is at
+        kept, values = StateList.empty(cells), np.zeros(0)
         for group in self.grid.groups():
             listed = self.grid.states_of(self.grid.ready(group))
-            for risks in np.array_split(listed, min(-(-len(listed) * len(ends) // _AT_ONCE), len(listed))):
-                least, most = (each.T[:, None] for each in sampled_range(gap, risks.T))
-                states = np.hstack([np.repeat(risks, len(ends), 0), np.where(ends, most, least).reshape(-1, cells)])
+            batches = min(-(-len(listed) * len(is_greatest) // _AT_ONCE), len(listed))
+            for risks in np.array_split(listed, batches):
+                least, most = (end.T[:, None] for end in self.spec.space.sampled_ends(risks.T))
+                sampled = np.where(is_greatest, most, least).reshape(-1, cells)
+                states = StateList(np.repeat(risks, len(is_greatest), 0), sampled)
                 values = np.append(values, self.evaluator.values(states, thresholds))
                 order = np.argsort(-np.round(values / self.evaluator.resolution), kind="stable")[:FINALISTS]
-                kept, values = np.vstack([kept, states])[order], values[order]
+                kept, values = (kept + states)[order], values[order]
         return WorstCase(kept, values[0])

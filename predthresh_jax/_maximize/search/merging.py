@@ -1,0 +1,136 @@
+"""Small copies of a problem, in which the cells are merged into *pools* that share one risk.
+
+The worst states of a regression tend to depend on a few covariates, or on the sums of two or three sets of them.
+Each restart picks such sets at random, and pools the cells that have the same sums. A step then costs the same
+however many cells there are.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from predthresh_jax._maximize.search.terrains import RegressionRegret, RegressionRule, finite_thresholds, terrain_of
+from predthresh_jax._maximize.search.walk import Terrain
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._approximation import Regression
+from predthresh_jax.kernels._arrays import AnyArray, ratio
+from predthresh_jax.kernels._linear import orthonormal_design
+from predthresh_jax.kernels._moves import Box
+from predthresh_jax.kernels._sets import RiskSet
+
+POOLS = 32
+_SUMS = 3
+_SPLITS = (0, 1, 1, 1, 2, 2)  # of the covariates in use into sets, one of which is picked at random
+
+
+class _Copy(NamedTuple):
+    """Each array is `[..., pools]`."""
+
+    rule: RegressionRule
+    lower: np.ndarray
+    upper: np.ndarray
+    noise: np.ndarray
+    ranks: np.ndarray  # [sums, pools]
+    shares: np.ndarray
+    used: np.ndarray  # the number of pools that have cells
+
+
+class Copies(NamedTuple):
+    terrain: Terrain  # with another copy for each restart
+    pools: np.ndarray  # [restarts, cells]: each cell's pool in each copy
+
+
+def _random_sums(spec: Spec, restarts: int, random: np.random.Generator) -> np.ndarray:
+    """`[restarts, sums, cells]`: sums of the covariates' ranks. Small sets are likelier, and some are empty."""
+    ranks = spec.convex_set().links.ranks
+    features = ranks.shape[1]
+    signs = np.zeros((restarts, _SUMS, features))
+    for sets in signs:
+        used = random.integers(min(2, features), features + 1)
+        splits = min(random.choice(_SPLITS), used - 1)
+        ends = np.sort(random.choice(np.arange(1, used), splits, replace=False))
+        for own, chosen in zip(sets, np.split(random.permutation(features)[:used], ends), strict=False):
+            own[chosen] = 1 if spec.increasing or random.random() < 0.5 else random.choice([-1, 1], len(chosen))
+    return (signs @ ranks.T).astype(int)
+
+
+def _levels(sums: np.ndarray) -> np.ndarray:
+    """`[sums, cells]` from 0, with neighbouring values merged until their combinations fit in the pools."""
+    levels = sums - sums.min(1, keepdims=True)
+    counts = levels.max(1) + 1
+    kept = np.minimum(counts, POOLS)
+    while kept.prod() > POOLS:
+        kept[kept.argmax()] -= 1
+    return levels * kept[:, None] // counts[:, None]
+
+
+def _pools(levels: np.ndarray) -> np.ndarray:
+    numbers = np.ravel_multi_index(tuple(levels), levels.max(1) + 1)
+    return (np.cumsum(np.bincount(numbers) > 0) - 1)[numbers]
+
+
+def _copy(spec: Spec, thresholds: np.ndarray, sums: np.ndarray, levels: np.ndarray, pool: np.ndarray) -> _Copy:
+    scales, region = spec.space.scales, spec.convex_set()
+
+    def sum_of(values: np.ndarray) -> np.ndarray:
+        return np.bincount(pool, values, POOLS)
+
+    influence = sum_of(scales.influence)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return ratio(sum_of(scales.influence * values), influence)
+
+    sizes = sum_of(spec.fit_weights)
+    weights = sizes / sizes.sum()
+    cuts = mean(thresholds)
+    design = np.stack([mean(each) for each in sums], 1)
+    model = Regression(
+        basis=np.concatenate(orthonormal_design(design, weights[:, None]), 1).T,
+        weights=weights,
+        sizes=np.where(spec.sample is None, np.inf, sizes.clip(1)),
+        thresholds=cuts,
+        blur=np.sqrt((mean(thresholds**2) - cuts**2).clip(0)),
+    )
+    level_means = [
+        ratio(np.bincount(level, each), 1.0 * np.bincount(level))[level]
+        for level, each in zip(levels, sums, strict=True)
+    ]
+    return _Copy(
+        rule=RegressionRule(model, sum_of(spec.shares * spec.stakes.slope), mean(scales.break_even)),
+        lower=mean(region.lower),
+        upper=mean(region.upper),
+        noise=mean(scales.noise).clip(1e-12),
+        ranks=np.stack([mean(each) for each in level_means]).round(6),
+        shares=sum_of(spec.shares),
+        used=pool.max() + 1,
+    )
+
+
+def _sampled_as_they_are(risks: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return risks, risks
+
+
+def merged_copies(spec: Spec, thresholds: np.ndarray, link: str, restarts: int, random: np.random.Generator) -> Copies:
+    """For a convex set of risks and known welfare. They leave out any difference between samples and population."""
+    pools, copies = [], []
+    for sums in _random_sums(spec, restarts, random):
+        levels = _levels(sums)
+        pools.append(_pools(levels))
+        copies.append(_copy(spec, finite_thresholds(thresholds), sums, levels, pools[-1]))
+    copy: _Copy = jax.tree.map(lambda *leaves: np.stack(leaves, -1).astype(float), *copies)
+    neighbours = spec.space.box.neighbours
+    box = Box(
+        lower=copy.lower,
+        upper=copy.upper,
+        centre=copy.rule.break_even,
+        scale=copy.noise,
+        influence=np.ones((1, 1)),
+        picks=np.arange(POOLS, dtype=np.int32),
+        pick_count=copy.used,
+        risks=RiskSet(copy.lower, copy.upper, None, copy.shares, spec.convex_set().as_arrays.mean),
+        neighbours=neighbours and neighbours._replace(ranks=copy.ranks),
+    )
+    terrain = terrain_of(spec, Partial(RegressionRegret(link), copy.rule), Partial(_sampled_as_they_are))
+    return Copies(terrain._replace(box=box), np.array(pools))

@@ -1,0 +1,34 @@
+"""What kind of number a result is."""
+
+from collections.abc import Iterable
+from enum import StrEnum
+
+# Of a maximum over the set: the most that a full search is taken to miss. docs/whole-set.md has the measurement.
+SEARCH_MISSES = 0.03
+
+
+class Kind(StrEnum):
+    """From the weakest claim to the strongest. Each prints as a result's `status`."""
+
+    SIMULATED_LOWER_BOUND = "simulated lower bound"
+    WORST_FOUND = "worst value found"
+    LOWER_BOUND = "lower bound"
+    SIMULATED_ON_GRID = "simulated on the grid"
+    EXACT_ON_GRID = "exact on the grid"
+    SIMULATED = "simulated"
+    EXACT = "exact"
+    PROVEN = "proven"
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether the true maximum may be higher, since a search can miss it."""
+        return self in (Kind.SIMULATED_LOWER_BOUND, Kind.WORST_FOUND, Kind.LOWER_BOUND)
+
+    @property
+    def is_simulated(self) -> bool:
+        return self in (Kind.SIMULATED_LOWER_BOUND, Kind.SIMULATED_ON_GRID, Kind.SIMULATED)
+
+
+def weakest(kinds: Iterable[Kind]) -> Kind:
+    """It is true of the others too."""
+    return min(kinds, key=list(Kind).index)

@@ -61,7 +61,7 @@ def from_host(fits: list[HostFit], dtype: np.dtype) -> Fits:
 
 def count_unconverged(failures: np.ndarray) -> int:
     """Read the failures of a group of fits. A NaN would silently choose A, so it is an error."""
-    if failures.max() == _UNDEFINED:
+    if failures.max(initial=0) == _UNDEFINED:
         raise InputError(
             "The predictor returned NaN. It must give a number for every sample, including those with no "
             "events, only events, or a cell of weight 0."

@@ -1,5 +1,6 @@
 """The running bounds on a supremum, which every method tightens."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -81,11 +82,10 @@ class Bracket:
 
     def polish(self) -> None:
         """Reach the maximum that is nearest to the worst state. It is for exact values."""
-        space, random = self.evaluator.spec.space, np.random.default_rng(0)
-        points = polished(
-            self.evaluator, self.thresholds, space.points_of(self.states[:1]), NEARBY, random, self.budget
-        )
-        self.offer(space.states(points))
+        space = self.evaluator.spec.space
+        score = partial(self.evaluator.values, thresholds=self.thresholds)
+        start = space.points_of(self.states[:1])
+        self.offer(space.states(polished(space, score, start, NEARBY, np.random.default_rng(0), self.budget)))
 
     def prove(self, upper: float) -> None:
         self.upper = min(self.upper, float(upper) + self.rounding)

@@ -1,21 +1,24 @@
-"""Raise the rule's own regret by random moves. The host proposes a generation, and the evaluator scores it at once.
+"""Raise regret by random moves. The host proposes a generation, and the evaluator scores it at once.
 
 It needs no program of its own, so it serves every sampler and every predictor, and costs no compiling.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from predthresh_jax._devices.budget import Budget
-from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._problem.space import StateSpace
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, Box, jumped
+
+Score = Callable[[StateList], np.ndarray]
 
 _JUMPING = 0.5  # the part of the moves that are jumps, while moves are large
 _LARGE = 0.2  # the size from which they are
-_FOLLOWING = 4  # tries that go on along the last generation's gains
+_ONWARD = np.array([2, 1, 0.5, 0.25])  # times the latest gains, by which some tries go on in their direction
+_ROUNDING = 1e-9  # of a score: a smaller gain is none
 _SIZE_RANGE = 30  # a move is up to this many times smaller than its generation's size
 
 
@@ -24,7 +27,6 @@ class Polishing(NamedTuple):
     tries: int  # for each point in a generation, the first of which is to stay
     first_size: float  # of the moves, in each coordinate's scale
     last_size: float
-    draws: int = 0  # for each generation of a simulation
 
 
 NEARBY = Polishing(generations=10, tries=32, first_size=0.1, last_size=0.005)  # to reach the nearest maximum
@@ -61,28 +63,26 @@ def _tries(space: StateSpace, points: np.ndarray, size: float, random: np.random
 
 
 def polished(
-    evaluator: Evaluator,
-    thresholds: np.ndarray,
+    space: StateSpace,
+    score: Score,
     points: np.ndarray,
     polishing: Polishing,
     random: np.random.Generator,
     budget: Budget,
 ) -> np.ndarray:
-    """Where `points[points, coordinates]` end. With exact values, none ends lower than it began."""
-    space, rows = evaluator.spec.space, np.arange(len(points))
-    gained = np.zeros(points.shape)  # the sum of the moves that raised regret lately
+    """Where `points[points, coordinates]` end. With an exact score, none ends lower than it began."""
+    count, coordinates = points.shape
+    gained = np.zeros(points.shape)  # the sum of the moves that raised the score lately
     for size in np.geomspace(polishing.first_size, polishing.last_size, polishing.generations):
-        if budget.is_spent or not len(points):
+        if budget.is_spent or not count:
             break
-        tries = _tries(space, np.tile(points, (polishing.tries, 1)), size, random).reshape(-1, *points.shape)
-        tries[1 : 1 + _FOLLOWING] = points + gained * 2.0 ** np.arange(1, 1 - _FOLLOWING, -1)[:, None, None]
-        tries = space.inside(tries.reshape(-1, points.shape[1])).reshape(tries.shape)
+        tries = _tries(space, np.tile(points, (polishing.tries, 1)), size, random).reshape(-1, count, coordinates)
+        tries[1 : 1 + len(_ONWARD)] = points + _ONWARD[:, None, None] * gained
+        tries = space.inside(tries.reshape(-1, coordinates)).reshape(tries.shape)
         tries[0] = points
 
-        draws = Draws.new(polishing.draws, random) if polishing.draws else None
-        values = evaluator.values(space.states(tries.reshape(-1, points.shape[1])), thresholds, draws)
-        values = np.round(values / evaluator.resolution).reshape(polishing.tries, -1)
-        is_gain = values > values[0]
-        gained = gained / 2 + ((tries - points) * is_gain[..., None]).sum(0) / 2
-        points = tries[values.argmax(0), rows]
+        values = score(space.states(tries.reshape(-1, coordinates))).reshape(-1, count)
+        is_gain = values > values[0] * (1 + _ROUNDING)
+        gained = (gained + ((tries - points) * is_gain[..., None]).sum(0)) / 2
+        points = tries[np.where(is_gain, values, -np.inf).argmax(0), np.arange(count)]
     return points

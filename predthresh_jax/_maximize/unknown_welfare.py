@@ -4,6 +4,8 @@ A search of the risks sees finitely many options for welfare, placed where they 
 then refined with welfare free. Given the risks, each cell's welfare is a maximum in one dimension.
 """
 
+from functools import partial
+
 import numpy as np
 
 from predthresh_jax._devices.budget import Budget
@@ -71,7 +73,8 @@ def with_welfare_free(evaluator: Evaluator, thresholds: np.ndarray, state: State
     points = space.points_of(state)
     worst = _worst_welfare(evaluator, thresholds, state, evaluator.stakes.intercept + 1)[:, None]
     for _ in range(_ROUNDS if len(points) and not evaluator.sampler.has_noisy_ranks else 0):
-        points = polished(evaluator.with_options(worst), thresholds, points, _POLISHING, random, Budget())
+        score = partial(evaluator.with_options(worst).values, thresholds=thresholds)
+        points = polished(space, score, points, _POLISHING, random, Budget())
         state = space.states(points)
         worst = _worst_welfare(evaluator, thresholds, state, worst)[:, None]
     return evaluator.with_options(worst), state

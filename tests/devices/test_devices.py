@@ -109,7 +109,7 @@ def test_every_program_of_the_main_job_lowers(lowered):
     pt.max_regret(design(n=400), pt.Cell(), dtype=dtype)
     for n in (None, 10):
         pt.regret_by_threshold(design(n=n), pt.Linear(), [0.3, 0.5], dtype=dtype)
-    check("_make_states", "_fit", "_treat_chunk", "_treat_listed", "_worst_in_chunk", "_draw")
+    check("_make_states", "_fit", "_treat_chunk", "_treat_scattered", "_worst_in_chunk", "_draw")
 
 
 @pytest.fixture

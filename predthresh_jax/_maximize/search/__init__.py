@@ -23,6 +23,7 @@ from predthresh_jax._maximize.search.merging import POOLS
 from predthresh_jax._maximize.search.plan import plan_for
 from predthresh_jax._maximize.search.stages import Stages, best_of
 from predthresh_jax._maximize.search.walk import Fall
+from predthresh_jax._problem.state_list import StateList
 from predthresh_jax.kernels._regret import cell_regrets, margins
 
 _FEW_CELLS = 6  # starts and polishing cover these without a regression's help
@@ -30,6 +31,7 @@ _FEWEST_STARTS, _MOST_STARTS = 96, 8192
 _MOST_SIMULATED_STARTS = 2048
 _START_NUMBERS = 1 << 21  # in all the starts together, which the host makes
 _HOST_COST = 4  # linear fits, for each coordinate of a point that the host makes or moves
+_WORK_A_COORDINATE = 1.2e7  # linear fits in one step, beyond which it finds little more
 _FIRST_DRAWS = 32  # for each of many starts
 _FEWEST_DRAWS = 256  # otherwise, unless a fit is very slow
 _ROUGH_DRAWS, _FINE_DRAWS, _FINAL_DRAWS = 256, 1024, 8192  # the most that still help, as fewer points are left
@@ -39,6 +41,8 @@ _GENERATIONS, _MOST_GENERATIONS = 20, 80  # of a round of polishing, which has m
 _FEWEST_TRIES, _TRIES = 8, 32  # for each leader in a generation
 _MANY_LEADERS, _FEW_LEADERS = 8, 2
 _LARGE_MOVES, _SMALL_MOVES = Fall(2.0, 0.3), Fall(1.0, 0.03)  # in those two rounds
+_IF_CHEAP, _LITTLE_WORK = 3, 5e7  # times the leaders and the generations, if that is still so little work
+_POLISHING_PART = 0.85  # of a step that polishes or climbs. The rest ranks its ends.
 _OFFERED = 4  # states that a search ends with
 _NEAR_BEST = 0.98
 _AS_BAD = 0.999  # of a state's regret: a tamer state that loses this much is reported in its place
@@ -63,10 +67,11 @@ class _Search:
         self.leaders = self.space.points_of(bracket.states)  # the best points by the rule's own regret
 
     def _walks(self) -> list[_Step]:
-        """On cheap scores. A regression's stands in for any rule on many cells, and best for a rule with a link."""
+        """On cheap scores. A regression's stands in for most models on many cells, and best for one with a link."""
         spec, model = self.spec, self.evaluator.model
         pools_many_cells = spec.cells > _FEW_CELLS and not model.own_frequency
-        as_regression = pools_many_cells and spec.welfare_known
+        is_an_average = model.affine and model.link is None
+        as_regression = pools_many_cells and spec.welfare_known and not is_an_average
         trust = 1.0 if model.link else 0.3
         walks = []
         if as_regression and spec.cells > POOLS and self.space.is_convex:
@@ -89,6 +94,8 @@ class _Search:
         steps = [_Step(self.rank_starts, 1.5)]
         if self.plan.can_walk:
             steps += self._walks()
+        if self.evaluator.sampler.has_noisy_ranks and self.spec.cells <= _FEW_CELLS:
+            steps.append(_Step(self.polish_without_noise, 1))
         steps.append(_Step(self.rank_ends, 0.7))
         if self.plan.can_walk and self.evaluator.simulates and self.spec.cells > _FEW_CELLS and not model.host:
             steps.append(_Step(self.climb_on_draws, finishing))
@@ -100,6 +107,11 @@ class _Search:
     def _state_cost(self, draws: int) -> float:
         return self.evaluator.sampler.state_work(draws) + self.host_cost
 
+    def _host_work(self, budget: Budget) -> float:
+        """For a step that the host drives. Few coordinates need little, however slow the rule."""
+        enough = _WORK_A_COORDINATE * self.stages.coordinates * self.plan.width * self.plan.depth
+        return min(self.plan.work(budget), enough)
+
     def _draws(self, work: float, enough: int) -> Draws:
         """From a new stream, and as many as so much work for each state allows."""
         number = _FIRST_DRAWS if self._state_cost(_FEWEST_DRAWS) > 4 * work else _FEWEST_DRAWS
@@ -110,9 +122,9 @@ class _Search:
     def _values(self, points: np.ndarray, draws: Draws) -> np.ndarray:
         return self.evaluator.values(self.space.states(points), self.bracket.thresholds, draws)
 
-    def _blurred_values(self, points: np.ndarray) -> np.ndarray:
+    def _blurred_values(self, states: StateList) -> np.ndarray:
         """Regret without noise, with decisions blurred by a quarter of it: one fit a state."""
-        evaluator, states = self.evaluator, self.space.states(points)
+        evaluator = self.evaluator
         predictions = evaluator.sampler.fitter.without_noise(states.sampled.T)
         above = margins(predictions[:, None], evaluator.cuts(self.bracket.thresholds)[..., None])
         treated = 0.5 + 0.5 * np.tanh(2 * above / self.space.scales.noise[:, None, None])
@@ -132,7 +144,7 @@ class _Search:
 
     def rank_starts(self, budget: Budget) -> None:
         """By the rule's own regret, which a simulation estimates roughly first. Without noise, many more compete."""
-        work, restarts = self.plan.work(budget), self.plan.restarts
+        work, restarts = self._host_work(budget), self.plan.restarts
         is_noisy = self.evaluator.sampler.has_noisy_ranks
         enough = _MOST_SIMULATED_STARTS if is_noisy else _MOST_STARTS
         points = self._starts(work / 3 / self._state_cost(_FIRST_DRAWS), enough)
@@ -144,7 +156,7 @@ class _Search:
         found = self._best_apart(points, values, restarts * _WIDER_IN_THE_LIMIT)
         if self.spec.sample is not None and self.plan.can_walk and not budget.is_spent:
             others = self._starts(work / 3 / (self.stages.fit_cost + self.host_cost), _MOST_STARTS)
-            blurred = self._best_apart(others, self._blurred_values(others), restarts // 2)
+            blurred = self._best_apart(others, self._blurred_values(self.space.states(others)), restarts // 2)
             found = np.insert(found, np.arange(1, len(blurred) + 1).clip(max=len(found)), blurred, 0)
         self.ends = [np.resize(found, (restarts, found.shape[1]))]
         self.spare = found[restarts:]
@@ -156,15 +168,25 @@ class _Search:
         self.ends += self.stages.as_regression(self.ends[-1], budget)
 
     def walk_without_noise(self, budget: Budget) -> None:
-        """From each restart's best point so far, and half of them from their starts if the rule is no regression."""
+        """From each restart's best point so far. With few cells, polishing does what a gradient would."""
         restarts, ends = self.plan.restarts, np.stack(self.ends)
-        values = self._blurred_values(np.vstack(self.ends)).reshape(-1, restarts)
+        values = self._blurred_values(self.space.states(np.vstack(self.ends))).reshape(-1, restarts)
         points = ends[values.argmax(0), np.arange(restarts)]
-        if self.spec.sample is None and self.spec.cells <= _FEW_CELLS:
+        has_few_cells = self.spec.cells <= _FEW_CELLS
+        if has_few_cells:
             affordable = self.plan.work(budget) / (self.stages.fit_cost + self.stages.move_cost) / _WIDE_WALK
             more = min(int(affordable) - restarts, len(self.spare)) // restarts
             points = np.vstack([points, self.spare[: max(more, 0) * restarts]])
-        self.ends += np.split(self.stages.without_noise(points, budget), len(points) // restarts)
+        self.ends += np.split(
+            self.stages.without_noise(points, budget, may_climb=not has_few_cells), len(points) // restarts
+        )
+
+    def polish_without_noise(self, budget: Budget) -> None:
+        """With few cells, this does on the host what a walk would."""
+        points = self.ends[0]
+        affordable = self.plan.work(budget) / (len(points) * _TRIES * (self.stages.fit_cost + self.host_cost))
+        polishing = Polishing(int(min(affordable, 2 * _GENERATIONS)), _TRIES, *_LARGE_MOVES)
+        self.ends.append(polished(self.space, self._blurred_values, points, polishing, self.random, budget))
 
     def rank_ends(self, budget: Budget) -> None:
         known, restarts = self.leaders, self.plan.restarts
@@ -172,7 +194,7 @@ class _Search:
         values = self._values(points, self._draws(self.plan.work(budget) / len(points), _FINE_DRAWS))
         by_restart = values[: len(points) - len(known)].reshape(-1, restarts).max(0)
         self.bracket.restarts = Restarts(restarts, int((by_restart >= _NEAR_BEST * by_restart.max()).sum()))
-        self.leaders = self._best_apart(points, values, restarts // 2)
+        self.leaders = self._best_apart(points, values, 2 * restarts)
 
     def _add_leaders(self, ends: np.ndarray, work: float) -> None:
         """They compete with the leaders that they came from."""
@@ -183,24 +205,32 @@ class _Search:
     def climb_on_draws(self, budget: Budget) -> None:
         assert self.spec.sizes is not None
         starts = np.resize(self.leaders, (self.plan.restarts // 2, self.leaders.shape[1]))
-        ends = self.stages.on_draws(starts, self.spec.sizes, budget.part(0.8))
-        self._add_leaders(ends, 0.2 * self.plan.work(budget))
+        ends = self.stages.on_draws(starts, self.spec.sizes, budget.part(_POLISHING_PART))
+        self._add_leaders(ends, (1 - _POLISHING_PART) * self.plan.work(budget))
 
     def _polish(self, leaders: int, sizes: Fall, enough_draws: int, budget: Budget) -> None:
-        work = 0.85 * self.plan.work(budget)
+        work = _POLISHING_PART * self._host_work(budget)
         leaders *= self.plan.width
         generations = min(_GENERATIONS + self.stages.coordinates, _MOST_GENERATIONS)
         if self.evaluator.runtime.on_cpu:
             generations = int(generations * self.plan.depth)
         draws = max(self._draws(work / (generations * _TRIES * leaders), enough_draws).number, _FEWEST_DRAWS)
-        evaluations = work / self._state_cost(draws)
+        cost = self._state_cost(draws)
+        if min(work, _LITTLE_WORK) > _IF_CHEAP**2 * generations * _TRIES * leaders * cost:
+            leaders *= _IF_CHEAP
+            generations *= _IF_CHEAP
+        evaluations = work / cost
         leaders = int(np.clip(evaluations / (generations * _TRIES / 2), 1, leaders))
         tries = int(np.clip(evaluations / (generations * leaders), _FEWEST_TRIES, _TRIES))
-        polishing = Polishing(min(generations, int(evaluations / tries)), tries, *sizes, draws)
+        polishing = Polishing(min(generations, int(evaluations / tries)), tries, *sizes)
+
+        def score(states: StateList) -> np.ndarray:
+            return self.evaluator.values(states, self.bracket.thresholds, Draws.new(draws, self.random))
+
         if polishing.generations and not budget.is_spent:
             points = self.leaders[:leaders]
-            ends = polished(self.evaluator, self.bracket.thresholds, points, polishing, self.random, budget.part(0.85))
-            self._add_leaders(ends, 0.15 * self.plan.work(budget))
+            ends = polished(self.space, score, points, polishing, self.random, budget.part(_POLISHING_PART))
+            self._add_leaders(ends, self._host_work(budget) - work)
 
     def polish_many(self, budget: Budget) -> None:
         self._polish(_MANY_LEADERS, _LARGE_MOVES, _ROUGH_DRAWS, budget)

@@ -133,7 +133,7 @@ class Stages:
             return False
         return True
 
-    def without_noise(self, points: np.ndarray, budget: Budget) -> np.ndarray:
+    def without_noise(self, points: np.ndarray, budget: Budget, may_climb: bool) -> np.ndarray:
         """For a finite sample, blurred decisions stand for its noise."""
         terrain = noiseless_terrain(self.evaluator, self.thresholds)
         walk = Walk(self.evaluator.runtime, terrain, self.fit_cost + self.move_cost, proposals=self.plan.proposals)
@@ -144,7 +144,7 @@ class Stages:
             phases = [jumps(min(moves, 2 * most_jumps), blur=Fall(width, width), loss=Fall(1.0, 0.01))]
             return self._walked(walk, points, phases, budget)
         each = min(moves / 3, most_jumps)
-        gradient_steps = min(moves / 9, _CLIMBS) if self._has_gradient(terrain) else 0
+        gradient_steps = min(moves / 9, _CLIMBS) if may_climb and self._has_gradient(terrain) else 0
         phases = [
             jumps(each, blur=Fall(0.02, 0.003), loss=Fall(0.2, 0.01)),
             climbs(gradient_steps, blur=Fall(0.005, 0.0001), size=Fall(0.5, 0.002)),

@@ -21,7 +21,7 @@ from predthresh_jax._maximize.search.terrains import moves_of
 from predthresh_jax._maximize.search.walk import Phase, Terrain, Walk
 from predthresh_jax._minimize.game import play
 from predthresh_jax._minimize.matching import FIRST_STATES, Players, regrets_of
-from predthresh_jax._problem.cuts import Block, at_least, block_chances, class_chances, table_chances
+from predthresh_jax._problem.cuts import Block, at_least, block_chances, class_chances, exactly
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._binomial import joint
@@ -149,22 +149,27 @@ def _rounded(spec: Spec, block: Block, states: np.ndarray) -> Block:
     sizes, risks = spec.fit_weights, states.T
     gain = spec.shares[:, None] * (spec.stakes.slope[:, None] * risks + spec.stakes.intercept)
     values = (gain * ((gain > 0) - block_chances(block, sizes, risks))).sum(0)
-    scale, steps = _SHARPNESS / (values.max() or 1), []
+    scale = _SHARPNESS / (values.max() or 1)
     classes = [class_chances(*each) for each in zip(block.edges, sizes, risks, strict=True)]
-    for cell, needed in enumerate(block.needed):  # what asking for one more event adds to regret, entry by entry
-        fewer, more = (
-            table_chances(np.floor(needed) + up, sizes[cell], risks[cell]).reshape(-1, len(states)) for up in (0, 1)
-        )
-        steps.append(
-            (scale * gain[cell] * joint(classes[:cell] + classes[cell + 1 :]) * (fewer - more)).astype(np.float32)
-        )
-    step, flat = np.concatenate(steps), np.concatenate([needed.ravel() for needed in block.needed])
-    part, scaled, whole = flat % 1, scale * (values - values.max()), np.round(flat)
+    steps = []  # what asking for one more event adds to regret, [fractional entries, states]
+    for cell, needed in enumerate(block.needed):
+        is_fraction = needed.ravel() % 1 > 0
+        counts, places = np.unique(np.floor(needed.ravel()[is_fraction]), return_inverse=True)
+        by_count = scale * gain[cell] * exactly(counts[:, None], sizes[cell], risks[cell])
+        others = [each.astype(np.float32) for each in classes[:cell] + classes[cell + 1 :]]
+        steps.append(by_count.astype(np.float32)[places] * joint(others)[is_fraction])
+    step = np.concatenate(steps)
+    flat = np.concatenate([needed.ravel() for needed in block.needed])
+    fractional = np.flatnonzero(flat % 1)
+    part = flat[fractional] % 1
+    scaled = scale * (values - values.max())
+    whole = np.round(flat)
     weight = np.abs(step).max(1) * np.minimum(part, 1 - part)
     for entry in np.argsort(-weight)[: np.count_nonzero(weight > 1e-3)]:
         options = scaled + np.outer([-part[entry], 1 - part[entry]], step[entry])
         up = np.exp(options - options.max()).sum(1).argmin()
-        scaled, whole[entry] = options[up], np.floor(flat[entry]) + up
+        scaled = options[up]
+        whole[fractional[entry]] = np.floor(flat[fractional[entry]]) + up
     tables = np.split(whole, np.cumsum([needed.size for needed in block.needed])[:-1])
     return block._replace(needed=tuple(t.reshape(needed.shape) for t, needed in zip(tables, block.needed, strict=True)))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._problem.cuts import at_least
+from predthresh_jax._problem.cuts import at_least, exactly
 from predthresh_jax._problem.spec import Spec
 
 _PLACES = np.linspace(0, 1, 9)  # a loss is log-concave in the risk, so its maximum is beside the best of these
@@ -37,8 +37,6 @@ def best_for_single_cells(spec: Spec) -> SingleCells:
 
 
 def _solve(sizes: np.ndarray, best: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> SingleCells:
-    from scipy.stats import binom
-
     spread, rows = np.sqrt(sizes * best * (1 - best)) + 1, np.arange(len(sizes))
     reach = _REACH * spread / np.maximum(sizes, 1)
 
@@ -73,7 +71,7 @@ def _solve(sizes: np.ndarray, best: np.ndarray, lower: np.ndarray, upper: np.nda
     # The prior leaves the planner indifferent at the count where the rule randomises.
     risks = np.column_stack([worst(needed, side)[1] for side in (-1, 1)])
     stakes = ((risks - best[:, None]) * [-1, 1]).clip(0)
-    pulls = stakes * binom.pmf(count[:, None], sizes[:, None], risks) + 1e-300
+    pulls = stakes * exactly(count[:, None], sizes[:, None], risks) + 1e-300
     chances = pulls[:, ::-1] / pulls.sum(1, keepdims=True)
     # Its Bayes rule is a cut too, and moving the cut away from the best only adds regret.
     cuts = (count[:, None] + np.arange(-1, 3)).clip(0, sizes[:, None] + 1)

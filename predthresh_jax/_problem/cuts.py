@@ -4,11 +4,15 @@ Those cells form a *block*. A cell sees the others' counts only by *class*, whic
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace
+from predthresh_jax.kernels._binomial import joint
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Block(NamedTuple):
@@ -73,28 +77,52 @@ def at_least(needed: np.ndarray, sizes: np.ndarray | float, risks: np.ndarray) -
     return np.where(needed <= 0, 1.0, np.where(spare < 0, 0.0, tail))
 
 
+def exactly(events: np.ndarray, sizes: np.ndarray | float, risks: np.ndarray) -> np.ndarray:
+    """P(so many events), as a difference of the smaller tails, which keeps its digits. The arguments broadcast."""
+    by_upper_tails = at_least(events, sizes, risks) - at_least(events + 1, sizes, risks)
+    by_lower_tails = at_least(sizes - events, sizes, 1 - risks) - at_least(sizes - events + 1, sizes, 1 - risks)
+    return np.where(events >= sizes * risks, by_upper_tails, by_lower_tails)
+
+
 def class_chances(edges: np.ndarray, size: int, risks: np.ndarray) -> np.ndarray:
     """`[classes, risks]`."""
     return -np.diff(at_least(np.concatenate([[0], edges, [size + 1]])[:, None], size, risks), axis=0)
 
 
-def table_chances(needed: np.ndarray, size: int, risks: np.ndarray) -> np.ndarray:
-    """P(B) `[*needed.shape, risks]` for each entry of a cell's table. Each whole number is computed once."""
-    whole = np.floor(needed)
-    part, counts = needed - whole, np.union1d(whole, whole + 1)
-    tails, places = at_least(counts[:, None], size, risks), np.searchsorted(counts, whole)
-    return tails[places] + part[..., None] * np.diff(tails, axis=0)[places] if part.any() else tails[places]
+class Mixtures(NamedTuple):
+    """A table's entries as mixtures of whole numbers: 4.25 acts as 4 three times in four, and otherwise as 5."""
+
+    counts: np.ndarray  # the whole numbers, in order
+    weights: "csr_array"  # [entries, counts]
+
+
+def mixtures_of(needed: np.ndarray) -> Mixtures:
+    from scipy.sparse import csr_array
+
+    entries = needed.ravel()
+    whole = np.floor(entries)
+    fraction = entries - whole
+    counts = np.union1d(whole, np.ceil(entries))
+    below = np.searchsorted(counts, whole)
+    above = np.where(fraction > 0, below + 1, below)
+    weights = np.column_stack([1 - fraction, fraction]).ravel()
+    columns = np.column_stack([below, above]).ravel()
+    row_starts = 2 * np.arange(len(entries) + 1)
+    return Mixtures(counts, csr_array((weights, columns, row_starts), shape=(len(entries), len(counts))))
 
 
 def block_chances(block: Block, sizes: np.ndarray, risks: np.ndarray) -> np.ndarray:
     """q `[d, states]`, exactly, for the block's `sizes[d]` and `risks[d, states]`."""
+    if len(block.cells) == 1:
+        return at_least(block.needed[0], sizes[0], risks).clip(0, 1)
     classes = [class_chances(*each) for each in zip(block.edges, sizes, risks, strict=True)]
     treated = np.empty(risks.shape)
     for cell, needed in enumerate(block.needed):
-        chances = table_chances(needed, sizes[cell], risks[cell])
-        for other, its_classes in enumerate(classes):
-            chances = chances[0] if other == cell else np.einsum("c...s,cs->...s", chances, its_classes)
-        treated[cell] = chances
+        mixtures = mixtures_of(needed)
+        entry_chances = joint(classes[:cell] + classes[cell + 1 :])
+        count_is_needed = mixtures.weights.T @ entry_chances
+        count_is_reached = at_least(mixtures.counts[:, None], sizes[cell], risks[cell])
+        treated[cell] = (count_is_needed * count_is_reached).sum(0)
     return treated.clip(0, 1)
 
 

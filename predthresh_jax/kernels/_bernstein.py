@@ -14,11 +14,18 @@ _LEAST_LOAD = 0.5  # caps the step of a coordinate that few constraints involve 
 
 
 def _restriction(degree: int, low: Array, high: Array) -> Array:
-    """`[boxes, new, old]`: coefficients on [low, high] from those on [0, 1], as de Casteljau's two cuts."""
-    trials = np.arange(degree + 1)[:, None]
+    """`[cells, boxes, new, old]`: coefficients on [low, high] from those on [0, 1], as de Casteljau's two cuts."""
+    trials = np.arange(degree + 1)[:, None, None]
     left = binomial_terms(degree + 1, trials, high)
     right = binomial_terms(degree + 1, trials, ratio(high - low, high, 1.0))[::-1, ::-1]
-    return einsum("jib,kjb->bik", right, left)
+    return einsum("jixb,kjxb->xbik", right, left)
+
+
+def _restrictions(shape: tuple[int, ...], low: Array, high: Array) -> list[Array]:
+    """Each cell's, for `low[cells, boxes]`. Cells that all have one degree share the work, which compiles sooner."""
+    if len(set(shape)) == 1:
+        return list(_restriction(shape[0] - 1, low, high))
+    return [_restriction(length - 1, low[cell, None], high[cell, None])[0] for cell, length in enumerate(shape)]
 
 
 def _multipliers(rise: Array, rows: Array, room: Array) -> tuple[Array, Array]:
@@ -53,8 +60,7 @@ def bound_boxes(
     shape, boxes = coefficients.shape[1:], len(low)
     local = jnp.broadcast_to(coefficients, (boxes, *shape))
     start, end = (ratio(side - frame[0], frame[1] - frame[0]).clip(0, 1) for side in (low, high))
-    for cell, length in enumerate(shape):
-        matrix = _restriction(length - 1, start[:, cell], end[:, cell])
+    for length, matrix in zip(shape, _restrictions(shape, start.T, end.T), strict=True):
         local = einsum("bor,bno->brn", local.reshape(boxes, length, -1), matrix)
     local = local.reshape(boxes, *shape)
 

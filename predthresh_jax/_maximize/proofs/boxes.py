@@ -12,18 +12,27 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from predthresh_jax._devices.runtime import Runtime
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly
 from predthresh_jax._evaluate.listing import Listing
 from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax.kernels._arrays import AnyArray, ratio
 from predthresh_jax.kernels._bernstein import bound_boxes
 from predthresh_jax.kernels._regret import decide
 
-_CPU_BATCH = (1 << 18, 128)  # the most coefficients in one call, which stay in the cache, and the most boxes
-_ACCELERATOR_BATCH = (1 << 26, 1024)
+
+class _BatchLimits(NamedTuple):
+    numbers: int  # coefficients in one call
+    boxes: int
+
+
+_CPU_BATCH = _BatchLimits(numbers=1 << 18, boxes=128)  # which stay in the cache
+_ACCELERATOR_BATCH = _BatchLimits(numbers=1 << 26, boxes=1024)
 _MOST_COEFFICIENTS = 1 << 23  # beyond these a box takes too long for a proof to close
 _MOST_DEGREE = 1000
 _BATCHES_A_ROUND = 4  # of boxes to split
 _OFFERED = 16  # boxes in a round whose promising states are evaluated
+_SETTLED_PART = 0.9  # of the tolerance: a box whose bound is this near the worst value found is split no more
+_WELL_INSIDE = 0.45  # of a box's width, from its middle
 
 
 def can_bound(degrees: tuple[int, ...]) -> bool:
@@ -51,74 +60,131 @@ def _coefficients(bracket: Bracket, listing: Listing, predictions: np.ndarray) -
 
 
 class Patches(NamedTuple):
-    """Polynomials that are within `error` of regret, each on a box of its own. None has a kink inside."""
+    """Polynomials that are close to regret, each on a box of its own. None has a kink inside."""
 
     coefficients: Callable[[int], np.ndarray]  # Bernstein's, by the patch's number
     frames: np.ndarray  # [2, patches, cells]: their lower and upper corners
-    error: float
+    errors: np.ndarray  # [patches]: the most by which each differs from regret
 
 
-def _bound(shared: tuple, boxes: tuple) -> tuple[Array, Array]:
-    (common, rows, limits), (low, high, ends, own, frame) = shared, boxes
-    return bound_boxes(common[None] if own is None else own, frame, low, high, ends, rows, limits)
+class Boxes(NamedTuple):
+    bounds: np.ndarray  # [boxes], on regret in each
+    patches: np.ndarray  # [boxes]: the number of the patch that each lies in
+    low: np.ndarray  # [boxes, cells]
+    high: np.ndarray
+
+    def at(self, which: np.ndarray) -> "Boxes":
+        return Boxes(*(field[which] for field in self))
+
+    def joined(self, others: "Boxes") -> "Boxes":
+        return Boxes(*(np.concatenate(fields) for fields in zip(self, others, strict=True)))
 
 
-def _halves(bracket: Bracket, boxes: np.ndarray, scales: np.ndarray) -> np.ndarray:
+class _Shared(NamedTuple):
+    coefficients: AnyArray | None  # if one polynomial serves all boxes
+    rows: AnyArray  # of the set's inequalities
+    limits: AnyArray
+
+
+class _Batch(NamedTuple):
+    """Some boxes, as `bound_boxes` takes them."""
+
+    coefficients: AnyArray | None  # if each box has its patch's
+    frames: AnyArray
+    low: AnyArray
+    high: AnyArray
+    ends: AnyArray
+
+
+@compiled_quickly
+def _bound(shared: _Shared, batch: _Batch) -> tuple[Array, Array]:
+    coefficients = batch.coefficients if shared.coefficients is None else shared.coefficients[None]
+    return bound_boxes(coefficients, batch.frames, batch.low, batch.high, batch.ends, shared.rows, shared.limits)
+
+
+class _Bounder:
+    """Bounds boxes on the devices, in batches of one size."""
+
+    def __init__(self, bracket: Bracket, runtime: Runtime, polynomial: np.ndarray | Patches) -> None:
+        self._stakes = bracket.evaluator.stakes
+        self._runtime = runtime
+        self._polynomial = polynomial
+        if isinstance(polynomial, Patches):
+            common = None
+            shape = polynomial.coefficients(0).shape
+            self.frames = polynomial.frames
+            self._errors = polynomial.errors
+        else:
+            common = polynomial
+            shape = polynomial.shape
+            self.frames = np.stack([np.zeros((1, len(shape))), np.ones((1, len(shape)))])
+            self._errors = np.zeros(1)
+        most = _CPU_BATCH if runtime.on_cpu else _ACCELERATOR_BATCH
+        numbers_a_box = math.prod(shape) + sum(length**2 for length in shape)
+        self.batch_size = min(max(most.numbers // numbers_a_box, 1), most.boxes)
+        self._step = partial(runtime.run, _bound, (), runtime.share(_Shared(common, *bracket.region.inequalities())))
+
+    def _batch(self, boxes: Boxes) -> _Batch:
+        sides = np.stack([boxes.low, boxes.high])
+        if isinstance(self._polynomial, Patches):
+            coefficients = np.stack([self._polynomial.coefficients(patch) for patch in boxes.patches.tolist()])
+            convex_term = np.zeros(sides.shape)
+        else:
+            coefficients = None
+            convex_term = self._stakes.shares * np.maximum(self._stakes.slope * sides + self._stakes.intercept[:, 0], 0)
+        return _Batch(coefficients, self.frames[:, boxes.patches], boxes.low, boxes.high, ends=convex_term)
+
+    def __call__(self, boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:
+        """A bound on regret in each box, and a promising state."""
+        count = len(boxes.bounds)
+        places = np.arange(self.batch_size)
+        batches = (self._batch(boxes.at((start + places) % count)) for start in range(0, count, self.batch_size))
+        results = self._runtime.each(self._step, batches, threads=True)
+        bounds, states = (np.concatenate(part)[:count].astype(float) for part in zip(*results, strict=True))
+        return bounds + self._errors[boxes.patches], states
+
+
+def _halves(bracket: Bracket, boxes: Boxes, frames: np.ndarray) -> Boxes:
     """Split each box across its widest side, at the kink if that is well inside, and trim it to the set."""
-    (low, high), kink = np.split(boxes[:, 2:], 2, 1), bracket.evaluator.spec.default_thresholds
-    across = np.arange(low.shape[1]) == ((high - low) / scales).argmax(1)[:, None]
-    cut = np.where(np.abs(kink - (low + high) / 2) < 0.45 * (high - low), kink, (low + high) / 2)
-    low, high = np.vstack([low, np.where(across, cut, low)]), np.vstack([np.where(across, cut, high), high])
-    low, high, inside = bracket.region.trimmed(low, high)
-    return np.column_stack([np.tile(boxes[:, :2], (2, 1))[inside], low, high])
+    kink = bracket.evaluator.spec.default_thresholds
+    widths = boxes.high - boxes.low
+    middles = (boxes.low + boxes.high) / 2
+    widest = ratio(widths, frames[1, boxes.patches] - frames[0, boxes.patches]).argmax(1)
+    across = np.arange(widths.shape[1]) == widest[:, None]
+    cut = np.where(np.abs(kink - middles) < _WELL_INSIDE * widths, kink, middles)
+    lower_halves = boxes._replace(high=np.where(across, cut, boxes.high))
+    upper_halves = boxes._replace(low=np.where(across, cut, boxes.low))
+    halves = lower_halves.joined(upper_halves)
+    low, high, inside = bracket.region.trimmed(halves.low, halves.high)
+    return halves.at(inside)._replace(low=low, high=high)
 
 
-def branch_and_bound(bracket: Bracket, runtime: Runtime, polynomial: np.ndarray | Patches, boxes: np.ndarray) -> None:
-    """Each row of `boxes` is a bound, a patch's number, and the lower and upper corners. Together they cover the set.
-
-    One `polynomial` on the unit cube is regret without its convex term.
-    """
-    stakes, region = bracket.evaluator.stakes, bracket.region
-    patches, common = (polynomial, None) if isinstance(polynomial, Patches) else (None, polynomial)
-    shape = (polynomial.coefficients(0) if isinstance(polynomial, Patches) else polynomial).shape
-    most_numbers, most_boxes = _CPU_BATCH if runtime.on_cpu else _ACCELERATOR_BATCH
-    batch = min(max(most_numbers // (math.prod(shape) + sum(length**2 for length in shape)), 1), most_boxes)
-    step = partial(runtime.run, _bound, (), runtime.share((common, *region.inequalities())))
-    frames = patches.frames if patches else np.arange(2.0)[:, None, None] + np.zeros(len(shape))
-
-    def chunk(rows: np.ndarray) -> tuple:
-        rows = np.resize(rows, (batch, rows.shape[1]))
-        sides, numbers = np.stack(np.split(rows[:, 2:], 2, 1)), rows[:, 1].astype(int)
-        if patches:
-            return *sides, 0 * sides, np.stack([patches.coefficients(number) for number in numbers]), frames[:, numbers]
-        return (
-            *sides,
-            stakes.shares * np.maximum(stakes.slope * sides + stakes.intercept[:, 0], 0),
-            None,
-            frames[:, numbers],
-        )
-
-    waiting, settled, per_round = boxes, 0.0, _BATCHES_A_ROUND * batch * len(runtime.devices)
+def branch_and_bound(bracket: Bracket, runtime: Runtime, polynomial: np.ndarray | Patches, boxes: Boxes) -> None:
+    """The `boxes` cover the set. One `polynomial` on the unit cube is regret without its convex term."""
+    bounder = _Bounder(bracket, runtime, polynomial)
+    per_round = _BATCHES_A_ROUND * bounder.batch_size * len(runtime.devices)
+    waiting = boxes
+    settled = 0.0  # the highest bound of the boxes that need no more work
     while True:
-        bracket.prove(max(settled, waiting[:, 0].max(initial=0)))
-        is_open = waiting[:, 0] > bracket.lower + max(0.9 * bracket.tolerance - bracket.rounding, bracket.rounding)
-        settled, waiting = max(settled, waiting[~is_open, 0].max(initial=0)), waiting[is_open]
-        if (bracket.is_done and len(bracket.states)) or not len(waiting):
+        bracket.prove(max(settled, waiting.bounds.max(initial=0)))
+        slack = max(_SETTLED_PART * bracket.tolerance - bracket.rounding, bracket.rounding)
+        is_open = waiting.bounds > bracket.lower + slack
+        settled = max(settled, waiting.bounds[~is_open].max(initial=0))
+        waiting = waiting.at(is_open)
+        if (bracket.is_done and len(bracket.states)) or not is_open.any():
             return bracket.polish()  # the best box's centre is only near the maximum
-        order = np.argpartition(-waiting[:, 0], min(per_round, len(waiting) - 1))
-        chosen, waiting = waiting[order[:per_round]], waiting[order[per_round:]]
-        new = _halves(bracket, chosen, np.diff(frames, axis=0)[0, chosen[:, 1].astype(int)].clip(1e-300))
-        if len(new):
-            results = runtime.each(step, (chunk(new[i : i + batch]) for i in range(0, len(new), batch)), threads=True)
-            bounds, points = (np.concatenate(part)[: len(new)].astype(float) for part in zip(*results, strict=True))
-            new[:, 0], top = (
-                np.minimum(new[:, 0], bounds + (patches.error if patches else 0)),
-                np.argsort(-bounds)[:_OFFERED],
-            )
-            bracket.offer(np.vstack([points[top], np.mean(np.split(new[top, 2:], 2, 1), 0)]))
-            waiting = np.vstack([waiting, new])
+        order = np.argpartition(-waiting.bounds, min(per_round, len(waiting.bounds) - 1))
+        halves = _halves(bracket, waiting.at(order[:per_round]), bounder.frames)
+        waiting = waiting.at(order[per_round:])
+        if len(halves.bounds):
+            bounds, states = bounder(halves)
+            top = np.argsort(-bounds)[:_OFFERED]
+            centres = (halves.low[top] + halves.high[top]) / 2
+            bracket.offer(np.vstack([states[top], centres]))
+            waiting = waiting.joined(halves._replace(bounds=np.minimum(halves.bounds, bounds)))
 
 
 def bound_by_boxes(bracket: Bracket, listing: Listing, predictions: np.ndarray) -> None:
-    whole = np.concatenate([[np.inf, 0], bracket.region.lower, bracket.region.upper])
-    branch_and_bound(bracket, listing.runtime, _coefficients(bracket, listing, predictions), whole[None])
+    region = bracket.region
+    whole = Boxes(bounds=np.array([np.inf]), patches=np.array([0]), low=region.lower[None], high=region.upper[None])
+    branch_and_bound(bracket, listing.runtime, _coefficients(bracket, listing, predictions), whole)

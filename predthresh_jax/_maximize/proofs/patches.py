@@ -1,15 +1,15 @@
 """Rules that cut each cell's own count, at any sample size: branch and bound on polynomials that are close to regret.
 
 Regret is a polynomial of the sample's own degree, which may be millions. So each risk's range is cut into
-intervals, at break-even too, and on a *patch*, one interval for each cell, regret is interpolated at Chebyshev
-nodes. The intervals are short enough that a bound on the binomial's derivatives proves the error small.
+intervals, on which `pieces.py` gives that cell's chances and losses a low degree. A *patch* is one interval for each
+cell. Regret is linear in each cell's chances, so on a patch its polynomial is a sum of products of those pieces.
 
 Blocks are bounded one by one, without the links between them, and their bounds add.
 """
 
-import math
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,79 +17,21 @@ import numpy as np
 from predthresh_jax._devices import clock
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.runtime import Runtime
-from predthresh_jax._devices.threads import cores, in_order
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._maximize.proofs.boxes import Patches, branch_and_bound
+from predthresh_jax._maximize.proofs.boxes import Boxes, Patches, branch_and_bound
 from predthresh_jax._maximize.proofs.cellwise import bound_by_own_risks
-from predthresh_jax._problem.cuts import Block, at_least, at_thresholds, class_chances, table_chances
+from predthresh_jax._maximize.proofs.pieces import BlockCell, Pieces
+from predthresh_jax._problem.cuts import Block, at_least, at_thresholds
+from predthresh_jax._problem.region import Region
 from predthresh_jax._problem.rules import CutRule
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._regret import decide
 
-_NODES = 7
-_PLACES = (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2  # of the nodes, from 0 to 1
-_LEBESGUE = 1 + 2 / np.pi * math.log(_NODES)  # interpolation at these nodes magnifies an error by this at most
-_WIDTHS = 2.0 ** -np.arange(0, 40, 0.125)  # to try for an interval, as parts of what is left of the range
-_ERROR_PART = 0.25  # of the tolerance, for the interpolation
+_LENGTH = 6  # coefficients along each risk. Fewer need more patches, and more make each box slower.
+_ERROR_PART = 0.5  # of the tolerance, for the polynomials' error on the worst patch
 _MOST_PATCHES = 200_000
-_MEMORY = 1 << 24  # coefficients to keep
-
-
-def _to_bernstein() -> np.ndarray:
-    """`[nodes, coefficients]`: from values at the nodes to the Bernstein coefficients of their polynomial."""
-    power, ways = np.arange(_NODES)[:, None], [[math.comb(_NODES - 1, k)] for k in range(_NODES)]
-    return np.linalg.inv(ways * _PLACES**power * (1 - _PLACES) ** (_NODES - 1 - power))
-
-
-def _largest_term(spec: Spec, cell: int, needed: np.ndarray) -> float:
-    """The most that the cell can lose, if the others' counts give it the worst entry of its table."""
-    region, size, best = spec.convex_set(), spec.fit_weights[cell], spec.default_thresholds[cell]
-    reach = np.append(0, np.geomspace(1e-12, 1, 400))
-    above, below = ((best + sign * reach).clip(region.lower[cell], region.upper[cell]) for sign in (1, -1))
-    missed = (above[1:] - best) * (1 - at_least(needed.max(), size, above[:-1]))
-    wasted = (best - below[1:]) * at_least(needed.min(), size, below[:-1])
-    return float(spec.shares[cell] * spec.stakes.slope[cell] * max(missed.max(), wasted.max(), 0))
-
-
-def _derivative_bound(order: int, size: float, steps: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """On the derivative, between `low` and `high`, of the mean of a function from a binomial count to [0, 1].
-
-    The function changes only where the count reaches one of `steps`. The derivative is a falling factorial times
-    a mean difference. By Cauchy-Schwarz it is also at most the function's standard deviation times the norm of a
-    Krawtchouk polynomial.
-    """
-    if size < order or not steps.size:
-        return np.zeros(low.shape)
-    falling, first, last = float(math.perm(int(size), order)), steps.min(), steps.max()
-    # The chance of a count near the steps. The second is a lower tail, so that it keeps its digits.
-    near = np.minimum(at_least(first - order, size, high), at_least(size - order - last + 1, size - order, 1 - low))
-    variance = np.minimum(low * (1 - low), high * (1 - high)).clip(1e-30)
-    by_norm = np.sqrt(np.minimum(near, 0.25) * math.factorial(order) * falling / variance**order)
-    return np.minimum(by_norm, near * falling * 2.0 ** (order - 1))
-
-
-def _intervals(spec: Spec, block: Block, cell: int, others: float, allowed: float) -> np.ndarray:
-    """The ends of intervals on each of which interpolation along this risk errs by `allowed` at most.
-
-    `others` is the most that the other cells can lose.
-    """
-    region, size, best = spec.convex_set(), spec.fit_weights[cell], spec.default_thresholds[cell]
-    steps = np.concatenate(
-        [block.edges[cell], np.floor(block.needed[cell]).ravel(), np.ceil(block.needed[cell]).ravel()]
-    )
-    steps, stake = steps[(steps > 0) & (steps <= size)], spec.shares[cell] * spec.stakes.slope[cell]
-    ends = [np.clip(best, region.lower[cell], region.upper[cell])]
-    for goal in (region.lower[cell], region.upper[cell]):
-        here = ends[0]
-        while here != goal:
-            tried = np.append(goal, here + (goal - here) * _WIDTHS[1:])
-            low, high = np.minimum(here, tried), np.maximum(here, tried)
-            highest, lesser = (_derivative_bound(order, size, steps, low, high) for order in (_NODES, _NODES - 1))
-            derivative = (others + stake * np.abs(tried - best)) * highest + stake * _NODES * lesser
-            errors = derivative * 2 * ((high - low) / 4) ** _NODES / math.factorial(_NODES)
-            ends.append(here := tried[np.flatnonzero(errors <= allowed)[0]])
-    return np.unique(ends) if len(ends) > 1 else np.repeat(ends, 2)
+_MEMORY = 1 << 24  # coefficients to keep from the first look at the patches, and as many of those last used
 
 
 class _Sums(NamedTuple):
@@ -98,100 +40,138 @@ class _Sums(NamedTuple):
     Summing out a cell drops the first axis of classes, and adds a last axis for its coefficients.
     """
 
-    earlier: np.ndarray  # those cells' terms together, [classes of each later cell, coefficients of each earlier one]
+    earlier: np.ndarray  # those cells' losses together, [classes of each later cell, coefficients of each earlier one]
     later: list[np.ndarray]  # each later cell's own, [intervals, classes of the other later cells, its own, the same]
     firsts: np.ndarray  # [later cells]: the number of each one's first interval there
 
 
-class _Interpolation:
-    """The Bernstein coefficients of regret on any patch. Regret is linear in each cell's chances, so they factor."""
+class _Polynomials:
+    """For regret on any patch, which is given by the number of each cell's interval."""
 
-    def __init__(self, spec: Spec, block: Block, ends: list[np.ndarray]) -> None:
-        to_bernstein, terms = _to_bernstein(), []
-        self.classes = []  # for each cell: [intervals, classes, coefficients]
-        for cell, its_ends in enumerate(ends):
-            risks, size = its_ends[:-1, None] + np.diff(its_ends)[:, None] * _PLACES, spec.fit_weights[cell]
-            gain = spec.shares[cell] * (spec.stakes.slope[cell] * risks + spec.stakes.intercept[cell, 0])
-            classes = class_chances(block.edges[cell], size, risks.ravel()).reshape(-1, *risks.shape)
-            treated = table_chances(block.needed[cell], size, risks.ravel()).reshape(-1, *risks.shape)
-            self.classes.append(classes.swapaxes(0, 1) @ to_bernstein)
-            terms.append((gain * ((gain > 0) - treated)).swapaxes(0, 1) @ to_bernstein)
-        self.start = _Sums(np.zeros(0), terms, np.zeros(spec.cells, int))
+    def __init__(self, pieces: list[Pieces]) -> None:
+        self._pieces = pieces
+        self._start = _Sums(
+            earlier=np.zeros(0), later=[each.losses for each in pieces], firsts=np.zeros(len(pieces), int)
+        )
 
     def _narrowed(self, sums: _Sums, patches: np.ndarray) -> _Sums:
         """Sum out the next cell, for `patches[patches, later cells]` that share its interval."""
-        classes, low, high = self.classes[-len(sums.later)][patches[0, 0]], patches.min(0), patches.max(0) + 1
-        own, *others = (
-            each[start:stop]
-            for each, start, stop in zip(sums.later, low - sums.firsts, high - sums.firsts, strict=True)
-        )
-        nodes_so_far = _NODES ** (len(self.classes) - len(sums.later))
-        earlier = own.reshape(-1, _NODES, nodes_so_far).swapaxes(1, 2).reshape(-1, _NODES)
-        if sums.earlier.size:
+        cell = len(self._pieces) - len(sums.later)
+        classes = self._pieces[cell].classes[patches[0, 0]]
+        firsts = patches.min(0)
+        starts = firsts - sums.firsts
+        stops = patches.max(0) + 1 - sums.firsts
+        own, *others = (losses[start:stop] for losses, start, stop in zip(sums.later, starts, stops, strict=True))
+        earlier = own.reshape(-1, _LENGTH, _LENGTH**cell).swapaxes(1, 2).reshape(-1, _LENGTH)
+        if cell > 0:
             earlier = earlier + sums.earlier.reshape(len(classes), -1).T @ classes
-        later = [each.reshape(len(each), len(classes), -1).swapaxes(1, 2) @ classes for each in others]
-        return _Sums(earlier, later, low[1:])
+        later = [losses.reshape(len(losses), len(classes), -1).swapaxes(1, 2) @ classes for losses in others]
+        return _Sums(earlier, later, firsts[1:])
 
-    def coefficients(self, patch: np.ndarray) -> np.ndarray:
-        sums = self.start
-        for cell in range(len(patch)):
-            sums = self._narrowed(sums, patch[None, cell:])
-        return sums.earlier.reshape([_NODES] * len(patch))
+    def coefficients(self, patches: np.ndarray) -> Iterator[np.ndarray]:
+        """Bernstein's for each patch, with an axis for each cell. Neighbours in lexicographic order share work."""
+        return self._completed(self._start, patches)
 
-    def highest(self, patches: np.ndarray, sums: _Sums) -> np.ndarray:
-        """The largest coefficient on each of some patches, which are in lexicographic order."""
+    def _completed(self, sums: _Sums, patches: np.ndarray) -> Iterator[np.ndarray]:
         if len(sums.later) > 1:
-            return np.concatenate([self.highest(each[:, 1:], self._narrowed(sums, each)) for each in _runs(patches)])
-        classes = self.classes[-1][patches[:, 0]].swapaxes(1, 2)
-        found = classes @ sums.earlier.reshape(classes.shape[-1], -1)
-        return np.array(
-            [
-                np.add(each.ravel(), sums.later[0][place].ravel(), out=each.ravel()).max()
-                for each, place in zip(found, patches[:, 0] - sums.firsts, strict=True)
-            ]
-        )
+            for run in np.split(patches, np.flatnonzero(np.diff(patches[:, 0])) + 1):
+                yield from self._completed(self._narrowed(sums, run), run[:, 1:])
+            return
+        last = self._pieces[-1]
+        earlier = sums.earlier.reshape(last.classes.shape[1], -1)
+        for interval in patches[:, 0].tolist():
+            last_axis_first = last.classes[interval].T @ earlier
+            last_axis_first += sums.later[0][interval - sums.firsts[0]].reshape(_LENGTH, -1)
+            yield last_axis_first.T.reshape([_LENGTH] * len(self._pieces))
+
+    def errors(self, patches: np.ndarray) -> np.ndarray:
+        """The most by which each patch's polynomial differs from regret.
+
+        Replace one factor at a time by its polynomial. An error in a cell's chances moves probability between
+        entries of the other cells' tables, and so counts by their sway. Chances that are already replaced may be a
+        little negative, which magnifies an error by the sum of their sizes.
+        """
+        cells = list(zip(self._pieces, patches.T, strict=True))
+        in_loss = np.array([pieces.errors.loss[intervals] for pieces, intervals in cells])
+        in_classes = np.array([pieces.errors.classes[intervals] for pieces, intervals in cells])
+        sway = np.array([pieces.sway[intervals] for pieces, intervals in cells])
+        others_sway = sway.sum(0) - sway
+        magnified = (1 + 2 * in_classes).prod(0)
+        return magnified * (in_loss + in_classes * others_sway).sum(0)
+
+    def frames(self, patches: np.ndarray) -> np.ndarray:
+        """`[2, patches, cells]`: their lower and upper corners."""
+        sides = patches + np.arange(2)[:, None, None]
+        return np.stack([pieces.ends[sides[..., cell]] for cell, pieces in enumerate(self._pieces)], -1)
 
 
-def _runs(patches: np.ndarray, cells: int = 1) -> list[np.ndarray]:
-    """Of those that share their first cells' intervals."""
-    return np.split(patches, np.flatnonzero(np.diff(patches[:, :cells], axis=0).any(1)) + 1)
+class _Cover(NamedTuple):
+    """The patches that meet the set, in lexicographic order. Each array is `[patches, cells]`."""
+
+    intervals: np.ndarray
+    low: np.ndarray  # the corners of a box that holds the patch's part of the set
+    high: np.ndarray
+
+
+def _cover(region: Region, pieces: list[Pieces]) -> _Cover | None:
+    """Found a cell at a time. It gives None if the patches are too many."""
+    intervals = np.zeros((1, 0), int)
+    low, high = region.lower[None], region.upper[None]
+    for cell, ends in enumerate(each.ends for each in pieces):
+        parents, interval = np.divmod(np.arange(len(intervals) * (len(ends) - 1)), len(ends) - 1)
+        low, high = low[parents], high[parents]
+        low[:, cell] = np.maximum(low[:, cell], ends[interval])
+        high[:, cell] = np.minimum(high[:, cell], ends[interval + 1])
+        low, high, inside = region.trimmed(low, high)
+        intervals = np.column_stack([intervals[parents], interval])[inside]
+        if len(intervals) > _MOST_PATCHES:
+            return None
+    return _Cover(intervals, low, high)
+
+
+def _pieces_within(cells: list[BlockCell], error: float) -> list[Pieces] | None:
+    """Whose polynomials together err by about `error` at most. It gives None if they would be too many."""
+    largest = sum(cell.largest_loss for cell in cells)
+    pieces = []
+    for cell in cells:
+        ends = cell.ends(_LENGTH, others=largest - cell.largest_loss, allowed=error / len(cells))
+        if ends is None:
+            return None
+        pieces.append(cell.pieces(ends, _LENGTH))
+    return pieces
 
 
 def _bound_block(bracket: Bracket, block: Block) -> None:
-    spec, region, cells = bracket.evaluator.spec, bracket.region, len(block.cells)
-    largest = np.array([_largest_term(spec, cell, needed) for cell, needed in enumerate(block.needed)])
-    bracket.prove(largest.sum())
-    error = _ERROR_PART * bracket.tolerance
-    allowed = error / sum(_LEBESGUE**axis for axis in range(cells))
-    ends = [_intervals(spec, block, cell, largest.sum() - largest[cell], allowed) for cell in range(cells)]
-    numbers, low, high = np.zeros((1, 0), int), region.lower[None], region.upper[None]
-    for cell, its_ends in enumerate(ends):  # the patches that meet the set, a cell at a time
-        parents, interval = np.divmod(np.arange(len(numbers) * (len(its_ends) - 1)), len(its_ends) - 1)
-        numbers, low, high = np.column_stack([numbers[parents], interval]), low[parents], high[parents]
-        low[:, cell], high[:, cell] = (
-            np.maximum(low[:, cell], its_ends[interval]),
-            np.minimum(high[:, cell], its_ends[interval + 1]),
-        )
-        low, high, inside = region.trimmed(low, high)
-        numbers = numbers[inside]
-        if len(numbers) > _MOST_PATCHES:
-            return
-    interpolation, found = _Interpolation(spec, block, ends), list[np.ndarray]()
-    highest = partial(interpolation.highest, sums=interpolation.start)
-    for each in in_order(highest, _runs(numbers, cells=max(cells - 3, 1)), cores()):
+    cells = [BlockCell(bracket.evaluator.spec, block, cell) for cell in range(len(block.cells))]
+    bracket.prove(sum(cell.largest_loss for cell in cells))
+    pieces = _pieces_within(cells, _ERROR_PART * max(bracket.tolerance, bracket.rounding))
+    if pieces is None:
+        return
+    cover = _cover(bracket.region, pieces)
+    if cover is None:
+        return
+    polynomials = _Polynomials(pieces)
+    errors = polynomials.errors(cover.intervals)
+    bounds = np.empty(len(errors))
+    room = _MEMORY // _LENGTH ** len(cells)
+    kept: dict[int, np.ndarray] = {}  # the coefficients of patches that will have to be split
+    for patch, found in enumerate(polynomials.coefficients(cover.intervals)):
         if bracket.seconds_left <= 0:
             return
-        found.append(each)
-    bounds = np.concatenate(found) + error
-    frames = np.stack([[each[numbers[:, cell] + side] for cell, each in enumerate(ends)] for side in (0, 1)]).swapaxes(
-        1, 2
-    )
-    remembered = lru_cache(maxsize=_MEMORY // _NODES**cells)
-    polynomials = Patches(remembered(lambda number: interpolation.coefficients(numbers[number])), frames, error)
+        bounds[patch] = found.max() + errors[patch]
+        if bounds[patch] > bracket.lower and len(kept) < room:
+            kept[patch] = found
+
+    @lru_cache(maxsize=room)
+    def coefficients(patch: int) -> np.ndarray:
+        if patch in kept:
+            return np.ascontiguousarray(kept.pop(patch))
+        return next(polynomials.coefficients(cover.intervals[patch, None]))
+
+    patches = Patches(coefficients, polynomials.frames(cover.intervals), errors)
+    boxes = Boxes(bounds=bounds, patches=np.arange(len(bounds)), low=cover.low, high=cover.high)
     # The tables are exact in float64, and their bound must stay so on every device.
-    branch_and_bound(
-        bracket, Runtime("float64"), polynomials, np.column_stack([bounds, np.arange(len(numbers)), low, high])
-    )
+    branch_and_bound(bracket, Runtime("float64"), patches, boxes)
 
 
 def _bracket_of(bracket: Bracket, part: Spec, block: Block, seconds: float) -> Bracket:

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import optax
-from jax import Array
-from jax.tree_util import Partial
 
 from predthresh_jax._devices import clock
 from predthresh_jax._devices.runtime import Runtime, padded
@@ -16,7 +14,6 @@ from predthresh_jax._devices.settings import TIME_LIMIT, Effort, Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
-from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo
 from predthresh_jax._maximize.choose import nature_for
 from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.on_grid import GridNature
@@ -27,6 +24,7 @@ from predthresh_jax._maximize.search.terrains import moves_of
 from predthresh_jax._minimize.candidates import threshold_span
 from predthresh_jax._minimize.descent import Descent, descent_of
 from predthresh_jax._minimize.game import Choice, play
+from predthresh_jax._minimize.smoothed import Setting, SmoothedRegrets, Tuned, samples_in
 from predthresh_jax._minimize.thresholds import (
     ROUNDS,
     search,
@@ -36,19 +34,14 @@ from predthresh_jax._minimize.thresholds import (
 )
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.averages import Cell, Kernel
-from predthresh_jax._problem.predictors.base import Predictor, Tuning, run, tuning_of
+from predthresh_jax._problem.predictors.base import Predictor, Tuning, tuning_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Over, PyTree
-from predthresh_jax.kernels._arrays import total
-from predthresh_jax.kernels._binomial import expect
 from predthresh_jax.kernels._links import ranks_of
-from predthresh_jax.kernels._regret import cell_regrets, smooth_decide
 
 _RATE = 0.01  # of the default optimiser
 _STATES = 192  # that the gradient sees
 _GUARDS = 64  # of them, which hurt earlier rules and so keep a descent from going that way again
-_MOST_LISTED = 1 << 16  # samples; beyond that the gradient uses draws
-_DRAWS = 128  # in each state, for the gradient
 _FIRST_STREAM = 1000  # each round has its own draws, from this stream on
 _COMPARING = Draws(1024, stream=1)  # for telling rules apart
 _ROUNDS = 8
@@ -66,19 +59,6 @@ class _Rule(NamedTuple):
     evaluator: Evaluator
 
 
-def _smooth_regrets(data: tuple, parameters: tuple, width: Array) -> Array:
-    fit, stakes, span, states, frequencies, weights, factors = data
-    predictions, _ = run(Partial(fit, parameters[0]), frequencies, weights)
-    cuts = span * parameters[1][:, None] - stakes.offsets
-    chosen = smooth_decide(predictions[:, None], cuts[..., None], span * width)
-    treated = chosen.reshape(*cuts.shape, states.shape[1], -1).mean(-1) if factors is None else expect(chosen, factors)
-    return total(cell_regrets(stakes, states, treated))
-
-
-def _factors(factors_of: Partial, states: Array) -> tuple[Array, Array]:
-    return factors_of(states)
-
-
 class _JointPlanner:
     def __init__(self, evaluator: Evaluator, tuning: Tuning, descent: Descent, states: np.ndarray) -> None:
         self.evaluator, self.spec, self.states = evaluator, evaluator.spec, states
@@ -91,20 +71,6 @@ class _JointPlanner:
     def _rule(self, params: PyTree, thresholds: np.ndarray) -> _Rule:
         evaluator = Evaluator.build(self.spec, self.tuning.predictor(params), self.evaluator.settings)
         return _Rule(params, thresholds.astype(float).clip(0, self.spec.highest_threshold), evaluator)
-
-    def _samples(self, states: np.ndarray) -> tuple:
-        """Frequencies and weights to fit, and the factors that average over them (None for a plain mean)."""
-        spec, sampler, weights = self.spec, self.evaluator.sampler, self.spec.fit_weights[:, None]
-        if spec.sizes is None:
-            return states, weights, None
-        if spec.sizes.count_samples() <= _MOST_LISTED and sampler.listed is not None:
-            listing, _ = sampler.listed
-            factors = sampler.runtime.run_once(_factors, (), listing.factors(), states)
-            return listing.frequencies, listing.sizes.astype(float), factors
-        simulation = MonteCarlo(spec, spec.sizes, sampler.fitter, self.evaluator.settings)
-        drawn = simulation.samples(states, Draws(_DRAWS, _FIRST_STREAM + len(self.traces), common=False))
-        sizes = weights if spec.sizes.is_fixed else drawn.sizes.reshape(spec.cells, -1)
-        return drawn.frequencies.reshape(spec.cells, -1), sizes, None
 
     def _values(self, rule: _Rule) -> np.ndarray:
         return rule.evaluator.values(self.states, rule.thresholds, _COMPARING)
@@ -133,6 +99,7 @@ class _JointPlanner:
         order = np.argsort(-values * self.random.uniform(0.3 if is_first else 0.8, 1, len(values)))
         chosen = np.vstack([self.guards, self.states[order]])[:_STATES]
         risks, sampled = (padded(each, _STATES) for each in (chosen.T[: self.spec.cells], chosen.T[-self.spec.cells :]))
+        samples = samples_in(self.evaluator, sampled, stream=_FIRST_STREAM + len(self.traces))
         spread = np.append(0, np.geomspace(0.02, 0.1, restarts - 1)) * (1 if is_first else 0.2)
 
         def scatter(leaf: np.ndarray) -> np.ndarray:
@@ -140,9 +107,9 @@ class _JointPlanner:
 
         ends, trace = self.descent.run(
             self.evaluator.runtime,
-            _smooth_regrets,
-            data=(self.tuning.fit, self.evaluator.stakes, self.span, risks, *self._samples(sampled)),
-            starts=jax.tree.map(scatter, (self.latest.params, self.latest.thresholds / self.span)),
+            SmoothedRegrets(restarts, on_cpu=self.evaluator.runtime.on_cpu),
+            data=Setting(self.tuning.fit, self.evaluator.stakes, self.span, risks, samples),
+            starts=jax.tree.map(scatter, Tuned(self.latest.params, self.latest.thresholds / self.span)),
             present=np.arange(_STATES) < len(chosen),
             scale=max(float(values.max()), 1e3 * self.evaluator.resolution),
             widths=(0.03 if is_first else 0.01, 0.002),

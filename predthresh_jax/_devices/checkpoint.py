@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from predthresh_jax._devices.chosen import chosen_platform
 from predthresh_jax._errors import InputError
 from predthresh_jax._storage import load_archive, save_archive
 from predthresh_jax._types import PyTree, StrPath
@@ -51,7 +52,7 @@ class Checkpoint:
         self.path = Path(f"{path}.host{jax.process_index()}" if jax.process_count() > 1 else path)
         self.work, self.layout = work, layout
         # `work` knows a user's function by a few of its values. Its trace says more, but only to the same JAX.
-        self.function = np.array([f"{jax.__version__} {jax.default_backend()}", function])
+        self.function = np.array([f"{jax.__version__} {chosen_platform()}", function])
         self.sweeps: dict[str, Ranking] = {}
         if self.path.exists():
             self._load()

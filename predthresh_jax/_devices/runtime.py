@@ -8,7 +8,7 @@ sharded over the devices.
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, lru_cache, partial
 from typing import TypeVar
 
@@ -19,6 +19,7 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from predthresh_jax._devices import clock
+from predthresh_jax._devices.chosen import chosen_devices
 from predthresh_jax._devices.settings import MOST_CHUNK, checked_dtype
 from predthresh_jax._devices.threads import cores, in_order, stop_if_abandoned
 from predthresh_jax._types import DType, PyTree
@@ -97,11 +98,11 @@ _programs_lock = threading.Lock()
 
 
 class Runtime:
-    """This process's devices, at one precision."""
+    """The devices that are chosen when it is made, at one precision."""
 
     def __init__(self, dtype: DType) -> None:
         self.dtype = checked_dtype(dtype)
-        self.devices = tuple(jax.local_devices())
+        self.devices = chosen_devices()
         self.on_cpu = self.devices[0].platform == "cpu"
         self.host, self.hosts = jax.process_index(), jax.process_count()
 
@@ -110,10 +111,18 @@ class Runtime:
         devices = f"{len(self.devices)} {self.devices[0].platform} device(s) ({kinds})"
         return f"JAX {jax.__version__} on {devices}, host {self.host + 1} of {self.hosts}"
 
-    def scope(self) -> AbstractContextManager:
-        """Inside, NumPy arrays reach JAX in our dtype, whatever the caller's setting. It is per thread."""
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Inside, NumPy arrays reach our first device in our dtype, whatever the caller's setting. It is per thread."""
         home = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-        return home.enable_x64(self.dtype == np.float64)
+        with home.enable_x64(self.dtype == np.float64), self._on_first_device():
+            yield
+
+    def _on_first_device(self) -> AbstractContextManager:
+        """Even if the choice has changed since. One that fits stays, since it may stand for several devices."""
+        if chosen_devices()[0] == self.devices[0]:
+            return nullcontext()
+        return jax.default_device(self.devices[0])
 
     def _sharding(self, *axes: str) -> NamedSharding | None:
         return NamedSharding(_mesh(self.devices), PartitionSpec(*axes)) if len(self.devices) > 1 else None

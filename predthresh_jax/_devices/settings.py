@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
+from predthresh_jax._devices.chosen import chosen_platform
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._problem import checks
 from predthresh_jax._types import DType, Method, StrPath
@@ -30,7 +30,7 @@ class Effort:
 def checked_dtype(dtype: DType) -> np.dtype:
     """float64 by default, except on TPUs, which have no hardware for it."""
     if dtype is None:
-        return np.dtype(np.float32 if jax.default_backend() == "tpu" else np.float64)
+        return np.dtype(np.float32 if chosen_platform() == "tpu" else np.float64)
     try:
         if np.dtype(dtype) in (np.float32, np.float64):
             return np.dtype(dtype)

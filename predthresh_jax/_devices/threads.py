@@ -9,6 +9,8 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import TypeVar
 
+from predthresh_jax._devices.chosen import with_this_threads_choice
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -30,7 +32,7 @@ def side_by_side(job: Callable[[Item], Result], items: Iterable[Item], workers: 
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(workers, initializer=_abandoned.set, initargs=(abandoned,))
     try:
-        return list(pool.map(job, items))
+        return list(pool.map(with_this_threads_choice(job), items))
     finally:
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
@@ -43,11 +45,13 @@ def in_order(function: Callable[[Item], Result], items: Iterable[Item], workers:
     if workers == 1 or len(first) < 2:
         yield from map(function, itertools.chain(first, remaining))
         return
-    pool, pending = ThreadPoolExecutor(workers), deque[Future]()
+    step = with_this_threads_choice(function)
+    pool = ThreadPoolExecutor(workers)
+    pending = deque[Future]()
     try:
         for item in itertools.chain(first, remaining):
             stop_if_abandoned()
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(step, item))
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         while pending:

@@ -6,10 +6,12 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.export
 import numpy as np
+import on_chosen_device
 import on_devices
 import pytest
 from paper import design
@@ -18,13 +20,14 @@ import predthresh_jax as pt
 from predthresh_jax._app.paper import experiment
 from predthresh_jax._calls.contest import PAPER_PREDICTORS
 from predthresh_jax._devices import runtime
+from predthresh_jax._devices.settings import Settings
 
 
-def start(*arguments, devices):
+def start(*arguments, devices, script=on_devices):
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     environment |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     return subprocess.Popen(
-        [sys.executable, on_devices.__file__, *arguments], env=environment, stdout=subprocess.PIPE, text=True
+        [sys.executable, script.__file__, *arguments], env=environment, stdout=subprocess.PIPE, text=True
     )
 
 
@@ -40,6 +43,23 @@ def outputs(*processes):
 @pytest.mark.slow
 def test_four_devices_agree_with_one():
     assert outputs(start(devices=4)) == [{"devices": 4, "results": on_devices.results()}]
+
+
+@pytest.mark.slow
+def test_programs_run_on_the_default_device():
+    (printed,) = outputs(start(devices=3, script=on_chosen_device))
+    used = {way: outcome["used"] for way, outcome in printed["results"].items()}
+    assert used == {"context": [2], "none": [0, 1, 2], "option": [1], "platform": [0, 1, 2]}
+    for outcome in printed["results"].values():
+        assert outcome["values"] == [on_chosen_device.value()] * 6
+
+
+def test_the_default_dtype_follows_the_default_device(monkeypatch):
+    cpu = jax.local_devices(backend="cpu")[0]
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [SimpleNamespace(platform="tpu")])
+    assert Settings().dtype == np.float32
+    with jax.default_device(cpu):
+        assert Settings().dtype == runtime.Runtime(None).dtype == np.float64
 
 
 @pytest.mark.slow

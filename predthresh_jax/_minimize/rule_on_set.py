@@ -39,7 +39,7 @@ from predthresh_jax.kernels._arrays import ratio
 
 _BLOCK_SECONDS = {5: 45.0, 4: 15.0, 3: 4.0, 2: 1.0}  # to plan for a block's game and proofs, on two CPU cores
 _GAME_PART, _PRIOR_PART, _PROOF_PART = 0.45, 0.15, 0.4  # of the time left at each stage
-_PROOF_GAP = 1 / 6  # of `gap` times the regret of the cells on their own, which is the tolerance of a proof
+_PROOF_GAP = 1 / 3  # of `gap` times the regret of the cells on their own, which is the tolerance of a proof
 _ALLOWANCE = 3  # standard errors that a simulated lower bound gives up
 _STILL_PROVEN = 0.04  # a proven bound further above the worst value found is not the one to report
 _GROUPS = 3  # of cells with one risk, in the prior for many linked cells

@@ -78,10 +78,11 @@ def at_least(needed: np.ndarray, sizes: np.ndarray | float, risks: np.ndarray) -
 
 
 def exactly(events: np.ndarray, sizes: np.ndarray | float, risks: np.ndarray) -> np.ndarray:
-    """P(so many events), as a difference of the smaller tails, which keeps its digits. The arguments broadcast."""
-    by_upper_tails = at_least(events, sizes, risks) - at_least(events + 1, sizes, risks)
-    by_lower_tails = at_least(sizes - events, sizes, 1 - risks) - at_least(sizes - events + 1, sizes, 1 - risks)
-    return np.where(events >= sizes * risks, by_upper_tails, by_lower_tails)
+    """P(so many events), for 0 to `sizes` of them. Its logarithms lose digits in large cells, so it proves nothing."""
+    from scipy.special import gammaln, xlog1py, xlogy
+
+    log_ways = gammaln(sizes + 1) - gammaln(events + 1) - gammaln(sizes - events + 1)
+    return np.exp(log_ways + xlogy(events, risks) + xlog1py(sizes - events, -risks))
 
 
 def class_chances(edges: np.ndarray, size: int, risks: np.ndarray) -> np.ndarray:

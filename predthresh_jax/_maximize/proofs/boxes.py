@@ -15,7 +15,8 @@ from jax import Array
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly
 from predthresh_jax._evaluate.listing import Listing
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax.kernels._arrays import AnyArray, ratio
+from predthresh_jax._types import PyTree
+from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._bernstein import bound_boxes
 from predthresh_jax.kernels._regret import decide
 
@@ -81,19 +82,19 @@ class Boxes(NamedTuple):
 
 
 class _Shared(NamedTuple):
-    coefficients: AnyArray | None  # if one polynomial serves all boxes
-    rows: AnyArray  # of the set's inequalities
-    limits: AnyArray
+    coefficients: PyTree  # None unless one polynomial serves all boxes
+    rows: PyTree  # of the set's inequalities
+    limits: PyTree
 
 
 class _Batch(NamedTuple):
-    """Some boxes, as `bound_boxes` takes them."""
+    """Some boxes, as `bound_boxes` takes them. The arrays are NumPy's on the host and JAX's in the program."""
 
-    coefficients: AnyArray | None  # if each box has its patch's
-    frames: AnyArray
-    low: AnyArray
-    high: AnyArray
-    ends: AnyArray
+    coefficients: PyTree  # None unless each box has its patch's
+    frames: PyTree
+    low: PyTree
+    high: PyTree
+    ends: PyTree
 
 
 @compiled_quickly

@@ -29,7 +29,8 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._regret import decide
 
 _LENGTH = 6  # coefficients along each risk. Fewer need more patches, and more make each box slower.
-_ERROR_PART = 0.5  # of the tolerance, for the polynomials' error on the worst patch
+_BLOCKS_PART = 0.45  # of the tolerance, for the blocks together. Their proofs cost little more for being tight.
+_ERROR_PART = 0.5  # of a block's tolerance, for the polynomials' error on the worst patch
 _MOST_PATCHES = 200_000
 _MEMORY = 1 << 24  # coefficients to keep from the first look at the patches, and as many of those last used
 
@@ -180,7 +181,7 @@ def _bracket_of(bracket: Bracket, part: Spec, block: Block, seconds: float) -> B
     evaluator = Evaluator.build(
         part, CutRule(part.fit_weights, [own]), replace(whole.settings, method="auto", draws=None)
     )
-    tolerance = 0.9 * bracket.tolerance * max(part.total_stake / whole.spec.total_stake, 1e-6)
+    tolerance = _BLOCKS_PART * bracket.tolerance * max(part.total_stake / whole.spec.total_stake, 1e-6)
     inner = Bracket(evaluator, np.full(part.cells, 0.5), tolerance, clock.now() + seconds)
     best, errors = part.default_thresholds, part.standard_errors(part.default_thresholds)
     inner.offer(

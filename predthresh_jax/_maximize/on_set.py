@@ -14,6 +14,8 @@ from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.on_grid import worst_on_grid
+from predthresh_jax._maximize.proofs import prove
+from predthresh_jax._maximize.proofs.boxes import can_bound
 from predthresh_jax._maximize.search import search
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.unknown_welfare import with_options_for_the_set
@@ -50,8 +52,6 @@ def _listing_only_to_prove(evaluator: Evaluator) -> Evaluator:
     spec, settings = evaluator.spec, evaluator.settings
     if evaluator.simulates or spec.sizes is None or settings.most_listed is not None:
         return evaluator
-    from predthresh_jax._maximize.proofs.boxes import can_bound  # imports SciPy's solvers
-
     if can_bound(spec.sizes.most):
         return evaluator
     settings = replace(settings, most_listed=MOST_SEARCHED)
@@ -146,8 +146,6 @@ class SetNature(Nature):
         earlier: WorstCase | None = None,
     ) -> Bracket:
         """A bracket with at least one state, and as narrow as the budget and the tolerance allow."""
-        from predthresh_jax._maximize.proofs import prove  # imports SciPy's solvers
-
         random = np.random.default_rng([self.evaluator.settings.seed, purpose, len(self._answers)])
         draws = Draws.new(self.evaluator.sampler.comparing_draws, random) if purpose == _JUDGING else None
         proving = budget.part(_PROOF_TIME if self.spec.cells <= _EASY_CELLS else _HARD_PROOF_TIME).timed()

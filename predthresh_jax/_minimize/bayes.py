@@ -11,6 +11,7 @@ from jax import Array
 from predthresh_jax._devices.runtime import Runtime, padded
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import einsum
+from predthresh_jax.kernels._regret import gains
 
 _MOST_LISTED = 1 << 17  # samples. More are simulated.
 _TERMS = 1 << 28  # samples × states × cells that a simulation may cost
@@ -51,7 +52,7 @@ def bayes_regret(spec: Spec, states: np.ndarray, prior: np.ndarray, seed: int, d
     else:
         random, draws = np.random.default_rng([seed, 1]), int(np.clip(draws_part * _TERMS / states.size, *_DRAWS))
         events = random.binomial(sizes, states[random.choice(len(prior), draws, p=prior)])
-    gain = spec.shares * (spec.stakes.slope * states + spec.stakes.intercept[:, 0])
+    gain = gains(spec.stakes, states.T).T
     room = 1 << (len(prior) - 1).bit_length()  # few shapes, and so few programs
     event, other = (np.maximum(log, -1e12) for log in (xlogy(1, states), xlog1py(1, -states)))
     lines = padded(np.vstack([event.T, other.T, np.log(prior)]), room)

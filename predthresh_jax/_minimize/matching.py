@@ -17,6 +17,7 @@ from predthresh_jax._devices.runtime import Runtime, padded
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import AnyArray, ratio
 from predthresh_jax.kernels._binomial import expect
+from predthresh_jax.kernels._regret import gains
 
 _STEPS = 50  # between nature's looks for new states
 FIRST_STATES = 256  # room for the prior's states, which doubles when it runs out
@@ -97,7 +98,7 @@ class Players:
         return states[order], chances[order] / chances.sum()
 
     def _arrays(self, states: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-        gain = self.stakes.shares[:, None] * (self.stakes.slope[:, None] * states.T + self.stakes.intercept)
+        gain = gains(self.stakes, states.T)
         return padded(states.T, length), padded(gain, length)
 
     def choose(self) -> tuple[np.ndarray, float]:

@@ -9,7 +9,6 @@ from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.boxes import bound_by_boxes, can_bound
 from predthresh_jax._maximize.proofs.cellwise import bound_own_counts
 from predthresh_jax._maximize.proofs.patches import bound_cut_tables
-from predthresh_jax._maximize.proofs.patterns import bound_affine, bound_classifier
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 
 _HULL_PART = 0.3  # of the time, for a bound that may stay well above the set's own maximum
@@ -25,6 +24,20 @@ def _prove_on_hull(bracket: Bracket) -> None:
     bracket.offer(hull.states[spec.space.shape.contains(hull.states.risks)])
 
 
+def _prove_in_the_limit(bracket: Bracket) -> None:
+    spec, model = bracket.evaluator.spec, bracket.evaluator.model
+    is_affine = model.affine and spec.cells <= MOST_DENSE_CELLS
+    if not is_affine and model.rules is None:
+        return
+    from predthresh_jax._maximize.proofs.patterns import bound_affine, bound_classifier  # imports SciPy's solvers
+
+    if is_affine:
+        predictions = model.on_host(np.eye(spec.cells, spec.cells + 1), spec.fit_weights[:, None])
+        bound_affine(bracket, matrix=predictions[:, :-1] - predictions[:, -1:], intercept=predictions[:, -1])
+    if model.rules is not None:
+        bound_classifier(bracket, model.rules)
+
+
 def prove(bracket: Bracket) -> None:
     """Apply every method that the problem, the model and the sampler allow."""
     spec, model, sampler = bracket.evaluator.spec, bracket.evaluator.model, bracket.evaluator.sampler
@@ -37,11 +50,8 @@ def prove(bracket: Bracket) -> None:
         if reads_own_counts(spec, model) or (model.own_frequency and spec.sample is None):
             bound_own_counts(bracket)
         return
-    if spec.sample is None and model.affine and spec.cells <= MOST_DENSE_CELLS:
-        predictions = model.on_host(np.eye(spec.cells, spec.cells + 1), spec.fit_weights[:, None])
-        bound_affine(bracket, matrix=predictions[:, :-1] - predictions[:, -1:], intercept=predictions[:, -1])
-    if spec.sample is None and model.rules is not None:
-        bound_classifier(bracket, model.rules)
+    if spec.sample is None:
+        _prove_in_the_limit(bracket)
     if model.blocks:
         bound_cut_tables(bracket, model.blocks)
     if reads_own_counts(spec, model) or (model.own_frequency and spec.sample is None and not bracket.is_done):

@@ -1,6 +1,7 @@
 """Our speed beside the alternatives', in one run: python experiments/benchmark.py [PART ...]
 
-The parts are main, scale, calls, search, rules, analyses, waits and earlier, or earlier=COMMIT. By default all are run.
+The parts are main, scale, calls, search, designs, kernels, rules, analyses, waits and earlier. By default all are run.
+designs=SEED draws other designs, and kernels=COMMIT and earlier=COMMIT compare with another commit.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
@@ -22,10 +23,11 @@ from typing import Any
 import numpy as np
 from device_use import CALLS, FOUR_CELL_ANALYSIS, device_use, write_masses
 from real_size_rules import DESIGNS, best_rule, cell_frequencies, joint_search
-from searches import MANY_CELLS, step_seconds, worst_found
+from searches import MANY_CELLS, kernels_in_a_row, part_reached, step_seconds, worst_found
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "773f2bd"
+RELEASE = "4a44304"
+DESIGNS_SEED, DESIGN_COUNT = "2026", 40  # the search was not tuned on this seed
 SAMPLE = np.random.default_rng(0).choice(21**4, 4000, replace=False)  # of states, for the slow peer
 UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")  # as for an installed package
 
@@ -136,8 +138,10 @@ def bounds(cells: int, welfare: Any, increasing: bool, n: int, name: str | None)
 
 
 def process(*arguments: str, cache: str = "", source: Path | None = None) -> tuple[str, float, float]:
-    """The output, seconds and peak GiB of a Python process. With `-m`, it runs the package that is in `source`."""
+    """The output, seconds and peak GiB of a Python process. It runs the package that is in `source`."""
     environment = {name: value for name, value in os.environ.items() if name not in UNSET}
+    if source:
+        environment["PYTHONPATH"] = str(source)
     start = time.perf_counter()
     with subprocess.Popen(
         [sys.executable, *arguments],
@@ -157,8 +161,9 @@ def process(*arguments: str, cache: str = "", source: Path | None = None) -> tup
     )
 
 
-def measure(function: Callable, *arguments: Any) -> dict:
-    output, _, memory = process("-W", "ignore", __file__, "--one", function.__name__, json.dumps(arguments))
+def measure(function: Callable, *arguments: Any, source: Path | None = None) -> dict:
+    command = ("-W", "ignore", str(Path(__file__).resolve()), "--one", function.__name__, json.dumps(arguments))
+    output, _, memory = process(*command, source=source)
     return json.loads(output.splitlines()[-1]) | {"GiB": memory}
 
 
@@ -243,6 +248,45 @@ def search(folder: Path) -> None:
             print(f"  {link:9} {kind:6} {times} cells: {found[4096][kind] / found[256][kind]:.0f}x for 16x the cells")
 
 
+def designs(folder: Path, seed: str = DESIGNS_SEED) -> None:
+    print(f"The search alone with its defaults, cold, on {DESIGN_COUNT} designs from seed {seed}")
+    parts = []
+    for number in range(DESIGN_COUNT):
+        found = measure(part_reached, int(seed), number)
+        parts.append(found["part"])
+        against = "a proof" if found["proven"] else "a longer search"
+        print(
+            f"  {found['name']:60} {found['seconds']:5.1f} s  {found['value']:.5f}, {found['part']:6.1%} of {against}"
+        )
+    print(f"  {sum(part >= 0.97 for part in parts)} reach 97%, and the least is {min(parts):.1%}")
+
+
+def sources_for(folder: Path, commit: str) -> dict[str, Path]:
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / "earlier", filter="data")
+    sources = {"earlier": folder / "earlier", "now": ROOT}
+    for source in sources.values():  # which writes the bytecode
+        process("-m", "compileall", "-q", "predthresh_jax", source=source)
+    return sources
+
+
+def kernels(folder: Path, commit: str = RELEASE) -> None:
+    sources = sources_for(folder, commit)
+    print(f"Kernels in a row under an accelerator's plan, for 256 cells of 4, beside {commit}")
+    for model, increasing in product(("linear", "logistic"), (False, True)):
+        design = ([2] * 8, 4, increasing, model)
+        print(f"  {model}, {'increasing' if increasing else 'any'} risks")
+        for limit in (60, 400):
+            then, now = (measure(kernels_in_a_row, *design, limit, source=source) for source in sources.values())
+            print(
+                f"    time_limit={limit:<3} {then['kernels']:12,} then, {now['kernels']:10,} now: "
+                f"{then['kernels'] / now['kernels']:.1f}x fewer, in {now['planned GiB']:.2f} GiB"
+            )
+        then, now = measure(worst_found, *design, source=sources["earlier"]), measure(worst_found, *design, True)
+        print(f"    worst found {then['lower']:.4f} then, and {now['lower']:.4f} with the plan run on this machine")
+
+
 def rules(folder: Path) -> None:
     print('optimal_rule(over="set"), cold, beside cell frequencies with searched thresholds')
     for name in DESIGNS:
@@ -292,12 +336,7 @@ def waits(folder: Path) -> None:
 
 
 def earlier(folder: Path, commit: str = RELEASE) -> None:
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / "earlier", filter="data")
-    sources = {"earlier": folder / "earlier", "now": ROOT}
-    for source in sources.values():  # which writes the bytecode
-        process("-m", "compileall", "-q", "predthresh_jax", source=source)
+    sources = sources_for(folder, commit)
     jobs = {"reproduce": ["reproduce"], "four-cell analysis": ["analyze", write_masses(folder), *FOUR_CELL_ANALYSIS]}
     print(f"Side by side with {commit}, in turns (median of 3)")
     for (job, command), start in product(jobs.items(), ("cold", "cached")):  # the cold runs fill the caches
@@ -307,15 +346,22 @@ def earlier(folder: Path, commit: str = RELEASE) -> None:
             times[name].append(process("-m", "predthresh_jax", *command, cache=cache, source=source)[1])
         then, now = map(np.median, times.values())
         print(f"  {job:18} {start:7} {then:6.2f} s then, {now:6.2f} s now: {then / now:.2f}x")
+    rules = [[measure(best_rule, "mammography", source=source) for source in sources.values()] for _ in range(3)]
+    then, now = (np.median([each["seconds"] for each in column]) for column in zip(*rules, strict=True))
+    bounds = ", ".join(f"[{each['lower']:.6f}, {each['upper']:.6f}]" for each in rules[0])
+    print(f"  {'optimal_rule':18} {'cold':7} {then:6.2f} s then, {now:6.2f} s now: {then / now:.2f}x, with {bounds}")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         print(json.dumps(globals()[sys.argv[2]](*json.loads(sys.argv[3]))))
     else:
-        parts = {part.__name__: part for part in (main, scale, calls, search, rules, analyses, waits, earlier)}
+        parts = {
+            part.__name__: part
+            for part in (main, scale, calls, search, designs, kernels, rules, analyses, waits, earlier)
+        }
         chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
-        if any(name not in parts or (commit and name != "earlier") for name, *commit in chosen):
+        if any(name not in parts or (more and name not in ("designs", "kernels", "earlier")) for name, *more in chosen):
             raise SystemExit(__doc__)
         sys.stdout.reconfigure(line_buffering=True)
         print(
@@ -323,5 +369,5 @@ if __name__ == "__main__":
             f"and {os.cpu_count()} cores",
         )
         with tempfile.TemporaryDirectory() as scratch:
-            for name, *commit in chosen:
-                parts[name](Path(tempfile.mkdtemp(dir=scratch)), *commit)
+            for name, *more in chosen:
+                parts[name](Path(tempfile.mkdtemp(dir=scratch)), *more)

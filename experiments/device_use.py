@@ -60,6 +60,20 @@ CALLS: dict[str, Callable[[Any], object]] = {
 }
 
 
+def plan_as_accelerator() -> None:
+    """From now on, calls take an accelerator's branches on this machine's device, and no deadline cuts them short."""
+    from predthresh_jax._devices import clock, runtime
+
+    make = runtime.Runtime.__init__
+
+    def as_accelerator(self: Any, dtype: Any) -> None:
+        make(self, dtype)
+        self.on_cpu = False
+
+    runtime.Runtime.__init__ = as_accelerator
+    clock.now = lambda: 0.0
+
+
 def device_use(call: str) -> dict[str, int]:
     """A wait is a `fetch`. A fit is needed if it is of a sample or a state, and the rest fill up a tile.
 
@@ -67,7 +81,8 @@ def device_use(call: str) -> dict[str, int]:
     """
     from predthresh_jax._devices import runtime
 
-    fetch, make, run = runtime.fetch, runtime.Runtime.__init__, runtime.Runtime.run
+    plan_as_accelerator()
+    fetch, run = runtime.fetch, runtime.Runtime.run
     waits: list[None] = []  # lists, which threads can add to safely
     needed: list[int] = []
     computed: list[int] = []
@@ -75,10 +90,6 @@ def device_use(call: str) -> dict[str, int]:
     def counted_fetch(tree: Any) -> Any:
         waits.append(None)
         return fetch(tree)
-
-    def as_accelerator(self: Any, dtype: Any) -> None:
-        make(self, dtype)
-        self.on_cpu = False
 
     def counted_run(self: Any, function: Callable, static: tuple, shared: Any, group: Any) -> Any:
         if function.__name__.startswith("_fit"):
@@ -91,7 +102,6 @@ def device_use(call: str) -> dict[str, int]:
     for name, module in list(sys.modules.items()):  # those imported later find it in `runtime`
         if name.startswith("predthresh_jax.") and vars(module).get("fetch") is fetch:
             vars(module)["fetch"] = counted_fetch
-    for name, method in (("__init__", as_accelerator), ("run", counted_run)):
-        setattr(runtime.Runtime, name, method)
+    runtime.Runtime.run = counted_run
     CALLS[call](sys.modules["predthresh_jax"])
     return {"waits": len(waits), "needed": sum(needed), "computed": sum(computed)}

@@ -1,9 +1,11 @@
-"""The search for bad states on many cells, as benchmark.py measures it."""
+"""The search for bad states, as benchmark.py measures it."""
 
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from unittest import mock
 
 import numpy as np
+from device_use import plan_as_accelerator
 
 if TYPE_CHECKING:
     from predthresh_jax import Problem
@@ -17,6 +19,7 @@ MANY_CELLS = [  # the levels of each covariate, people in a cell, whether risks 
     ([2] * 10, 4, False, "lasso"),
     ([2] * 12, 2, True, "logistic"),
 ]
+PROOF_SECONDS, LONG_SECONDS = 6, 360  # to try for a proof, and for a search six times as long as the default
 
 
 def _problem(levels: list[int], n: int, increasing: bool) -> "Problem":
@@ -26,14 +29,64 @@ def _problem(levels: list[int], n: int, increasing: bool) -> "Problem":
     return pt.Problem(covariates, 0.5, states=pt.States(increasing=increasing), sample=pt.Stratified(n))
 
 
-def worst_found(levels: list[int], n: int, increasing: bool, model: str) -> dict:
+def _model(name: str) -> Any:
     import predthresh_jax as pt
 
-    models = {"linear": pt.Linear(), "logistic": pt.Logit("likelihood"), "lasso": pt.Logit("likelihood", lasso=0.01)}
-    predictor, start = models[model], time.perf_counter()
-    found = pt.regret_bounds(_problem(levels, n, increasing), predictor)
+    return {"linear": pt.Linear(), "logistic": pt.Logit("likelihood"), "lasso": pt.Logit("likelihood", lasso=0.01)}[
+        name
+    ]
+
+
+def worst_found(levels: list[int], n: int, increasing: bool, model: str, as_accelerator: bool = False) -> dict:
+    import predthresh_jax as pt
+
+    if as_accelerator:
+        plan_as_accelerator()
+    start = time.perf_counter()
+    found = pt.regret_bounds(_problem(levels, n, increasing), _model(model))
     seconds = time.perf_counter() - start
     return {"seconds": seconds, "lower": found.lower, "error": found.std_error, "near": found.restarts_near_best}
+
+
+def kernels_in_a_row(levels: list[int], n: int, increasing: bool, model: str, time_limit: float) -> dict:
+    from kernel_counts import launched
+
+    import predthresh_jax as pt
+
+    plan_as_accelerator()
+    return launched(lambda: pt.regret_bounds(_problem(levels, n, increasing), _model(model), time_limit=time_limit))
+
+
+def part_reached(seed: int, number: int) -> dict:
+    """By the search alone, of a proven maximum if there is one, and otherwise of a much longer search's."""
+    from search_designs import design
+
+    import predthresh_jax as pt
+
+    name, *rule = design(seed, number)
+
+    def in_state_of(result: "pt.Regret") -> float:
+        """On the same draws for both, if it is simulated."""
+        return pt.regret(*rule, result.state, welfare=result.welfare, sampled=result.sampled, seed=2).value
+
+    without_proofs = mock.patch("predthresh_jax._maximize.on_set.prove")
+    start = time.perf_counter()
+    with without_proofs:
+        found = pt.regret_bounds(*rule)
+    seconds = time.perf_counter() - start
+    with mock.patch("predthresh_jax._maximize.on_set.search", wraps=_only_a_start):
+        best = pt.regret_bounds(*rule, time_limit=PROOF_SECONDS)
+    if not best.proven:
+        with without_proofs:
+            best = pt.regret_bounds(*rule, time_limit=LONG_SECONDS, seed=1)
+    value, most = in_state_of(found), in_state_of(best)
+    part = value / most if most > 1e-9 else 1.0
+    return {"name": name, "seconds": seconds, "value": value, "part": part, "proven": best.proven}
+
+
+def _only_a_start(bracket: Any, budget: Any, random: np.random.Generator) -> None:
+    space = bracket.evaluator.spec.space
+    bracket.offer(space.states(space.starts(8, random)))
 
 
 def step_seconds(covariates: int, link: str) -> dict:

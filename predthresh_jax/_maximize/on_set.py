@@ -30,6 +30,7 @@ _ROUND_TIME, _ROUND_WORK = 1 / 4, 1 / 32  # of the choosing, for a round of a ga
 _PROOF_TIME, _HARD_PROOF_TIME = 0.7, 0.3  # of an answer: a proof that has not closed by then leaves the rest
 _REPORTING_TIME = 0.2  # of a verdict, which is kept for the fresh draws of a simulated value
 
+_QUICK_PROOF_SECONDS = 3.0  # that a proof may take beside a very short search, if no deadline comes first
 _EASY_CELLS = 32  # with more, a proof closes soon or not at all
 _RECENT_STATES = 64  # that a new question starts from
 _SIMULATION_SLACK = 0.01  # of a claim, since a search by simulation never settles
@@ -148,7 +149,8 @@ class SetNature(Nature):
         """A bracket with at least one state, and as narrow as the budget and the tolerance allow."""
         random = np.random.default_rng([self.evaluator.settings.seed, purpose, len(self._answers)])
         draws = Draws.new(self.evaluator.sampler.comparing_draws, random) if purpose == _JUDGING else None
-        proving = budget.part(_PROOF_TIME if self.spec.cells <= _EASY_CELLS else _HARD_PROOF_TIME).timed()
+        proving = budget.part(_PROOF_TIME if self.spec.cells <= _EASY_CELLS else _HARD_PROOF_TIME)
+        proving = proving.planning(max(proving.seconds, _QUICK_PROOF_SECONDS)).timed()
         bracket = Bracket(self.evaluator, thresholds, self._reachable, proving, claim, draws)
         bracket.prove(self.spec.most_regret(thresholds))
         if earlier is not None and earlier.upper is not None:

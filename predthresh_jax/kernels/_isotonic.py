@@ -53,7 +53,9 @@ def fit_order(points: Array, lower_sets: Array, is_below: Array, frequencies: Ar
         done, pools = carry
         left = w * (pools == count)
         means = ratio(mix(lower_sets, left * lax.stop_gradient(f)), mix(lower_sets, left), jnp.inf)
-        return done + 1, jnp.where((lower_sets[means.argmin(0)].T > 0) & (left > 0), done, pools)
+        numbers = jnp.arange(len(means), dtype=means.dtype)[:, None]
+        least = jnp.where(means <= means.min(0), numbers, len(means) - 1).min(0)  # far quicker than argmin on a CPU
+        return done + 1, jnp.where((lower_sets[least.astype(jnp.int32)].T > 0) & (left > 0), done, pools)
 
     def is_left(carry: tuple) -> Array:
         return (carry[0] < count) & ((carry[1] == count) & (w > 0)).any()

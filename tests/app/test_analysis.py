@@ -12,6 +12,7 @@ from scipy.stats import binom
 
 import predthresh_jax as pt
 from predthresh_jax._app.analysis import run
+from predthresh_jax._app.analysis.recommending import recommend
 from predthresh_jax._app.cli import main
 from predthresh_jax._problem.problem import spec_of
 
@@ -122,9 +123,11 @@ def test_regret_is_u_times_the_net_benefit_lost(analysis):
 
 def test_differences_within_the_error_are_ties_and_the_proven_rule_wins(analysis):
     proven = replace(analysis.rule, value=0.0105)
-    near, far = (replace(proven, value=value, std_error=0.0004, method="monte_carlo") for value in (0.01, 0.0115))
+    near, far = (
+        replace(proven, value=value, std_error=0.0004, method="monte_carlo", proven=False) for value in (0.01, 0.0115)
+    )
     results = {("a", "default"): near, ("b", "default"): far, ("c", "searched"): proven}
-    assert run._choose(results, 0.0) == (("c", "searched"), [("a", "default"), ("c", "searched")])
+    assert recommend(results, 0.0) == (("c", "searched"), (("a", "default"), ("c", "searched")))
 
 
 def test_no_data_wins_when_the_bounds_settle_the_choice(quick):

@@ -153,7 +153,7 @@ def test_the_plot_shows_where_cell_frequencies_become_safer():
         (lambda: pt.Problem([0, 1], 0.5, shift=[0.1] * 3), "shift is .* 3 values for 2 cells"),
         (lambda: pt.States(sparse=0.5), "sparse is 0.5"),
         (lambda: pt.States(near_logit=-1), "near_logit is -1"),
-        (lambda: pt.States(near_logit=1, mean=0.5), "not with mean"),
+        (lambda: pt.Problem(range(3), 0.5, states=pt.States(near_logit=1, mean=0)), "empty"),
         (lambda: pt.Problem(range(3), 0.5, states=pt.States(3, [0.8, 0, 0.8], [1, 0.1, 1], near_logit=0.1)), "empty"),
         (lambda: pt.Problem(range(2), 0.5, states=pt.States(3, [0.8, 0], [1, 0.1], sparse=0)), "empty"),
         (lambda: pt.optimal_rule(pt.Problem([0], 0.5, sample=pt.Stratified(2), shift=0.1)), "missing or shift"),

@@ -47,6 +47,7 @@ _LEAST_SECONDS = 0.5  # that a step gets, even when none are left
 _FIRST_ROUND, _SECOND_ROUND = 0.6, 0.5  # of the time that is left
 _GAP = 0.01  # of the optimal rule's game, and between its bounds if they count as a proof
 _FAR_ABOVE = 1.2  # times the best guarantee: a model that loses this much in known states cannot win
+_CHALLENGE_SECONDS = 8.0
 _SHORTEST_VERDICT = 10.0  # seconds, for a search that counts as full
 _MOST_VERDICTS = 3  # full searches, after which only the rules that had one or a proof can win
 
@@ -86,8 +87,9 @@ class _Rivals:
         self.budget = budget
         self.speaks = someone_watches() if settings.progress is None else settings.progress
         self.results: dict[RuleKey, Regret] = {}
-        self.choices: dict[RuleKey, Choice] = {}  # of the rules from short games
+        self.choices: dict[RuleKey, Choice] = {}  # of the rules from short games that have had no verdict
         self.least_seen: dict[str, float] = {}  # by each model that has had only a quick look
+        self.challenged: set[RuleKey] = set()
         self.cut_short: set[str] = set()
 
     def say(self, what: str) -> None:
@@ -156,23 +158,37 @@ class _Rivals:
         left_out = {*self.least_seen, *self.cut_short}
         return {key: result for key, result in self.results.items() if key[0] not in left_out}
 
-    def judge(self, key: RuleKey) -> None:
-        """By a full search. The states that it finds may be bad for the other rules too."""
-        self.say(f"Searching in full for the worst case of {key[0]}")
+    def _searched(self, key: RuleKey, seconds: float) -> Choice:
+        """The rule with a nature of its own, which has judged it. Its states may be bad for the other rules too."""
         nature, thresholds = self.choices[key].nature, self.choices[key].thresholds
-        judge = SetNature(nature.evaluator, self._part(1.0, FULL_SEARCH), chooses=False)
+        judge = SetNature(nature.evaluator, self._part(1.0, seconds), chooses=False)
         judge.learn(nature.known_states)
-        self.results[key] = reported(Choice(judge, thresholds))
-        was_full = judge.budget.seconds >= _SHORTEST_VERDICT and not judge.budget.is_spent
-        if not (was_full or self.results[key].proven or key[0] == "cell"):  # its proof's state is all but the worst
+        states = judge.judge(thresholds).states
+        for other, choice in self.choices.items():
+            if not self.results[other].proven:
+                self._try_in(other, choice.nature, states)
+        return Choice(judge, thresholds)
+
+    def challenge(self, key: RuleKey) -> None:
+        """A middling search, which is usually enough to show that thresholds were hiding."""
+        self._searched(key, _CHALLENGE_SECONDS)
+        self.challenged.update(self._twins(key))
+
+    def judge(self, key: RuleKey) -> None:
+        self.say(f"Searching in full for the worst case of {key[0]}")
+        judged = self._searched(key, FULL_SEARCH)
+        result, budget = reported(judged), judged.nature.budget
+        was_full = budget.seconds >= _SHORTEST_VERDICT and not budget.is_spent
+        if not (was_full or result.proven or key[0] == "cell"):  # whose proof gives all but the worst state
             self.cut_short.add(key[0])
-        del self.choices[key]
-        for other, choice in list(self.choices.items()):
-            if other[0] == key[0] and np.array_equal(choice.thresholds, thresholds):
-                self.results[other] = self.results[key]
-                del self.choices[other]
-            elif not self.results[other].proven:
-                self._try_in(other, choice.nature, judge.judge(thresholds).states)
+        for twin in self._twins(key):
+            self.results[twin] = result
+            del self.choices[twin]
+
+    def _twins(self, key: RuleKey) -> list[RuleKey]:
+        """The rule itself, and the other ways that chose the same thresholds for its predictor."""
+        own = self.choices[key].thresholds
+        return [other for other, each in self.choices.items() if other[0] == key[0] and (each.thresholds == own).all()]
 
     def _try_in(self, key: RuleKey, nature: Nature, states: StateList) -> None:
         if nature.evaluator.values(states, self.choices[key].thresholds).max() > self.results[key].value:
@@ -184,11 +200,16 @@ class _Rivals:
             return key in self.choices and not is_guaranteed(key, self.results[key])
 
         tolerance = fitting_tolerance(self.spec)
-        for _ in range(_MOST_VERDICTS):
+        verdicts = 0
+        while verdicts < _MOST_VERDICTS:
             found = recommend(self.contenders, tolerance)
             if not needs_verdict(found.rule):
                 return found
-            self.judge(found.rule)
+            if found.rule[1] == "searched" and found.rule not in self.challenged:
+                self.challenge(found.rule)
+            else:
+                self.judge(found.rule)
+                verdicts += 1
         return recommend({key: result for key, result in self.contenders.items() if not needs_verdict(key)}, tolerance)
 
 

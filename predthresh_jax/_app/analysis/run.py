@@ -40,7 +40,7 @@ from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import DType, Numbers
 
 _MORE_DATA = (1, 2, 4, 10)  # factors on the sample: as it is, and up to what a new study might collect
-_MORE_DATA_BUDGET = Budget(1.5, is_limit=False)  # for each size. A proof usually finds the state.
+_MORE_DATA_BUDGET = Budget(0.2, is_limit=False)  # for each size. A proof usually finds the state.
 _NAMES = {  # as the user may choose predictors, and as results name them
     **{name: name for name in ("cell", "marginal", "linear", "logit", "classifier", "isotonic")},
     "logistic": "logit (likelihood)",

@@ -14,8 +14,8 @@ from predthresh_jax.kernels._arrays import einsum
 from predthresh_jax.kernels._regret import gains
 
 _MOST_LISTED = 1 << 17  # samples. More are simulated.
-_TERMS = 1 << 28  # samples × states × cells that a simulation may cost
-_DRAWS = (1 << 11, 1 << 18)  # the fewest and the most
+_TERMS = 1 << 29  # samples × states × cells that a simulation may cost
+_DRAWS = (1 << 11, 1 << 19)  # the fewest and the most
 _CHUNK_NUMBERS = 1 << 20
 _NEGLIGIBLE = 1e-6  # of the prior: states with less are left out, which leaves another valid prior
 

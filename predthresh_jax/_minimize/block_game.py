@@ -22,7 +22,6 @@ from predthresh_jax._minimize.game import play
 from predthresh_jax._minimize.matching import FIRST_STATES, Players, regrets_of
 from predthresh_jax._problem.cuts import Block, at_least, block_chances, class_chances, exactly
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.starts import alike_risks, scattered_risks
 from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._binomial import joint
 from predthresh_jax.kernels._regret import Stakes, gains
@@ -38,6 +37,7 @@ _RESTARTS, _ADDED = 96, 32  # of nature's search in a round, and the states that
 _SEARCH = (jumps(16, blur=SHARP, loss=Fall(0.02, 0.002)), climbs(24, blur=SHARP, size=Fall(0.3, 0.03)))
 _SCORE_COST = 4000  # linear fits, about, for the regret of a block's rule in one state
 _MOST_ROUNDS = 40
+_GAP_PART = 0.7  # of the gap that is asked for, which leaves room for the states that the search misses
 _SHARPNESS = 60  # of the maximum over states that rounding keeps low, for regrets of 1
 
 
@@ -189,33 +189,48 @@ def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRu
             centres[::3] = random.uniform(centres.min(), centres.max(), (len(centres[::3]), 1))
         return region.retract(centres + scales.noise * (0.7 * common + 2 * random.random((number, 1)) * own))
 
-    def scattered(number: int) -> np.ndarray:
-        return region.retract(scattered_risks(region, scales, number, random))
+    def steps(number: int) -> np.ndarray:
+        """Some cells share a risk near break-even, and the rest are at their bounds, where they tell nothing."""
+        heights = scales.covariates @ random.random((scales.covariates.shape[1], number))
+        low, high = np.sort(np.take_along_axis(heights, random.integers(0, spec.cells, (2, number)), 0), 0)
+        risks = np.select(
+            [(heights < low).T, (heights > high).T],
+            [region.lower, region.upper],
+            scales.levels(number, random)[:, None],
+        )
+        return region.retract(risks)
 
-    alike = region.retract(alike_risks(region, scales)[::2])
-    first = np.vstack([alike, scattered(32), near_break_even(FIRST_STATES // 2)])
-    first = _telling_nothing(spec, first)
+    def telling(number: int) -> np.ndarray:
+        return spec.space.starts(number, random)
+
+    first = _telling_nothing(spec, np.vstack([telling(FIRST_STATES // 2), near_break_even(FIRST_STATES // 2)]))
     players = Players(spec, runtime, factors_of, math.prod(len(each) + 1 for each in edges), first)
     seen = [first]
+    spacing = 0.1 * scales.noise  # within which states count as one
 
     def worst_states(rule: np.ndarray, claim: float) -> np.ndarray:
-        terrain = terrain_of(spec, Partial(_merged_regret, factors_of, spec.stakes, rule))
         states, chances = players.prior
-        known = states[random.choice(len(states), _RESTARTS // 2, p=np.sqrt(chances) / np.sqrt(chances).sum())]
-        starts = np.vstack([known, scattered(_RESTARTS // 6), near_break_even(_RESTARTS // 3)])
+        known = states[random.choice(len(states), _RESTARTS // 3, p=np.sqrt(chances) / np.sqrt(chances).sum())]
+        count = _RESTARTS + players.room  # the same for every scoring, which is then one program
+        stepped = steps(count)
+        stepped = stepped[distinct(stepped, players.regrets(rule, stepped), _RESTARTS // 3, spacing)]
+        starts = np.vstack([known, stepped, near_break_even(_RESTARTS // 6), telling(_RESTARTS)])[:_RESTARTS]
+        terrain = terrain_of(spec, Partial(_merged_regret, factors_of, spec.stakes, rule))
         walk = Walk(runtime, terrain, _SCORE_COST, together=_RESTARTS // 2)
-        ends, values = walk.run(starts, _SEARCH, random, Budget())
-        ends = _telling_nothing(spec, region.retract(ends))
-        players.judge(rule, np.resize(np.vstack([ends, players.states]), (_RESTARTS + players.room, spec.cells)))
-        seen.append(ends)
-        return ends[distinct(ends, values, _ADDED, spacing=0.1 * scales.noise)]
+        ends = region.retract(walk.run(starts, _SEARCH, random, Budget()).points)
+        found = _telling_nothing(spec, np.vstack([ends, stepped]))
+        values = players.regrets(rule, np.resize(found, (count, spec.cells)))[: len(found)]
+        players.judge(rule, np.resize(np.vstack([found[[values.argmax()]], players.states]), (count, spec.cells)))
+        seen.append(found)
+        return found[distinct(found, values, _ADDED, spacing)]
 
     play(
         players,
         worst_states,
-        lambda lower: gap * lower,
-        lambda done: done < _MOST_ROUNDS and not budget.is_spent,
+        slack=lambda lower: _GAP_PART * gap * lower,
+        keep_going=lambda done: done < _MOST_ROUNDS and not budget.is_spent,
     )
-    block, (states, prior) = _as_cuts(spec, edges, players.rule.astype(float)), players.prior
-    hard = np.vstack([states, *seen[-3:], near_break_even(FIRST_STATES)])
-    return BlockRule(block, _rounded(spec, block, hard), states, prior, not budget.is_spent)
+    block = _as_cuts(spec, edges, players.rule.astype(float))
+    states, prior = players.prior
+    hard = np.vstack([states, *seen[-3:], steps(FIRST_STATES // 2), near_break_even(FIRST_STATES // 2)])
+    return BlockRule(block, _rounded(spec, block, hard), states, prior, in_time=not budget.is_spent)

@@ -70,9 +70,9 @@ def _advance(factors_of: Callable, local: tuple) -> tuple[_Play, Array]:
     return end, (prior * regrets_of(gain, factors, bayes.astype(gain.dtype))).sum()
 
 
-def _worst_of(factors_of: Callable, local: tuple) -> Array:
+def _regrets_in(factors_of: Callable, local: tuple) -> Array:
     states, gain, rule = local
-    return regrets_of(gain, factors_of(states), rule).max()
+    return regrets_of(gain, factors_of(states), rule)
 
 
 class Players:
@@ -110,9 +110,12 @@ class Players:
             self.lower, self._prior = float(lower), (self.states, self.play.mean_prior[present].astype(float))
         return self.play.mean_rule.clip(0, 1), self.lower
 
+    def regrets(self, rule: np.ndarray, states: np.ndarray) -> np.ndarray:
+        return self.runtime.run_once(_regrets_in, (), self.factors_of, (*self._arrays(states, len(states)), rule))
+
     def judge(self, rule: np.ndarray, states: np.ndarray) -> None:
         """Keep the rule if it is the best so far, given that its worst state is among these."""
-        upper = float(self.runtime.run_once(_worst_of, (), self.factors_of, (*self._arrays(states, len(states)), rule)))
+        upper = float(self.regrets(rule, states).max())
         if upper < self.upper:
             self.upper, self.rule = upper, rule
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from predthresh_jax._devices.runtime import Runtime, padded
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly, padded
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import AnyArray, ratio
 from predthresh_jax.kernels._binomial import expect
@@ -40,6 +40,7 @@ def regrets_of(gain: Array, factors: tuple, rule: Array) -> Array:
     return (jnp.maximum(gain, 0) - gain * expect(rule, factors)).sum(0)
 
 
+@compiled_quickly
 def _advance(factors_of: Callable, local: tuple) -> tuple[_Play, Array]:
     """Play some steps, and give the Bayes regret of the mean prior."""
     states, gain, present, done, start = local
@@ -70,6 +71,7 @@ def _advance(factors_of: Callable, local: tuple) -> tuple[_Play, Array]:
     return end, (prior * regrets_of(gain, factors, bayes.astype(gain.dtype))).sum()
 
 
+@compiled_quickly
 def _regrets_in(factors_of: Callable, local: tuple) -> Array:
     states, gain, rule = local
     return regrets_of(gain, factors_of(states), rule)

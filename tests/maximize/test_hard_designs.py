@@ -105,7 +105,7 @@ def test_an_accelerators_walks_have_fixed_lengths_and_reach_the_proven_maximum(a
     programs = {}
 
     def recorded(program, shared, group):
-        if program.jitted.__name__ in (walk._jump.__name__, walk._climb.__name__) and program not in programs:
+        if program.jitted.__name__ == walk._small_loop.__name__ and program not in programs:
             programs[program] = program.jitted.trace(shared, group)
         return call(program, shared, group)
 

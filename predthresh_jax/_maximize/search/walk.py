@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from predthresh_jax._devices import clock
 from predthresh_jax._devices.budget import Budget
-from predthresh_jax._devices.runtime import Runtime, fetch
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch
 from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, Box, into_box, jumped
 
 _MOMENTUM = 0.8  # of a climb's direction
@@ -26,6 +26,7 @@ _MEMORY = 0.9  # of its measure of the gradient's size
 _BLOCKED = 0.1  # the weight, in that measure, of a slope that points out of the box
 _LARGEST_MOVE = 3  # typical steps
 _CPU_SEGMENT_WORK, _ACCELERATOR_SEGMENT_WORK = 4e6, 4e8  # linear fits between two looks at the clock
+_FEW_COORDINATES = 24  # a walk on so few is short, and compiling takes much of its time
 _JUMP_LENGTHS, _CLIMB_LENGTHS = (1, 4, 16, 64, 256), (1, 4, 12)  # steps in a segment. Each length is a program.
 
 
@@ -140,6 +141,15 @@ def _climb(shared: _Shared, batch: _Batch) -> _Walkers:
     return lax.scan(step, batch.walkers, shared.steps)[0]
 
 
+def _loop(is_climb: bool, shared: _Shared, batch: _Batch) -> _Walkers:
+    return _climb(shared, batch) if is_climb else _jump(shared, batch)
+
+
+@compiled_quickly
+def _small_loop(is_climb: bool, shared: _Shared, batch: _Batch) -> _Walkers:
+    return _loop(is_climb, shared, batch)
+
+
 class _Segment(NamedTuple):
     climbs: bool
     steps: _Steps
@@ -217,11 +227,12 @@ class Walk(NamedTuple):
     def _through(self, segments: list[_Segment], common: Terrain | None, group: _Batch, budget: Budget) -> _Walkers:
         """If half of the time is gone and the walk lags, segments are skipped so that it still comes to its end."""
         started, seconds = clock.now(), budget.seconds_left
+        loop = _small_loop if group.walkers.points.shape[-2] <= _FEW_COORDINATES else _loop
         due = 0
         for number, (is_climb, steps) in enumerate(segments):
             if number < due and not steps.stays[0]:
                 continue
-            walkers = self.runtime.run(_climb if is_climb else _jump, (), _Shared(common, steps), group)
+            walkers = self.runtime.run(loop, (is_climb,), _Shared(common, steps), group)
             group = group._replace(walkers=walkers)
             if seconds < np.inf:
                 fetch(walkers.values)

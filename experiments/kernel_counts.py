@@ -6,6 +6,7 @@ whose length only its data decide counts as one pass, and a branch as its shorte
 
 import re
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
 INSTRUCTION = re.compile(r"= (?:\(.*?\)|\S+) ([a-z-]+)\(")
 
 
+@cache
 def kernels_in(text: str, outer_steps: int = 1) -> int:
     """In a compiled program. `outer_steps` is the length of its outermost loop, if that is one of its arguments."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.S | re.M))
@@ -43,14 +45,16 @@ def launched(call: Callable[[], object]) -> dict[str, float]:
     from predthresh_jax._devices import runtime
 
     compiled: dict[tuple, Any] = {}
+    texts: dict[tuple, str] = {}
     counts: list[int] = []  # a list, which threads can add to safely
 
     def count_instead(program: Any, shared: Any, group: Any) -> Any:
         key = (program, str(jax.tree.map(np.shape, (shared, group))))
         if key not in compiled:
             compiled[key] = program.jitted.lower(shared, group).compile()
+            texts[key] = compiled[key].as_text()
         is_released_walk = program.jitted.__name__ == "_walk"  # whose fourth shared argument is its number of steps
-        counts.append(kernels_in(compiled[key].as_text(), int(shared[3]) if is_released_walk else 1))
+        counts.append(kernels_in(texts[key], int(shared[3]) if is_released_walk else 1))
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), compiled[key].out_info)
 
     runtime.Program.__call__ = count_instead

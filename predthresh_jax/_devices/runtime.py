@@ -181,14 +181,18 @@ class Runtime:
             return 2
         return max(1, min(cores(), _MOST_THREADS) // len(self.devices)) if wanted else 1
 
+    @property
+    def room(self) -> int:
+        """The numbers that an accelerator's memory holds."""
+        return (self.devices[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) // self.dtype.itemsize
+
     def chunk_size(self, rows: int, states: int = 0) -> int:
         """States in a chunk, when each has `rows` numbers. It follows the memory of an accelerator."""
         if self.on_cpu:
             halvings = (-(-rows // _CPU_ROWS) - 1).bit_length()
             least, each = max(_CPU_CHUNK >> halvings, _CPU_LEAST), -(-states // len(self.devices))
             return min(max(-(-each // least), 1) * least, max(_CPU_MOST >> halvings, least))
-        memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
-        fitting = memory // (_COPIES * rows * self.dtype.itemsize)
+        fitting = self.room // (_COPIES * rows)
         needed = max(states // len(self.devices), _ACCELERATOR_LEAST)
         return min(1 << max(fitting.bit_length() - 1, 8), 1 << (needed - 1).bit_length(), MOST_CHUNK)
 

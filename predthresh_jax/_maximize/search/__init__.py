@@ -43,6 +43,7 @@ _MANY_LEADERS, _FEW_LEADERS = 8, 2
 _LARGE_MOVES, _SMALL_MOVES = Fall(2.0, 0.3), Fall(1.0, 0.03)  # in those two rounds
 _IF_CHEAP, _LITTLE_WORK = 3, 5e7  # times the leaders and the generations, if that is still so little work
 _POLISHING_PART = 0.85  # of a step that polishes or climbs. The rest ranks its ends.
+_MOST_CLIMBERS = 32  # on draws
 _OFFERED = 4  # states that a search ends with
 _NEAR_BEST = 0.98
 _AS_BAD = 0.999  # of a state's regret: a tamer state that loses this much is reported in its place
@@ -110,7 +111,7 @@ class _Search:
     def _host_work(self, budget: Budget) -> float:
         """For a step that the host drives. Few coordinates need little, however slow the rule."""
         enough = _WORK_A_COORDINATE * self.stages.coordinates * self.plan.width * self.plan.depth
-        return min(self.plan.work(budget), enough)
+        return min(self.plan.host_part * self.plan.work(budget), enough)
 
     def _draws(self, work: float, enough: int) -> Draws:
         """From a new stream, and as many as so much work for each state allows."""
@@ -191,7 +192,7 @@ class _Search:
     def rank_ends(self, budget: Budget) -> None:
         known, restarts = self.leaders, self.plan.restarts
         points = np.vstack([*self.ends, known])
-        values = self._values(points, self._draws(self.plan.work(budget) / len(points), _FINE_DRAWS))
+        values = self._values(points, self._draws(self._host_work(budget) / len(points), _FINE_DRAWS))
         by_restart = values[: len(points) - len(known)].reshape(-1, restarts).max(0)
         self.bracket.restarts = Restarts(restarts, int((by_restart >= _NEAR_BEST * by_restart.max()).sum()))
         self.leaders = self._best_apart(points, values, 2 * restarts)
@@ -204,9 +205,9 @@ class _Search:
 
     def climb_on_draws(self, budget: Budget) -> None:
         assert self.spec.sizes is not None
-        starts = np.resize(self.leaders, (self.plan.restarts // 2, self.leaders.shape[1]))
+        starts = np.resize(self.leaders, (min(self.plan.restarts // 2, _MOST_CLIMBERS), self.leaders.shape[1]))
         ends = self.stages.on_draws(starts, self.spec.sizes, budget.part(_POLISHING_PART))
-        self._add_leaders(ends, (1 - _POLISHING_PART) * self.plan.work(budget))
+        self._add_leaders(ends, (1 - _POLISHING_PART) * self._host_work(budget))
 
     def _polish(self, leaders: int, sizes: Fall, enough_draws: int, budget: Budget) -> None:
         work = _POLISHING_PART * self._host_work(budget)

@@ -21,6 +21,7 @@ class Plan(NamedTuple):
     proposals: int
     speed: int  # times a CPU's work, for the same seconds
     can_walk: bool
+    host_part: float = 1.0  # of its work, that a step does if the host must launch each chunk of it
 
     @property
     def restarts(self) -> int:
@@ -37,7 +38,7 @@ def plan_for(budget: Budget, runtime: Runtime) -> Plan:
     can_walk = budget.work >= _WORTH_COMPILING
     if runtime.on_cpu:
         return Plan(width, more / width, proposals=1, speed=1, can_walk=can_walk)
-    # An accelerator's time goes to launching steps, so its walks are never longer.
+    # An accelerator's time goes to launching steps, so more seconds make its walks wider, and nothing longer.
     width = _ACCELERATOR_WIDTH * round(more)
     speed = _ACCELERATOR_WIDTH * _ACCELERATOR_DEPTH
-    return Plan(width, _ACCELERATOR_DEPTH, _ACCELERATOR_PROPOSALS, speed, can_walk)
+    return Plan(width, _ACCELERATOR_DEPTH, _ACCELERATOR_PROPOSALS, speed, can_walk, host_part=1 / more)

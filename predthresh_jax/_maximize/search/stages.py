@@ -15,13 +15,14 @@ from predthresh_jax._maximize.search.terrains import (
     simulated_terrain,
     span_of,
 )
-from predthresh_jax._maximize.search.walk import Fall, Phase, Terrain, Walk, climbs, jumps
+from predthresh_jax._maximize.search.walk import FIT_ARRAYS, Fall, Phase, Terrain, Walk, climbs, jumps
 from predthresh_jax._problem.samples.base import CellSizes
 
 # The costs of scoring one point, in linear fits, as measured on a CPU.
 _MERGED_COST = {"identity": 30, "logit": 170}
 _CELL_COST = {"identity": 0.25, "logit": 0.8}
 _TERM_COST = {"identity": 0.01, "logit": 0.12}  # for each cell and covariate
+_REGRESSION_ARRAYS = 32
 _MOVE_COST = 20
 _SHAPE_COST = 3  # for each cell, if coordinates must be turned into risks
 
@@ -34,7 +35,7 @@ _COPIES_A_RESTART = 32  # at most, of which one goes on
 _FEWEST_JUMPS = 20  # for each coordinate, in annealing that is worth its time
 _FEWEST_CLIMBS = 20  # on draws, since fewer cannot average out their noise
 _CLIMB_DRAWS = (16, 64, 256)  # in one step
-_CLIMBS_WANTED = 200  # on draws, which sets how many draws a step has
+_CLIMBS_ON_DRAWS = 240  # which also sets how many draws a step has
 _SCATTER = 0.1  # of a coordinate's scale
 
 
@@ -69,8 +70,9 @@ class Stages:
 
     def _regression_walk(self) -> Walk:
         for_a_cell = _CELL_COST[self.link] + _TERM_COST[self.link] * self.spec.columns.shape[1]
+        cost = self.spec.cells * for_a_cell + self.move_cost
         terrain = regression_terrain(self.spec, self.thresholds, self.link)
-        return Walk(self.rough, terrain, self.spec.cells * for_a_cell + self.move_cost, proposals=self.plan.proposals)
+        return Walk(self.rough, terrain, cost, proposals=self.plan.proposals, arrays=_REGRESSION_ARRAYS)
 
     def with_merged_cells(self, points: np.ndarray, budget: Budget) -> np.ndarray:
         """The best ends on many small copies replace most of the points."""
@@ -84,7 +86,8 @@ class Stages:
             jumps(moves + 1, blur=Fall(0.03, 0.002), loss=Fall(1.5, 0.1)),
             jumps(moves / 6, blur=Fall(0.002, 0.001), loss=Fall(0.1, 0.001)),
         ]
-        walk = Walk(self.rough, terrain, cost, together=POOLS, proposals=plan.proposals // 2 or 1, is_separate=True)
+        proposals = min(plan.proposals, POOLS)
+        walk = Walk(self.rough, terrain, cost, POOLS, proposals, arrays=_REGRESSION_ARRAYS, is_separate=True)
         ends = walk.run(np.transpose(terrain.box.lower + terrain.box.upper) / 2, phases, self.random, budget)
 
         # Half of those that go on are the best by their own scores, and half by a score on all the cells.
@@ -155,12 +158,12 @@ class Stages:
     def on_draws(self, points: np.ndarray, sizes: CellSizes, budget: Budget) -> np.ndarray:
         """As many of the first points as the work allows."""
         draw_cost = self.fit_cost + self.spec.cells / 2
-        affordable = self.plan.work(budget) / draw_cost / _CLIMBS_WANTED  # draws in a step, for all restarts
+        affordable = self.plan.work(budget) / draw_cost / _CLIMBS_ON_DRAWS  # draws in a step, for all restarts
         draws = max((each for each in _CLIMB_DRAWS if 4 * each <= affordable), default=_CLIMB_DRAWS[0])
         points = points[: 2 * max(int(affordable / draws / 2), 1)]
         terrain = simulated_terrain(self.evaluator, self.thresholds, sizes, draws, self.random)
-        walk = Walk(self.evaluator.runtime, terrain, draws * draw_cost, together=2, numbers=draws * self.spec.cells)
-        steps = min(self._affordable(walk, points, budget), _CLIMBS)
+        walk = Walk(self.evaluator.runtime, terrain, draws * draw_cost, together=2, arrays=draws * FIT_ARRAYS)
+        steps = min(self._affordable(walk, points, budget), _CLIMBS_ON_DRAWS)
         if steps < _FEWEST_CLIMBS:
             return points
         return self._walked(walk, points, [climbs(steps, blur=SHARP, size=Fall(0.3, 0.01))], budget)

@@ -26,6 +26,8 @@ _MEMORY = 0.9  # of its measure of the gradient's size
 _BLOCKED = 0.1  # the weight, in that measure, of a slope that points out of the box
 _LARGEST_MOVE = 3  # typical steps
 _CPU_SEGMENT_WORK, _ACCELERATOR_SEGMENT_WORK = 4e6, 4e8  # linear fits between two looks at the clock
+FIT_ARRAYS = 64  # for a logit fit, which is the most that a built-in predictor needs
+_IN_FLIGHT, _MOST_BYTES = 2, 4 << 30  # batches on an accelerator at once, and the memory for each
 _FEW_COORDINATES = 24  # a walk on so few is short, and compiling takes much of its time
 _JUMP_LENGTHS, _CLIMB_LENGTHS = (1, 4, 16, 64, 256), (1, 4, 12)  # steps in a segment. Each length is a program.
 
@@ -168,7 +170,7 @@ class Walk(NamedTuple):
     cost: float  # of scoring one point, in linear fits
     together: int = 16  # restarts in one program on a CPU, whose cores take several such batches
     proposals: int = 1  # jumps that a restart tries in one step
-    numbers: int = 0  # in the largest array that scoring one point needs, if more than its coordinates
+    arrays: int = FIT_ARRAYS  # as long as a point, that scoring it keeps in memory
     is_separate: bool = False  # whether each restart has its own terrain, on the last axis
 
     def run(self, points: np.ndarray, phases: Sequence[Phase], random: np.random.Generator, budget: Budget) -> Ends:
@@ -204,8 +206,8 @@ class Walk(NamedTuple):
 
     def _filling_the_devices(self, restarts: int, coordinates: int) -> int:
         """The restarts that an accelerator takes at once, which is all of them if its memory allows."""
-        room = self.runtime.chunk_size(coordinates) * coordinates
-        most = max(room // (self.proposals * max(self.numbers, coordinates)), 1)
+        room = min(self.runtime.room // _IN_FLIGHT, _MOST_BYTES // self.runtime.dtype.itemsize)
+        most = max(room // (self.proposals * self.arrays * coordinates), 1)
         each = -(-restarts // len(self.runtime.devices))
         return -(-each // -(-each // most))
 

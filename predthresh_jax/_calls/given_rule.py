@@ -215,7 +215,7 @@ def regret_bounds(
     seed: int = 0,
     dtype: DType = None,
 ) -> Regret:
-    """Bounds on the supremum of regret over the whole convex set: the inner maximum of problem 16, with no grid.
+    """Bounds on the supremum of regret over the whole set: the inner maximum of problem 16, with no grid.
 
     Args:
         problem: The cells, welfare, states and sample.
@@ -223,7 +223,7 @@ def regret_bounds(
         thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
         tol: The absolute gap between the bounds that counts as a proof. By default 1e-4, or less where a rare
             outcome or a large sample makes all regrets small.
-        time_limit: Seconds, after which the bounds so far are returned.
+        time_limit: Seconds, after which the bounds so far are returned. A search plans its work from them.
         method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
         draws: Fresh draws behind a simulated value (20,000).
         seed: Of simulations and searches.

@@ -30,6 +30,7 @@ _ROUND_TIME, _ROUND_WORK = 1 / 4, 1 / 32  # of the choosing, for a round of a ga
 _PROOF_TIME, _HARD_PROOF_TIME = 0.7, 0.3  # of an answer: a proof that has not closed by then leaves the rest
 _REPORTING_TIME = 0.2  # of a verdict, which is kept for the fresh draws of a simulated value
 
+_NO_LIMIT, _UNLIMITED_SEARCH = 86_400, 400.0  # seconds: a limit of a day means none, and searches then plan for these
 _QUICK_PROOF_SECONDS = 3.0  # that a proof may take beside a very short search, if no deadline comes first
 _EASY_CELLS = 32  # with more, a proof closes soon or not at all
 _RECENT_STATES = 64  # that a new question starts from
@@ -85,6 +86,7 @@ class SetNature(Nature):
         self._on_grid = _listing_only_to_prove(evaluator)
         super().__init__(with_options_for_the_set(self._on_grid), budget, tolerance or fitting_tolerance(spec))
         self._choosing_part = 1.0 if not verdicts else 0.5 if chooses else 0.0
+        self._planned = budget.seconds if budget.seconds < _NO_LIMIT else _UNLIMITED_SEARCH
         self._verdicts = max(verdicts, 1)
         self._judged: set[bytes] = set()
         self._reachable = max(self.tolerance, 4 * evaluator.rounding)  # the work ends there, though it proves less
@@ -103,13 +105,14 @@ class SetNature(Nature):
         if earlier is not None and earlier.is_final:
             return earlier if claim < np.inf else self._with_later_states(earlier, thresholds)
         budget = self.choosing.planning(_ROUND_TIME * self.choosing.seconds).start()
-        bracket = self._bound(thresholds, budget, _ROUND_WORK * self.choosing.seconds, _CHOOSING, claim)
+        seconds = _ROUND_WORK * self._choosing_part * self._planned
+        bracket = self._bound(thresholds, budget, seconds, _CHOOSING, claim)
         is_refuted_only = bracket.is_closed and bracket.upper - bracket.lower > self._reachable
         return self._case_of(bracket)._replace(is_final=not is_refuted_only)
 
     def _with_later_states(self, earlier: WorstCase, thresholds: np.ndarray) -> WorstCase:
         """Those found for other thresholds since may be worse for these too."""
-        if len(self._answers) == 1:
+        if len(self._answers) == 1 and not len(self._learned):
             return earlier
         states = earlier.states + self.known_states
         values = self.evaluator.values(states, thresholds)
@@ -124,7 +127,7 @@ class SetNature(Nature):
         earlier = self._answers.get(self._key(thresholds))
         if earlier is not None and self.has_judged(thresholds):
             return self._with_later_states(earlier, thresholds)
-        seconds = (1 - self._choosing_part) * self.budget.seconds / self._verdicts
+        seconds = (1 - self._choosing_part) * self._planned / self._verdicts
         waiting = max(self._verdicts - len(self._judged), 1)
         budget = self.budget.with_grace().part(1 / waiting)
         if self.evaluator.simulates:

@@ -240,6 +240,14 @@ def sampled_range(mismatch: Mismatch, risks: SameArray) -> tuple[SameArray, Same
     return xp.clip(least - mismatch.shift, 0, 1), xp.clip(most + mismatch.shift, 0, 1)
 
 
+def population_range(mismatch: Mismatch, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The other way round: the population's least and greatest risks, for sampled ones from `low` to `high`."""
+    missing, shift = map(np.asarray, mismatch)
+    least = (1 - missing) * (low - shift).clip(0)
+    most = (1 - missing) * (high + shift).clip(max=1) + missing
+    return least, most.clip(max=1)
+
+
 def sampled_risks(mismatch: Mismatch, break_even: AnyArray, risks: SameArray, honesty: SameArray) -> SameArray:
     """Where `honesty` is 0, the end of the range that misleads most, and where it is 1, the other end."""
     xp = namespace(risks)

@@ -58,7 +58,7 @@ def test_chosen_thresholds_are_judged_by_a_longer_search_with_other_draws(monkey
     search = on_set.search
     monkeypatch.setattr(on_set, "search", recorded)
     problem = pt.Problem([0, 1, 2], 0.6, states=pt.States(near_logit=0.5), sample=pt.Stratified(2))
-    found = pt.minimax_thresholds(problem, pt.Marginal(), common=True, over="set")
+    found = pt.minimax_thresholds(problem, pt.Linear(), common=True, over="set")
     *rounds, (thresholds, seconds, seed) = searches
     assert thresholds.tolist() == found.thresholds.tolist() and seconds == 60
     assert rounds and all(its_seconds < seconds and its_seed != seed for _, its_seconds, its_seed in rounds)
@@ -75,6 +75,12 @@ def test_compare_hands_its_keywords_to_the_optimal_rule(monkeypatch):
     problem = pt.Problem([0], 0.5, sample=pt.Stratified(2))
     pt.compare(problem, pt.Cell(), ways="default", optimal=True, over="set", seed=1, time_limit=5)
     assert (given["seed"], given["time_limit"]) == (1, 5)
+
+
+def test_no_time_limit_still_means_a_search_that_ends():
+    problem = pt.Problem([0], 0.8, sample=pt.Stratified(3), shift=0.1)
+    unlimited, usual = (pt.regret_bounds(problem, pt.Marginal(), time_limit=each) for each in (np.inf, 60))
+    assert unlimited.value == pytest.approx(usual.value, rel=1e-4)
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from scipy.special import betaincinv
 
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._shapes import Mismatch, population_range
 
 CONFIDENCE = 0.95  # the customary level
 
@@ -23,5 +24,5 @@ def joint_intervals(events: np.ndarray, n: np.ndarray, confidence: float = CONFI
 
 def population_intervals(counts: Counts, spec: Spec) -> tuple[np.ndarray, np.ndarray]:
     """`joint_intervals`, widened where the population may differ from those who were sampled."""
-    (low, high), seen = joint_intervals(counts.events, counts.n), 1 - spec.missing
-    return seen * (low - spec.shift).clip(0), (seen * (high + spec.shift).clip(max=1) + spec.missing).clip(max=1)
+    mismatch = Mismatch(np.asarray(spec.missing), np.asarray(spec.shift))
+    return population_range(mismatch, *joint_intervals(counts.events, counts.n))

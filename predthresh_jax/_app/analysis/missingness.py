@@ -10,6 +10,7 @@ from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
 from predthresh_jax._text import number
+from predthresh_jax.kernels._shapes import Mismatch, population_range
 
 
 def limit_regret(spec: Spec, thresholds: np.ndarray, missing: np.ndarray) -> float:
@@ -21,11 +22,13 @@ def limit_regret(spec: Spec, thresholds: np.ndarray, missing: np.ndarray) -> flo
     m < 1, and otherwise an upper bound.
     """
     region = spec.convex_set("analyze")
-    seen = (1 - missing) * thresholds.clip(0, 1)
-    highest_with_a, lowest_with_b = np.minimum(seen + missing, region.upper), np.maximum(seen, region.lower)
+    at_threshold = thresholds.clip(0, 1)
+    least, most = population_range(Mismatch(missing, shift=0 * missing), at_threshold, at_threshold)
+    highest_with_a = np.minimum(most, region.upper)
+    lowest_with_b = np.maximum(least, region.lower)
     by_a, by_b = largest_errors(spec.stakes, lowest_with_b, highest_with_a)
     can_get_a = (thresholds >= 0) & (highest_with_a >= region.lower)
-    can_get_b = (thresholds < 0) | ((thresholds < 1) & ((seen < region.upper) | (missing == 1)))
+    can_get_b = (thresholds < 0) | ((thresholds < 1) & ((least < region.upper) | (missing == 1)))
     return float(spec.shares @ np.maximum(by_a * can_get_a, by_b * can_get_b).clip(0))
 
 

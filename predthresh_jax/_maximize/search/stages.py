@@ -16,7 +16,6 @@ from predthresh_jax._maximize.search.terrains import (
     span_of,
 )
 from predthresh_jax._maximize.search.walk import FIT_ARRAYS, Fall, Phase, Terrain, Walk, climbs, jumps
-from predthresh_jax._problem.samples.base import CellSizes
 
 # The costs of scoring one point, in linear fits, as measured on a CPU.
 _MERGED_COST = {"identity": 30, "logit": 170}
@@ -45,8 +44,10 @@ def best_of(points: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
 
 class Stages:
     def __init__(self, evaluator: Evaluator, thresholds: np.ndarray, plan: Plan, random: np.random.Generator) -> None:
-        self.evaluator, self.thresholds = evaluator, thresholds
-        self.plan, self.random = plan, random
+        self.evaluator = evaluator
+        self.thresholds = thresholds
+        self.plan = plan
+        self.random = random
         self.spec = evaluator.spec
         self.space = self.spec.space
         self.coordinates = len(self.space.box.lower)
@@ -155,8 +156,10 @@ class Stages:
         ]
         return self._walked(walk, points, phases, budget)
 
-    def on_draws(self, points: np.ndarray, sizes: CellSizes, budget: Budget) -> np.ndarray:
+    def on_draws(self, points: np.ndarray, budget: Budget) -> np.ndarray:
         """As many of the first points as the work allows."""
+        sizes = self.spec.sizes
+        assert sizes is not None
         draw_cost = self.fit_cost + self.spec.cells / 2
         affordable = self.plan.work(budget) / draw_cost / _CLIMBS_ON_DRAWS  # draws in a step, for all restarts
         draws = max((each for each in _CLIMB_DRAWS if 4 * each <= affordable), default=_CLIMB_DRAWS[0])

@@ -23,3 +23,17 @@ def x64():
 
     with Runtime("float64").scope():
         yield
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Calls take an accelerator's branches, on this machine's device."""
+    from predthresh_jax._devices import runtime
+
+    make = runtime.Runtime.__init__
+
+    def made(self, dtype):
+        make(self, dtype)
+        self.on_cpu = False
+
+    monkeypatch.setattr(runtime.Runtime, "__init__", made)

@@ -148,8 +148,10 @@ def test_no_folder_reads_anothers_private_fields():
             "_exit",
         }
 
+    defined = {layer: set() for layer in LAYERS}
     for module, tree in MODULES.items():
-        folder = [other for name, other in MODULES.items() if name.split(".")[1] == module.split(".")[1]]
-        nodes = [node for other in folder for node in ast.walk(other)]
-        defined = {getattr(node, "name", None) or getattr(node, "id", None) for node in nodes}
-        assert private(tree, lambda node: ast.unparse(node.value) != "self") <= defined, module
+        defined[module.split(".")[1]] |= {
+            getattr(node, "name", None) or getattr(node, "id", None) for node in ast.walk(tree)
+        }
+    for module, tree in MODULES.items():
+        assert private(tree, lambda node: ast.unparse(node.value) != "self") <= defined[module.split(".")[1]], module

@@ -73,18 +73,6 @@ def test_two_unlike_hosts_agree_with_one():
     assert outputs(*hosts) == [{"devices": 2, "results": on_devices.results()}] * 2
 
 
-@pytest.fixture
-def as_accelerator(monkeypatch):
-    """Take the accelerator's branches on the CPU."""
-    make = runtime.Runtime.__init__
-
-    def pretend(self, dtype):
-        make(self, dtype)
-        self.on_cpu = False
-
-    monkeypatch.setattr(runtime.Runtime, "__init__", pretend)
-
-
 @pytest.fixture(params=[("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")], ids="-".join)
 def lowered(request, as_accelerator, monkeypatch):
     """Lower programs for an accelerator in place of running them. It gives the dtype, and a check of their names."""

@@ -83,17 +83,6 @@ def test_no_time_limit_still_means_a_search_that_ends():
     assert unlimited.value == pytest.approx(usual.value, rel=1e-4)
 
 
-@pytest.fixture
-def as_accelerator(monkeypatch):
-    make = runtime.Runtime.__init__
-
-    def made(self, dtype):
-        make(self, dtype)
-        self.on_cpu = False
-
-    monkeypatch.setattr(runtime.Runtime, "__init__", made)
-
-
 def moves_planned(seconds):
     plan = plan_for(Budget(seconds), runtime.Runtime(None))
     return plan.restarts * plan.depth

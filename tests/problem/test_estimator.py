@@ -80,6 +80,7 @@ def neighbours_regret(risk):
     return (0.5 - risk) * binom.sf(2, 5, risk)
 
 
+@pytest.mark.slow
 def test_neighbours_are_people_in_their_order_of_arrival():
     problem = pt.Problem([0, 1], 0.5, sample=pt.Stratified(12))
     found = pt.regret_bounds(problem, pt.Estimator(KNeighborsClassifier(5)), draws=2048)

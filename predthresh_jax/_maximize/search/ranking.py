@@ -29,7 +29,9 @@ class Ranker:
         self.host_cost = _HOST_COST * self.coordinates
 
     def work(self, budget: Budget) -> float:
-        """For a step that the host drives. Few coordinates need little, however slow the rule."""
+        """For a step that the host drives. Few coordinates need little, unless every fit is made on the host."""
+        if self.evaluator.model.host:
+            return budget.work
         enough = _WORK_A_COORDINATE * self.coordinates * self.plan.width * self.plan.depth
         return min(self.plan.host_part * self.plan.work(budget), enough)
 

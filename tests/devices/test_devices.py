@@ -104,8 +104,8 @@ def test_every_program_of_the_search_lowers(lowered):
     (dtype, check), covariates = lowered, np.indices((4, 3, 3)).reshape(3, -1).T
     rising = pt.Problem(covariates, 0.5, states=pt.States(increasing=True, mean=0.4))
     for problem in (rising, replace(rising, sample=pt.RandomSample(200))):
-        pt.regret_bounds(problem, pt.Logit("likelihood"), time_limit=1000, dtype=dtype)
-    check("_walk")
+        pt.regret_bounds(problem, pt.Logit("likelihood"), time_limit=80, dtype=dtype)
+    check("_loop")
 
 
 def test_every_program_of_the_main_job_lowers(lowered):

@@ -15,6 +15,7 @@ FEWEST_DRAWS = 256  # otherwise
 ROUGH_DRAWS, FINE_DRAWS, FINAL_DRAWS = 256, 1024, 8192  # the most that still help, as fewer points are left
 _HOST_COST = 4  # linear fits, for each coordinate of a point that the host makes or moves
 _WORK_A_COORDINATE = 1.2e7  # linear fits in one step, beyond which it finds little more
+_MOST_APART = 256  # points that are kept apart, which takes their square in time. Any more go by value alone.
 _HOPEFUL = 16  # times the points wanted, which are compared for nearness
 
 
@@ -63,5 +64,9 @@ class Ranker:
     def best_apart(self, points: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
         """The best, without those that are near a better one. There may be fewer than `number`."""
         spacing = np.tile(self.space.scales.noise, 2) / 2
-        hopeful = np.argsort(-values, kind="stable")[: _HOPEFUL * number]
-        return points[hopeful[distinct(self.space.states(points[hopeful]).rows, values[hopeful], number, spacing)]]
+        order = np.argsort(-values, kind="stable")
+        apart = min(number, _MOST_APART)
+        hopeful = order[: _HOPEFUL * apart]
+        kept = hopeful[distinct(self.space.states(points[hopeful]).rows, values[hopeful], apart, spacing)]
+        others = order[~np.isin(order, kept)][: number - apart]
+        return points[np.append(kept, others)]

@@ -60,8 +60,8 @@ CALLS: dict[str, Callable[[Any], object]] = {
 }
 
 
-def plan_as_accelerator() -> None:
-    """From now on, calls take an accelerator's branches on this machine's device, and no deadline cuts them short."""
+def plan_as_accelerator(*, has_deadlines: bool = False) -> None:
+    """From now on, calls take an accelerator's branches on this machine's device."""
     from predthresh_jax._devices import clock, runtime
 
     make = runtime.Runtime.__init__
@@ -71,7 +71,8 @@ def plan_as_accelerator() -> None:
         self.on_cpu = False
 
     runtime.Runtime.__init__ = as_accelerator
-    clock.now = lambda: 0.0
+    if not has_deadlines:
+        clock.now = lambda: 0.0
 
 
 def device_use(call: str) -> dict[str, int]:

@@ -41,7 +41,7 @@ def worst_found(levels: list[int], n: int, increasing: bool, model: str, as_acce
     import predthresh_jax as pt
 
     if as_accelerator:
-        plan_as_accelerator()
+        plan_as_accelerator(has_deadlines=True)
     start = time.perf_counter()
     found = pt.regret_bounds(_problem(levels, n, increasing), _model(model))
     seconds = time.perf_counter() - start

@@ -108,6 +108,7 @@ def test_every_program_of_the_search_lowers(lowered):
     check("_loop")
 
 
+@pytest.mark.slow
 def test_every_program_of_the_main_job_lowers(lowered):
     dtype, check = lowered
     for predictor in PAPER_PREDICTORS:

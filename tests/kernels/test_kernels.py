@@ -109,6 +109,7 @@ def test_gradients_at_risks_of_zero_and_one(sizes):
 
 
 @pytest.mark.parametrize(("loss", "covariates"), LOGITS)
+@pytest.mark.slow
 def test_implicit_logit_gradients(loss, covariates):
     def value_and_grad(*arguments):
         (value, _), gradients = through_logit(*arguments, loss=loss)

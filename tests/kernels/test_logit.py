@@ -85,6 +85,7 @@ def test_global_where_two_minima_have_close_slopes(covariates, frequencies):
     assert_global(covariates, [10] * 5, [frequencies])
 
 
+@pytest.mark.slow
 def test_global_with_many_cells():
     random = np.random.default_rng(2)
     covariates, sizes = random.integers(0, 100, 10), random.integers(1, 9, 10)
@@ -106,6 +107,7 @@ def test_two_cells_are_fitted_exactly():
 
 @pytest.mark.parametrize("predictor", [SQUARE, LIKELIHOOD])
 @pytest.mark.parametrize("covariates", [UNEVEN, PLANE], ids=["one", "two"])
+@pytest.mark.slow
 def test_a_slope_that_is_not_identified_is_zero(predictor, covariates):
     sizes = 4 * (np.arange(len(covariates)) == 1)
     for frequency in (0, 0.25, 1):

@@ -156,6 +156,7 @@ def test_float32_proves_a_rare_outcome_or_says_that_it_cannot():
 
 
 @pytest.mark.parametrize(("top", "stake"), [(-np.inf, 0.006), (0.2, 0.024)])
+@pytest.mark.slow
 def test_an_empty_cell_costs_the_bound_only_its_own_stake(top, stake):
     sample, states = pt.Stratified([900, 60, 60, 0]), pt.States(increasing=True)
     problem = pt.Problem([[0, 0], [0, 1], [1, 0], [1, 1]], 0.8, [0.85, 0.06, 0.06, 0.03], states, sample)

@@ -48,6 +48,7 @@ def test_a_recommended_rule_has_its_own_worst_case():
     assert stated + 2 * np.hypot(rule.std_error, again.std_error) >= 0.97 * again.value
 
 
+@pytest.mark.slow
 def test_chosen_thresholds_are_judged_by_a_longer_search_with_other_draws(monkeypatch):
     searches = []
 
@@ -77,6 +78,7 @@ def test_compare_hands_its_keywords_to_the_optimal_rule(monkeypatch):
     assert (given["seed"], given["time_limit"]) == (1, 5)
 
 
+@pytest.mark.slow
 def test_no_time_limit_still_means_a_search_that_ends():
     problem = pt.Problem([0], 0.8, sample=pt.Stratified(3), shift=0.1)
     unlimited, usual = (pt.regret_bounds(problem, pt.Marginal(), time_limit=each) for each in (np.inf, 60))

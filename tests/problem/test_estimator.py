@@ -91,6 +91,7 @@ def test_neighbours_are_people_in_their_order_of_arrival():
     assert neighbours_regret(np.minimum(found.state, 1 - found.state)).mean() > 0.97 * truth
 
 
+@pytest.mark.slow
 def test_folds_are_not_runs_of_sorted_rows():
     problem = pt.Problem([0, 1, 2], 0.5, sample=pt.Stratified(20))
     with pytest.warns(pt.AccuracyWarning, match="mean of 32 simulated"):
@@ -100,6 +101,7 @@ def test_folds_are_not_runs_of_sorted_rows():
 
 @pytest.mark.parametrize("sample", [pt.Stratified(4), pt.RandomSample(4), pt.Stratified(400)], ids=repr)
 @pytest.mark.parametrize(("model", "treated"), [(FirstPerson(), 0.3), (Coin(), 0.5)], ids=["order", "seed"])
+@pytest.mark.slow
 def test_what_is_not_in_the_counts_is_averaged_over(model, treated, sample):
     problem = pt.Problem([0, 1], 0.5, sample=sample)
     found, again = (pt.regret(problem, pt.Estimator(model), None, 0.3, draws=600) for _ in range(2))
@@ -240,6 +242,7 @@ def test_a_frozen_model_predicts_the_same_from_every_sample(sample):
 
 
 @pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.slow
 def test_a_pipeline_has_a_limit(routing):
     problem, risks = pt.Problem([20, 45, 60, 80], 0.5, [0.1, 0.2, 0.3, 0.4]), [0.1, 0.6, 0.3, 0.8]
     with sklearn.config_context(enable_metadata_routing=routing):
@@ -335,6 +338,7 @@ def test_another_threads_warning_is_not_lost_during_a_fit():
     ("sample", "keywords"),
     [(SMALL.sample, {}), (None, {}), (pt.RandomSample(3), {}), (pt.RandomSample(4), {"method": "monte_carlo"})],
 )
+@pytest.mark.slow
 def test_an_estimator_equals_our_linear_fit(sample, keywords):
     problem = replace(SMALL, sample=sample)
     theirs, ours = (pt.max_regret(problem, p, **keywords) for p in (pt.Estimator(LinearRegression()), pt.Linear()))

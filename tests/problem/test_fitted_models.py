@@ -49,6 +49,7 @@ def test_the_penalised_logit(features, ridge, lasso):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("penalty", [{"lasso": 1e-4}, {"ridge": 1e-5}, {"lasso": 5.0}])
+@pytest.mark.slow
 def test_penalties_converge_on_every_sample_and_keep_the_mean(penalty):
     problem = pt.Problem([[0, 0], [0, 1], [1, 0], [1, 1], [3, 1]], 0.5, sample=pt.Stratified(3))
     samples = np.array(list(np.ndindex(*[4] * 5))) / 3
@@ -91,6 +92,7 @@ def test_equal_splits_go_to_the_first_covariate_and_the_lowest_cut():
 
 
 @pytest.mark.parametrize("predictor", [pt.Logit("likelihood", 0.02, 0.02), pt.Isotonic(), pt.Tree(2)], ids=repr)
+@pytest.mark.slow
 def test_gradients_match_finite_differences(predictor):
     problem, _, sizes, _ = uneven(2)
     fit, (risks, direction) = model_of(predictor, spec_of(problem)).fit, np.random.default_rng(0).random((2, 14))

@@ -67,6 +67,7 @@ def test_every_point_is_a_state(covariates, shape, others):
 
 
 @pytest.mark.parametrize("shape", SHAPES[2:4], ids=str)
+@pytest.mark.slow
 def test_a_device_maps_points_as_the_host_does(shape, x64):
     space = spec_of(pt.Problem(PRODUCT, 0.6, states=pt.States(**shape, **OTHERS[4]), shift=0.1)).space
     points = space.starts(16, np.random.default_rng(0))

@@ -197,7 +197,7 @@ def plain_simulation(model, sizes, risks, cut, draws):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", VARIED)
 def test_varied_models_agree_with_plain_simulation(name):
-    sizes, risks, cut, draws = [9, 6, 8], np.array([0.25, 0.6, 0.7]), 0.47, 400
+    sizes, risks, cut, draws = [9, 6, 8], np.array([0.25, 0.6, 0.7]), 0.47, 600
     problem = pt.Problem(NAMED, 1 - cut, sample=pt.Stratified(sizes))
     found = pt.regret(problem, pt.Estimator(VARIED[name]), None, risks, draws=draws)
     decisions = plain_simulation(VARIED[name], sizes, risks, cut, draws)

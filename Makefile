@@ -10,7 +10,7 @@ tables: $(VENV)/.with-$(EXTRAS)
 	$(BIN)/predthresh reproduce --out results
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow

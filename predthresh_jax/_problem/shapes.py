@@ -75,7 +75,7 @@ def unit_box(centre: np.ndarray, scale: np.ndarray, influence: np.ndarray, picks
     )
 
 
-def _as_they_are(points: AnyArray) -> AnyArray:
+def as_they_are(points: AnyArray) -> AnyArray:
     return points
 
 
@@ -86,7 +86,7 @@ class Convex(Shape):
 
     def __init__(self, region: Region) -> None:
         self.region = region
-        self.risks_of = Partial(_as_they_are)
+        self.risks_of = Partial(as_they_are)
 
     def contains(self, risks: np.ndarray) -> np.ndarray:
         return np.ones(len(risks), bool)

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem.near_logit import NearLogit
 from predthresh_jax._problem.region import Region
-from predthresh_jax._problem.shapes import Convex, Shape, unit_box
+from predthresh_jax._problem.shapes import Convex, Shape, as_they_are, unit_box
 from predthresh_jax._problem.sparse import Sparse
 from predthresh_jax._problem.starts import Scales
 from predthresh_jax._problem.state_list import StateList
@@ -33,6 +33,9 @@ def shape_of(states: States, region: Region, covariates: np.ndarray, break_even:
 def _sampled_as_they_are(risks_of: Partial, points: AnyArray) -> tuple[AnyArray, AnyArray]:
     risks = risks_of(points)
     return risks, risks
+
+
+RISKS_AS_STATES = Partial(_sampled_as_they_are, Partial(as_they_are))  # for points that are plain risks
 
 
 def _with_sampled(

@@ -13,9 +13,10 @@ from jax.tree_util import Partial
 
 from predthresh_jax._maximize.search.terrains import RegressionRegret, RegressionRule, finite_thresholds, terrain_of
 from predthresh_jax._maximize.search.walk import Terrain
+from predthresh_jax._problem.space import RISKS_AS_STATES
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._approximation import Regression
-from predthresh_jax.kernels._arrays import AnyArray, ratio
+from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._linear import orthonormal_design
 from predthresh_jax.kernels._moves import Box
 from predthresh_jax.kernels._sets import RiskSet
@@ -108,10 +109,6 @@ def _copy(spec: Spec, thresholds: np.ndarray, sums: np.ndarray, levels: np.ndarr
     )
 
 
-def _sampled_as_they_are(risks: AnyArray) -> tuple[AnyArray, AnyArray]:
-    return risks, risks
-
-
 def merged_copies(spec: Spec, thresholds: np.ndarray, link: str, restarts: int, random: np.random.Generator) -> Copies:
     """For a convex set of risks and known welfare. They leave out any difference between samples and population."""
     pools, copies = [], []
@@ -132,5 +129,5 @@ def merged_copies(spec: Spec, thresholds: np.ndarray, link: str, restarts: int, 
         risks=RiskSet(copy.lower, copy.upper, None, copy.shares, spec.convex_set().as_arrays.mean),
         neighbours=neighbours and neighbours._replace(ranks=copy.ranks),
     )
-    terrain = terrain_of(spec, Partial(RegressionRegret(link), copy.rule), Partial(_sampled_as_they_are))
+    terrain = terrain_of(spec, Partial(RegressionRegret(link), copy.rule), RISKS_AS_STATES)
     return Copies(terrain._replace(box=box), np.array(pools))

@@ -28,6 +28,7 @@ from predthresh_jax._problem.predictors.averages import Kernel as Kernel
 from predthresh_jax._problem.predictors.averages import Marginal as Marginal
 from predthresh_jax._problem.predictors.classifier import Classifier as Classifier
 from predthresh_jax._problem.predictors.custom import Parametric as Parametric
+from predthresh_jax._problem.predictors.empirical_welfare import EmpiricalWelfare as EmpiricalWelfare
 from predthresh_jax._problem.predictors.estimator import Estimator as Estimator
 from predthresh_jax._problem.predictors.isotonic import Isotonic as Isotonic
 from predthresh_jax._problem.predictors.linear import Linear as Linear

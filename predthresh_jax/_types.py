@@ -16,6 +16,7 @@ class _ConvertsToArray(Protocol):
 Number: TypeAlias = float | _ConvertsToArray
 Numbers: TypeAlias = Number | Sequence[Number] | Sequence[Sequence[Number]]
 Method: TypeAlias = Literal["auto", "exact", "monte_carlo"]
+By: TypeAlias = Literal["upper", "value"]
 Over: TypeAlias = Literal["grid", "set"]
 Way: TypeAlias = Literal["default", "common", "specific", "searched"]
 DType: TypeAlias = Literal["float32", "float64"] | np.dtype | type | None

@@ -22,7 +22,7 @@ from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import OptimalRule, Regret, plausible_maximum
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.states import States
-from predthresh_jax._types import DType, Method, Numbers, Over, StrPath
+from predthresh_jax._types import By, DType, Method, Numbers, Over, StrPath
 
 if TYPE_CHECKING:
     import optax
@@ -240,6 +240,7 @@ def optimal_rule(
     problem: Problem,
     *,
     over: Over = "grid",
+    by: By = "upper",
     gap: float = 0.01,
     time_limit: float = TIME_LIMIT,
     seed: int = 0,
@@ -250,17 +251,20 @@ def optimal_rule(
 
     Args:
         problem: The cells, known welfare, states and a finite sample.
-        over: "grid" lists every sample, so it takes about ten people a cell. "set" judges the rule on the whole convex
-            set, takes `Stratified` cells of any size and number, and gives a deterministic version too.
-        gap: The game stops when its bounds are within this fraction of each other. Over the set, merging counts
-            into classes and cells into blocks leaves `upper` further from `lower`.
+        over: "grid" lists every sample, so it takes about ten people a cell. "set" judges the rule on the whole set
+            of states, takes `Stratified` cells of any size and number, and gives a deterministic version too.
+        by: Over the set, whether rules compete on their proven bounds, "upper", or on their worst cases found,
+            "value". With many thin cells the second often gives a better rule with no useful guarantee.
+        gap: A game stops when its bounds are within this fraction of each other. Over the set, `upper` is further
+            from `lower`, and much further with more than five linked cells.
         time_limit: Seconds, after which the bounds so far are returned.
-        seed: Of the states that the game starts from, and of a simulated lower bound.
-        dtype: On the grid, "float64" or "float32", which is the default on TPUs. Bounds over the set use float64.
+        seed: Of the states that the games start from, and of simulations and searches.
+        dtype: "float64", or "float32", which is the default on TPUs.
         chunk_size: States of the grid held at once on each device. No result depends on it.
 
     Returns:
-        An `OptimalRule`: the `rule`, bounds on its maximum regret that always hold, and the least favourable prior.
+        An `OptimalRule`: the `rule`, its worst case found, a proven bound on that, and a lower bound for every rule
+        with the prior that gives it.
 
     Example:
         >>> import predthresh_jax as pt
@@ -270,6 +274,7 @@ def optimal_rule(
     """
     settings = Settings(method="exact", seed=seed, dtype=dtype, chunk_size=chunk_size)
     gap = checks.positive("gap", gap)
+    by = checks.choice("by", by, ("upper", "value"))
     budget = Budget(checks.positive("time_limit", time_limit)).start()
     if checks.choice("over", over, ("grid", "set")) == "grid":
         best = best_on_grid(spec_of(problem), settings, gap, budget)
@@ -277,7 +282,7 @@ def optimal_rule(
         from predthresh_jax._minimize.rule_on_set import best_on_set  # imports SciPy
 
         refuse_unused(over, chunk_size=chunk_size)
-        best = best_on_set(spec_of(problem), settings.seed, gap, budget)
+        best = best_on_set(spec_of(problem), by, replace(settings, method="auto"), gap, budget)
     warn(best.notes)
     return replace(best, _game=game_of(spec_of(problem)))
 

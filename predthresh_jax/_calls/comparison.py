@@ -12,6 +12,7 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._maximize.choose import budget_for
 from predthresh_jax._minimize.candidates import can_list_vectors, candidates_of, refuse_too_many
 from predthresh_jax._problem import checks
+from predthresh_jax._problem.kinds import Kind
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import OptimalRule, Regret, is_for_another_problem
 from predthresh_jax._problem.spec import Spec
@@ -46,6 +47,17 @@ def _row(name: str, way: str, result: Regret, over: Over) -> dict[str, object]:
         "thresholds": tuple(result.thresholds.tolist()),
         "state": tuple(result.state.round(6).tolist()),
     }
+
+
+def _optimal_row(best: OptimalRule, over: Over) -> dict[str, object]:
+    """Its value is the figure that it was chosen by."""
+    row: dict[str, object] = {"predictor": "optimal rule", "way": "none"}
+    if over == "set" and best.over == "set":
+        row["upper"] = best.upper
+    if best.by == "upper":
+        return row | {"value": best.upper, "std_error": 0.0, "status": best.status}
+    kind = Kind.SIMULATED_LOWER_BOUND if best.value_error else Kind.LOWER_BOUND
+    return row | {"value": best.value, "std_error": best.value_error, "status": str(kind)}
 
 
 def compare(
@@ -116,6 +128,5 @@ def compare(
         rows += [_row(name, str(asked.way), result, over) for asked, result in zip(questions, results, strict=True)]
     if not isinstance(optimal, OptimalRule):
         return pd.DataFrame(rows)
-    best = {"predictor": "optimal rule", "way": "none", "value": optimal.upper, "std_error": 0.0}
-    table = pd.DataFrame([*rows, best | {"status": optimal.status}])
+    table = pd.DataFrame([*rows, _optimal_row(optimal, over)])
     return table.assign(above_optimal=table["value"] - optimal.lower)

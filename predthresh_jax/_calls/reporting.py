@@ -109,6 +109,7 @@ def result_of(
         predictor=evaluator.predictor,
         std_error=report.std_error,
         upper=verdict.upper,
+        upper_is_simulated=verdict.upper_is_simulated,
         proven=verdict.proven,
         welfare=worst.welfare,
         sampled=worst.sampled,

@@ -13,7 +13,6 @@ from functools import cache, lru_cache, partial
 from typing import TypeVar
 
 import jax
-import jax.experimental
 import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
@@ -23,6 +22,7 @@ from predthresh_jax._devices.chosen import chosen_devices
 from predthresh_jax._devices.settings import MOST_CHUNK, checked_dtype
 from predthresh_jax._devices.threads import cores, in_order, stop_if_abandoned
 from predthresh_jax._types import DType, PyTree
+from predthresh_jax.kernels._arrays import precision_scope
 
 Item = TypeVar("Item")
 Function = TypeVar("Function", bound=Callable)
@@ -114,8 +114,7 @@ class Runtime:
     @contextmanager
     def scope(self) -> Iterator[None]:
         """Inside, NumPy arrays reach our first device in our dtype, whatever the caller's setting. It is per thread."""
-        home = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-        with home.enable_x64(self.dtype == np.float64), self._on_first_device():
+        with precision_scope(self.dtype), self._on_first_device():
             yield
 
     def _on_first_device(self) -> AbstractContextManager:

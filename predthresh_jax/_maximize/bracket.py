@@ -46,6 +46,7 @@ class Bracket:
         self.states = StateList.empty(evaluator.spec.cells)
         self.values = np.zeros(0)
         self.upper = np.inf
+        self.upper_is_simulated = False  # in part, so that it fails with a tiny chance
         self.restarts = Restarts()
         self._tolerance = tolerance
         self._floor = floor
@@ -87,8 +88,10 @@ class Bracket:
         start = space.points_of(self.states[:1])
         self.offer(space.states(polished(space, score, start, NEARBY, np.random.default_rng(0), self.budget)))
 
-    def prove(self, upper: float) -> None:
-        self.upper = min(self.upper, float(upper) + self.rounding)
+    def prove(self, upper: float, is_simulated: bool = False) -> None:
+        if upper + self.rounding < self.upper:
+            self.upper = float(upper) + self.rounding
+            self.upper_is_simulated = is_simulated
 
 
 def distinct(rows: np.ndarray, values: np.ndarray, keep: int, spacing: np.ndarray | float) -> np.ndarray:

@@ -24,6 +24,7 @@ class WorstCase(NamedTuple):
     unconverged: int = 0
     is_final: bool = True  # False if the work stopped early because that was enough to refute a claim
     restarts: Restarts = Restarts()
+    upper_is_simulated: bool = False
 
 
 class Query(NamedTuple):

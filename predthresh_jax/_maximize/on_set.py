@@ -67,7 +67,7 @@ class SetNature(Nature):
     its own random numbers and its own part of the budget.
 
     `tolerance` is the distance between the bounds that counts as a proof. `chooses` says whether a planner will ask,
-    and `verdicts` how many rules will be judged.
+    and `verdicts` how many rules will be judged. A caller that has its bounds already says that nothing `proves`.
     """
 
     over = "set"
@@ -80,6 +80,7 @@ class SetNature(Nature):
         *,
         chooses: bool = True,
         verdicts: int = 1,
+        proves: bool = True,
     ) -> None:
         spec = evaluator.spec
         spec.convex_set("Bounding regret over the whole set")
@@ -87,6 +88,7 @@ class SetNature(Nature):
         super().__init__(with_options_for_the_set(self._on_grid), budget, tolerance or fitting_tolerance(spec))
         self._choosing_part = 1.0 if not verdicts else 0.5 if chooses else 0.0
         self._planned = budget.seconds if budget.seconds < _NO_LIMIT else _UNLIMITED_SEARCH
+        self._proves = proves
         self._verdicts = max(verdicts, 1)
         self._judged: set[bytes] = set()
         self._reachable = max(self.tolerance, 4 * evaluator.rounding)  # the work ends there, though it proves less
@@ -138,7 +140,28 @@ class SetNature(Nature):
         return self._case_of(bracket)
 
     def _case_of(self, bracket: Bracket) -> WorstCase:
-        return WorstCase(bracket.states, bracket.lower, bracket.upper, restarts=bracket.restarts)
+        found = WorstCase(bracket.states, bracket.lower, bracket.upper)
+        return found._replace(restarts=bracket.restarts, upper_is_simulated=bracket.upper_is_simulated)
+
+    def proof_for(
+        self,
+        thresholds: np.ndarray,
+        budget: Budget,
+        claim: float = np.inf,
+        draws: Draws | None = None,
+        earlier: WorstCase | None = None,
+    ) -> Bracket:
+        """A bracket with the states that are known or that the proofs meet, which may be none."""
+        bracket = Bracket(self.evaluator, thresholds, self._reachable, budget, claim, draws)
+        bracket.prove(self.spec.most_regret(thresholds))
+        if earlier is not None and earlier.upper is not None:
+            bracket.prove(earlier.upper - bracket.rounding, earlier.upper_is_simulated)
+            bracket.offer(earlier.states)
+        bracket.offer(self.known_states[-_RECENT_STATES:])
+        if self._proves:
+            with contextlib.suppress(SolverError):  # the bounds so far still hold
+                prove(bracket)
+        return bracket
 
     def _bound(
         self,
@@ -154,14 +177,7 @@ class SetNature(Nature):
         draws = Draws.new(self.evaluator.sampler.comparing_draws, random) if purpose == _JUDGING else None
         proving = budget.part(_PROOF_TIME if self.spec.cells <= _EASY_CELLS else _HARD_PROOF_TIME)
         proving = proving.planning(max(proving.seconds, _QUICK_PROOF_SECONDS)).timed()
-        bracket = Bracket(self.evaluator, thresholds, self._reachable, proving, claim, draws)
-        bracket.prove(self.spec.most_regret(thresholds))
-        if earlier is not None and earlier.upper is not None:
-            bracket.upper = min(bracket.upper, earlier.upper)
-            bracket.offer(earlier.states)
-        bracket.offer(self.known_states[-_RECENT_STATES:])
-        with contextlib.suppress(SolverError):  # the bounds so far still hold
-            prove(bracket)
+        bracket = self.proof_for(thresholds, proving, claim, draws, earlier)
 
         searching = budget.planning(search_seconds)
         if not bracket.is_closed and searching.work >= _QUICK_WORK / 4 and self._quick_sweeper is not None:

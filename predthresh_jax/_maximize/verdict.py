@@ -18,6 +18,7 @@ class Verdict(NamedTuple):
     proven: bool = False
     notes: tuple[str, ...] = ()
     restarts: Restarts = Restarts()
+    upper_is_simulated: bool = False
 
 
 def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None = None) -> Verdict:
@@ -36,5 +37,6 @@ def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None =
         upper = nature.spec.most_regret(thresholds)
         notes.append("A state refuted the solver's bound, so only a trivial one is given.")
     upper = max(upper, round(worst.value, 15))
-    is_exact = not evaluator.simulates and not evaluator.blurred_thresholds(thresholds).size
-    return Verdict(worst, upper, is_exact and upper - worst.value <= nature.tolerance, tuple(notes), found.restarts)
+    is_exact = not (evaluator.simulates or found.upper_is_simulated or evaluator.blurred_thresholds(thresholds).size)
+    is_proven = is_exact and upper - worst.value <= nature.tolerance
+    return Verdict(worst, upper, is_proven, tuple(notes), found.restarts, found.upper_is_simulated)

@@ -90,6 +90,7 @@ class Players:
         even = padded(np.ones(len(self.states)) / len(self.states), self.room)
         self.play = _Play(0 * half, 0 * half, half, half, 0 * even, even, even)
         self.lower, self.upper, self.rule = -np.inf, np.inf, half
+        self.worst_state = self.states[0]
         self._prior = (self.states, even[: len(self.states)])
 
     @property
@@ -117,9 +118,9 @@ class Players:
 
     def judge(self, rule: np.ndarray, states: np.ndarray) -> None:
         """Keep the rule if it is the best so far, given that its worst state is among these."""
-        upper = float(self.regrets(rule, states).max())
-        if upper < self.upper:
-            self.upper, self.rule = upper, rule
+        regrets = self.regrets(rule, states)
+        if regrets.max() < self.upper:
+            self.upper, self.rule, self.worst_state = float(regrets.max()), rule, states[regrets.argmax()]
 
     def add(self, states: np.ndarray) -> None:
         """New states take the places of those that the prior has left, and the room doubles if need be."""

@@ -30,8 +30,6 @@ def sizes_for_a_rule(spec: Spec) -> CellSizes:
             "optimal_rule needs a finite sample. In the limit the best rule is Cell() with the default "
             "thresholds, and its regret is 0."
         )
-    if not spec.space.samples_population:
-        spec.space.refuse_unless_plain("optimal_rule")
     if not spec.welfare_known:
         raise InputError(
             "optimal_rule needs known welfare: its rules read the counts, and with UnknownWelfare a rule must "
@@ -42,6 +40,8 @@ def sizes_for_a_rule(spec: Spec) -> CellSizes:
 
 def best_on_grid(spec: Spec, settings: Settings, gap: float, budget: Budget) -> OptimalRule:
     sizes = sizes_for_a_rule(spec)
+    if not spec.space.samples_population:
+        raise InputError('On the grid, optimal_rule cannot take missing or shift. Use over="set".')
     runtime = Runtime(settings.dtype)
     if sizes.count_samples() > _MOST_SAMPLES or not can_list(spec, sizes):
         raise TooLargeError(
@@ -71,4 +71,5 @@ def best_on_grid(spec: Spec, settings: Settings, gap: float, budget: Budget) -> 
     _, closed = play(players, worst_states, lambda lower: gap * lower + rounding, has_time)
     (states, prior), notes = players.prior, grid_notes(spec) + [OUT_OF_TIME] * (not closed)
     rule = Rule(listing.designs, players.rule.T.astype(float))
-    return OptimalRule(min(max(players.lower, 0.0), players.upper), players.upper, rule, prior, states, tuple(notes))
+    lower, upper = min(max(players.lower, 0.0), players.upper), players.upper
+    return OptimalRule(lower, upper, rule, prior, states, tuple(notes), value=upper, state=players.worst_state)

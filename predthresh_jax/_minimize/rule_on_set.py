@@ -1,251 +1,199 @@
-"""The best rule over the whole set, for any number of cells of any size.
+"""The best rule over the whole set, for any states and any number of cells of any size.
 
-Cells that nothing links are separate games. Many linked cells are cut into blocks, which are played as if they were
-separate too. That only gives nature more states, so the blocks' guarantees add to a valid one.
+Three kinds of rule compete: those of the blocks' games, the built-in predictors that suit the states, and the Bayes
+rule of a learned prior. A quick look at each shows that most cannot win. The others are bounded from above, and the
+winner is judged by a full search. The hardest prior that was found bounds every rule from below.
 """
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._devices.budget import Budget
-from predthresh_jax._devices.checkpoint import digest
+from predthresh_jax._devices.budget import TIME_LIMIT, Budget
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
-from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._maximize.proofs.patches import bound_cut_tables
-from predthresh_jax._maximize.verdict import verdict_on
-from predthresh_jax._minimize.bayes import Bayes, bayes_regret
-from predthresh_jax._minimize.block_game import LARGEST_BLOCK, BlockRule, best_for_block
-from predthresh_jax._minimize.no_data import best_without_data
-from predthresh_jax._minimize.rule_on_grid import OUT_OF_TIME, sizes_for_a_rule
-from predthresh_jax._minimize.single_cells import SingleCells, best_for_single_cells
+from predthresh_jax._minimize.block_rules import BlockGames, blocks_may_reach, is_in_small_parts
+from predthresh_jax._minimize.plain_rules import plain_rules
+from predthresh_jax._minimize.priors.bayes import Bayes, bayes_regret
+from predthresh_jax._minimize.priors.bumps import bayes_regret_of, hardest_bumps
+from predthresh_jax._minimize.priors.families import family_for
+from predthresh_jax._minimize.priors.learning import learned
+from predthresh_jax._minimize.rival import Rival
+from predthresh_jax._minimize.rule_on_grid import sizes_for_a_rule
 from predthresh_jax._minimize.worth import worth_in_data
-from predthresh_jax._problem.cuts import Block, single
-from predthresh_jax._problem.region import chains_of, components_of
+from predthresh_jax._problem.prior import PosteriorMean
 from predthresh_jax._problem.results import OptimalRule
-from predthresh_jax._problem.rules import CutRule
-from predthresh_jax._problem.samples.base import MOST_OBSERVATIONS
-from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.starts import alike_risks
-from predthresh_jax._problem.states import States
-from predthresh_jax._problem.welfare import payoffs_of
-from predthresh_jax.kernels._arrays import ratio
+from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._text import number
+from predthresh_jax._types import By
 
-_BLOCK_SECONDS = {5: 45.0, 4: 15.0, 3: 4.0, 2: 1.0}  # to plan for a block's game and proofs, on two CPU cores
-_GAME_PART, _PRIOR_PART, _PROOF_PART = 0.45, 0.15, 0.4  # of the time left at each stage
-_PROOF_GAP = 1 / 3  # of `gap` times the regret of the cells on their own, which is the tolerance of a proof
-_ALLOWANCE = 3  # standard errors that a simulated lower bound gives up
-_STILL_PROVEN = 0.04  # a proven bound further above the worst value found is not the one to report
-_GROUPS = 3  # of cells with one risk, in the prior for many linked cells
+# The parts of the time limit that each step plans for. A step that is not needed leaves its time unused.
+_LEARNING = 0.12
+_LOWER_BOUND = 0.02
+_LOOK = 0.025  # at one rule
+_PROOF = 0.1  # for one rule
+_VERDICT = 0.125  # on one rule
+_LONGEST_PLAN = 4 * TIME_LIMIT  # seconds: more work than this finds little more
 
-_SMALL_BLOCKS = "To end in time, the cells were cut into small blocks, so a better rule may exist. Raise time_limit."
-_MEAN_DROPPED = "Blocks of cells know the mean only as bounds on each risk, so a much better rule may exist."
-_NOT_PROVEN = "The proof did not close, so the rule's maximum regret may be above upper. Raise time_limit."
-
-
-class Guarantee(NamedTuple):
-    rule: CutRule
-    value: float
-    proven: bool
-    state: np.ndarray  # the worst found
+_MOST_VERDICTS = 3
+_EVEN_PART = 0.05  # of a Bayes rule's prior, so that the data can overrule what was learned
+_CLOSE = 1.05  # times the lower bound: a guarantee this near it needs no other prior
+_MUCH_LESS = 0.75  # of a rule's figure, for a note that the other choice may be better
+_FROM_PRIORS, _FROM_STARTS = 24, 48  # the states of a quick look
 
 
-class _Aim(NamedTuple):
-    """For the games."""
-
-    gap: float
-    seed: int
-
-
-def _partition(spec: Spec, components: list[np.ndarray], seconds: float) -> list[np.ndarray]:
-    """The largest blocks that the time allows. Blocks that are alike are solved once."""
-    region = spec.convex_set()
-    for largest in (LARGEST_BLOCK, 4, 3, 2):
-        chain = min(largest, 4)  # five are worth their time only if no link is then lost
-        blocks = [
-            b for cells in components for b in ([cells] if len(cells) <= largest else chains_of(region, cells, chain))
-        ]
-        kinds = {digest(spec.part(cells).identity): len(cells) for cells in blocks if len(cells) > 1}
-        if sum(_BLOCK_SECONDS[size] for size in kinds.values()) <= seconds:
-            return blocks
-    return list(np.arange(spec.cells)[:, None])
-
-
-def _games(spec: Spec, blocks: list[np.ndarray], aim: _Aim, budget: Budget) -> dict[int, BlockRule]:
-    """By each block's first cell."""
-    parts = {int(cells[0]): spec.part(cells) for cells in blocks if len(cells) > 1}
-    names, solved = {first: digest(part.identity) for first, part in parts.items()}, dict[str, BlockRule]()
-    for first, name in names.items():
-        if name not in solved:
-            share = budget.part(1 / (len(set(names.values())) - len(solved)))
-            solved[name] = best_for_block(parts[first], aim.gap, share, aim.seed)
-    return {first: solved[name] for first, name in names.items()}
-
-
-def _cell_by_cell(sizes: np.ndarray, needed: np.ndarray) -> CutRule:
-    return CutRule(sizes, [single(cell, each) for cell, each in enumerate(needed)])
-
-
-def _guarantee(spec: Spec, rule: CutRule, tolerance: float, budget: Budget) -> Guarantee:
-    evaluator = Evaluator.build(spec, rule, Settings())
-    bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, budget)
-    found = bound_cut_tables(bracket, evaluator.model.blocks)
-    if not bracket.is_closed:  # the blocks' worst states may break the links between them, and lose little once mended
-        bracket.offer_near(alike_risks(bracket.region, spec.space.scales))
-        bracket.polish()
-    is_close = bracket.upper <= (1 + _STILL_PROVEN) * found + tolerance + 2 * bracket.rounding
-    return Guarantee(rule, bracket.upper if is_close else found, bool(is_close), bracket.states.risks[0])
-
-
-def _merged_prior(part: Spec, aim: _Aim, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
-    """For many linked cells: the least favourable prior when they move in a few groups, lowest covariates first."""
-    region, stakes, group = part.convex_set(), part.shares * part.stakes.slope, np.empty(part.cells, int)
-    group[np.argsort(region.links.ranks.sum(1), kind="stable")] = (
-        np.arange(part.cells) * min(_GROUPS, part.cells) // part.cells
-    )
-    weights = np.bincount(group, stakes + 1e-12)
-    best, lower, upper = (
-        np.bincount(group, (stakes + 1e-12) * each) / weights for each in (part.default_thresholds, *part.risk_range)
-    )
-    sizes = np.bincount(group, part.fit_weights).clip(1, MOST_OBSERVATIONS)
-    states = States(
-        lower=lower.min(), upper=min(upper.max(), 1), increasing=region.links.increasing, max_step=region.links.max_step
-    )
-    merged = Spec(
-        np.arange(len(best), dtype=float), payoffs_of(1.0, -best), weights / weights.sum(), states, Stratified(sizes)
-    )
-    found = best_for_block(merged, aim.gap, budget, aim.seed)
-    return region.retract(found.states[:, group]), found.prior
-
-
-def _lower_bound(
-    spec: Spec,
-    components: list[np.ndarray],
-    singles: SingleCells,
-    games: dict[int, BlockRule],
-    aim: _Aim,
-    budget: Budget,
-) -> Bayes:
-    """Separate sets of cells have independent priors, which are shown as one by matching their quantiles."""
-    value, error, priors, solved = 0.0, 0.0, [], dict[str, Bayes]()
-    linked = sum(len(cells) > 1 for cells in components)
-    for cells in components:
-        if len(cells) == 1 and spec.convex_set().mean is None:
-            found = Bayes(singles.bayes_regret[cells[0]], 0.0, singles.risks[cells].T, singles.chances[cells[0]])
-        elif (name := digest((part := spec.part(cells)).identity)) in solved:
-            found = solved[name]
-        else:
-            whole = games.get(int(cells[0]))
-            is_whole = whole is not None and whole.states.shape[1] == len(cells)
-            prior = (whole.states, whole.prior) if whole and is_whole else _merged_prior(part, aim, budget)
-            found = solved[name] = bayes_regret(part, *prior, aim.seed, 1 / max(linked, 1))
-        value, error = value + found.value, error + found.std_error  # sets that are alike share their draws
-        priors.append(found)
-    ends = np.unique(np.concatenate([[0, 1], *(found.prior.cumsum() for found in priors)]).round(12).clip(0, 1))
-    states = np.empty((len(ends) - 1, spec.cells))
-    for cells, found in zip(components, priors, strict=True):
-        places = np.searchsorted(found.prior.cumsum(), (ends[1:] + ends[:-1]) / 2).clip(max=len(found.prior) - 1)
-        states[:, cells] = found.states[places]
-    order = np.argsort(-np.diff(ends), kind="stable")
-    return Bayes(value, error, states[order], np.diff(ends)[order])
-
-
-def _within_the_mean(spec: Spec) -> Spec:
-    """With bounds as tight as a known mean implies, since blocks keep the bounds and not the mean."""
-    region = spec.convex_set("optimal_rule over the set")
-    if region.mean is None:
-        return spec
-    to_spare, to_lack = region.mean - spec.shares @ region.lower, spec.shares @ region.upper - region.mean
-    lower, upper = region.envelopes(
-        np.maximum(region.lower, region.upper - ratio(to_lack, spec.shares, np.inf)),
-        np.minimum(region.upper, region.lower + ratio(to_spare, spec.shares, np.inf)),
-    )
-    mean = region.mean if spec.cells > 1 else None  # one cell's bounds now say it all
-    return replace(spec, states=replace(region, lower=np.minimum(lower, upper), upper=upper, mean=mean))
-
-
-class BlockGames:
-    """Making one cuts the cells into blocks and plays their games. Each later step takes a part of the time left."""
-
-    def __init__(self, spec: Spec, seed: int, gap: float, budget: Budget) -> None:
-        if not sizes_for_a_rule(spec).is_fixed:
-            raise InputError(
-                f"sample is {spec.sample!r}, but over the set optimal_rule needs the cell sizes. Give those that were "
-                "observed, as Stratified(sizes)."
-            )
-        spec.space.refuse_unless_plain("optimal_rule over the set")
-        self._given = spec
-        self._aim = _Aim(gap, seed)
-        self._budget = budget.timed()
-        self.spec = _within_the_mean(spec)
-        self._components, self._singles = components_of(self.spec.convex_set()), best_for_single_cells(self.spec)
-        self._blocks = _partition(self.spec, self._components, budget.seconds)
-        self._drops_the_mean = self.spec.convex_set().mean is not None and len(self._blocks) > 1
-        self._games = _games(self.spec, self._blocks, self._aim, self._part(_GAME_PART))
+class _Contest:
+    def __init__(self, spec: Spec, settings: Settings, gap: float, budget: Budget) -> None:
+        self.spec = spec
+        self.settings = settings
+        self.gap = gap
+        self.budget = budget
+        self.random = np.random.default_rng([settings.seed, 4])
+        self.rivals: list[Rival] = []
+        self.priors: list[Bayes] = []
+        self.notes: list[str] = []
 
     def _part(self, fraction: float) -> Budget:
-        return self._budget.with_grace().part(fraction)
+        """It plans for that much of the time limit, and may go on while time is left."""
+        seconds = fraction * min(self.budget.seconds, _LONGEST_PLAN)
+        return replace(self.budget.with_grace(), seconds=seconds, is_limit=False)
 
     @property
-    def notes(self) -> list[str]:
-        notes = {
-            OUT_OF_TIME: not all(game.in_time for game in self._games.values()),
-            _SMALL_BLOCKS: len(self._blocks) > len(_partition(self.spec, self._components, np.inf)),
-            _MEAN_DROPPED: self._drops_the_mean,
-        }
-        return [note for note, applies in notes.items() if applies]
+    def least_upper(self) -> float:
+        return min((rival.upper for rival in self.rivals), default=np.inf)
 
-    def lower_bound(self) -> Bayes:
-        return _lower_bound(self.spec, self._components, self._singles, self._games, self._aim, self._part(_PRIOR_PART))
+    @property
+    def hardest(self) -> Bayes:
+        return max(self.priors, key=lambda bayes: bayes.lower)
+
+    def play_blocks(self) -> None:
+        spec, left = self.spec, max(self.budget.with_grace().seconds_left, 0)
+        budget = self.budget if not self.rivals else Budget(min(self.budget.seconds / 2, left))
+        games = BlockGames(replace(spec, states=spec.convex_set()), self.settings.seed, self.gap, budget)
+        if spec.space.is_convex and games.drops_no_link:
+            self.priors.append(games.lower_bound())
+        blocks = [Rival.of_blocks(spec, found, self.settings) for found in games.best_of_each_kind()]
+        self.rivals += blocks
+        if self.least_upper in (rival.upper for rival in blocks):
+            self.notes += games.notes
+
+    def learn_priors(self) -> list[Rival]:
+        """It gives the Bayes rule of the prior that is learned."""
+        spec, seed = self.spec, self.settings.seed
+        bumps = hardest_bumps(spec)
+        if bumps:
+            self.priors.append(bayes_regret_of(spec, bumps, seed))
+        prior, value = learned(spec, family_for(spec, self.random), self._part(_LEARNING), self.random)
+        if not bumps or value > bumps.value / _CLOSE:
+            self.priors.append(bayes_regret(spec, prior, self._part(_LOWER_BOUND).work, seed))
+        wary = prior._replace(chances=(1 - _EVEN_PART) * prior.chances + _EVEN_PART / prior.chances.size)
+        return [Rival(spec, PosteriorMean(wary), spec.default_thresholds, self.settings)]
 
     @cached_property
-    def _without_data(self) -> Guarantee:
-        choice = best_without_data(self._given, Settings(), self._part(_PROOF_PART))
-        verdict, sizes = verdict_on(choice.nature, choice.thresholds), self.spec.fit_weights
-        rule = _cell_by_cell(sizes, (sizes + 1) * (choice.thresholds > 0))
-        return Guarantee(rule, verdict.upper or 0.0, True, verdict.worst.state)
+    def hard_states(self) -> StateList:
+        space = self.spec.space
+        drawn = [bayes.drawn(_FROM_PRIORS, self.random) for bayes in self.priors]
+        starts = space.states(space.starts(_FROM_STARTS, self.random))
+        return StateList.joined([*drawn, starts]).unique()
 
-    def best(self, may_randomise: bool, time_part: float) -> Guarantee:
-        """The rule of the blocks, unless the cells do better each on its own, or fixed treatments with a known mean."""
-        sizes, needed = self.spec.fit_weights, self._singles.needed if may_randomise else self._singles.whole
-        rules = [_cell_by_cell(sizes, needed)]
+    def enter(self, rivals: list[Rival]) -> None:
+        """Those that lose more in known states than another rule is proven to can win in neither way."""
+        for rival in rivals:
+            rival.look(self.hard_states, self.least_upper, self._part(_LOOK))
+            if not rival.loses_more_than(self.least_upper):
+                rival.bound(self._part(_PROOF).timed())
+                self.rivals.append(rival)
 
-        def table(cells: np.ndarray) -> Block:
-            if len(cells) == 1:
-                return single(cells[0], needed[cells[0]])
-            game = self._games[cells[0]]
-            return (game.randomised if may_randomise else game.deterministic)._replace(cells=cells)
+    def least_by_value(self) -> Rival:
+        """A quick look is rough. So the leader is judged, and so is any that may then take the lead."""
+        for rival in self.rivals:
+            if not len(rival.states):
+                rival.look(self.hard_states, np.inf, self._part(_LOOK))
+        for _ in range(_MOST_VERDICTS):
+            leader = min(self.rivals, key=lambda rival: rival.hopeful_value)
+            if leader.is_judged:
+                return leader
+            self.judge(leader)
+        return min((rival for rival in self.rivals if rival.is_judged), key=lambda rival: rival.value)
 
-        if self._games:
-            rules.append(CutRule(sizes, list(map(table, self._blocks))))
-        tolerance = _PROOF_GAP * self._aim.gap * self._singles.whole_regret.sum() + 1e-13
-        found = [_guarantee(self.spec, rule, tolerance, self._part(time_part)) for rule in rules]
-        return min([*found, self._without_data] if self._drops_the_mean else found, key=lambda each: each.value)
+    def judge(self, rival: Rival) -> None:
+        if not rival.is_judged:
+            rival.judge(self._part(_VERDICT))
+
+    def other_choice(self, winner: Rival, by: By) -> list[str]:
+        least_value = min(rival.value for rival in self.rivals if len(rival.states))
+        if by == "upper" and least_value < _MUCH_LESS * winner.value:
+            return [
+                f"Another rule may lose much less: a quick search found {number(least_value)} for it, against "
+                f"{number(winner.value)} for this one. Its proven bound is higher. by='value' chooses that way."
+            ]
+        if by == "value" and self.least_upper < _MUCH_LESS * winner.upper:
+            return [
+                f"Another rule is proven to lose at most {number(self.least_upper)}, against {number(winner.upper)} "
+                "for this one. by='upper' chooses that way."
+            ]
+        return []
 
 
-def best_on_set(spec: Spec, seed: int, gap: float, budget: Budget) -> OptimalRule:
-    games = BlockGames(spec, seed, gap, budget)
-    bayes = games.lower_bound()
-    plain, mixed = games.best(False, _PROOF_PART), games.best(True, 2 * _PROOF_PART)
-    best = mixed if mixed.value <= plain.value or mixed.proven > plain.proven else plain
+def _held_contest(spec: Spec, settings: Settings, gap: float, budget: Budget) -> _Contest:
+    """The blocks go first where they drop no link, and are then often all but the best. Otherwise they go last."""
+    contest = _Contest(spec, settings, gap, budget)
+    has_blocks = spec.space.samples_population
+    blocks_first = has_blocks and spec.space.is_convex and is_in_small_parts(spec)
+    if blocks_first:
+        contest.play_blocks()
+    is_close = bool(contest.priors) and contest.least_upper <= _CLOSE * contest.hardest.lower + 1e-9 * spec.total_stake
+    bayes_rules = [] if is_close else contest.learn_priors()
+    recipes, notes = plain_rules(spec)
+    contest.notes += notes
+    contest.enter([Rival(*recipe, settings) for recipe in recipes] + bayes_rules)
+    if has_blocks and not blocks_first and blocks_may_reach(spec, contest.least_upper):
+        contest.play_blocks()
+    return contest
+
+
+def best_on_set(spec: Spec, by: By, settings: Settings, gap: float, budget: Budget) -> OptimalRule:
+    if not sizes_for_a_rule(spec).is_fixed:
+        raise InputError(
+            f"sample is {spec.sample!r}, but over the set optimal_rule needs the cell sizes. Give those that were "
+            "observed, as Stratified(sizes)."
+        )
+    hull = replace(spec, states=spec.convex_set("optimal_rule over the set"))
+    contest = _held_contest(spec, settings, gap, budget)
+
+    def figure(rival: Rival) -> float:
+        return rival.upper if by == "upper" else rival.value
+
+    winner = contest.least_by_value() if by == "value" else min(contest.rivals, key=figure)
+    contest.judge(winner)
+    plain = winner
+    if not winner.is_deterministic:
+        plain = min((rival for rival in contest.rivals if rival.is_deterministic), key=lambda rival: rival.upper)
+        contest.judge(plain)
+
+    bayes, rule, is_honest = contest.hardest, winner.rule, spec.space.samples_population
     return OptimalRule(
-        float(np.clip(bayes.value - _ALLOWANCE * bayes.std_error, 0, best.value)),
-        best.value,
-        best.rule,
+        min(bayes.lower, winner.upper),
+        max(winner.upper, winner.value * (not winner.std_error)),
+        rule,
         bayes.prior,
-        bayes.states,
-        notes=(*games.notes, *[_NOT_PROVEN] * (not best.proven)),
+        bayes.states.risks,
+        notes=(*contest.notes, *contest.other_choice(winner, by)),
         over="set",
-        proven=best.proven,
         std_error=bayes.std_error,
-        deterministic=plain.rule,
-        deterministic_upper=plain.value,
-        deterministic_proven=plain.proven,
-        deterministic_state=plain.state,
-        worth_in_data=worth_in_data(games.spec, best.value),
+        deterministic=rule if plain is winner else plain.rule,
+        deterministic_upper=plain.upper,
+        deterministic_proven=True,
+        deterministic_state=plain.states.risks[0],
+        worth_in_data=worth_in_data(hull, figure(winner)) if is_honest else None,
+        value=winner.value,
+        value_error=winner.std_error,
+        state=winner.states.risks[0],
+        sampled=None if is_honest else winner.states.sampled[0],
+        by=by,
+        upper_is_simulated=winner.upper_is_simulated,
+        parts=bayes.parts,
+        sampled_states=None if is_honest else bayes.states.sampled,
     )

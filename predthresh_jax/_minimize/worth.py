@@ -48,11 +48,17 @@ def _candidates(spec: Spec, own_best: np.ndarray) -> np.ndarray:
     return np.pad(near, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
 
 
+def _are_alike(spec: Spec) -> bool:
+    """Whether the cells have the same worst risk on their own, which no link then forbids."""
+    traits = (spec.fit_weights, spec.default_thresholds, *spec.risk_range)
+    return spec.cells > _MOST_TOGETHER and spec.convex_set().mean is None and not np.ptp(traits, 1).any()
+
+
 def _cell_frequencies_lose(spec: Spec, factor: float) -> float:
     larger = replace(spec, sample=Stratified(np.round(factor * spec.fit_weights)))
     singles = best_for_single_cells(larger)
     unlinked = float(singles.whole_regret.sum())
-    if larger.convex_set().is_box:
+    if larger.convex_set().is_box or _are_alike(larger):
         return unlinked
     evaluator = Evaluator.build(larger, Cell(), Settings(dtype="float64", most_listed=0))
     nature = SetNature(evaluator, _BUDGET, _ACCURACY * unlinked, verdicts=0)

@@ -10,6 +10,7 @@ import numpy as np
 
 from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace
 from predthresh_jax.kernels._binomial import joint
+from predthresh_jax.kernels._regret import decide
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -59,6 +60,12 @@ def needed_events(lookup: Lookup, events: SameArray) -> SameArray:
     classes = (events[:, None] >= lookup.edges[..., None]).sum(1)
     places = lookup.starts[:, None] + (classes[lookup.partners] * lookup.strides[..., None]).sum(1)
     return namespace(events).asarray(lookup.needed)[places]
+
+
+def events_to_pass(thresholds: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The fewest whose frequency is above a threshold, in cells that have observations."""
+    near = np.floor(np.clip(thresholds, -1, 2) * sizes) - 1
+    return near + 1 + sum(~decide((near + step) / sizes, thresholds) for step in (1, 2))
 
 
 def chance_of_b(events: SameArray, needed: SameArray) -> SameArray:

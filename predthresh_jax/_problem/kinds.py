@@ -5,24 +5,25 @@ from enum import StrEnum
 
 # Of a maximum over the set: the most that a full search is taken to miss. docs/whole-set.md has the measurement.
 SEARCH_MISSES = 0.03
+CHANCE_OF_FAILURE = 1e-9  # of an upper bound that needs a simulated constant
 
 
 class Kind(StrEnum):
     """From the weakest claim to the strongest. Each prints as a result's `status`."""
 
     SIMULATED_LOWER_BOUND = "simulated lower bound"
-    WORST_FOUND = "worst value found"
     LOWER_BOUND = "lower bound"
     SIMULATED_ON_GRID = "simulated on the grid"
     EXACT_ON_GRID = "exact on the grid"
     SIMULATED = "simulated"
     EXACT = "exact"
+    ALL_BUT_PROVEN = "proven, unless a simulation had one-in-a-billion bad luck"
     PROVEN = "proven"
 
     @property
     def is_searched(self) -> bool:
         """Whether the true maximum may be higher, since a search can miss it."""
-        return self in (Kind.SIMULATED_LOWER_BOUND, Kind.WORST_FOUND, Kind.LOWER_BOUND)
+        return self in (Kind.SIMULATED_LOWER_BOUND, Kind.LOWER_BOUND)
 
     @property
     def is_simulated(self) -> bool:

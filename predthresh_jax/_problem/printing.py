@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 Columns = dict[str, ArrayLike]
 
+_MOST_SHOWN: dict = {"max_rows": 30, "max_cols": 16}
+
 
 class Printable:
     """A frozen result that prints as a sentence, a table and notes, in text and in notebooks."""
@@ -38,10 +40,10 @@ class Printable:
         return pd.DataFrame(self._columns())
 
     def __repr__(self) -> str:
-        table = self.to_frame().to_string(index=False, float_format="{:.4g}".format, max_rows=30)
+        table = self.to_frame().to_string(index=False, float_format="{:.4g}".format, **_MOST_SHOWN)
         return "\n".join([self._sentence(), table, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
-        table = self.to_frame().to_html(index=False, float_format="{:.4g}".format, max_rows=30)
+        table = self.to_frame().to_html(index=False, float_format="{:.4g}".format, **_MOST_SHOWN)
         notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)
         return f"<p>{html.escape(self._sentence())}</p>{table}{notes}"

@@ -10,9 +10,19 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.states import States
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 from predthresh_jax.kernels._links import Links, links_of, ranks_of
-from predthresh_jax.kernels._sets import RiskSet, envelopes, into_set, jumps_of
+from predthresh_jax.kernels._sets import OnePass, RiskSet, envelopes, into_set, jumps_of
 
 SLACK = 1e-12  # rounding that a constraint forgives
+
+
+def _reach_by_steps(links: Links) -> np.ndarray:
+    """Between cells with different covariates, if a direct path joins every two that are linked at all."""
+    ups = np.zeros((len(links.ranks),) * 2, np.int32)  # the steps up from one cell to another
+    for rank in links.ranks.T.astype(np.int16):
+        ups += np.maximum(rank - rank[:, None], 0)
+    if links.max_step is None:
+        return np.where((ups == 0) & (ups.T > 0), 0.0, np.inf)
+    return links.max_step * (ups if links.increasing else ups + ups.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +44,13 @@ class Region:
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """`[cells, cells]`: the most that p_j − p_i can be, along any path of links. Only small problems need it."""
+        """`[cells, cells]`: the most that p_j − p_i can be, along any path of links. Few methods need it."""
         cells, (pairs, limits, *_) = len(self.lower), self.links
-        reach = np.where(np.eye(cells), 0.0, np.inf)
-        if cells > MOST_DENSE_CELLS:
-            return self.envelopes(-reach, reach)[1]
+        reach = np.where(np.eye(cells, dtype=bool), 0.0, np.inf)
+        jumps = self.as_arrays.jumps
+        if cells > MOST_DENSE_CELLS and jumps:
+            is_direct = self.links.max_step is None or isinstance(jumps[0], OnePass)
+            return np.minimum(reach, _reach_by_steps(self.links)) if is_direct else self.envelopes(-reach, reach)[1]
         reach[*pairs.T] = limits
         for k in range(cells if len(pairs) else 0):
             reach = np.minimum(reach, reach[:, k, None] + reach[k])

@@ -1,6 +1,6 @@
 """What the calls return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._text import percent
 
 _ERRORS = 2  # standard errors by which a simulated value may well be too low
-_GUARANTEES = {True: Kind.PROVEN, False: Kind.WORST_FOUND}
 _WAYS = {
     "limit": "in the limit",
     "exact": "for finite samples",
@@ -43,6 +42,7 @@ class Regret(Printable):
         over: What `value` is the maximum over: "state", "grid", the whole "set", or one state's "sampled" risks.
         std_error: Of a simulated `value`, and otherwise 0.
         upper: Over the set, a proven bound on the supremum; `lower` is `value`.
+        upper_is_simulated: Whether that proof needs a simulated constant, and so fails with a chance of 1e-9.
         proven: Over the set, whether the bounds are within the tolerance of each other.
         welfare: With `UnknownWelfare`, the worst U_xB `[cells]`.
         sampled: With `missing` or `shift`, the risks `[cells]` that samples come from. `state` is the population's.
@@ -78,6 +78,7 @@ class Regret(Printable):
     restarts: int = 0
     restarts_near_best: int = 0
     sampled: np.ndarray | None = None
+    upper_is_simulated: bool = False
 
     @property
     def lower(self) -> float:
@@ -99,7 +100,8 @@ class Regret(Printable):
         if self.proven:
             span = f"is between {self.value:.6g} and {self.upper:.6g} (proven)"
         else:
-            span = f"is at least {self.value:.6g} ({self.status}{error}); only {self.upper:.6g} is proven above"
+            bound = Kind.ALL_BUT_PROVEN if self.upper_is_simulated else Kind.PROVEN
+            span = f"is at least {self.value:.6g} ({self.status}{error}), and at most {self.upper:.6g} ({bound})"
             span += f". {self.restarts_near_best} of {self.restarts} restarts came within 2%" * bool(self.restarts)
         if self.over == "sampled":
             return f"Regret in this state, at its worst sampled risks, {way} {span}."
@@ -202,20 +204,28 @@ class OptimalRule(Printable):
 
     Attributes:
         lower: The Bayes regret under `prior`, less three times `std_error`. No rule has a maximum regret below it.
-        upper: The maximum regret of `rule`, or a proven bound on it. But see `proven`.
+        upper: A proven bound on the maximum regret of `rule`, however loose.
+        value: The regret of `rule` in `state`, the worst case found. On the grid it is `upper`.
+        state: The risks `[cells]` of that case.
         rule: The best rule found.
         prior: The least favourable prior found: a probability for each of `states`.
-        states: `[states, cells]`, the likeliest first. Cells that nothing links take their risks independently.
+        states: `[states, cells]`, the likeliest first.
         notes: Warnings about this result.
         over: "grid" or "set". The fields below are for the set.
-        proven: Whether `upper` is proven. If not, it is the worst value found, and the true one may be higher.
+        by: Whether the rule was chosen by its "upper" or by its "value".
+        proven, deterministic_proven: Always True, since both bounds are always proven.
+        upper_is_simulated: Whether the proof needs a simulated constant, and so fails with a chance of 1e-9.
         std_error: Of the Bayes regret, if that is simulated.
-        deterministic: A version of `rule` that never randomises, explains itself, and works as a predictor.
-        deterministic_upper: Its own guarantee.
-        deterministic_proven: Whether that is proven.
+        value_error: The standard error of `value`, if that is simulated.
+        parts: `[cells]`. Under the prior, cells with different numbers here take their rows of `states` independently.
+        sampled, sampled_states: With `missing` or `shift`, the risks that samples come from in `state` and `states`.
+        deterministic: `rule` if that never randomises, and otherwise the best that does not. It explains itself, and
+            works as a predictor.
+        deterministic_upper: Its own proven bound.
         deterministic_state: The worst risks that were found for it.
         worth_in_data: About how many times larger every cell must be for cell frequencies, each with a searched
-            threshold, to lose as little as `upper`. None if no allowed size would do, or if nothing can be lost.
+            threshold, to match the figure that `by` names. None if no allowed size would do, if nothing can be lost,
+            and with `missing` or `shift`.
 
     Example:
         >>> import predthresh_jax as pt
@@ -239,24 +249,38 @@ class OptimalRule(Printable):
     deterministic_state: np.ndarray | None = None
     worth_in_data: float | None = None
     _game: str | None = None  # a digest of the problem that was solved
+    value: float = np.nan
+    value_error: float = 0.0
+    state: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    sampled: np.ndarray | None = None
+    by: str = "upper"
+    upper_is_simulated: bool = False
+    parts: np.ndarray | None = None
+    sampled_states: np.ndarray | None = None
 
     @property
     def status(self) -> str:
         """What kind of number `upper` is."""
-        return str(Kind.EXACT_ON_GRID if self.over == "grid" else _GUARANTEES[self.proven])
+        if self.over == "grid":
+            return str(Kind.EXACT_ON_GRID)
+        return str(Kind.ALL_BUT_PROVEN if self.upper_is_simulated else Kind.PROVEN)
 
     def _sentence(self) -> str:
         if self.over == "set":
             simulated = "simulated, less three standard errors" if self.std_error else "proven"
-            factor = self.worth_in_data or 1
-            worth = f" Cell frequencies would need about {factor} times the data." * (factor > 1)
-            own, plain = ("at most " * proven for proven in (self.proven, self.deterministic_proven))
-            return (
-                f"Over the whole set, no rule has a maximum regret below {self.lower:.6g} ({simulated}). This one has "
-                f"{own}{self.upper:.6g} ({self.status}), and its deterministic version {plain}"
-                f"{self.deterministic_upper:.6g} ({_GUARANTEES[self.deterministic_proven]}).{worth} The least "
-                "favourable prior, under which cells that nothing links take their rows independently:"
-            )
+            error = f"simulated, standard error {self.value_error:.2g}" if self.value_error else "exact in its state"
+            sentences = [
+                f"Over the whole set, no rule has a maximum regret below {self.lower:.6g} ({simulated}).",
+                f"This one has at most {self.upper:.6g} ({self.status}).",
+                f"The worst case found for it is {self.value:.6g} ({error}).",
+            ]
+            if self.deterministic is not self.rule:
+                sentences.append(f"Its deterministic version has at most {self.deterministic_upper:.6g}.")
+            if (self.worth_in_data or 1) > 1:
+                sentences.append(f"Cell frequencies would need about {self.worth_in_data} times the data.")
+            apart = self.parts is not None and self.parts.any()
+            prior = "The least favourable prior" + ", whose parts take their rows independently" * bool(apart)
+            return f"{' '.join(sentences)} {prior}:"
         return (
             f"The best rule's maximum regret on the grid is between {self.lower:.6g} and {self.upper:.6g} "
             "(proven). The least favourable prior:"

@@ -1,9 +1,10 @@
-"""Treatment rules that read the counts, as a table over samples or as cuts, and their files."""
+"""Treatment rules that read the counts, as a table over samples, as cuts or by a fit, and their files."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,14 +13,20 @@ from jax.tree_util import Partial
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.cuts import Block, Lookup, chance_of_b, lookup_of, needed_events
-from predthresh_jax._problem.predictors.base import Model, Predictor
+from predthresh_jax._problem.predictors.base import Model, Predictor, run
+from predthresh_jax._problem.recipe import RECIPE_NAMES, Recipe, stored_recipe
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._storage import load_archive, save_archive
 from predthresh_jax._types import Numbers, StrPath
+from predthresh_jax.kernels._arrays import precision_scope
+from predthresh_jax.kernels._regret import decide
 
 _TABLE_VERSION, _TABLE_NAMES = 1, ("sizes", "probabilities")
 _CUTS_VERSION, _CUTS_NAMES = 2, ("sizes", "block_lengths", "cells", "classes", "edges", "needed")
+_RECIPE_VERSION = 3
 _MOST_LISTED = 1 << 25  # probabilities
+_CHUNK_NUMBERS = 1 << 18  # counts, in the samples that a rule fits at once
+_FEW_SAMPLES = 16  # a call on no more has its own small program
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,12 +138,15 @@ class Rule:
             ...     pt.Rule.load(f"{folder}/rule.npz")([1]).tolist()
             [0.5]
         """
-        stored = load_archive(path, "rule", {_TABLE_VERSION: _TABLE_NAMES, _CUTS_VERSION: _CUTS_NAMES})
+        names = {_TABLE_VERSION: _TABLE_NAMES, _CUTS_VERSION: _CUTS_NAMES, _RECIPE_VERSION: RECIPE_NAMES}
+        stored = load_archive(path, "rule", names)
         if stored["version"] == _TABLE_VERSION:
             return Rule(stored["sizes"], stored["probabilities"])
         try:
+            if stored["version"] == _RECIPE_VERSION:
+                return FittedRule(stored_recipe(stored))
             return CutRule(stored["sizes"], _blocks_in(stored))
-        except (ValueError, TypeError, IndexError) as error:
+        except (ValueError, TypeError, LookupError) as error:
             raise InputError(f"{path} is damaged: {error}.") from error
 
     def __repr__(self) -> str:
@@ -150,7 +160,7 @@ def _fit(lookup: Lookup, sizes: Array, frequencies: Array, weights: Array) -> Ar
 
 
 class CutRule(Rule, Predictor):
-    """A rule that gives a cell B once its events reach a number, which may depend on a few other cells' counts.
+    """A rule that gives a cell B once its events reach a number, which may depend on other cells' counts.
 
     So more events in a cell never move it from B to A. `optimal_rule(problem, over="set")` makes these, as its
     answer to problem 16. One that never randomises is also a predictor, of 0 for A and 1 for B.
@@ -194,7 +204,10 @@ class CutRule(Rule, Predictor):
         A fraction randomises: 4.25 gives B for 5 events, and with probability 0.75 for 4.
         """
         counts = self._counts(events, self.sizes[0])
-        return needed_events(self._lookup, counts.reshape(-1, self.sizes.size).T).T.reshape(counts.shape)
+        return self._needed(counts.reshape(-1, self.sizes.size)).reshape(counts.shape)
+
+    def _needed(self, counts: np.ndarray) -> np.ndarray:
+        return needed_events(self._lookup, counts.T).T
 
     def _treat(self, counts: np.ndarray, design: int) -> np.ndarray:
         return chance_of_b(counts, self.needed(counts))
@@ -204,6 +217,9 @@ class CutRule(Rule, Predictor):
         counts = self._counts(events, self.sizes[0])
         if counts.ndim != 1:
             raise InputError(f"events has shape {counts.shape}; explain takes one sample, with a count for each cell.")
+        return self._reasons(counts)
+
+    def _reasons(self, counts: np.ndarray) -> list[str]:
         given = [", given the other cells" * bool(strides.any()) for strides in self._lookup.strides]
         cells = zip(counts.tolist(), self.needed(counts).tolist(), self.sizes[0].tolist(), given, strict=True)
         return [_reason(count, needed, size) + others for count, needed, size, others in cells]
@@ -224,7 +240,10 @@ class CutRule(Rule, Predictor):
             raise InputError(
                 f"The rule is for Stratified({checks.show(self.sizes[0])}), but sample is {spec.sample!r}."
             )
-        return Model(Partial(_fit, self._lookup, spec.fit_weights), cost=2, blocks=self._blocks)
+        return self._model()
+
+    def _model(self) -> Model:
+        return Model(Partial(_fit, self._lookup, self.sizes[0].astype(float)), cost=2, blocks=self._blocks)
 
     def _check_for_users(self) -> None:
         if not self.is_deterministic:
@@ -236,6 +255,77 @@ class CutRule(Rule, Predictor):
     def __repr__(self) -> str:
         kind = "deterministic" if self.is_deterministic else "randomised"
         return f"A {kind} rule that cuts each cell's count of events, for cells of {checks.show(self.sizes[0])}."
+
+
+_run = jax.jit(run)
+
+
+def _decided(fit: Partial, thresholds: Array, frequencies: Array, weights: Array) -> tuple[Array, Array]:
+    predictions, converged = run(fit, frequencies, weights)
+    return decide(predictions, thresholds[:, None]).astype(frequencies.dtype), converged
+
+
+class FittedRule(CutRule):
+    """A rule that fits a predictor to all the counts. The events that a cell needs follow from that fit."""
+
+    _recipe: Recipe
+    _fitted: Model
+
+    def __init__(self, recipe: Recipe) -> None:
+        sizes = checks.whole("sizes", recipe.spec.fit_weights, 0)[None]
+        checks.assign(self, sizes=sizes, _recipe=recipe, _fitted=recipe.predictor._bind(recipe.spec))
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether every probability of B is 0 or 1."""
+        return True
+
+    def _predictions(self, counts: np.ndarray) -> np.ndarray:
+        """For `counts[samples, cells]`."""
+        sizes = self.sizes[0]
+        at_once = _FEW_SAMPLES if len(counts) <= _FEW_SAMPLES else min(_CHUNK_NUMBERS // len(sizes), 256)
+        predictions = np.empty(counts.shape)
+        with precision_scope(np.float64):
+            fit = jax.device_put(self._fitted.fit)
+            for start in range(0, len(counts), at_once):
+                samples = np.arange(start, start + at_once).clip(max=len(counts) - 1)
+                predictions[samples] = _run(fit, (counts[samples] / sizes.clip(1)).T, 1.0 * sizes[:, None])[0].T
+        return predictions
+
+    def _treat(self, counts: np.ndarray, design: int) -> np.ndarray:
+        predictions = self._predictions(counts.reshape(-1, self.sizes.size)).reshape(counts.shape)
+        return decide(predictions, self._recipe.thresholds).astype(float)
+
+    def _needed(self, counts: np.ndarray) -> np.ndarray:
+        """By bisection on each cell's own count."""
+        sizes, is_own = self.sizes[0], np.eye(self.sizes.size, dtype=bool)
+        needed = np.empty(counts.shape)
+        for sample, others in enumerate(counts):
+            too_few, enough = np.full(len(sizes), -1), sizes + 1
+            while (is_open := enough - too_few > 1).any():
+                middle = ((too_few + enough) // 2).clip(0)
+                is_enough = self._treat(np.where(is_own, middle, others), 0).diagonal() > 0
+                enough = np.where(is_open & is_enough, middle, enough)
+                too_few = np.where(is_open & ~is_enough, middle, too_few)
+            needed[sample] = enough
+        return needed
+
+    def _reasons(self, counts: np.ndarray) -> list[str]:
+        predictions = self._predictions(counts[None])[0]
+        return self._recipe.reasons(predictions, decide(predictions, self._recipe.thresholds))
+
+    def _stored(self) -> tuple[int, dict[str, np.ndarray]]:
+        return _RECIPE_VERSION, self._recipe.arrays()
+
+    def _model(self) -> Model:
+        fitted, thresholds = self._fitted, self._recipe.thresholds
+        if fitted.cuts is not None:  # it predicts 0 or 1 already
+            return fitted
+        fit = Partial(_decided, fitted.fit, thresholds)
+        return fitted._replace(fit=fit, cuts=thresholds, affine=False, own_frequency=False, is_regression=False)
+
+    def __repr__(self) -> str:
+        return f"A deterministic rule that {self._recipe.summary}, for cells of {checks.show(self.sizes[0])}."
 
 
 def _reason(count: int, needed: float, size: int) -> str:

@@ -64,6 +64,17 @@ class StateSpace:
         return self.own_shape
 
     @property
+    def sparse(self) -> Sparse | None:
+        """If risk depends on few covariates, whatever else is assumed."""
+        shape = self.own_shape.sparse if isinstance(self.own_shape, NearLogit) else self.own_shape
+        return shape if isinstance(shape, Sparse) else None
+
+    @property
+    def log_odds_room(self) -> float:
+        """How far the log odds may stray from a linear function."""
+        return self.own_shape.delta if isinstance(self.own_shape, NearLogit) else np.inf
+
+    @property
     def is_convex(self) -> bool:
         """Whether the risks are all those of the region, or the user's own."""
         return self.own_shape is None or self.own_shape.is_convex

@@ -24,6 +24,7 @@ from predthresh_jax.kernels._shapes import Mismatch
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_SAME_RISK = 1e-12  # apart: only rounding differs so little
 _LIMIT_NOISE = 0.05  # of the span of a risk: it stands for a standard error in the limit
 _WIDEST_NOISE = 0.2  # of that span, for a cell with few observations
 _LEAST_NOISE = 1e-4  # of the noisiest cell's, for a cell whose risk is fixed
@@ -77,6 +78,17 @@ class Spec:
         """The least and the greatest risk at which A and B may be equally good."""
         risks = (-self.stakes.intercept / self.stakes.slope[:, None]).round(15)
         return risks.min(1), risks.max(1)
+
+    @cached_property
+    def one_break_even(self) -> float | None:
+        """The break-even risk, if it is known and the same in every cell."""
+        least, most = self.break_even_range
+        return float(least[0]) if most.max() - least.min() <= _SAME_RISK else None
+
+    @property
+    def cell_stakes(self) -> np.ndarray:
+        """What the population gains from B in each cell when its risk rises by 1."""
+        return self.shares * self.stakes.slope
 
     # Thresholds
 
@@ -135,13 +147,12 @@ class Spec:
         noise = _LIMIT_NOISE * (upper - lower)
         if self.sample is not None:
             noise = np.minimum(self.standard_errors(break_even.clip(1e-6, 1 - 1e-6)), _WIDEST_NOISE * (upper - lower))
-        in_regret = self.shares * self.stakes.slope
         in_fit = self.total_stake * self.fit_weights / (self.fit_weights.sum() or 1)
         spread = self.columns.std(0)
         return Scales(
             break_even=break_even,
             noise=noise.clip(max(_LEAST_NOISE * noise.max(), 1e-12)),
-            influence=np.maximum(in_regret + in_fit, _LEAST_INFLUENCE * self.total_stake / self.cells),
+            influence=np.maximum(self.cell_stakes + in_fit, _LEAST_INFLUENCE * self.total_stake / self.cells),
             covariates=(self.columns - self.columns.mean(0)) / np.where(spread > 0, spread, 1),
         )
 
@@ -197,10 +208,11 @@ class Spec:
         """For known welfare and fixed sizes. Shares stay as they are, so that the parts' regrets add."""
         welfare = payoffs_of(self.stakes.slope[cells], self.stakes.intercept[cells, 0])
         region, sizes = self.convex_set().part(cells, linked), FixedSizes(self.fit_weights[cells].astype(int))
-        return Spec(self.covariates[cells], welfare, self.shares[cells], region, sizes)
+        missing, shift = (np.broadcast_to(each, self.cells)[cells] for each in (self.missing, self.shift))
+        return Spec(self.covariates[cells], welfare, self.shares[cells], region, sizes, missing, shift)
 
     @property
     def identity(self) -> tuple:
         """Equal for parts in which any function of the counts has the same regret."""
         region = self.convex_set()
-        return self.stakes, self.fit_weights, region.lower, region.upper, region.reach, region.mean
+        return self.stakes, self.fit_weights, region.lower, region.upper, region.reach, region.mean, self.space.mismatch

@@ -31,7 +31,7 @@ class Scales(NamedTuple):
         return first + part * (second - first) + self.distances((number,), random) * random.normal(size=number)
 
 
-def _heights(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
+def random_heights(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
     """`[number, cells]`: a few of the covariates in a random direction, rising or else perhaps folded."""
     features = scales.covariates.shape[1]
     is_used = random.random((number, features)) < random.uniform(1 / features, 2, (number, 1))
@@ -49,7 +49,7 @@ def alike_risks(region: Region, scales: Scales) -> np.ndarray:
 
 def level_risks(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
     """Flat, or with one step or ramp about a level. These are the worst for a rule that pools well."""
-    heights = _heights(region, scales, number, random)
+    heights = random_heights(region, scales, number, random)
     heights = heights - heights[np.arange(number), random.integers(0, heights.shape[1], number), None]
     is_ramp = random.random((number, 1)) < 1 / 3
     side = np.where(is_ramp, heights / heights.std(1, keepdims=True).clip(1e-12), np.sign(heights))
@@ -74,7 +74,7 @@ def scattered_risks(region: Region, scales: Scales, number: int, random: np.rand
     kind = (random.random((*shape, 1)) > proportions.cumsum(-1)[..., :3]).sum(-1)
     risks = np.choose(kind, [region.lower, region.upper, near, anywhere])
 
-    ordered = np.take_along_axis(np.sort(risks), _heights(region, scales, number, random).argsort().argsort(), 1)
+    ordered = np.take_along_axis(np.sort(risks), random_heights(region, scales, number, random).argsort().argsort(), 1)
     following = _FOLLOWING_IF_INCREASING if region.links.increasing else _FOLLOWING
     return np.where(random.random((number, 1)) < following, ordered, risks)
 

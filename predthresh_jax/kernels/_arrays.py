@@ -5,10 +5,13 @@ the layout that XLA vectorises. Public kernels take `[..., cells]` and convert w
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial, reduce
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
+import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -61,6 +64,12 @@ def repeat_while(
     while condition(carry):
         carry = body(carry)
     return carry
+
+
+def precision_scope(dtype: DTypeLike) -> AbstractContextManager:
+    """Inside, JAX computes in this precision, whatever the caller's setting. It is per thread."""
+    home = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+    return home.enable_x64(np.dtype(dtype) == np.float64)
 
 
 def tie_tolerance(dtype: DTypeLike) -> float:

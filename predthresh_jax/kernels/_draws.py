@@ -13,6 +13,7 @@ from predthresh_jax.kernels._binomial import quantile, window_width
 # From frequencies [cells, states, draws] and sizes of that shape or [cells, 1, 1] to values [..., states, draws].
 Outcome = Callable[[Array, Array], Array]
 
+_MOST_INVERTED = 12  # counts, in a rough draw
 _FEW_EVENTS = 10  # a risk that gives one person fewer events than this in all the draws has too noisy a score
 
 
@@ -46,6 +47,24 @@ def draw_counts(width: int, parts: AnyArray, risks: Array, uniforms: Array, size
     events, _ = lax.scan(add_part, jnp.zeros(shape, risks.dtype), (parts, uniforms))
     trials = jnp.asarray(parts)[0, :, None, None] if sizes is None else jnp.broadcast_to(sizes, shape)
     return events, trials.astype(risks.dtype)
+
+
+def rough_counts(most_trials: int, trials: AnyArray, risks: Array, uniforms: Array) -> Array:
+    """Binomial counts for a risk in every draw: exact while few are expected, and otherwise normal and rounded."""
+    if most_trials == 1:
+        return trials * (uniforms < risks)
+    rare = jnp.minimum(risks, 1 - risks).clip(0)
+    chance = (1 - rare) ** trials
+    below, counts = chance, jnp.zeros_like(risks)
+    for count in range(min(most_trials, _MOST_INVERTED)):
+        counts = counts + (uniforms > below)
+        chance = chance * (trials - count) / (count + 1) * rare / (1 - rare)
+        below = below + chance
+    if most_trials > _MOST_INVERTED:
+        normal = trials * rare + jnp.sqrt(trials * rare * (1 - rare)) * jax.scipy.special.ndtri(uniforms.clip(1e-7))
+        counts = jnp.where(trials * rare > _MOST_INVERTED / 2, normal.round(), counts)
+    counts = counts.clip(0, trials)
+    return jnp.where(risks > 0.5, trials - counts, counts)
 
 
 def multinomial(key: Array, total: int, shares: Array, draws: int) -> Array:

@@ -125,7 +125,6 @@ SMALL = pt.Problem([0, 1, 3], [0.3, 0.5, 0.6], states=pt.States(5), sample=pt.St
         (lambda: pt.max_regret(SMALL, LinearRegression()), r"Estimator\(model\)"),
         (lambda: pt.max_regret(SMALL, lambda f, w, x: np.sort(np.array(f))), r"Estimator\(model\)"),
         (lambda: pt.max_regret(replace(SMALL, sample=None), pt.Estimator(RandomForestClassifier())), "sample is None"),
-        (lambda: pt.regret_bounds(pt.Problem(list(np.ndindex(*[2] * 6)), 0.5), pt.Isotonic()), "Isotonic takes at"),
         (lambda: pt.regret_bounds(pt.Problem(range(4096), 0.5), pt.Tree(12)), "depth is 12; the limit"),
     ],
 )

@@ -29,9 +29,9 @@ from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.on_set import SetNature, fitting_tolerance
 from predthresh_jax._maximize.verdict import Verdict
 from predthresh_jax._minimize.block_game import LARGEST_BLOCK
+from predthresh_jax._minimize.block_rules import BlockGames
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._minimize.no_data import best_without_data, nature_without_data
-from predthresh_jax._minimize.rule_on_set import BlockGames
 from predthresh_jax._problem.predictors.base import Predictor
 from predthresh_jax._problem.predictors.classifier import Classifier
 from predthresh_jax._problem.results import Regret
@@ -138,9 +138,9 @@ class _Rivals:
         notes = []
         if budget.is_limit:
             notes = [note.replace("time_limit", "--time-limit") for note in games.notes]
-            if not best.proven:
+            if not best.in_time:
                 self.cut_short.add(OPTIMAL[0])
-        upper = max(best.value if best.proven else self.spec.most_regret(cuts), found.value)
+        upper = max(best.upper, found.value)
         verdict = Verdict(found, upper, proven=upper - found.value <= _GAP * upper)
         self.results[OPTIMAL] = result_of(evaluator, cuts, verdict, "set", notes)
 

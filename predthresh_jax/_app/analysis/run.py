@@ -58,15 +58,13 @@ def _predictors(spec: Spec) -> tuple[dict[str, Predictor], list[str]]:
         notes.append(
             "Linear and logit models are left out: with a parameter for each cell, they fit its own frequency."
         )
-    for name, predictor in {
-        "classifier": Classifier(),
-        **({"isotonic fit": Isotonic()} if spec.increasing else {}),
-    }.items():
-        try:
-            model_of(predictor, spec)
-            chosen.append(predictor)
-        except TooLargeError as error:
-            notes.append(f"The {name} is left out. {error}")
+    try:
+        model_of(Classifier(), spec)
+        chosen.append(Classifier())
+    except TooLargeError as error:
+        notes.append(f"The classifier is left out. {error}")
+    if spec.increasing:
+        chosen.append(Isotonic())
     return {name_of(predictor): predictor for predictor in chosen}, notes
 
 

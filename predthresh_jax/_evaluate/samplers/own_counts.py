@@ -8,11 +8,10 @@ from jax import Array
 
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group, expand, select
 from predthresh_jax._evaluate.samplers.base import Draws, Sampler
-from predthresh_jax._problem.cuts import at_least
+from predthresh_jax._problem.cuts import at_least, events_to_pass
 from predthresh_jax._problem.predictors.base import Model
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._binomial import window_width
-from predthresh_jax.kernels._regret import decide
 
 _FITS_PER_TAIL = 10  # linear fits that take as long as one binomial tail
 
@@ -30,9 +29,7 @@ def cells_stand_apart(spec: Spec, model: Model) -> bool:
 def own_chances(sizes: np.ndarray, cuts: np.ndarray, risks: np.ndarray) -> np.ndarray:
     """P(a cell's own frequency is above a cut), `[cells, cuts, states]`, on the host in float64."""
     sizes = np.maximum(sizes, 1)[:, None]
-    near = np.floor(np.clip(cuts, -1, 2) * sizes) - 1
-    needed = near + 1 + sum(~decide((near + step) / sizes, cuts) for step in (1, 2))
-    return at_least(needed[..., None], sizes[..., None], risks[:, None])
+    return at_least(events_to_pass(cuts, sizes)[..., None], sizes[..., None], risks[:, None])
 
 
 def _spread_chunk(size: int, trailing: list[Array], local: tuple) -> Array:

@@ -57,7 +57,8 @@ class _Search:
     def _walks(self) -> list[_Step]:
         """On cheap scores. A regression's stands in for most models on many cells, and best for one with a link."""
         spec, model = self.spec, self.evaluator.model
-        pools_many_cells = spec.cells > _FEW_CELLS and not model.own_frequency
+        errs_by_noise = model.own_frequency or (model.errs_by_noise and self.space.samples_population)
+        pools_many_cells = spec.cells > _FEW_CELLS and not errs_by_noise
         is_an_average = model.affine and model.link is None
         as_regression = pools_many_cells and spec.welfare_known and not is_an_average
         trust = 1.0 if model.link else 0.3

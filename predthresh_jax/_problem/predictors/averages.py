@@ -21,15 +21,18 @@ _LEAST_WEIGHT = 0.01  # of a row's largest, added so that a search can raise a w
 
 
 def _averaging(matrix: np.ndarray) -> Model:
-    return Model(Partial(fit_kernel, matrix.astype(float)), cost=1 + matrix.size // _PRODUCTS_PER_FIT, affine=True)
+    fit = Partial(fit_kernel, np.asarray(matrix, float))
+    return Model(fit, cost=1 + matrix.size // _PRODUCTS_PER_FIT, affine=True, averages=matrix)
 
 
 def _pooling(groups: np.ndarray) -> Model:
     """Within the cells that have the same number in `groups`."""
+    is_pooled = groups[:, None] == groups
     if len(groups) <= MOST_DENSE_CELLS:
-        return _averaging(groups[:, None] == groups)
+        return _averaging(is_pooled)
     members = (np.unique(groups)[:, None] == groups).astype(float)
-    return Model(Partial(fit_groups, members), cost=1 + members.size // _PRODUCTS_PER_FIT, affine=True)
+    cost = 1 + members.size // _PRODUCTS_PER_FIT
+    return Model(Partial(fit_groups, members), cost, affine=True, averages=is_pooled)
 
 
 @dataclass(frozen=True, repr=False)

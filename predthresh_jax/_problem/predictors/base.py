@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.cuts import Block
 from predthresh_jax._problem.predictors.tracing import Snapshot
+from predthresh_jax._problem.set_class import SetClass
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import namespace
@@ -44,6 +45,13 @@ class HostModel(NamedTuple):
         return Model(Partial(_untraceable), _HOST_COST, host=self)
 
 
+class SetChoice(NamedTuple):
+    """A rule that treats the set of a class with the greatest sum of weights × (frequency − threshold)."""
+
+    sets: SetClass
+    weights: np.ndarray  # [cells]
+
+
 class Model(NamedTuple):
     """A predictor bound to a problem. Only `fit` is needed. The rest lets the solvers go faster or prove more."""
 
@@ -55,6 +63,10 @@ class Model(NamedTuple):
     own_frequency: bool = False  # whether a cell with observations is predicted by its own frequency
     rules: np.ndarray | None = None  # [rules, cells], if it picks the row of zeros and ones with the fewest errors
     blocks: tuple[Block, ...] = ()  # if it predicts 1 where a cell's own count reaches a cut, and otherwise 0
+    averages: np.ndarray | None = None  # [cells, cells], if it is `Kernel` with these weights
+    choice: SetChoice | None = None  # if it is that rule, at any threshold that all cells share
+    cuts: np.ndarray | None = None  # [cells], if it predicts 0 or 1. `averages` and `choice` then use these thresholds.
+    errs_by_noise: bool = False  # if it is right in every allowed state once the sample is large
     link: Literal["identity", "logit"] | None = None  # if it is near a regression on the covariates with this link
     is_regression: bool = False  # if it is that very regression, as least squares or likelihood fits it for the link
     needs_float64: bool = False  # whether float32 deserves a warning

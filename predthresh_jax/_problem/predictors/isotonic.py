@@ -5,25 +5,50 @@ from dataclasses import dataclass
 import numpy as np
 from jax.tree_util import Partial
 
-from predthresh_jax._errors import TooLargeError
-from predthresh_jax._problem.predictors.base import Model, Predictor
+from predthresh_jax._problem.predictors.base import Model, Predictor, SetChoice
 from predthresh_jax._problem.predictors.designs import scaled_columns
+from predthresh_jax._problem.set_class import (
+    MOST_LISTED_POINTS,
+    fits_a_grid,
+    lower_sets,
+    unlisted_solver,
+    upper_sets_of,
+    varying_ranks,
+)
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax.kernels._isotonic import fit_chain, fit_order
+from predthresh_jax.kernels._isotonic import fit_by_splitting, fit_chain, fit_order
+from predthresh_jax.kernels._links import links_of
+from predthresh_jax.kernels._sets import jumps_of
 
-_MOST_POINTS, _MOST_SETS = 128, 16_384  # with several covariates. Five binary ones have 7,581 lower sets.
 _CHAIN_COST = 10  # linear fits, for each of a few cells. A longer chain pools in more rounds.
+_SPLIT_COST = 1.5  # for each point, in a round of splitting
 
 
-def _lower_sets(is_below: np.ndarray) -> np.ndarray | None:
-    """`[sets, points]`, for sorted points: the sets that hold all below each of their members. None if too many."""
-    sets = np.zeros((1, len(is_below)), bool)
-    for point, below in enumerate(is_below):
-        grown = sets[sets[:, :point][:, below[:point]].all(1)]
-        grown[:, point] = True
-        if len(sets := np.vstack([sets, grown])) > _MOST_SETS:
-            return None
-    return sets[1:]
+def _by_splitting(columns: np.ndarray) -> Model:
+    ranks, points = np.unique(varying_ranks(columns), axis=0, return_inverse=True)
+    points = points.ravel()
+    if fits_a_grid(ranks):  # whose places without a cell must be in pools too
+        shape = ranks.max(0) + 1
+        points = np.ravel_multi_index(tuple(ranks[points].T), shape)
+        ranks = np.indices(shape).reshape(2, -1).T
+    solver = unlisted_solver(ranks)
+    fit = Partial(fit_by_splitting, points, solver.best, jumps_of(links_of(ranks, True, None)))
+    return Model(fit, int(len(ranks).bit_length() * (solver.cost + _SPLIT_COST * len(ranks))))
+
+
+def _model(columns: np.ndarray) -> Model:
+    cells = len(columns)
+    places, points = np.unique(columns, axis=0, return_inverse=True)
+    if places.shape[1] == 1:
+        rounds = max(cells.bit_length() - 5, 1)
+        return Model(Partial(fit_chain, points.ravel(), places[:, 0]), _CHAIN_COST * cells * rounds)
+    if len(places) <= MOST_LISTED_POINTS:
+        is_below = (places - places[:, None]).max(-1) <= 0
+        sets = lower_sets(is_below)
+        if sets is not None:
+            cost = _CHAIN_COST * cells + (len(sets) - 1) * len(places) // 4
+            return Model(Partial(fit_order, points.ravel(), sets[1:].astype(float), is_below), cost)
+    return _by_splitting(columns)
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,7 +56,7 @@ class Isotonic(Predictor):
     """The weighted least-squares fit that does not fall when a covariate rises. It is not in the paper.
 
     With one covariate, an empty cell is interpolated. With several, it is midway between the values that the others
-    allow, and the design may be about as large as 8 × 8, 4 × 3 × 3 or five binary covariates.
+    allow. Many cells of three or more covariates are fitted on the host, which is slow.
 
     Example:
         >>> import predthresh_jax as pt
@@ -41,16 +66,8 @@ class Isotonic(Predictor):
 
     def _bind(self, spec: Spec) -> Model:
         columns = scaled_columns(spec.columns)
-        places, points = np.unique(columns if columns.size else np.zeros((spec.cells, 1)), axis=0, return_inverse=True)
-        if places.shape[1] == 1:
-            rounds = max(spec.cells.bit_length() - 5, 1)
-            return Model(Partial(fit_chain, points.ravel(), places[:, 0]), _CHAIN_COST * spec.cells * rounds)
-        is_below = (places[:_MOST_POINTS] - places[:_MOST_POINTS, None]).max(-1) <= 0
-        if len(places) > _MOST_POINTS or (sets := _lower_sets(is_below)) is None:
-            raise TooLargeError(
-                f"With several covariates, Isotonic takes at most {_MOST_POINTS} cells, which may be split into a "
-                f"lower and an upper part in at most {_MOST_SETS:,} ways. These {len(places):,} cells go beyond that. "
-                "Group the covariates, or order the cells by one score."
-            )
-        cost = _CHAIN_COST * spec.cells + len(sets) * len(places) // 4
-        return Model(Partial(fit_order, points.ravel(), sets.astype(float), is_below), cost)
+        columns = columns if columns.size else np.zeros((spec.cells, 1))
+        sets = spec.region and upper_sets_of(spec.region)
+        if sets is None or not np.array_equal(varying_ranks(columns), varying_ranks(spec.columns)):
+            return _model(columns)
+        return _model(columns)._replace(choice=SetChoice(sets, spec.fit_weights))

@@ -1,0 +1,136 @@
+"""A bound for a rule that compares a weighted average of frequencies with a threshold, at any number of cells.
+
+The rule treats more as any count rises. So, given one cell's risk, nature does most harm there by putting every other
+risk at the far end of what the links allow. Each cell's worst loss is then a function of one risk, and they add.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly
+from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax._problem.cuts import at_least
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._arrays import AnyArray, ratio, tie_tolerance
+from predthresh_jax.kernels._shapes import Mismatch, sampled_range
+
+_BERRY_ESSEEN = 0.56  # the constant for sums of variables that differ (Shevtsova, 2010)
+_FIRST_DISTANCES = np.append(0, 4.0 ** np.arange(-7, 1))  # from break-even, as parts of the way to the bound
+_SPLITS = 24  # of the interval of risks with the highest bound, in each cell and on each side
+_CHUNK_NUMBERS = 1 << 19
+_TIE = tie_tolerance(np.float64)
+
+
+class _Averages(NamedTuple):
+    """Some cells' averages, on the side where B is better. Each array is `[cells, terms]`.
+
+    The other side is the same with events and non-events exchanged.
+    """
+
+    weights: AnyArray  # of the frequencies, which sum to 1
+    steps: AnyArray  # what one event adds. In the limit it is 0.
+    drops: AnyArray  # the most by which a term's risk may be below the cell's own
+    lower: AnyArray
+    mismatch: Mismatch
+
+
+class _Moments(NamedTuple):
+    mean: AnyArray
+    variance: AnyArray
+    third: AnyArray  # the sum of the absolute third moments of the people's terms
+
+
+@compiled_quickly
+def _least_moments(averages: _Averages, own_risks: Array) -> _Moments:
+    risks, _ = sampled_range(averages.mismatch, jnp.maximum(own_risks[:, None] - averages.drops, averages.lower))
+    variances = averages.weights * averages.steps * risks * (1 - risks)
+    thirds = variances * averages.steps * (risks**2 + (1 - risks) ** 2)
+    return _Moments((averages.weights * risks).sum(1), variances.sum(1), thirds.sum(1))
+
+
+def _chance_below(moments: _Moments, cuts: np.ndarray, step: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """A bound on the chance that an average is at most its cut: the least of four.
+
+    `step` is the most that one event adds. `people` is their number if all have that weight, and otherwise 0. Their
+    count then has a lighter tail than a binomial one with its mean (Hoeffding, 1956).
+    """
+    from scipy.special import ndtr
+
+    mean, variance, third = map(np.asarray, moments)
+    margin, deviation = mean - cuts, np.sqrt(variance)
+    normal = ndtr(-ratio(margin, deviation)) + _BERRY_ESSEEN * ratio(third, deviation**3, 1.0)
+    room = margin.clip(0)
+    bernstein = np.exp(-ratio(room**2, 2 * variance + 2 * step * room / 3, np.where(room > 0, np.inf, 0)))
+    cantelli = ratio(variance, variance + room**2, 1.0)
+    count = np.floor(cuts * people)
+    binomial = np.where(count <= people * mean - 1, 1 - at_least(count + 1, people, mean.clip(0, 1)), 1)
+    return np.where(cuts < 0, 0, np.min([normal, bernstein, cantelli, binomial], 0).clip(0, 1))
+
+
+def _worst_losses(averages: _Averages, cuts: np.ndarray, best: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """`[cells]`: the most that risk − break-even times the chance of A can be, for risks within `ends[2, cells]`.
+
+    That chance falls as the risk rises. So on an interval of risks, its left end and the loss at its right bound it.
+    """
+    runtime = Runtime("float64")
+    on_device = runtime.share(averages)
+    steps, weights = np.asarray(averages.steps), np.asarray(averages.weights)
+    step = steps.max(1)
+    is_even = ((steps == step[:, None]) | (weights == 0)).all(1)
+    people = np.round(is_even * ratio(np.ones(len(step)), step))
+
+    def chances(risks: np.ndarray) -> np.ndarray:
+        return _chance_below(runtime.run_once(_least_moments, (), on_device, risks), cuts, step, people)
+
+    first, last = np.maximum(ends, best)
+    risks = first + _FIRST_DISTANCES[:, None] * (last - first)
+    errors = np.array([chances(each) for each in risks])
+    cells = np.arange(len(best))
+    for _ in range(_SPLITS):
+        worst = ((risks[1:] - best) * np.minimum.accumulate(errors)[:-1] * (risks[1:] > risks[:-1])).argmax(0)
+        middle = (risks[worst, cells] + risks[worst + 1, cells]) / 2
+        risks, errors = np.vstack([risks, middle]), np.vstack([errors, chances(middle)])
+        order = risks.argsort(0)
+        risks, errors = risks[order, cells], errors[order, cells]
+    return (ends[1] > best) * ((risks[1:] - best) * np.minimum.accumulate(errors)[:-1]).max(0)
+
+
+def _losses_of(spec: Spec, kernel: np.ndarray, cells: np.ndarray, terms: int, thresholds: np.ndarray) -> np.ndarray:
+    """For each of these cells, the worse of its two sides."""
+    region, sizes = spec.convex_set(), spec.fit_weights
+    rows = kernel[cells].astype(float)
+    rows[rows @ sizes == 0] = 1  # such a cell gets the pooled frequency
+    others = np.argsort(rows * sizes == 0, axis=1, kind="stable")[:, :terms]
+    steps = np.take_along_axis(rows / (rows @ sizes)[:, None], others, 1) * (sizes[others] > 0)
+    mismatch = spec.space.mismatch
+    for_b = _Averages(
+        weights=steps * sizes[others],
+        steps=steps * (spec.sample is not None),
+        drops=region.reach[others, cells[:, None]],
+        lower=region.lower[others],
+        mismatch=Mismatch(*(np.asarray(each)[others, 0] for each in mismatch)) if mismatch else Mismatch(*np.zeros(2)),
+    )
+    for_a = for_b._replace(drops=region.reach[cells[:, None], others], lower=1 - region.upper[others])
+    best, ends = spec.default_thresholds[cells], np.array(spec.risk_range)[:, cells]
+    cuts = thresholds[cells].clip(-1, 2)
+    missed = _worst_losses(for_b, cuts + 2 * _TIE, best, ends)
+    wasted = _worst_losses(for_a, 1 - cuts - _TIE / 2, 1 - best, 1 - ends[::-1])
+    return np.maximum(missed, wasted)
+
+
+def bound_averages(bracket: Bracket, kernel: np.ndarray, thresholds: np.ndarray) -> None:
+    """For `Kernel(kernel)` with fixed cell sizes, or in the limit."""
+    spec = bracket.evaluator.spec
+    counted = ((kernel > 0) & (spec.fit_weights > 0)).sum(1)
+    terms = int(counted.max() if counted.all() else spec.cells)
+    at_once = min(max(_CHUNK_NUMBERS // terms, 1), spec.cells)
+    losses = np.zeros(spec.cells)
+    for start in range(0, spec.cells, at_once):
+        if bracket.budget.is_spent:
+            return
+        cells = np.arange(start, start + at_once).clip(max=spec.cells - 1)  # of one length, for one program
+        losses[cells] = _losses_of(spec, kernel, cells, terms, thresholds)
+    bracket.prove(spec.cell_stakes @ losses)

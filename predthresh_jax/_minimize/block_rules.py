@@ -1,0 +1,219 @@
+"""Rules that cut each cell's count, from the games of small blocks of cells.
+
+Cells that nothing links are separate games. Many linked cells are cut into blocks, which are played as if they were
+separate too. That only gives nature more states, so the blocks' guarantees add to a valid one.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.checkpoint import digest
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax._maximize.proofs.patches import bound_cut_tables
+from predthresh_jax._maximize.verdict import verdict_on
+from predthresh_jax._minimize.block_game import LARGEST_BLOCK, BlockRule, best_for_block
+from predthresh_jax._minimize.no_data import best_without_data
+from predthresh_jax._minimize.priors.bayes import Bayes, bayes_regret, independent
+from predthresh_jax._minimize.rule_on_grid import OUT_OF_TIME
+from predthresh_jax._minimize.single_cells import best_for_single_cells
+from predthresh_jax._problem.cuts import Block, single
+from predthresh_jax._problem.kinds import SEARCH_MISSES
+from predthresh_jax._problem.prior import Prior
+from predthresh_jax._problem.region import chains_of, components_of
+from predthresh_jax._problem.rules import CutRule
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.starts import alike_risks
+from predthresh_jax._problem.state_list import StateList
+from predthresh_jax.kernels._arrays import ratio
+
+_BLOCK_SECONDS = {5: 45.0, 4: 15.0, 3: 4.0, 2: 1.0}  # to plan for a block's game and proofs, on two CPU cores
+_LONGEST_CHAIN = 4  # cells in a block that drops links: five are worth their time only if none is lost
+_GAME_PART, _PROOF_PART = 0.45, 0.4  # of the time left at each stage
+_PRIOR_WORK = 3e7  # linear fits, for the Bayes regret of all blocks
+_PROOF_GAP = 1 / 3  # of `gap` times the regret of the cells on their own, which is the tolerance of a proof
+_CLOSED = 0.04  # a bound further above the blocks' worst values is one whose proof ran out of time
+_WORTH_PLAYING = 1.005  # times the least that blocks could lose, if another rule is proven to lose no more
+_NOTHING = 1e-9  # a regret that is only a proof's allowance for rounding
+
+_SMALL_BLOCKS = "To end in time, the cells were cut into small blocks, so a better rule may exist. Raise time_limit."
+_MEAN_DROPPED = "Blocks of cells know the mean only as bounds on each risk, so a much better rule may exist."
+_NOT_CLOSED = "A proof did not close, so the bound on maximum regret may be loose. Raise time_limit."
+
+
+class Guarantee(NamedTuple):
+    rule: CutRule
+    upper: float  # proven
+    value: float  # in the worst state found
+    state: np.ndarray
+    in_time: bool = True  # whether the proofs of its blocks closed
+
+    @property
+    def is_attained(self) -> bool:
+        """Whether a search could find little worse."""
+        return self.upper <= (1 + SEARCH_MISSES) * self.value + _NOTHING
+
+
+class _Aim(NamedTuple):
+    """For the games."""
+
+    gap: float
+    seed: int
+
+
+def _partition(spec: Spec, components: list[np.ndarray], seconds: float) -> list[np.ndarray]:
+    """The largest blocks that the time allows. Blocks that are alike are solved once."""
+    region = spec.convex_set()
+    for largest in (LARGEST_BLOCK, 4, 3, 2):
+        chain = min(largest, _LONGEST_CHAIN)
+        blocks = [
+            b for cells in components for b in ([cells] if len(cells) <= largest else chains_of(region, cells, chain))
+        ]
+        kinds = {digest(spec.part(cells).identity): len(cells) for cells in blocks if len(cells) > 1}
+        if sum(_BLOCK_SECONDS[size] for size in kinds.values()) <= seconds:
+            return blocks
+    return list(np.arange(spec.cells)[:, None])
+
+
+def _games(spec: Spec, blocks: list[np.ndarray], aim: _Aim, budget: Budget) -> dict[int, BlockRule]:
+    """By each block's first cell."""
+    parts = {int(cells[0]): spec.part(cells) for cells in blocks if len(cells) > 1}
+    names, solved = {first: digest(part.identity) for first, part in parts.items()}, dict[str, BlockRule]()
+    for first, name in names.items():
+        if name not in solved:
+            share = budget.part(1 / (len(set(names.values())) - len(solved)))
+            solved[name] = best_for_block(parts[first], aim.gap, share, aim.seed)
+    return {first: solved[name] for first, name in names.items()}
+
+
+def _cell_by_cell(sizes: np.ndarray, needed: np.ndarray) -> CutRule:
+    return CutRule(sizes, [single(cell, each) for cell, each in enumerate(needed)])
+
+
+def _guarantee(spec: Spec, rule: CutRule, tolerance: float, budget: Budget) -> Guarantee:
+    evaluator = Evaluator.build(spec, rule, Settings())
+    bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, budget)
+    found = bound_cut_tables(bracket, evaluator.model.blocks)
+    if not bracket.is_closed:  # the blocks' worst states may break the links between them, and lose little once mended
+        bracket.offer_near(alike_risks(bracket.region, spec.space.scales))
+        bracket.polish()
+    in_time = bracket.upper <= (1 + _CLOSED) * found + tolerance + 2 * bracket.rounding
+    return Guarantee(rule, bracket.upper, bracket.lower, bracket.states.risks[0], in_time)
+
+
+def _within_the_mean(spec: Spec) -> Spec:
+    """With bounds as tight as a known mean implies, since blocks keep the bounds and not the mean."""
+    region = spec.convex_set("optimal_rule over the set")
+    if region.mean is None:
+        return spec
+    to_spare, to_lack = region.mean - spec.shares @ region.lower, spec.shares @ region.upper - region.mean
+    lower, upper = region.envelopes(
+        np.maximum(region.lower, region.upper - ratio(to_lack, spec.shares, np.inf)),
+        np.minimum(region.upper, region.lower + ratio(to_spare, spec.shares, np.inf)),
+    )
+    mean = region.mean if spec.cells > 1 else None  # one cell's bounds now say it all
+    return replace(spec, states=replace(region, lower=np.minimum(lower, upper), upper=upper, mean=mean))
+
+
+class BlockGames:
+    """Making one cuts the cells into blocks and plays their games. Each later step takes a part of the time left."""
+
+    def __init__(self, spec: Spec, seed: int, gap: float, budget: Budget) -> None:
+        self._given = spec
+        self._proofs_in_time = True
+        self._aim = _Aim(gap, seed)
+        self._budget = budget.timed()
+        self.spec = _within_the_mean(spec)
+        self._components, self._singles = components_of(self.spec.convex_set()), best_for_single_cells(self.spec)
+        self._blocks = _partition(self.spec, self._components, budget.seconds)
+        self._drops_the_mean = self.spec.convex_set().mean is not None and len(self._blocks) > 1
+        self._games = _games(self.spec, self._blocks, self._aim, self._part(_GAME_PART))
+
+    def _part(self, fraction: float) -> Budget:
+        return self._budget.with_grace().part(fraction)
+
+    @property
+    def notes(self) -> list[str]:
+        notes = {
+            OUT_OF_TIME: not all(game.in_time for game in self._games.values()),
+            _SMALL_BLOCKS: len(self._blocks) > len(_partition(self.spec, self._components, np.inf)),
+            _MEAN_DROPPED: self._drops_the_mean,
+            _NOT_CLOSED: not self._proofs_in_time,
+        }
+        return [note for note, applies in notes.items() if applies]
+
+    @property
+    def drops_no_link(self) -> bool:
+        return len(self._blocks) == len(self._components)
+
+    def _prior_of(self, cells: np.ndarray, solved: dict[str, Bayes]) -> Bayes:
+        """Sets of cells that are alike share one, with its draws."""
+        singles, first = self._singles, int(cells[0])
+        if len(cells) == 1:
+            states = StateList.of(singles.risks[cells].T)
+            return Bayes(singles.bayes_regret[first], 0.0, states, singles.chances[first], np.zeros(1, int))
+        part, game = self.spec.part(cells), self._games[first]
+        name = digest(part.identity)
+        if name not in solved:
+            prior = Prior.on(StateList.of(game.states), game.prior)
+            solved[name] = bayes_regret(part, prior, _PRIOR_WORK / len(self._games), self._aim.seed)
+        return solved[name]
+
+    def lower_bound(self) -> Bayes:
+        """If it `drops_no_link`, the blocks' priors are one for the whole problem when they are independent."""
+        solved: dict[str, Bayes] = {}
+        found = [self._prior_of(cells, solved) for cells in self._blocks]
+        parts = np.empty(self.spec.cells, int)
+        for part, cells in enumerate(self._blocks):
+            parts[cells] = part
+        states, prior = independent(parts, [(bayes.states, bayes.prior) for bayes in found])
+        return Bayes(sum(each.value for each in found), sum(each.std_error for each in found), states, prior, parts)
+
+    @cached_property
+    def _without_data(self) -> Guarantee:
+        choice = best_without_data(self._given, Settings(), self._part(_PROOF_PART))
+        verdict, sizes = verdict_on(choice.nature, choice.thresholds), self.spec.fit_weights
+        rule = _cell_by_cell(sizes, (sizes + 1) * (choice.thresholds > 0))
+        return Guarantee(rule, verdict.upper or 0.0, verdict.worst.value, verdict.worst.state)
+
+    def best(self, may_randomise: bool, time_part: float) -> Guarantee:
+        """The rule of the blocks, unless the cells do better each on its own, or fixed treatments with a known mean."""
+        sizes, needed = self.spec.fit_weights, self._singles.needed if may_randomise else self._singles.whole
+        rules = [_cell_by_cell(sizes, needed)]
+
+        def table(cells: np.ndarray) -> Block:
+            if len(cells) == 1:
+                return single(cells[0], needed[cells[0]])
+            game = self._games[cells[0]]
+            return (game.randomised if may_randomise else game.deterministic)._replace(cells=cells)
+
+        if self._games:
+            rules.append(CutRule(sizes, list(map(table, self._blocks))))
+        tolerance = _PROOF_GAP * self._aim.gap * self._singles.whole_regret.sum() + 1e-13
+        found = [_guarantee(self.spec, rule, tolerance, self._part(time_part)) for rule in rules]
+        best = min([*found, self._without_data] if self._drops_the_mean else found, key=lambda each: each.upper)
+        self._proofs_in_time &= all(each.in_time for each in found)
+        return best._replace(in_time=self._proofs_in_time)
+
+    def best_of_each_kind(self) -> list[Guarantee]:
+        """The best that may randomise, and the best that does not."""
+        plain = self.best(False, _PROOF_PART)
+        return [self.best(True, 2 * _PROOF_PART), plain]
+
+
+def is_in_small_parts(spec: Spec) -> bool:
+    """Whether each set of linked cells can be one block."""
+    return max(map(len, components_of(spec.convex_set()))) <= LARGEST_BLOCK
+
+
+def blocks_may_reach(spec: Spec, regret: float) -> bool:
+    """Pooling a block's cells divides their regret by the root of their number at best, unless a mean is known."""
+    region = spec.convex_set()
+    on_their_own = best_for_single_cells(spec).bayes_regret.sum()
+    pooled = on_their_own if region.is_box else on_their_own / np.sqrt(_LONGEST_CHAIN)
+    return region.mean is not None or _WORTH_PLAYING * pooled < regret

@@ -1,0 +1,125 @@
+"""The Bayes regret of a prior for a planner who sees the full counts. No rule's maximum regret is below it."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly, padded
+from predthresh_jax._problem.prior import Prior
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.state_list import StateList
+from predthresh_jax.kernels._arrays import AnyArray
+from predthresh_jax.kernels._partitions import Alone
+from predthresh_jax.kernels._posterior import Likelihoods, mean_risks, posterior
+from predthresh_jax.kernels._regret import Stakes, gains
+
+_ALLOWANCE = 3  # standard errors that a simulated lower bound gives up
+_MOST_LISTED = 1 << 17  # samples. More are simulated.
+_DRAWS = (1 << 11, 1 << 19)  # the fewest and the most
+_DRAW_COST = 1  # linear fits, for each cell
+_CHUNK_NUMBERS = 1 << 19
+_NEGLIGIBLE = 1e-6  # of the prior: states with less are left out, which leaves another valid prior
+_STATES_AT_ONCE = 512
+
+
+class Bayes(NamedTuple):
+    value: float
+    std_error: float
+    states: StateList  # the likeliest first
+    prior: np.ndarray
+    parts: np.ndarray  # [cells]: those with different numbers take their states independently
+
+    @property
+    def lower(self) -> float:
+        return max(self.value - _ALLOWANCE * self.std_error, 0.0)
+
+    def drawn(self, number: int, random: np.random.Generator) -> StateList:
+        rows = random.choice(len(self.prior), (number, self.parts.max() + 1), p=self.prior / self.prior.sum())
+        places = (rows[:, self.parts], np.arange(len(self.parts)))
+        return StateList(self.states.risks[places], self.states.sampled[places])
+
+
+class Scoring(NamedTuple):
+    """What a device needs for the regret of any treatments in all states of a family."""
+
+    family: Likelihoods
+    stakes: Stakes
+    attainable: AnyArray  # [partitions, variants]: the gain from the best treatments
+
+    @classmethod
+    def of(cls, spec: Spec, prior: Prior) -> "Scoring":
+        numbers = np.array_split(np.arange(prior.chances.size), -(-prior.chances.size // _STATES_AT_ONCE))
+        if spec.one_break_even is None:
+            best = np.concatenate([gains(spec.stakes, prior.states(each).risks.T).clip(0).sum(0) for each in numbers])
+        else:
+            best = ((prior.risks - spec.one_break_even).clip(0) * prior.group_sums(spec.cell_stakes)[:, None]).sum(-1)
+        return cls(prior.likelihoods(spec.fit_weights), spec.stakes, best.reshape(prior.chances.shape))
+
+
+@compiled_quickly
+def _posterior_regret(shared: tuple[Scoring, Array], events: Array) -> tuple[Array, Array]:
+    """For each sample, the Bayes rule's expected regret given it, and the log chance of one order of it."""
+    scoring, log_prior = shared
+    chances, log_chance = posterior(scoring.family, log_prior, events)
+    gained = jnp.maximum(gains(scoring.stakes, mean_risks(scoring.family, chances)), 0).sum(0)
+    return (chances * scoring.attainable[..., None]).sum((0, 1)) - gained, log_chance
+
+
+def _without_negligible(prior: Prior) -> Prior:
+    chances = prior.chances * (prior.chances > _NEGLIGIBLE)
+    chances = chances / chances.sum()
+    if not isinstance(prior.partitions, Alone):
+        return prior._replace(chances=chances)
+    kept = np.flatnonzero(chances)
+    room = 1 << (len(kept) - 1).bit_length()  # few shapes, and so few programs
+    return Prior.on(prior.states(np.resize(kept, room)), padded(chances[0, kept], room))
+
+
+def _simulated(
+    prior: Prior, sizes: np.ndarray, chunks: int, size: int, random: np.random.Generator
+) -> Iterator[np.ndarray]:
+    for numbers in random.choice(prior.chances.size, (chunks, size), p=prior.chances.ravel()):
+        yield random.binomial(sizes, prior.states(numbers).sampled).T.astype(float)
+
+
+def bayes_regret(spec: Spec, prior: Prior, work: float, seed: int) -> Bayes:
+    """Exact if the samples are few. Otherwise its draws have chosen nothing, so it is unbiased."""
+    from scipy.special import gammaln
+
+    prior = _without_negligible(prior)
+    sizes, runtime = spec.fit_weights.astype(int), Runtime("float64")  # log likelihoods of large cells need the digits
+    step = partial(runtime.run, _posterior_regret, (), runtime.share((Scoring.of(spec, prior), prior.log_chances)))
+    size = max(_CHUNK_NUMBERS >> (max(prior.chances.size, spec.cells) - 1).bit_length(), 16)
+
+    if math.prod((sizes + 1).tolist()) <= _MOST_LISTED:
+        events = np.indices(sizes + 1, float).reshape(spec.cells, -1)
+        listed = (padded(events[:, start : start + size], size) for start in range(0, events.shape[1], size))
+        regrets, logs = np.hstack(list(runtime.each(step, listed, threads=True)))[:, : events.shape[1]]
+        ways = (gammaln(sizes + 1) - gammaln(events.T + 1) - gammaln(sizes - events.T + 1)).sum(1)
+        value, std_error = regrets @ np.exp(logs + ways), 0.0
+    else:
+        draws = int(np.clip(work / (prior.cost(spec.cells) + _DRAW_COST * spec.cells), *_DRAWS))
+        drawn = _simulated(prior, sizes, -(-draws // size), size, np.random.default_rng([seed, 1]))
+        regrets = np.hstack(list(runtime.each(step, drawn, threads=True)))[0]
+        value, std_error = regrets.mean(), regrets.std(ddof=1) / math.sqrt(len(regrets))
+
+    chances = prior.chances.ravel()
+    order = np.argsort(-chances, kind="stable")[: np.count_nonzero(chances)]
+    return Bayes(float(value), float(std_error), prior.states(order), chances[order], np.zeros(spec.cells, int))
+
+
+def independent(parts: np.ndarray, priors: list[tuple[StateList, np.ndarray]]) -> tuple[StateList, np.ndarray]:
+    """The priors of some parts of the cells, shown as one by matching their quantiles."""
+    ends = np.unique(np.concatenate([[0, 1], *(chances.cumsum() for _, chances in priors)]).round(12).clip(0, 1))
+    order = np.argsort(-np.diff(ends), kind="stable")
+    middles = ((ends[1:] + ends[:-1]) / 2)[order]
+    risks, sampled = np.empty((2, len(middles), len(parts)))
+    for part, (states, chances) in enumerate(priors):
+        places = np.searchsorted(chances.cumsum(), middles).clip(max=len(chances) - 1)
+        risks[:, parts == part], sampled[:, parts == part] = states.risks[places], states.sampled[places]
+    return StateList(risks, sampled), np.diff(ends)[order]

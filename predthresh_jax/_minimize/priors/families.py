@@ -1,0 +1,117 @@
+"""The states on which a prior is learned. Each family starts with even chances."""
+
+import itertools
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from predthresh_jax._devices.runtime import Runtime
+from predthresh_jax._errors import TooLargeError
+from predthresh_jax._minimize.priors.levels import Doubt, near_in_log_odds
+from predthresh_jax._problem.prior import Prior
+from predthresh_jax._problem.set_class import SetClass, sets_allowed_by
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.starts import random_heights
+from predthresh_jax._problem.state_list import StateList
+from predthresh_jax.kernels._partitions import Groups, Partitions
+
+_DISTANCES = 6  # from break-even, in a geometric sequence
+_NEAREST, _FARTHEST = 0.9, 6.0  # standard errors of an estimate that pools all the cells
+_MOST_STATES = 1 << 14  # in a family on partitions
+_MOST_MEMBERS = 1 << 22  # groups × cells, beyond which likelihoods are not cheap
+_SETS, _SET_ENTRIES = 1024, 1 << 20  # the most upper sets that are drawn, and the most cells in them together
+_LISTED, _LISTED_ENTRIES = 1024, 1 << 20  # likewise, for listed states
+_STARTS_PART = 0.25  # of those, which are the search's own starts
+
+
+def _distances(spec: Spec, number: int) -> np.ndarray:
+    """Up to those that the cells with most at stake need, if they have few of the people."""
+    sizes = spec.fit_weights
+    by_people = sizes.sum() ** -0.5
+    by_stakes = np.sqrt((spec.cell_stakes**2 / sizes.clip(1)).sum()) / spec.total_stake
+    return np.geomspace(_NEAREST * by_people, _FARTHEST * max(by_people, by_stakes), number)
+
+
+def _best_sets(best: Partial, gains: Array) -> Array:
+    return best(gains, 0.0)
+
+
+def _drawn_sets(spec: Spec, sets: SetClass, number: int, random: np.random.Generator) -> np.ndarray:
+    """`[number, cells]`: those that pure noise makes look best. They are the ones that a rule is misled into."""
+    scales = spec.cell_stakes / np.sqrt(spec.fit_weights.clip(1))
+    noise = (scales / scales.max() + 1e-3)[:, None] * random.normal(size=(spec.cells, number))
+    return Runtime("float32").run_once(_best_sets, (), sets.solver.best, noise).T
+
+
+def _signed_partitions(spec: Spec, random: np.random.Generator) -> tuple[Partitions, np.ndarray] | None:
+    """Partitions, and for which of their groups B is better in each pattern, `[patterns, groups]`."""
+    sets, sparse = sets_allowed_by(spec), spec.space.sparse
+    if sets.line:
+        return sets.line, np.array([[False, True]])
+    if spec.increasing:
+        drawn = _drawn_sets(spec, sets, min(_SETS, _SET_ENTRIES // spec.cells), random)
+        both_ends = np.repeat([[False], [True]], spec.cells, 1)
+        return Groups.numbered(np.unique(np.vstack([drawn, both_ends]), axis=0).astype(int)), np.array([[False, True]])
+    if sparse is None or sparse.groups.size * sparse.most_groups > _MOST_MEMBERS:
+        return None
+    groups = max(sparse.most_groups, 2)
+    room = max(_MOST_STATES // _DISTANCES // sparse.groups.shape[1], 2)
+    if groups > np.log2(room):
+        return Groups.numbered(sparse.groups.T), random.random((room, groups)) < 0.5
+    return Groups.numbered(sparse.groups.T), np.array(list(itertools.product([False, True], repeat=groups)))
+
+
+def _on_partitions(spec: Spec, random: np.random.Generator) -> Prior | None:
+    """Two levels, as far above break-even as below, on the sets that could be best. None if the states lack these."""
+    region, best = spec.convex_set(), spec.one_break_even
+    if best is None or region.mean is not None or not region.lower.max() < best < region.upper.min():
+        return None
+    doubt = Doubt.in_all_cells(spec)
+    wanted = np.vstack(doubt.levels(_distances(spec, _DISTANCES)[None])).clip(region.lower.max(), region.upper.min())
+    levels = near_in_log_odds(wanted, best, spec.space.log_odds_room)
+    if region.links.max_step is not None:
+        levels = levels.clip(best - region.links.max_step / 2, best + region.links.max_step / 2)
+    if (levels != wanted)[:, _DISTANCES // 2].any():  # a step must then be too small to matter
+        return None
+    try:
+        found = _signed_partitions(spec, random)
+    except TooLargeError:
+        return None
+    if found is None:
+        return None
+    partitions, patterns = found
+    variants = np.where(patterns, levels[1, :, None, None], levels[0, :, None, None]).reshape(-1, patterns.shape[1])
+    count = len(partitions.members) if isinstance(partitions, Groups) else spec.cells + 1
+    risks = np.tile(variants, (count, 1, 1))
+    sampled = risks if spec.space.samples_population else np.tile(doubt.sampled(variants), (count, 1, 1))
+    return Prior(partitions, risks, sampled, np.full(risks.shape[:2], 1 / risks[..., 0].size))
+
+
+def _about_break_even(spec: Spec, number: int, random: np.random.Generator) -> np.ndarray:
+    """`[number, cells]`: steps and ramps through each cell's break-even, or through a level that all cells share."""
+    region, scales = spec.convex_set(), spec.space.scales
+    heights = random_heights(region, scales, number, random)
+    heights = heights - np.take_along_axis(heights, random.integers(0, spec.cells, (number, 1)), 1)
+    heights = heights + random.choice([0, 0, 0, 0, np.inf, -np.inf], (number, 1)) + 1e-9
+    is_step = random.random((number, 1)) < 0.6
+    sides = np.where(is_step, np.sign(heights), heights.clip(-2, 2))
+    low, high = Doubt.in_each_cell(spec).levels(random.choice(_distances(spec, 4 * _DISTANCES), number)[None])
+    risks = scales.break_even + np.where(sides > 0, high.T - scales.break_even, scales.break_even - low.T) * sides
+    is_shared = random.random((number, 1)) < 0.5
+    return risks + is_shared * (random.choice(scales.break_even, (number, 1)) - scales.break_even)
+
+
+def _listed(spec: Spec, random: np.random.Generator) -> Prior:
+    """For any set of states."""
+    space, number = spec.space, min(_LISTED, _LISTED_ENTRIES // spec.cells)
+    starts = int(_STARTS_PART * number) if space.is_convex else number
+    risks = space.states(space.starts(starts, random)).risks
+    if space.is_convex:
+        risks = np.vstack([risks, spec.convex_set().retract(_about_break_even(spec, number - starts, random))])
+    states = StateList(risks, Doubt.in_each_cell(spec).sampled(risks.T).T)
+    return Prior.on(states, np.full(len(risks), 1 / len(risks)))
+
+
+def family_for(spec: Spec, random: np.random.Generator) -> Prior:
+    return _on_partitions(spec, random) or _listed(spec, random)

@@ -1,0 +1,116 @@
+"""Nature's side of the game on a family of states: raise the prior where its own Bayes rule loses most.
+
+A round draws a wide batch of samples and applies the Bayes rule. Weighting each loss by a state's likelihood then
+estimates the regret in every state from that one batch. This only chooses a prior, so its draws need not be exact.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly
+from predthresh_jax._minimize.priors.bayes import Scoring
+from predthresh_jax._problem.prior import Prior
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._arrays import AnyArray
+from predthresh_jax.kernels._draws import rough_counts
+from predthresh_jax.kernels._posterior import by_state, mean_risks, posterior
+from predthresh_jax.kernels._regret import gain_from_b
+
+_ROUNDS = 100
+_ENOUGH_DRAWS = 4096  # in a round
+_TILE = 64  # draws that a CPU scores at once, whose arrays then stay in its cache
+_CPU_CHUNKS = 2  # in a round, for its threads
+_DRAW_COST = 0.3  # linear fits, for each cell
+_EXPLORING = 0.15  # of the draws, which come from all states evenly
+_RATES = (1.5, 0.5)  # the first and the last change in a log chance, for a regret of twice the Bayes regret
+_LARGEST_EXCESS = 2.0  # times the Bayes regret
+_OWN_PART = 0.6  # of what sets a state apart from its variant in other partitions, which is noisier
+_LEAST_CHANCE = 1e-4  # of an even one
+_FLOAT32_PEOPLE = 1 << 16  # with more, log likelihoods need the digits of float64
+
+
+class Learned(NamedTuple):
+    prior: Prior
+    value: float  # about its Bayes regret
+
+
+class _Table(NamedTuple):
+    scoring: Scoring
+    sampled: AnyArray  # as in a `Prior`
+    sizes: AnyArray  # [cells, 1]
+
+
+class _Round(NamedTuple):
+    chances: AnyArray  # of the prior
+    drawing: AnyArray  # those with which states are drawn
+    key: AnyArray
+
+
+def _draw(most_people: int, draws: int, table: _Table, drawing: Array, key: Array) -> Array:
+    """Events `[cells, draws]`, each from its own state."""
+    first, second = jax.random.split(key)
+    evenly = (jnp.arange(draws) + jax.random.uniform(first, (), drawing.dtype)) / draws
+    numbers = (jnp.cumsum(drawing.ravel())[:-1, None] <= evenly).sum(0)
+    partitions, variants = jnp.divmod(numbers, drawing.shape[1])
+    is_drawn = jnp.arange(len(drawing))[:, None, None] == partitions
+    risks = table.scoring.family.partitions.spread(is_drawn * jnp.asarray(table.sampled)[partitions, variants].T)
+    return rough_counts(most_people, table.sizes, risks, jax.random.uniform(second, risks.shape, risks.dtype))
+
+
+@compiled_quickly
+def _play(most_people: int, draws: int, tiles: int, table: _Table, now: _Round) -> Array:
+    """`[2, partitions, variants]`: the sums over the draws of each state's weight, and of that times its loss."""
+    family, stakes, attainable = table.scoring
+
+    def add_tile(sums: Array, key: Array) -> tuple[Array, None]:
+        as_drawn, _ = posterior(family, jnp.log(now.drawing), _draw(most_people, draws, table, now.drawing, key))
+        chances = as_drawn * (now.chances / now.drawing)[..., None]
+        treated = gain_from_b(stakes, mean_risks(family, chances) / chances.sum((0, 1)))[:, 0] > 0
+        people = stakes.shares[:, None] * treated
+        gained = by_state(family.risks, family.partitions.sums(stakes.slope[:, None] * people))
+        losses = attainable[..., None] - gained - (stakes.intercept * people).sum(0)
+        return sums + jnp.stack([as_drawn.sum(-1), (as_drawn * losses).sum(-1)]) / now.drawing, None
+
+    keys = jax.random.split(jax.random.wrap_key_data(jnp.asarray(now.key), impl="threefry2x32"), tiles)
+    return lax.scan(add_tile, jnp.zeros((2, *now.chances.shape), now.chances.dtype), keys)[0]
+
+
+def _raised(chances: np.ndarray, excess: np.ndarray, rate: float) -> np.ndarray:
+    """`excess` is each state's regret over the Bayes regret, less 1."""
+    in_variant = (chances * excess).sum(0) / chances.sum(0)
+    step = (in_variant + _OWN_PART * (excess - in_variant)).clip(-_LARGEST_EXCESS, _LARGEST_EXCESS)
+    chances = chances * np.exp(rate * step)
+    chances = np.maximum(chances / chances.sum(), _LEAST_CHANCE / chances.size)
+    return chances / chances.sum()
+
+
+def learned(spec: Spec, start: Prior, budget: Budget, random: np.random.Generator) -> Learned:
+    """The mean of the priors of the later rounds."""
+    runtime = Runtime("float32" if spec.fit_weights.sum() <= _FLOAT32_PEOPLE else "float64")
+    table = runtime.share(_Table(Scoring.of(spec, start), start.sampled, spec.fit_weights[:, None]))
+    draws = min(budget.work / _ROUNDS / (start.cost(spec.cells) + _DRAW_COST * spec.cells), _ENOUGH_DRAWS)
+    if runtime.on_cpu:
+        chunks, shape = _CPU_CHUNKS, (_TILE, max(int(draws / _CPU_CHUNKS / _TILE), 1))
+    else:
+        chunks, shape = len(runtime.devices), (_ENOUGH_DRAWS, 1)
+    play = partial(runtime.run, _play, (int(spec.fit_weights.max()), *shape), table)
+
+    chances, mean, value = start.chances, start.chances, 0.0
+    for done, rate in enumerate(np.geomspace(*_RATES, _ROUNDS)):
+        drawing = (1 - _EXPLORING) * chances + _EXPLORING / chances.size
+        rounds = [_Round(chances, drawing, key) for key in random.integers(0, 1 << 32, (chunks, 2), np.uint32)]
+        weights, losses = np.mean(list(runtime.each(play, rounds, threads=True)), 0, float) / np.prod(shape)
+        regret = (chances * losses).sum() / (chances * weights).sum()
+        if regret > 0:
+            chances = _raised(chances, losses / regret - weights, rate)
+        recent = 4 / (done + 4)
+        mean, value = mean + recent * (chances - mean), value + recent * (regret - value)
+        if budget.is_spent:
+            break
+    return Learned(start._replace(chances=mean), value)

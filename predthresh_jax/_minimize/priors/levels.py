@@ -1,0 +1,54 @@
+"""Risks on either side of break-even that a sample finds hard to tell apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._arrays import ratio
+from predthresh_jax.kernels._shapes import Mismatch, population_range, sampled_range
+
+
+class Doubt(NamedTuple):
+    """The arrays are `[cells, 1]`, or `[1, 1]` for all cells alike."""
+
+    break_even: np.ndarray
+    mismatch: Mismatch
+
+    @classmethod
+    def in_each_cell(cls, spec: Spec) -> "Doubt":
+        none = np.zeros((spec.cells, 1))
+        return cls(spec.default_thresholds[:, None], spec.space.mismatch or Mismatch(none, none))
+
+    @classmethod
+    def in_all_cells(cls, spec: Spec) -> "Doubt":
+        """For one break-even risk. Every cell allows the least mismatch."""
+        break_even, mismatch = cls.in_each_cell(spec)
+        return cls(break_even[:1], Mismatch(*(each.min(0, keepdims=True) for each in mismatch)))
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The sampled risk at which the population's may be as far above break-even as below."""
+        missing = np.asarray(self.mismatch.missing)
+        return ratio(self.break_even - missing / 2, 1 - missing, 0.5).clip(0, 1)
+
+    def levels(self, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The population's least and greatest risks, if those sampled are near the centre.
+
+        A distance is in standard errors of one observation, on the scale on which those are the same at every risk.
+        """
+        angle = np.arcsin(np.sqrt(self.centre))
+        low, high = (np.sin((angle + side * distances / 2).clip(0, np.pi / 2)) ** 2 for side in (-1, 1))
+        return population_range(self.mismatch, low, high)
+
+    def sampled(self, risks: np.ndarray) -> np.ndarray:
+        """The risks to sample that say least about the population's, `[cells or 1, batch]`."""
+        return np.clip(self.centre, *sampled_range(self.mismatch, risks))
+
+
+def near_in_log_odds(risks: np.ndarray, centre: np.ndarray | float, room: float) -> np.ndarray:
+    """Move risks to within `room` of the log odds of `centre`."""
+    if room > 100:
+        return risks
+    low, high = (centre * factor / (centre * factor + 1 - centre) for factor in np.exp([-room, room]))
+    return risks.clip(low, high)

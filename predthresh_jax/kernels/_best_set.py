@@ -1,0 +1,136 @@
+"""The set of cells with the greatest total gain, among those of a class.
+
+Each function takes `gains[cells, batch]` and gives whether each cell is in the set. Totals within `tie` of each
+other are equal, and the smallest of equal sets wins. An *upper set* holds every cell above each of its members.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from predthresh_jax.kernels._arrays import AnyArray, einsum, ratio
+from predthresh_jax.kernels._groups import sums_by
+from predthresh_jax.kernels._partitions import Partitions, Steps
+
+FLOW_UNITS = 1 << 30  # in the sizes of all gains together, since SciPy's flows are 32-bit integers
+
+
+def _least_of_best(totals: Array, costs: AnyArray, tie: float) -> Array:
+    """`[batch]`: the least of `costs[rows, batch or 1]` in the rows whose totals tie with the greatest."""
+    return jnp.where(totals >= totals.max(0) - tie, costs, np.iinfo(np.int32).max).min(0)
+
+
+def best_of_line(steps: Steps, gains: Array, tie: float) -> Array:
+    """Among the upper sets of one covariate."""
+    totals = steps.sums(gains)[:, 1]
+    sizes = jnp.arange(len(gains), -1, -1)[:, None]
+    return steps.places[:, None] >= len(gains) - _least_of_best(totals, sizes, tie)
+
+
+def best_listed(sets: AnyArray, gains: Array, tie: float) -> Array:
+    """Among the rows of zeros and ones in `sets[sets, cells]`, which come smallest first."""
+    totals = einsum("sx,xb->sb", sets, gains)
+    return jnp.asarray(sets)[_least_of_best(totals, jnp.arange(len(sets))[:, None], tie)].T > 0
+
+
+def best_groups(partitions: Partitions, must: AnyArray, may: AnyArray, gains: Array, tie: float) -> Array:
+    """Among the unions of one partition's groups. `must[partitions, groups, 1]` be in it, and only `may` can be."""
+    sums = partitions.sums(gains)
+    is_in = must | (may & (sums > tie))
+    totals = (is_in * sums).sum(1)
+    sizes = (is_in * partitions.sums(jnp.ones_like(gains[:, :1]))).sum(1).round().astype(jnp.int32)
+    costs = sizes * len(sums) + jnp.arange(len(sums))[:, None]  # the first wins among those of one size
+    is_chosen = costs == _least_of_best(totals, costs, tie)
+    return partitions.spread((is_in & is_chosen[:, None]).astype(gains.dtype)) > 0.5
+
+
+class Diagonals(NamedTuple):
+    """A grid of two covariates, from the last column of its first row to the first column of its last."""
+
+    cells: AnyArray  # [diagonals, rows]: the cell at each place, or one past the last if there is none
+    places: AnyArray  # [cells], in that table when it is flattened
+
+    @classmethod
+    def of(cls, ranks: np.ndarray) -> "Diagonals":
+        """For distinct `ranks[cells, 2]` from 0."""
+        row, column = ranks.T[np.argsort(ranks.max(0))]
+        diagonal = row + column.max() - column
+        cells = np.full((row.max() + column.max() + 1, row.max() + 1), len(ranks), np.int32)
+        cells[diagonal, row] = np.arange(len(ranks))
+        return cls(cells, (diagonal * cells.shape[1] + row).astype(np.int32))
+
+    def lay_out(self, values: Array) -> Array:
+        return jnp.pad(values, ((0, 1), (0, 0)))[self.cells]
+
+
+def _from_row_below(values: Array, fill: bool = False) -> Array:
+    return jnp.concatenate([jnp.full_like(values[..., :1, :], fill), values[..., :-1, :]], -2)
+
+
+def _from_row_above(values: Array, fill: bool) -> Array:
+    return jnp.concatenate([values[..., 1:, :], jnp.full_like(values[..., :1, :], fill)], -2)
+
+
+def best_of_grid(grid: Diagonals, gains: Array, tie: float, pools: Array | None = None) -> Array:
+    """Among the upper sets of two covariates, by a dynamic program with a step for each diagonal.
+
+    Treating a cell commits the planner to the cell above it and the one to its right. So a surplus moves up to pay
+    for the one above, and a deficit moves left to be paid for. A row's set then begins at its first surplus that has
+    a treated cell above it. With `pools[cells, batch]` for a full grid, each pool is solved on its own.
+    """
+    laid_out = grid.lay_out(gains)
+    joins_below = joins_right = jnp.ones((*laid_out.shape[:2], 1), bool)
+    if pools is not None:
+        pools = grid.lay_out(pools)
+        earlier = jnp.roll(pools, 1, 0)
+        joins_below, joins_right = pools == _from_row_below(earlier), pools == earlier
+
+    def pass_on(earlier: Array, diagonal: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        own, below, right = diagonal
+        balance = own + below * _from_row_below(jnp.maximum(earlier, 0)) + right * jnp.minimum(earlier, 0)
+        return balance, balance > tie
+
+    def choose(later: tuple[Array, Array], diagonal: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        is_allowed, has_begun = later
+        has_surplus, below, right = diagonal
+        is_in = is_allowed & (has_surplus | has_begun)
+        return (_from_row_above(is_in | ~below, True), is_in & right), is_in
+
+    _, has_surplus = lax.scan(pass_on, jnp.zeros_like(laid_out[0]), (laid_out, joins_below, joins_right))
+    start = (jnp.ones_like(has_surplus[0]), jnp.zeros_like(has_surplus[0]))
+    _, is_in = lax.scan(choose, start, (has_surplus, joins_below, joins_right), reverse=True)
+    return is_in.reshape(-1, gains.shape[1])[grid.places]
+
+
+def _minimum_cut(pairs: np.ndarray, gains: np.ndarray, is_linked: np.ndarray) -> np.ndarray:
+    """The cells that a greatest flow can still reach from those that gain (Picard, 1976)."""
+    from scipy.sparse import csgraph, csr_array
+
+    pairs, gains, is_linked = np.asarray(pairs), np.asarray(gains), np.asarray(is_linked)
+    source, sink = len(gains), len(gains) + 1
+    is_reached = np.zeros((sink + 1, gains.shape[1]), bool)
+    for sample in np.flatnonzero((gains > 0).any(0)):
+        gain = gains[:, sample]
+        higher, lower = pairs[is_linked[:, sample]].T
+        gaining, losing = np.flatnonzero(gain > 0), np.flatnonzero(gain < 0)
+        tails = np.concatenate([lower, np.full(len(gaining), source), losing]).astype(np.int32)
+        heads = np.concatenate([higher, gaining, np.full(len(losing), sink)]).astype(np.int32)
+        room = np.concatenate([np.full(len(lower), FLOW_UNITS, np.int32), gain[gaining], -gain[losing]])
+        graph = csr_array((room, (tails, heads)), shape=(sink + 1, sink + 1))
+        spare = (graph - csgraph.maximum_flow(graph, source, sink).flow) > 0
+        is_reached[csgraph.breadth_first_order(spare, source, return_predecessors=False), sample] = True
+    return is_reached[:source]
+
+
+def best_of_order(pairs: AnyArray, gains: Array, tie: float, pools: Array | None = None) -> Array:
+    """Among the upper sets of any order, on the host. The first of each of `pairs[links, 2]` is above the second."""
+    pools = jnp.zeros(gains.shape, jnp.int32) if pools is None else pools
+    gains = gains - tie / len(gains)
+    sizes = jnp.take_along_axis(sums_by(pools, len(gains), jnp.abs(gains)), pools, 0)
+    # A unit less for each cell settles the ties that rounding to whole units would otherwise decide.
+    units = jnp.floor(ratio(gains, sizes) * (FLOW_UNITS // 2)).astype(jnp.int32) - 1
+    is_linked = pools[pairs[:, 0]] == pools[pairs[:, 1]]
+    return jax.pure_callback(_minimum_cut, jax.ShapeDtypeStruct(gains.shape, bool), pairs, units, is_linked)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +22,7 @@ _UNDEFINED = 3  # a prediction of NaN
 _CHEAP = 4  # linear fits
 _TILE = 256  # samples fitted at once on a CPU, whose working arrays then stay in its cache
 _TILE_NUMBERS, _LEAST_TILE = 1 << 16, 16  # with many cells a tile is narrower, down to two vectors of the CPU
+_LARGE_TABLES = 1 << 18  # numbers in a model: reading more for each narrow tile costs more than the cache saves
 _CPU_NUMBERS = 1 << 20  # in a chunk of samples
 _ACCELERATOR_TILES = (1 << 9, 1 << 13)  # the largest that the work fills is used, so at most half is padding
 
@@ -79,6 +81,8 @@ class Fitter:
         self.size, roomy = runtime.chunk_size(len(weights)), 1 << (len(weights) - 1).bit_length()
         self.size = min(self.size, max(_CPU_NUMBERS // roomy, _TILE)) if runtime.on_cpu else self.size
         self._cpu_tile = int(np.clip(_TILE_NUMBERS // roomy, _LEAST_TILE, _TILE))
+        if sum(np.size(leaf) for leaf in jax.tree.leaves(model.fit)) > _LARGE_TABLES:
+            self._cpu_tile = _TILE
         has_few_fits = settings is not None and settings.comparing_draws is not None  # so compiling takes longer
         self._program = _fit if self.is_costly and not has_few_fits else _fit_cheaply
         progress = settings.progress if settings else None

@@ -24,7 +24,7 @@ _KEPT = 6  # one in so many states goes on to the next heat
 _DRAWS = 32 * 2 ** np.array([0, 3, 4, 5, 6, 7, 8, 9])  # that a heat may have: one small block, or whole ones
 _STREAM = 3  # and those after it: all rules see the same samples
 _ERRORS = 4  # standard errors by which a quick look must pass a bar
-_COMPARING_DRAWS = 4096
+_COMPARING_DRAWS = 2048
 _FOLLOWERS = 4  # states of a quick look that later steps start from
 
 

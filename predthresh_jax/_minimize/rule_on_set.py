@@ -54,6 +54,7 @@ class _Contest:
         self.rivals: list[Rival] = []
         self.priors: list[Bayes] = []
         self.notes: list[str] = []
+        self.block_notes: list[str] = []  # on how their bound could be lower
 
     def _part(self, fraction: float) -> Budget:
         """It plans for that much of the time limit, and may go on while time is left."""
@@ -74,10 +75,8 @@ class _Contest:
         games = BlockGames(replace(spec, states=spec.convex_set()), self.settings.seed, self.gap, budget)
         if spec.space.is_convex and games.drops_no_link:
             self.priors.append(games.lower_bound())
-        blocks = [Rival.of_blocks(spec, found, self.settings) for found in games.best_of_each_kind()]
-        self.rivals += blocks
-        if self.least_upper in (rival.upper for rival in blocks):
-            self.notes += games.notes
+        self.rivals += [Rival.of_blocks(spec, found, self.settings) for found in games.best_of_each_kind()]
+        self.block_notes = games.notes
 
     def learn_priors(self) -> list[Rival]:
         """It gives the Bayes rule of the prior that is learned."""
@@ -85,7 +84,10 @@ class _Contest:
         bumps = hardest_bumps(spec)
         if bumps:
             self.priors.append(bayes_regret_of(spec, bumps, seed))
-        prior, value = learned(spec, family_for(spec, self.random), self._part(_LEARNING), self.random)
+        family = family_for(spec, self.random)
+        if bumps and family.is_listed and bumps.choices >= np.log2(family.chances.size):  # no list is as hard
+            return []
+        prior, value = learned(spec, family, self._part(_LEARNING), self.random)
         if not bumps or value > bumps.value / _CLOSE:
             self.priors.append(bayes_regret(spec, prior, self._part(_LOWER_BOUND).work, seed))
         wary = prior._replace(chances=(1 - _EVEN_PART) * prior.chances + _EVEN_PART / prior.chances.size)
@@ -146,8 +148,7 @@ def _held_contest(spec: Spec, settings: Settings, gap: float, budget: Budget) ->
         contest.play_blocks()
     is_close = bool(contest.priors) and contest.least_upper <= _CLOSE * contest.hardest.lower + 1e-9 * spec.total_stake
     bayes_rules = [] if is_close else contest.learn_priors()
-    recipes, notes = plain_rules(spec)
-    contest.notes += notes
+    recipes, contest.notes = plain_rules(spec)
     contest.enter([Rival(*recipe, settings) for recipe in recipes] + bayes_rules)
     if has_blocks and not blocks_first and blocks_may_reach(spec, contest.least_upper):
         contest.play_blocks()
@@ -180,7 +181,7 @@ def best_on_set(spec: Spec, by: By, settings: Settings, gap: float, budget: Budg
         rule,
         bayes.prior,
         bayes.states.risks,
-        notes=(*contest.notes, *contest.other_choice(winner, by)),
+        notes=(*contest.notes, *(contest.block_notes if by == "upper" else []), *contest.other_choice(winner, by)),
         over="set",
         std_error=bayes.std_error,
         deterministic=rule if plain is winner else plain.rule,

@@ -38,6 +38,11 @@ class Prior(NamedTuple):
         return cls(Alone(np.arange(states.risks.shape[1])), states.risks[None], states.sampled[None], chances[None])
 
     @property
+    def is_listed(self) -> bool:
+        """Whether each state has a risk of its own for each cell."""
+        return isinstance(self.partitions, Alone)
+
+    @property
     def log_chances(self) -> np.ndarray:
         return np.log(self.chances, out=np.full(self.chances.shape, _NO_CHANCE), where=self.chances > 0)
 

@@ -15,6 +15,7 @@ from predthresh_jax._problem.starts import Scales
 from predthresh_jax.kernels._moves import Box
 from predthresh_jax.kernels._shapes import SparseSet, group_envelope, sparse_risks
 
+_EITHER_SIDE_PART = 0.3  # of the starts, whose groups are all equally far from break-even
 _MOST_GROUPED = 1 << 22  # cells × choices of covariates: twelve binary ones at any k
 
 
@@ -98,5 +99,7 @@ class Sparse(Shape):
         shape = (number, self.most_groups)
         spread = scales.distances((number, 1), random) * random.integers(0, 2, (number, 1))
         near = scales.levels(number, random)[:, None] + spread * random.normal(size=shape)
+        either_side = scales.break_even.mean() + scales.distances((number, 1), random) * random.choice([-1, 1], shape)
+        near = np.where(random.random((number, 1)) < _EITHER_SIDE_PART, either_side, near)
         is_far = random.random(shape) < 2 * random.random((number, 1)) - 0.6
         return np.column_stack([random.random(number), np.where(is_far, random.integers(0, 2, shape), near)])

@@ -23,7 +23,6 @@ from predthresh_jax._problem.kinds import CHANCE_OF_FAILURE
 from predthresh_jax._problem.predictors.base import SetChoice
 from predthresh_jax._problem.set_class import SetClass
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.welfare import largest_errors
 from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._best_set import FLOW_UNITS
 
@@ -31,6 +30,7 @@ _WORK = 8e7  # linear fits, for the simulation
 _DRAWS = (128, 1 << 15)  # the fewest and the most
 _CHUNK_NUMBERS = 1 << 18
 _NORMAL_COST = 0.5  # linear fits, for one random number
+_FACTORS = 65  # that are tried, from weights to stakes
 _ROUNDING = 1e-4  # of the simulated mean, which is in float32
 _LOST_TO_TIES = 4 / FLOW_UNITS  # of the weights together, for each cell: how far a solver may be from the best set
 
@@ -54,6 +54,8 @@ def _expected_greatest(sets: SetClass, widths_as_bytes: bytes, seed: int) -> flo
     """
     widths, runtime = np.frombuffer(widths_as_bytes), Runtime("float32")
     length = float(np.linalg.norm(widths))
+    if not length:
+        return 0.0
     wanted = int(np.clip(_WORK / (sets.solver.cost + _NORMAL_COST * len(widths)), *_DRAWS))
     at_once = min(_CHUNK_NUMBERS >> len(widths).bit_length(), _DRAWS[0] if wanted < _DRAWS[1] else _DRAWS[1])
     keys = np.random.default_rng([seed, 2]).integers(0, 1 << 32, (wanted // at_once, 2), np.uint32)
@@ -95,22 +97,40 @@ def _biases(spec: Spec, cut: float) -> np.ndarray:
     return np.maximum(over + best - cut, under + cut - best).clip(0)
 
 
+def _loss_in_weights(bracket: Bracket, sets: SetClass, weights: np.ndarray, cut: float) -> float:
+    """A bound on regret if each cell's stake were its weight."""
+    spec = bracket.evaluator.spec
+    without_noise = weights @ (_biases(spec, cut) + _LOST_TO_TIES * spec.cells)
+    if spec.sample is None or not weights.any():
+        return without_noise
+    risks, scales = _noisiest_risks(spec), weights / np.sqrt(spec.fit_weights.clip(1))
+    if sets.line:
+        return without_noise + math.sqrt(scales**2 @ (risks * (1 - risks)))
+    widths = scales * normal_width(risks)
+    return without_noise + _expected_greatest(sets, widths.tobytes(), bracket.evaluator.settings.seed)
+
+
+def _uncovered(sets: SetClass, excess: np.ndarray) -> np.ndarray:
+    """The most that `excess[factors, cells]` can add up to, on the cells that err by more than any given amount.
+
+    On a line those are neighbours, since the errors lie between two cuts and grow away from the best one.
+    """
+    if not sets.line:
+        return excess.clip(0).sum(1)
+    running = np.pad(excess[:, sets.line.order].cumsum(1), ((0, 0), (1, 0)))
+    return (running - np.minimum.accumulate(running, 1)).max(1)
+
+
 def bound_set_choice(bracket: Bracket, choice: SetChoice, thresholds: np.ndarray) -> None:
-    """The rule's weights need not be the stakes: its loss in each cell is then scaled by their largest ratio."""
+    """The rule's weights need not be the stakes. A multiple of them covers most, and the rest may lose all it can."""
     spec, sets = bracket.evaluator.spec, choice.sets
     if not (thresholds == thresholds[0]).all() or not 0 <= thresholds[0] <= 1 or not sets.holds_best_sets_of(spec):
         return
+    is_simulated = spec.sample is not None and not sets.line
+    if is_simulated and bracket.is_done:
+        return
     stakes, weights = spec.cell_stakes * sets.is_open, choice.weights * sets.is_open
-    weights = weights * ratio(stakes, weights).max()
-    unseen = (spec.shares * (stakes > 0) * (weights == 0)) @ np.max(largest_errors(spec.stakes, *spec.risk_range), 0)
-    without_noise = unseen + weights @ (_biases(spec, thresholds[0]) + _LOST_TO_TIES * spec.cells)
-
-    risks = _noisiest_risks(spec)
-    scales = 0 * weights if spec.sample is None else weights / np.sqrt(spec.fit_weights.clip(1))
-    deviation = math.sqrt(scales**2 @ (risks * (1 - risks)))
-    if sets.line or not deviation:
-        bracket.prove(without_noise + deviation)
-    elif not bracket.is_done:
-        widths = scales * normal_width(risks)
-        noise = _expected_greatest(sets, widths.tobytes(), bracket.evaluator.settings.seed)
-        bracket.prove(without_noise + noise, is_simulated=True)
+    factors = np.quantile(ratio(stakes, weights), np.linspace(0, 1, _FACTORS), method="higher")
+    largest_error = np.abs(np.array(spec.risk_range) - spec.default_thresholds).max(initial=0, where=stakes > 0)
+    covered = factors * _loss_in_weights(bracket, sets, weights, thresholds[0])
+    bracket.prove((covered + largest_error * _uncovered(sets, stakes - factors[:, None] * weights)).min(), is_simulated)

@@ -84,6 +84,7 @@ def bound_by_own_risks(
         least_q, most_q = np.where(is_free, 0, treated[0, :, :-1]), np.where(is_free, 1, treated[1, :, 1:])
         bounds = np.maximum(gain[:, 1:] * (1 - least_q), -gain[:, :-1] * most_q).clip(0)
         bounds[(risks[:, 1:] < lower) | (risks[:, :-1] > upper)] = -np.inf
+        slack = bounds - np.minimum(values[:, 1:], values[:, :-1]).clip(0)
         new, least, most = np.zeros((len(state), _SPLITS)), 0.0, 0.0
         for chain in chains:
             nodes, reached, bounded = (
@@ -92,8 +93,8 @@ def bound_by_own_risks(
                 _best_through(bounds[chain]),
             )
             state[chain], least, most = nodes[reached.argmax(1)], least + reached.max(), most + bounded.max()
-            # A cell with no share is as bad anywhere, and would draw all the splits to itself.
-            promise = bounded[stakes.shares[chain] > 0].max(0, initial=-np.inf)
+            # A split helps only where a cell's own bound is loose, and the whole chain's is too high because of it.
+            promise = np.minimum(slack[chain], bounded - reached.max()).max(0)
             new[chain] = ((nodes[1:] + nodes[:-1]) / 2)[np.argsort(-promise)[:_SPLITS]]
         if most - least <= tolerance / 2 or budget.is_spent:
             break

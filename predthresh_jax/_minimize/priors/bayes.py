@@ -14,7 +14,6 @@ from predthresh_jax._problem.prior import Prior
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.state_list import StateList
 from predthresh_jax.kernels._arrays import AnyArray
-from predthresh_jax.kernels._partitions import Alone
 from predthresh_jax.kernels._posterior import Likelihoods, mean_risks, posterior
 from predthresh_jax.kernels._regret import Stakes, gains
 
@@ -73,7 +72,7 @@ def _posterior_regret(shared: tuple[Scoring, Array], events: Array) -> tuple[Arr
 def _without_negligible(prior: Prior) -> Prior:
     chances = prior.chances * (prior.chances > _NEGLIGIBLE)
     chances = chances / chances.sum()
-    if not isinstance(prior.partitions, Alone):
+    if not prior.is_listed:
         return prior._replace(chances=chances)
     kept = np.flatnonzero(chances)
     room = 1 << (len(kept) - 1).bit_length()  # few shapes, and so few programs

@@ -28,6 +28,7 @@ class Bumps(NamedTuple):
     tiles: np.ndarray  # [cells]
     risks: np.ndarray  # [2, cells]: the low state and the high one
     value: float  # about its Bayes regret
+    choices: int  # the tiles that add to it
 
 
 def _tilings(spec: Spec) -> Iterator[np.ndarray]:
@@ -97,7 +98,7 @@ def hardest_bumps(spec: Spec) -> Bumps | None:
             states = _states(spec, tiles, base)
             regrets = np.array([_rough_regrets(spec, tiles, risks) for risks in states.swapaxes(0, 1)])
             hardest = states[:, regrets.argmax(0)[tiles], np.arange(spec.cells)]
-            found.append(Bumps(tiles, hardest, regrets.max(0).sum()))
+            found.append(Bumps(tiles, hardest, regrets.max(0).sum(), np.count_nonzero(regrets.max(0))))
     return max(found, key=lambda bumps: bumps.value, default=None)
 
 

@@ -16,13 +16,15 @@ from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS, fit_groups, fit_kernel, fit_own
 
 _PRODUCTS_PER_FIT = 1 << 14  # a matrix this large takes as long as drawing the sample does
+_UNCACHED_PRODUCTS_PER_FIT = 1 << 10  # of a kernel on more cells than the cache holds
 _LOG_WEIGHT_SPEED = 8.0  # in a search, log weights move this much faster than thresholds
 _LEAST_WEIGHT = 0.01  # of a row's largest, added so that a search can raise a weight of 0
 
 
 def _averaging(matrix: np.ndarray) -> Model:
     fit = Partial(fit_kernel, np.asarray(matrix, float))
-    return Model(fit, cost=1 + matrix.size // _PRODUCTS_PER_FIT, affine=True, averages=matrix)
+    per_fit = _PRODUCTS_PER_FIT if len(matrix) <= MOST_DENSE_CELLS else _UNCACHED_PRODUCTS_PER_FIT
+    return Model(fit, cost=1 + matrix.size // per_fit, affine=True, averages=matrix)
 
 
 def _pooling(groups: np.ndarray) -> Model:

@@ -1,0 +1,126 @@
+"""The bounds for best sets and for averages, against exact regret on small designs."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import binom, norm
+
+import predthresh_jax as pt
+from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax._maximize.proofs import _prove_at_any_size
+from predthresh_jax._maximize.proofs.averages import _chance_below, _Moments
+from predthresh_jax._maximize.proofs.best_set import normal_width
+from predthresh_jax._problem.problem import spec_of
+
+INCREASING = pt.States(increasing=True)
+SQUARE = [[0, 0], [0, 1], [1, 0], [1, 1]]
+SHARES, SIZES = [0.1, 0.4, 0.3, 0.2], pt.Stratified([5, 9, 3, 7])
+LINE = pt.Problem(range(4), 0.6, SHARES, INCREASING, SIZES)
+SMOOTH = pt.Problem(range(4), [0.6, 0.62, 0.6, 0.55], SHARES, pt.States(max_step=0.03), SIZES)
+WINDOW = pt.Kernel(np.maximum(2.5 - np.abs(np.arange(4) - np.arange(4)[:, None]), 0))
+CASES = {
+    "line": (LINE, pt.EmpiricalWelfare(), None),
+    "one cell": (pt.Problem([0], 0.5, states=INCREASING, sample=pt.Stratified(5)), pt.EmpiricalWelfare(), None),
+    "empty cell": (replace(LINE, sample=pt.Stratified([9, 0, 9, 9])), pt.EmpiricalWelfare(), None),
+    "rare": (replace(LINE, welfare=0.95, states=pt.States(increasing=True, upper=0.2)), pt.EmpiricalWelfare(), None),
+    "square": (replace(LINE, covariates=SQUARE), pt.EmpiricalWelfare(), None),
+    "sparse": (replace(LINE, covariates=SQUARE, states=pt.States(sparse=1)), pt.EmpiricalWelfare(), None),
+    "missing": (replace(LINE, missing=[0.3, 0, 0.2, 0.1], shift=0.02), pt.EmpiricalWelfare(), None),
+    "isotonic": (LINE, pt.Isotonic(), None),
+    "isotonic elsewhere": (replace(LINE, covariates=SQUARE), pt.Isotonic(), 0.55),
+    "marginal": (SMOOTH, pt.Marginal(), None),
+    "marginal at a tie": (SMOOTH, pt.Marginal(), 0.375),
+    "coarsened": (LINE, pt.Coarsened([0, 0, 1, 1]), None),
+    "kernel": (SMOOTH, WINDOW, [0.3, 0.4, -np.inf, 0.5]),
+    "kernel with a shift": (replace(SMOOTH, shift=0.04), WINDOW, None),
+    "kernel in the limit": (replace(SMOOTH, sample=None), WINDOW, None),
+}
+
+
+def bound_for(problem, predictor, thresholds):
+    spec = spec_of(problem)
+    bracket = Bracket(Evaluator.build(spec, predictor, Settings()), spec.checked_thresholds(thresholds), 0, Budget())
+    _prove_at_any_size(bracket)
+    return bracket.upper
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_exact_maximum_is_below_the_bound(name):
+    """The grid's values are exact, and the proof for small samples closes in on the whole set's maximum."""
+    problem, predictor, thresholds = CASES[name]
+    worst = pt.regret_bounds(problem, predictor, thresholds, time_limit=1.5)
+    assert worst.method != "monte_carlo" and worst.value <= bound_for(*CASES[name]) <= 8 * worst.value
+
+
+@pytest.mark.parametrize(
+    ("problem", "predictor", "thresholds"),
+    [
+        (replace(LINE, welfare=[0.2, 0.4, 0.6, 0.8]), pt.Isotonic(), None),
+        (replace(LINE, states=pt.States()), pt.Isotonic(), None),
+        (replace(LINE, covariates=[0, 1, 1, 2]), pt.Isotonic(), None),
+        (LINE, pt.Isotonic(), [0.4, 0.4, 0.5, 0.4]),
+        (LINE, pt.EmpiricalWelfare(), 1.0),
+        (replace(LINE, sample=pt.RandomSample(9)), pt.EmpiricalWelfare(), None),
+    ],
+)
+def test_nothing_is_claimed_where_the_argument_fails(problem, predictor, thresholds):
+    assert bound_for(problem, predictor, thresholds) == np.inf
+
+
+def test_a_state_outside_the_assumptions_gets_no_bound_from_them():
+    problem = replace(LINE, sample=pt.Stratified(10**4), shift=0.001)
+    found = pt.regret(problem, pt.EmpiricalWelfare(), None, [1, 1, 0, 0], draws=256)
+    assert found.value == pytest.approx(0.2) and found.upper >= 0.2 and not found.notes
+
+
+def test_the_normal_width_is_the_least_that_is_enough():
+    risks, cuts = np.linspace(0.001, 0.5, 200)[:, None], np.linspace(-1, 1, 4001)
+
+    def excess(width):
+        normal = width * norm.pdf(cuts / width) - cuts * norm.sf(cuts / width)
+        return (risks * (1 - risks - cuts).clip(0) + (1 - risks) * (-risks - cuts).clip(0) - normal).max(1)
+
+    assert (excess(normal_width(risks)) < 1e-12).all() and (excess(0.99 * normal_width(risks)) > 0).all()
+    assert (np.diff(normal_width(risks), axis=0) > 0).all()
+
+
+@pytest.mark.parametrize("is_even", [True, False])
+def test_the_tail_bound_against_every_outcome(is_even):
+    random, outcomes = np.random.default_rng(0), np.array(list(np.ndindex(*[2] * 12)))
+    risks = random.beta(*random.uniform(0.1, 5, (2, 400, 1)), (400, 12))
+    steps = np.full((400, 12), 1 / 12) if is_even else random.dirichlet([2] * 12, 400)
+    cuts = random.integers(0, 12, 400) / 12 + 1e-10
+    chances = np.exp(outcomes @ np.log(risks.clip(1e-300).T) + (1 - outcomes) @ np.log((1 - risks).clip(1e-300).T))
+    exact = (chances * (outcomes @ steps.T <= cuts)).sum(0)
+    variances = steps**2 * risks * (1 - risks)
+    thirds = variances * steps * (risks**2 + (1 - risks) ** 2)
+    moments = _Moments((steps * risks).sum(1), variances.sum(1), thirds.sum(1))
+    bounds = _chance_below(moments, cuts, steps.max(1), np.full(400, 12.0 * is_even))
+    assert (exact <= bounds + 1e-12).all() and np.median(bounds - exact) < 0.15
+
+
+def test_large_designs_get_useful_bounds():
+    line = pt.Problem(range(1000), 0.5, states=INCREASING, sample=pt.Stratified(1))
+    for predictor in (pt.EmpiricalWelfare(), pt.Isotonic()):
+        assert bound_for(line, predictor, None) == pytest.approx(0.5 / 1000**0.5, rel=1e-3)
+    risks = np.linspace(0.5, 0.6, 2001)
+    exact = ((risks - 0.5) * binom.cdf(500, 1000, risks)).max()
+    assert exact < bound_for(replace(line, states=pt.States(max_step=0)), pt.Marginal(), None) < 1.05 * exact
+
+
+def test_a_simulated_bound_says_so():
+    problem = pt.Problem(list(np.ndindex(6, 6)), 0.5, states=INCREASING, sample=pt.Stratified(9))
+    found = pt.regret_bounds(problem, pt.EmpiricalWelfare(), time_limit=1.5)
+    assert found.upper_is_simulated and "simulation" in str(found) and found.value < found.upper < 4 * found.value
+
+
+@pytest.mark.parametrize("states", [INCREASING, pt.States(max_step=0.01), pt.States(increasing=True, max_step=0.01)])
+@pytest.mark.parametrize("cells", [300, 280])
+def test_the_reach_of_many_cells_follows_their_links(states, cells):
+    region = spec_of(pt.Problem(list(np.ndindex(20, 5, 3))[:cells], 0.5, states=states)).convex_set()
+    alone = np.where(np.eye(cells), 0.0, np.inf)
+    assert region.reach == pytest.approx(region.envelopes(-alone, alone)[1])

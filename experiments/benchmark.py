@@ -1,7 +1,7 @@
 """Our speed beside the alternatives', in one run: python experiments/benchmark.py [PART ...]
 
-The parts are main, scale, calls, search, designs, kernels, rules, analyses, waits and earlier. By default all are run.
-designs=SEED draws other designs, and kernels=COMMIT and earlier=COMMIT compare with another commit.
+The parts are main, scale, calls, search, designs, kernels, rules, thin, analyses, waits and earlier, and by default all
+are run. designs=SEED draws other designs, and kernels=COMMIT and earlier=COMMIT compare with another commit.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
@@ -24,6 +24,7 @@ import numpy as np
 from device_use import CALLS, FOUR_CELL_ANALYSIS, device_use, write_masses
 from real_size_rules import DESIGNS, best_rule, cell_frequencies, joint_search
 from searches import MANY_CELLS, kernels_in_a_row, part_reached, step_seconds, worst_found
+from thin_cells import THIN_DESIGNS, best_thin_rule
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "4a44304"
@@ -304,6 +305,17 @@ def rules(folder: Path) -> None:
         )
 
 
+def thin(folder: Path) -> None:
+    print("optimal_rule where cells are thin, cold")
+    for design, by in product(THIN_DESIGNS, ("value", "upper")):
+        found = measure(best_thin_rule, design, by)
+        print(
+            f"  {design:30} by {by} {found['seconds']:5.1f} s {found['GiB']:5.2f} GiB  lower {found['lower']:.5f}, "
+            f"value {found['value']:.5f} ± {found['error']:.5f}, upper {found['upper']:.5f}. {found['rule']}",
+            flush=True,
+        )
+
+
 def analyses(folder: Path) -> None:
     print("predthresh analyze, cold")
     random = np.random.default_rng(0)
@@ -358,7 +370,7 @@ if __name__ == "__main__":
     else:
         parts = {
             part.__name__: part
-            for part in (main, scale, calls, search, designs, kernels, rules, analyses, waits, earlier)
+            for part in (main, scale, calls, search, designs, kernels, rules, thin, analyses, waits, earlier)
         }
         chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
         if any(name not in parts or (more and name not in ("designs", "kernels", "earlier")) for name, *more in chosen):

@@ -1,7 +1,9 @@
-"""Which model loses least as covariates are added? python experiments/high_dimensions.py [--full] [--out FOLDER]
+"""Which assumption buys how much as covariates are added, and which model comes near the best rule?
 
-The small setting ends within ten minutes on two cores, and --full is for a GPU box. Results are saved as they come,
-so the same command goes on after an interruption. It writes a table and a figure.
+python experiments/high_dimensions.py [--full] [--out FOLDER]
+
+The small setting takes about a quarter of an hour on two cores, and --full is for a GPU box. Results are saved as they
+come, so the same command goes on after an interruption. It writes a table and a figure.
 """
 
 import argparse
@@ -9,10 +11,10 @@ import json
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +26,25 @@ from matplotlib.figure import Figure
 import predthresh_jax as pt
 
 COVARIATES = (4, 8, 12)  # binary, with equal shares
-PEOPLE = (4096, 32_768)  # in all, spread evenly over the cells
 WELFARE = 0.5
 STATES = {
     "increasing": pt.States(increasing=True),
+    "smooth (0.02)": pt.States(max_step=0.02),
     "near logit (0.5)": pt.States(near_logit=0.5),
+    "near logit (0.1)": pt.States(near_logit=0.1),
     "sparse (2)": pt.States(sparse=2),
 }
-SETTINGS = {"small": {"time_limit": 5, "draws": 256}, "full": {"time_limit": 400, "draws": 20_000}}
+BEST, FLOOR = "best rule", "no rule below"
+
+
+class Setting(NamedTuple):
+    people: tuple[int, ...]  # in all, spread evenly over the cells
+    seconds_a_model: float
+    seconds_for_the_best: float
+    draws: int
+
+
+SETTINGS = {"small": Setting((4096,), 4, 30, 256), "full": Setting((4096, 32_768), 400, 480, 20_000)}
 HIDDEN, STEPS, OPTIMIZER = 4, 30, optax.adam(0.15)
 
 
@@ -64,30 +77,37 @@ MODELS = {
 }
 
 
-def worst_cases(covariates: int, states: str, setting: str) -> list[dict]:
+def worst_cases(covariates: int, states: str, people: int, setting: Setting) -> list[dict]:
     """Each rule is searched, and then tried in the states that were found for the others."""
-    cells, draws = np.indices((2,) * covariates).reshape(covariates, -1).T, SETTINGS[setting]["draws"]
-    problem = pt.Problem(cells, WELFARE, states=STATES[states])
-    problems = {people: replace(problem, sample=pt.Stratified(people // len(cells))) for people in PEOPLE}
-    rules, rows = list(product(MODELS, PEOPLE)), []
-    searched = [pt.regret_bounds(problems[people], MODELS[model], **SETTINGS[setting]) for model, people in rules]
-    known = np.unique([found.state for found in searched], axis=0)
-    for (model, people), found in zip(rules, searched, strict=True):
-        regret_in, status = partial(pt.regret, problems[people], MODELS[model], None), found.status
+    cells = np.indices((2,) * covariates).reshape(covariates, -1).T
+    problem = pt.Problem(cells, WELFARE, states=STATES[states], sample=pt.Stratified(people // len(cells)))
+    draws = setting.draws
+    best = pt.optimal_rule(problem, over="set", by="value", time_limit=setting.seconds_for_the_best)
+    searched = {
+        name: pt.regret_bounds(problem, model, time_limit=setting.seconds_a_model, draws=draws)
+        for name, model in MODELS.items()
+    }
+    known = np.unique([best.state, *(found.state for found in searched.values())], axis=0)
+    rows = [
+        {"model": BEST, "value": best.value, "std_error": best.value_error, "status": repr(best.rule)},
+        {"model": FLOOR, "value": best.lower, "std_error": 0.0, "status": "a lower bound for every rule"},
+    ]
+    for name, found in searched.items():
+        regret_in, status = partial(pt.regret, problem, MODELS[name], None), found.status
         if not found.proven:
             worst = max(known, key=lambda state, regret_in=regret_in: regret_in(state, draws=draws // 16).value)
             if regret_in(worst, draws=draws // 4, seed=1).value > found.value:
                 found = regret_in(worst, draws=draws, seed=2)  # fresh draws, which have chosen nothing
-        case = {"covariates": covariates, "states": states, "model": model, "people": people}
-        rows.append(case | {"value": found.value, "std_error": found.std_error, "status": status})
-    return rows
+        rows.append({"model": name, "value": found.value, "std_error": found.std_error, "status": status})
+    return [{"covariates": covariates, "states": states, "people": people} | row for row in rows]
 
 
-def results(path: Path, setting: str) -> pd.DataFrame:
+def results(path: Path, setting: Setting) -> pd.DataFrame:
     """Those in `path`, and the rest, which are added to it. With two at a time, one compiles while the other runs."""
     rows = json.loads(path.read_text()) if path.exists() else []
-    done = {(row["covariates"], row["states"]) for row in rows}
-    waiting = [case for case in product(COVARIATES[::-1], STATES) if case not in done]
+    done = {(row["covariates"], row["states"], row["people"]) for row in rows if row["model"] == BEST}
+    rows = [row for row in rows if (row["covariates"], row["states"], row["people"]) in done]
+    waiting = [case for case in product(COVARIATES[::-1], STATES, setting.people) if case not in done]
     pool = ThreadPoolExecutor(2)
     try:
         for job in as_completed([pool.submit(worst_cases, *case, setting) for case in waiting]):
@@ -101,16 +121,19 @@ def results(path: Path, setting: str) -> pd.DataFrame:
 
 
 def figure(table: pd.DataFrame) -> Figure:
-    drawing = Figure((10, 5.5), layout="constrained")
-    axes = drawing.subplots(len(PEOPLE), len(STATES), sharex=True, sharey=True, squeeze=False)
-    for ax, (people, states) in zip(axes.flat, product(PEOPLE, STATES), strict=True):
-        for model, marker in zip(MODELS, "osD^vP", strict=False):
+    sizes = sorted(set(table["people"]))
+    styles = {name: {"marker": marker, "fillstyle": "none"} for name, marker in zip(MODELS, "osD^vP", strict=True)}
+    styles |= {BEST: {"color": "black", "marker": "o"}, FLOOR: {"color": "black", "linestyle": "dotted"}}
+    drawing = Figure((12, 1 + 2.8 * len(sizes)), layout="constrained")
+    axes = drawing.subplots(len(sizes), len(STATES), sharex=True, sharey=True, squeeze=False)
+    for ax, (people, states) in zip(axes.flat, product(sizes, STATES), strict=True):
+        for model, style in styles.items():
             own = table[(table["people"] == people) & (table["states"] == states) & (table["model"] == model)]
-            ax.plot(own["covariates"], own["value"], marker=marker, fillstyle="none", label=model)
-        ax.set(title=f"{states}, {people:,} people", yscale="log", xticks=COVARIATES)
+            ax.plot(own["covariates"], own["value"], label=model, **style)
+        ax.set(title=f"{states}\n{people:,} people", yscale="log", xticks=COVARIATES)
     drawing.legend(*ax.get_legend_handles_labels(), loc="outside right center")
     drawing.supxlabel("Binary covariates")
-    drawing.supylabel("Worst regret found (a lower bound)")
+    drawing.supylabel("Worst regret found")
     return drawing
 
 
@@ -121,13 +144,15 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     setting = "full" if options.full else "small"
     warnings.filterwarnings("ignore", "No draws were needed")  # for cell frequencies
+    warnings.filterwarnings("ignore", "Another rule is proven")  # the study compares worst cases found
     options.out.mkdir(parents=True, exist_ok=True)
     stem = options.out / f"high_dimensions_{setting}"
-    table = results(stem.with_suffix(".json"), setting)
+    table = results(stem.with_suffix(".json"), SETTINGS[setting])
     table.to_csv(stem.with_suffix(".csv"), index=False)
     figure(table).savefig(stem.with_suffix(".png"), dpi=110)
     table["entry"] = np.where(table["status"] == "proven", "", "≥") + table["value"].map("{:.4f}".format)
-    print(table.pivot(index=["states", "covariates", "people"], columns="model", values="entry")[[*MODELS]].to_string())
+    entries = table.pivot(index=["states", "covariates", "people"], columns="model", values="entry")
+    print(entries[[*MODELS, BEST, FLOOR]].to_string())
 
 
 if __name__ == "__main__":

@@ -55,16 +55,17 @@ def _is_isotonic_a_twin(spec: Spec) -> bool:
 
 
 def _predictors(spec: Spec) -> Iterator[Predictor]:
-    yield Cell()
-    if spec.cells > 1 and not (spec.space.is_convex and spec.convex_set().is_box):
-        yield Marginal()
+    """Those with the best bounds come first, which spares the others their proofs."""
+    yield from _kernels(spec)
     if spec.one_break_even is not None and (spec.increasing or spec.space.sparse):
         yield EmpiricalWelfare()
     if spec.increasing and not _is_isotonic_a_twin(spec):
         yield Isotonic()
     if spec.space.log_odds_room < np.inf:
         yield Logit("likelihood")
-    yield from _kernels(spec)
+    yield Cell()
+    if spec.cells > 1 and not (spec.space.is_convex and spec.convex_set().is_box):
+        yield Marginal()
 
 
 def plain_rules(spec: Spec) -> tuple[list[Recipe], list[str]]:

@@ -1,5 +1,6 @@
 """A rule that competes to be the best over the whole set, with what is known so far of its maximum regret."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.state_list import StateList
 
 _HEATS = 3  # of a quick look, each with fewer states and more draws
+_FEWEST_STATES = 24  # of a quick look, however slow the fit
 _KEPT = 6  # one in so many states goes on to the next heat
 _DRAWS = 32 * 2 ** np.array([0, 3, 4, 5, 6, 7, 8, 9])  # that a heat may have: one small block, or whole ones
 _STREAM = 3  # and those after it: all rules see the same samples
@@ -41,13 +43,13 @@ class Rival:
         self.upper = spec.most_regret(thresholds)
         self.upper_is_simulated = False
         self.is_judged = False
-        self._is_bounded = False
+        self.is_bounded = False
 
     @classmethod
     def of_blocks(cls, spec: Spec, found: Guarantee, settings: Settings) -> "Rival":
         """Their proof is for the convex set that holds the states."""
         rival = cls(spec, found.rule, np.full(spec.cells, 0.5), settings)
-        rival.upper, rival._is_bounded = found.upper, True
+        rival.upper, rival.is_bounded = found.upper, True
         if spec.space.shape.contains(found.state[None])[0]:
             rival.states, rival.value = StateList.of(found.state), found.value
             rival.is_judged = found.is_attained
@@ -78,7 +80,8 @@ class Rival:
     def look(self, states: StateList, bar: float, budget: Budget) -> None:
         """Race these states. It stops once the rule clearly loses more than `bar`."""
         evaluator = Evaluator.build(self.spec, self.predictor, replace(self.settings, most_listed=0))
-        states = self.states + states
+        affordable = budget.work / _HEATS / evaluator.sampler.state_work(_DRAWS[0])
+        states = self.states + states[:: math.ceil(len(states) / max(affordable, _FEWEST_STATES))]
         for heat in range(_HEATS):
             work = budget.work / _HEATS / len(states)
             draws = max((each for each in _DRAWS if evaluator.sampler.state_work(each) <= work), default=_DRAWS[0])
@@ -97,13 +100,13 @@ class Rival:
         return SetNature(evaluator, budget, chooses=False, proves=proves)
 
     def bound(self, budget: Budget) -> None:
-        if self._is_bounded:
+        if self.is_bounded:
             return
         nature = self._nature(budget, proves=True)
         if not nature.evaluator.simulates:  # exact values let a proof close
             nature.learn(self.states)
         bracket = nature.proof_for(self.thresholds, budget)
-        self.upper, self.upper_is_simulated, self._is_bounded = bracket.upper, bracket.upper_is_simulated, True
+        self.upper, self.upper_is_simulated, self.is_bounded = bracket.upper, bracket.upper_is_simulated, True
         if len(bracket.states) and not nature.evaluator.simulates:
             self.states, self.value, self.std_error = bracket.states, bracket.lower, 0.0
             self.is_judged = bracket.is_closed

@@ -12,12 +12,12 @@ from predthresh_jax._problem.region import Region
 from predthresh_jax._problem.sparse import Sparse
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._best_set import (
+    BestOfOrder,
     Diagonals,
     best_groups,
     best_listed,
     best_of_grid,
     best_of_line,
-    best_of_order,
 )
 from predthresh_jax.kernels._links import links_of, ranks_of
 from predthresh_jax.kernels._partitions import Alone, Groups, Steps
@@ -85,7 +85,7 @@ def unlisted_solver(ranks: np.ndarray) -> Solver:
             f"The order of these {len(ranks):,} cells links {len(pairs):,} pairs; the limit for a fit that keeps it "
             f"is {_MOST_FLOW_LINKS:,}. Group the covariates, or order the cells by one score."
         )
-    return Solver(Partial(best_of_order, pairs), _LINK_COST * (len(pairs) + 2000))
+    return Solver(Partial(BestOfOrder(pairs.tobytes())), _LINK_COST * (len(pairs) + 2000))
 
 
 def _listed_solver(sets: np.ndarray) -> Solver:

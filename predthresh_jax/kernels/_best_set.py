@@ -4,6 +4,8 @@ Each function takes `gains[cells, batch]` and gives whether each cell is in the 
 other are equal, and the smallest of equal sets wins. An *upper set* holds every cell above each of its members.
 """
 
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,7 +29,7 @@ def best_of_line(steps: Steps, gains: Array, tie: float) -> Array:
     """Among the upper sets of one covariate."""
     totals = steps.sums(gains)[:, 1]
     sizes = jnp.arange(len(gains), -1, -1)[:, None]
-    return steps.places[:, None] >= len(gains) - _least_of_best(totals, sizes, tie)
+    return len(gains) - _least_of_best(totals, sizes, tie) <= steps.places[:, None]
 
 
 def best_listed(sets: AnyArray, gains: Array, tie: float) -> Array:
@@ -39,7 +41,7 @@ def best_listed(sets: AnyArray, gains: Array, tie: float) -> Array:
 def best_groups(partitions: Partitions, must: AnyArray, may: AnyArray, gains: Array, tie: float) -> Array:
     """Among the unions of one partition's groups. `must[partitions, groups, 1]` be in it, and only `may` can be."""
     sums = partitions.sums(gains)
-    is_in = must | (may & (sums > tie))
+    is_in = ((sums > tie) & may) | must
     totals = (is_in * sums).sum(1)
     sizes = (is_in * partitions.sums(jnp.ones_like(gains[:, :1]))).sum(1).round().astype(jnp.int32)
     costs = sizes * len(sums) + jnp.arange(len(sums))[:, None]  # the first wins among those of one size
@@ -105,32 +107,41 @@ def best_of_grid(grid: Diagonals, gains: Array, tie: float, pools: Array | None 
     return is_in.reshape(-1, gains.shape[1])[grid.places]
 
 
-def _minimum_cut(pairs: np.ndarray, gains: np.ndarray, is_linked: np.ndarray) -> np.ndarray:
-    """The cells that a greatest flow can still reach from those that gain (Picard, 1976)."""
+def _minimum_cut(pairs: np.ndarray, gains: np.ndarray, pools: np.ndarray) -> np.ndarray:
+    """For one sample: the cells that a greatest flow can still reach from those that gain (Picard, 1976)."""
     from scipy.sparse import csgraph, csr_array
 
-    pairs, gains, is_linked = np.asarray(pairs), np.asarray(gains), np.asarray(is_linked)
+    gains, pools = np.asarray(gains), np.asarray(pools)
     source, sink = len(gains), len(gains) + 1
-    is_reached = np.zeros((sink + 1, gains.shape[1]), bool)
-    for sample in np.flatnonzero((gains > 0).any(0)):
-        gain = gains[:, sample]
-        higher, lower = pairs[is_linked[:, sample]].T
-        gaining, losing = np.flatnonzero(gain > 0), np.flatnonzero(gain < 0)
+    is_reached = np.zeros(sink + 1, bool)
+    gaining, losing = np.flatnonzero(gains > 0), np.flatnonzero(gains < 0)
+    if len(gaining):
+        higher, lower = pairs[pools[pairs[:, 0]] == pools[pairs[:, 1]]].T
         tails = np.concatenate([lower, np.full(len(gaining), source), losing]).astype(np.int32)
         heads = np.concatenate([higher, gaining, np.full(len(losing), sink)]).astype(np.int32)
-        room = np.concatenate([np.full(len(lower), FLOW_UNITS, np.int32), gain[gaining], -gain[losing]])
+        room = np.concatenate([np.full(len(lower), FLOW_UNITS, np.int32), gains[gaining], -gains[losing]])
         graph = csr_array((room, (tails, heads)), shape=(sink + 1, sink + 1))
-        spare = (graph - csgraph.maximum_flow(graph, source, sink).flow) > 0
-        is_reached[csgraph.breadth_first_order(spare, source, return_predecessors=False), sample] = True
+        has_room = (graph - csgraph.maximum_flow(graph, source, sink).flow) > 0
+        is_reached[csgraph.breadth_first_order(has_room, source, return_predecessors=False)] = True
     return is_reached[:source]
 
 
-def best_of_order(pairs: AnyArray, gains: Array, tie: float, pools: Array | None = None) -> Array:
-    """Among the upper sets of any order, on the host. The first of each of `pairs[links, 2]` is above the second."""
-    pools = jnp.zeros(gains.shape, jnp.int32) if pools is None else pools
-    gains = gains - tie / len(gains)
-    sizes = jnp.take_along_axis(sums_by(pools, len(gains), jnp.abs(gains)), pools, 0)
-    # A unit less for each cell settles the ties that rounding to whole units would otherwise decide.
-    units = jnp.floor(ratio(gains, sizes) * (FLOW_UNITS // 2)).astype(jnp.int32) - 1
-    is_linked = pools[pairs[:, 0]] == pools[pairs[:, 1]]
-    return jax.pure_callback(_minimum_cut, jax.ShapeDtypeStruct(gains.shape, bool), pairs, units, is_linked)
+@dataclass(frozen=True)
+class BestOfOrder:
+    """Among the upper sets of any order, on the host. It takes `pools` as `best_of_grid` does.
+
+    The links stay on the host, and each call takes one sample. A CPU copies a large argument of a callback on one of
+    its threads, which never happens if they are all in such callbacks.
+    """
+
+    links: bytes  # int32 pairs, whose first cell is above the second
+
+    def __call__(self, gains: Array, tie: float, pools: Array | None = None) -> Array:
+        pools = jnp.zeros(gains.shape, jnp.int32) if pools is None else pools
+        gains = gains - tie / len(gains)
+        sizes = jnp.take_along_axis(sums_by(pools, len(gains), jnp.abs(gains)), pools, 0)
+        # A unit less for each cell settles the ties that rounding to whole units would otherwise decide.
+        units = jnp.floor(ratio(gains, sizes) * (FLOW_UNITS // 2)).astype(jnp.int32) - 1
+        cut = partial(_minimum_cut, np.frombuffer(self.links, np.int32).reshape(-1, 2))
+        result = jax.ShapeDtypeStruct((len(gains),), bool)
+        return lax.map(lambda sample: jax.pure_callback(cut, result, *sample), (units.T, pools.T)).T

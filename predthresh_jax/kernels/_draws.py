@@ -52,7 +52,7 @@ def draw_counts(width: int, parts: AnyArray, risks: Array, uniforms: Array, size
 def rough_counts(most_trials: int, trials: AnyArray, risks: Array, uniforms: Array) -> Array:
     """Binomial counts for a risk in every draw: exact while few are expected, and otherwise normal and rounded."""
     if most_trials == 1:
-        return trials * (uniforms < risks)
+        return (uniforms < risks) * trials
     rare = jnp.minimum(risks, 1 - risks).clip(0)
     chance = (1 - rare) ** trials
     below, counts = chance, jnp.zeros_like(risks)

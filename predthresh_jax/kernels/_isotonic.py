@@ -95,7 +95,7 @@ def fit_by_splitting(
         moves = is_upper * in_pool(pools, (~is_upper).astype(pools.dtype))
         return moves.any(), pools + moves
 
-    pools = lax.while_loop(lambda carry: carry[0], split, (True, jnp.zeros(f.shape, jnp.int32)))[1]
+    pools = lax.while_loop(lambda carry: carry[0], split, (jnp.array(True), jnp.zeros(f.shape, jnp.int32)))[1]
     fit = ratio(in_pool(pools, w * f), in_pool(pools, w))
 
     def with_empty_points() -> Array:

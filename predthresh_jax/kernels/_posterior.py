@@ -26,7 +26,7 @@ def by_state(table: AnyArray, by_group: Array) -> Array:
     """`[partitions, variants, batch]`: the products of `table` and `by_group[partitions, groups, batch]`, summed."""
     if table.shape[2] > _FUSED_GROUPS:
         return einsum("pvg,pgb->pvb", table, by_group)
-    first, *rest = (table[:, :, group, None] * by_group[:, None, group] for group in range(table.shape[2]))
+    first, *rest = (by_group[:, None, group] * table[:, :, group, None] for group in range(table.shape[2]))
     return sum(rest, first)
 
 

@@ -20,7 +20,12 @@ import predthresh_jax as pt
 from predthresh_jax._app.paper import experiment
 from predthresh_jax._calls.contest import PAPER_PREDICTORS
 from predthresh_jax._devices import runtime
+from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.settings import Settings
+from predthresh_jax._minimize.priors import learning
+from predthresh_jax._minimize.priors.bayes import bayes_regret
+from predthresh_jax._minimize.priors.families import family_for
+from predthresh_jax._problem.prior import PosteriorMean
 
 
 def start(*arguments, devices, script=on_devices):
@@ -106,6 +111,36 @@ def test_every_program_of_the_search_lowers(lowered):
     for problem in (rising, replace(rising, sample=pt.RandomSample(200))):
         pt.regret_bounds(problem, pt.Logit("likelihood"), time_limit=80, dtype=dtype)
     check("_loop")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_every_program_for_thin_cells_lowers(as_accelerator, monkeypatch, platform):
+    texts, call = {}, runtime.Program.__call__
+
+    def lower_and_run(program, shared, group):
+        leaves, tree = jax.tree.flatten((shared, group))
+        flat = jax.jit(lambda *leaves: jax.tree.leaves(program.jitted.__wrapped__(*jax.tree.unflatten(tree, leaves))))
+        if (program, tree) not in texts:
+            texts[program, tree] = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
+        return call(program, shared, group)
+
+    monkeypatch.setattr(runtime.Program, "__call__", lower_and_run)
+    monkeypatch.setattr(learning, "_ROUNDS", 2)
+    rising, random = pt.States(increasing=True), np.random.default_rng(0)
+    for levels, states in [((40,), rising), ((12, 12), rising), ((2,) * 5, pt.States(sparse=2))]:
+        problem = pt.Problem(list(np.ndindex(*levels)), 0.5, states=states, sample=pt.Stratified(20))
+        family = learning.learned(problem._spec, family_for(problem._spec, random), Budget(0.1), random).prior
+        bayes_regret(problem._spec, family, 0, 0)
+        pt.regret_bounds(problem, pt.EmpiricalWelfare(), time_limit=0.5, draws=256, dtype="float32")
+        for predictor in (pt.Isotonic(), PosteriorMean(family)):
+            pt.predict(problem, predictor, np.zeros(problem.cells), dtype="float32")
+    pt.regret_bounds(problem, pt.Marginal(), time_limit=0.5, draws=256, dtype="float32")
+    names = {program.jitted.__name__ for program, _ in texts}
+    assert {"_play", "_posterior_regret", "_best_sets", "_greatest_noise", "_least_moments", "_fit"} <= names
+    for text in texts.values():
+        assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
+        assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)", text)
 
 
 @pytest.mark.slow

@@ -1,6 +1,8 @@
 """The empirical-welfare rule and large isotonic fits, against lists of all sets, linear programs and exact sums."""
 
 import itertools
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -96,6 +98,16 @@ def test_a_large_isotonic_fit_is_the_projection(name):
         assert (ours[higher] >= ours[lower] - 1e-12).all()
         assert [most, residuals.sum(), residuals @ ours] == pytest.approx([0, 0, 0], abs=1e-9)
     assert np.array_equal(pt.kernels.decide(fits, 0.5), pt.predict(problem, pt.EmpiricalWelfare(), samples))
+
+
+def test_threads_that_fit_on_the_host_do_not_wait_for_each_other():
+    script = """
+import numpy as np, predthresh_jax as pt
+problem = pt.Problem(list(np.ndindex(*[2] * 12)), 0.5, states=pt.States(increasing=True), sample=pt.Stratified(1))
+print(pt.regret(problem, pt.EmpiricalWelfare(), None, 0.9, draws=512).value)
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True, timeout=200)
+    assert float(printed.stdout) < 1e-3
 
 
 def test_an_empty_cell_of_a_large_isotonic_fit_is_midway():

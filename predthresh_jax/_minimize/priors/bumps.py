@@ -98,7 +98,7 @@ def hardest_bumps(spec: Spec) -> Bumps | None:
             states = _states(spec, tiles, base)
             regrets = np.array([_rough_regrets(spec, tiles, risks) for risks in states.swapaxes(0, 1)])
             hardest = states[:, regrets.argmax(0)[tiles], np.arange(spec.cells)]
-            found.append(Bumps(tiles, hardest, regrets.max(0).sum(), np.count_nonzero(regrets.max(0))))
+            found.append(Bumps(tiles, hardest, regrets.max(0).sum(), int(np.count_nonzero(regrets.max(0)))))
     return max(found, key=lambda bumps: bumps.value, default=None)
 
 

@@ -52,7 +52,7 @@ class _Round(NamedTuple):
     key: AnyArray
 
 
-def _draw(most_people: int, draws: int, table: _Table, drawing: Array, key: Array) -> Array:
+def _draw(most_people: int, draws: int, table: _Table, drawing: AnyArray, key: Array) -> Array:
     """Events `[cells, draws]`, each from its own state."""
     first, second = jax.random.split(key)
     evenly = (jnp.arange(draws) + jax.random.uniform(first, (), drawing.dtype)) / draws

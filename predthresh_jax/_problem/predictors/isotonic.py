@@ -67,7 +67,7 @@ class Isotonic(Predictor):
     def _bind(self, spec: Spec) -> Model:
         columns = scaled_columns(spec.columns)
         columns = columns if columns.size else np.zeros((spec.cells, 1))
-        sets = spec.region and upper_sets_of(spec.region)
+        sets = None if spec.region is None else upper_sets_of(spec.region)
         if sets is None or not np.array_equal(varying_ranks(columns), varying_ranks(spec.columns)):
             return _model(columns)
         return _model(columns)._replace(choice=SetChoice(sets, spec.fit_weights))

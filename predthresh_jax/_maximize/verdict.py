@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._evaluate.evaluator import Evaluation
+from predthresh_jax._evaluate.evaluator import Evaluation, Evaluator
 from predthresh_jax._maximize.bracket import Restarts
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.unknown_welfare import with_welfare_free
@@ -21,6 +21,17 @@ class Verdict(NamedTuple):
     upper_is_simulated: bool = False
 
 
+def checked_bound(
+    evaluator: Evaluator, thresholds: np.ndarray, upper: float, worst: Evaluation
+) -> tuple[float, tuple[str, ...]]:
+    """The bound to report beside the worst case found, and a note if that refutes the one given."""
+    value = round(worst.value, 15)
+    if value <= upper + evaluator.rounding + _REFUTING_ERRORS * worst.std_error:
+        return max(upper, value), ()
+    note = "A state refuted the solver's bound, so only a trivial one is given."
+    return max(evaluator.spec.most_regret(thresholds), value), (note,)
+
+
 def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None = None) -> Verdict:
     """Nature judges the thresholds afresh, unless the caller makes do with what was `found` already."""
     found = found or nature.judge(thresholds)
@@ -32,11 +43,7 @@ def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None =
         worst = worst._replace(report=worst.report._replace(unconverged=found.unconverged))
     if found.upper is None:
         return Verdict(worst)
-    upper, notes = found.upper, list[str]()
-    if worst.value > upper + evaluator.rounding + _REFUTING_ERRORS * worst.std_error:
-        upper = nature.spec.most_regret(thresholds)
-        notes.append("A state refuted the solver's bound, so only a trivial one is given.")
-    upper = max(upper, round(worst.value, 15))
+    upper, notes = checked_bound(evaluator, thresholds, found.upper, worst)
     is_exact = not (evaluator.simulates or found.upper_is_simulated or evaluator.blurred_thresholds(thresholds).size)
     is_proven = is_exact and upper - worst.value <= nature.tolerance
-    return Verdict(worst, upper, is_proven, tuple(notes), found.restarts, found.upper_is_simulated)
+    return Verdict(worst, upper, is_proven, notes, found.restarts, found.upper_is_simulated)

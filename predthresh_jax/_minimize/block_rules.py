@@ -179,7 +179,8 @@ class BlockGames:
         choice = best_without_data(self._given, Settings(), self._part(_PROOF_PART))
         verdict, sizes = verdict_on(choice.nature, choice.thresholds), self.spec.fit_weights
         rule = _cell_by_cell(sizes, (sizes + 1) * (choice.thresholds > 0))
-        return Guarantee(rule, verdict.upper or 0.0, verdict.worst.value, verdict.worst.state)
+        assert verdict.upper is not None
+        return Guarantee(rule, verdict.upper, verdict.worst.value, verdict.worst.state)
 
     def best(self, may_randomise: bool, time_part: float) -> Guarantee:
         """The rule of the blocks, unless the cells do better each on its own, or fixed treatments with a known mean."""

@@ -10,7 +10,7 @@ from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.on_set import SetNature
-from predthresh_jax._maximize.verdict import verdict_on
+from predthresh_jax._maximize.verdict import checked_bound, verdict_on
 from predthresh_jax._minimize.block_rules import Guarantee
 from predthresh_jax._problem.cuts import events_to_pass, single
 from predthresh_jax._problem.predictors.averages import Cell
@@ -43,13 +43,13 @@ class Rival:
         self.upper = spec.most_regret(thresholds)
         self.upper_is_simulated = False
         self.is_judged = False
-        self.is_bounded = False
+        self.notes: tuple[str, ...] = ()
 
     @classmethod
     def of_blocks(cls, spec: Spec, found: Guarantee, settings: Settings) -> "Rival":
         """Their proof is for the convex set that holds the states."""
         rival = cls(spec, found.rule, np.full(spec.cells, 0.5), settings)
-        rival.upper, rival.is_bounded = found.upper, True
+        rival.upper = found.upper
         if spec.space.shape.contains(found.state[None])[0]:
             rival.states, rival.value = StateList.of(found.state), found.value
             rival.is_judged = found.is_attained
@@ -95,26 +95,26 @@ class Rival:
                 return
             states = states[order[: max(len(states) // _KEPT, 2)]]
 
-    def _nature(self, budget: Budget, proves: bool) -> SetNature:
-        evaluator = Evaluator.build(self.spec, self.predictor, replace(self.settings, comparing_draws=_COMPARING_DRAWS))
+    def _nature(self, budget: Budget, settings: Settings, proves: bool) -> SetNature:
+        evaluator = Evaluator.build(self.spec, self.predictor, replace(settings, comparing_draws=_COMPARING_DRAWS))
         return SetNature(evaluator, budget, chooses=False, proves=proves)
 
     def bound(self, budget: Budget) -> None:
-        if self.is_bounded:
-            return
-        nature = self._nature(budget, proves=True)
+        """In float64, in which the rule that is returned decides."""
+        nature = self._nature(budget, replace(self.settings, dtype="float64"), proves=True)
         if not nature.evaluator.simulates:  # exact values let a proof close
             nature.learn(self.states)
         bracket = nature.proof_for(self.thresholds, budget)
-        self.upper, self.upper_is_simulated, self.is_bounded = bracket.upper, bracket.upper_is_simulated, True
+        self.upper, self.upper_is_simulated = bracket.upper, bracket.upper_is_simulated
         if len(bracket.states) and not nature.evaluator.simulates:
             self.states, self.value, self.std_error = bracket.states, bracket.lower, 0.0
             self.is_judged = bracket.is_closed
 
     def judge(self, budget: Budget) -> None:
         """By a full search with its own random numbers, and then by fresh draws."""
-        nature = self._nature(budget, proves=False)
+        nature = self._nature(budget, self.settings, proves=False)
         nature.learn(self.states)
         worst = verdict_on(nature, self.thresholds).worst
         self.states = StateList(worst.state[None], (worst.state if worst.sampled is None else worst.sampled)[None])
         self.value, self.std_error, self.is_judged = worst.value, worst.std_error, True
+        self.upper, self.notes = checked_bound(nature.evaluator, self.thresholds, self.upper, worst)

@@ -174,14 +174,18 @@ def best_on_set(spec: Spec, by: By, settings: Settings, gap: float, budget: Budg
         plain = min((rival for rival in contest.rivals if rival.is_deterministic), key=lambda rival: rival.upper)
         contest.judge(plain)
 
+    notes = [*contest.notes, *winner.notes, *plain.notes]
+    if by == "upper":
+        notes += contest.block_notes
+    notes += contest.other_choice(winner, by)
     bayes, rule, is_honest = contest.hardest, winner.rule, spec.space.samples_population
     return OptimalRule(
         min(bayes.lower, winner.upper),
-        max(winner.upper, winner.value * (not winner.std_error)),
+        winner.upper,
         rule,
         bayes.prior,
         bayes.states.risks,
-        notes=(*contest.notes, *(contest.block_notes if by == "upper" else []), *contest.other_choice(winner, by)),
+        notes=tuple(dict.fromkeys(notes)),
         over="set",
         std_error=bayes.std_error,
         deterministic=rule if plain is winner else plain.rule,
@@ -194,7 +198,7 @@ def best_on_set(spec: Spec, by: By, settings: Settings, gap: float, budget: Budg
         state=winner.states.risks[0],
         sampled=None if is_honest else winner.states.sampled[0],
         by=by,
-        upper_is_simulated=winner.upper_is_simulated,
+        upper_is_simulated=winner.upper_is_simulated or plain.upper_is_simulated,
         parts=bayes.parts,
         sampled_states=None if is_honest else bayes.states.sampled,
     )

@@ -35,6 +35,7 @@ _LINK_COST = 8
 class Solver(NamedTuple):
     best: Partial  # as in `kernels._best_set`
     cost: int
+    ties: int = 1  # the most comparisons that can each give up a tie's worth of gain
 
 
 def lower_sets(is_below: np.ndarray) -> np.ndarray | None:
@@ -78,7 +79,7 @@ def unlisted_solver(ranks: np.ndarray) -> Solver:
     """For the upper sets of several covariates. Both of its kinds can solve many pools at once."""
     if fits_a_grid(ranks):
         grid = Diagonals.of(ranks)
-        return Solver(Partial(best_of_grid, grid), 1 + int(_CELL_COST * grid.cells.size))
+        return Solver(Partial(best_of_grid, grid), 1 + int(_CELL_COST * grid.cells.size), len(ranks))
     pairs = links_of(ranks, True, None).pairs.astype(np.int32)
     if len(pairs) > _MOST_FLOW_LINKS:
         raise TooLargeError(
@@ -164,7 +165,7 @@ class SetClass:
         places = (np.arange(shape[0]), sparse.groups, 0)
         must[places], may[places] = self._settled(np.asarray(sparse.arrays.lower), np.asarray(sparse.arrays.upper))
         cost = 2 * _ENTRY_COST * entries + _CELL_COST * len(sparse.groups)
-        return Solver(Partial(best_groups, Groups.numbered(sparse.groups.T), must, may), 1 + int(cost))
+        return Solver(Partial(best_groups, Groups.numbered(sparse.groups.T), must, may), 1 + int(cost), shape[1] + 1)
 
     @cached_property
     def solver(self) -> Solver:
@@ -173,7 +174,7 @@ class SetClass:
             return _listed_solver(self._rising_groups(self.sparse)) if increasing else self._group_solver(self.sparse)
         if not increasing:
             may = np.ones((1, cells, 1), bool)
-            return Solver(Partial(best_groups, Alone(np.arange(cells)), ~may, may), 1 + int(_CELL_COST * cells))
+            return Solver(Partial(best_groups, Alone(np.arange(cells)), ~may, may), 1 + int(_CELL_COST * cells), cells)
         if self.line:
             return Solver(Partial(best_of_line, self.line), 1 + int(_CELL_COST * cells))
         sets = None

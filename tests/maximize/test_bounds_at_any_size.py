@@ -77,6 +77,13 @@ def test_a_state_outside_the_assumptions_gets_no_bound_from_them():
     assert found.value == pytest.approx(0.2) and found.upper >= 0.2 and not found.notes
 
 
+def test_the_bound_allows_for_ties_in_float32():
+    x = np.array(list(np.ndindex(32, 32)))
+    problem, state = pt.Problem(x, 0.5, states=pt.States(sparse=1)), np.where(x[:, 0] > 0, 0.5 + 3e-5, 0.49)
+    lost = pt.regret(problem, pt.EmpiricalWelfare(), None, state, dtype="float32").value
+    assert 2e-5 < lost <= pt.regret_bounds(problem, pt.EmpiricalWelfare(), time_limit=1, dtype="float32").upper < 1e-4
+
+
 def test_the_normal_width_is_the_least_that_is_enough():
     risks, cuts = np.linspace(0.001, 0.5, 200)[:, None], np.linspace(-1, 1, 4001)
 

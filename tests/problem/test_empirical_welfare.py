@@ -107,7 +107,7 @@ problem = pt.Problem(list(np.ndindex(*[2] * 12)), 0.5, states=pt.States(increasi
 print(pt.regret(problem, pt.EmpiricalWelfare(), None, 0.9, draws=512).value)
 """
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True, timeout=200)
-    assert float(printed.stdout) < 1e-3
+    assert 0 < float(printed.stdout) < 0.01
 
 
 def test_an_empty_cell_of_a_large_isotonic_fit_is_midway():

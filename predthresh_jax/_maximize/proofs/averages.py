@@ -70,7 +70,7 @@ def _chance_below(moments: _Moments, cuts: np.ndarray, step: np.ndarray, people:
     return np.where(cuts < 0, 0, np.min([normal, bernstein, cantelli, binomial], 0).clip(0, 1))
 
 
-def _worst_losses(averages: _Averages, cuts: np.ndarray, best: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _worst_losses(averages: _Averages, cuts: np.ndarray, break_even: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """`[cells]`: the most that risk − break-even times the chance of A can be, for risks within `ends[2, cells]`.
 
     That chance falls as the risk rises. So on an interval of risks, its left end and the loss at its right bound it.
@@ -85,17 +85,19 @@ def _worst_losses(averages: _Averages, cuts: np.ndarray, best: np.ndarray, ends:
     def chances(risks: np.ndarray) -> np.ndarray:
         return _chance_below(runtime.run_once(_least_moments, (), on_device, risks), cuts, step, people)
 
-    first, last = np.maximum(ends, best)
+    first, last = np.maximum(ends, break_even)
     risks = first + _FIRST_DISTANCES[:, None] * (last - first)
-    errors = np.array([chances(each) for each in risks])
-    cells = np.arange(len(best))
+    chances_of_a = np.array([chances(each) for each in risks])
+    cells = np.arange(len(break_even))
     for _ in range(_SPLITS):
-        worst = ((risks[1:] - best) * np.minimum.accumulate(errors)[:-1] * (risks[1:] > risks[:-1])).argmax(0)
+        worst = ((risks[1:] - break_even) * np.minimum.accumulate(chances_of_a)[:-1] * (risks[1:] > risks[:-1])).argmax(
+            0
+        )
         middle = (risks[worst, cells] + risks[worst + 1, cells]) / 2
-        risks, errors = np.vstack([risks, middle]), np.vstack([errors, chances(middle)])
+        risks, chances_of_a = np.vstack([risks, middle]), np.vstack([chances_of_a, chances(middle)])
         order = risks.argsort(0)
-        risks, errors = risks[order, cells], errors[order, cells]
-    return (ends[1] > best) * ((risks[1:] - best) * np.minimum.accumulate(errors)[:-1]).max(0)
+        risks, chances_of_a = risks[order, cells], chances_of_a[order, cells]
+    return (ends[1] > break_even) * ((risks[1:] - break_even) * np.minimum.accumulate(chances_of_a)[:-1]).max(0)
 
 
 def _losses_of(spec: Spec, kernel: np.ndarray, cells: np.ndarray, terms: int, thresholds: np.ndarray) -> np.ndarray:
@@ -114,10 +116,11 @@ def _losses_of(spec: Spec, kernel: np.ndarray, cells: np.ndarray, terms: int, th
         mismatch=Mismatch(*(np.asarray(each)[others, 0] for each in mismatch)) if mismatch else Mismatch(*np.zeros(2)),
     )
     for_a = for_b._replace(drops=region.reach[cells[:, None], others], lower=1 - region.upper[others])
-    best, ends = spec.default_thresholds[cells], np.array(spec.risk_range)[:, cells]
+    break_even, ends = spec.default_thresholds[cells], np.array(spec.risk_range)[:, cells]
     cuts = thresholds[cells].clip(-1, 2)
-    missed = _worst_losses(for_b, cuts + 2 * _TIE, best, ends)
-    wasted = _worst_losses(for_a, 1 - cuts - _TIE / 2, 1 - best, 1 - ends[::-1])
+    # A tie goes to A. The tolerance is widened on one side and narrowed on the other, against rounding.
+    missed = _worst_losses(for_b, cuts + 2 * _TIE, break_even, ends)
+    wasted = _worst_losses(for_a, 1 - cuts - _TIE / 2, 1 - break_even, 1 - ends[::-1])
     return np.maximum(missed, wasted)
 
 

@@ -23,7 +23,7 @@ from predthresh_jax._problem.kinds import CHANCE_OF_FAILURE
 from predthresh_jax._problem.predictors.base import SetChoice
 from predthresh_jax._problem.set_class import SetClass
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax.kernels._arrays import ratio
+from predthresh_jax.kernels._arrays import ratio, tie_tolerance
 from predthresh_jax.kernels._best_set import FLOW_UNITS
 
 _WORK = 8e7  # linear fits, for the simulation
@@ -32,7 +32,7 @@ _CHUNK_NUMBERS = 1 << 18
 _NORMAL_COST = 0.5  # linear fits, for one random number
 _FACTORS = 65  # that are tried, from weights to stakes
 _ROUNDING = 1e-4  # of the simulated mean, which is in float32
-_LOST_TO_TIES = 4 / FLOW_UNITS  # of the weights together, for each cell: how far a solver may be from the best set
+_LOST_TO_UNITS = 4 / FLOW_UNITS  # of the weights together, for each cell, where a solver rounds gains to whole units
 
 
 @compiled_quickly
@@ -57,7 +57,9 @@ def _expected_greatest(sets: SetClass, widths_as_bytes: bytes, seed: int) -> flo
     if not length:
         return 0.0
     wanted = int(np.clip(_WORK / (sets.solver.cost + _NORMAL_COST * len(widths)), *_DRAWS))
-    at_once = min(_CHUNK_NUMBERS >> len(widths).bit_length(), _DRAWS[0] if wanted < _DRAWS[1] else _DRAWS[1])
+    at_once = _CHUNK_NUMBERS >> len(widths).bit_length()
+    if at_once > wanted / 4:  # a slow solver
+        at_once = _DRAWS[0]
     keys = np.random.default_rng([seed, 2]).integers(0, 1 << 32, (wanted // at_once, 2), np.uint32)
     shared = runtime.share((sets.solver.best, widths / length))
     sums = runtime.each(lambda group: runtime.run(_greatest_noise, (at_once,), shared, group), keys, threads=True)
@@ -85,7 +87,8 @@ def _noisiest_risks(spec: Spec) -> np.ndarray:
 def _biases(spec: Spec, cut: float) -> np.ndarray:
     """`[cells]`: the most by which the mean of frequency − cut can differ from risk − break-even, toward an error.
 
-    A sampled risk can exceed the population's by more as that rises, until it is 1, and likewise downward.
+    Below break-even, a risk p can be sampled as p / (1 − m) for a missing fraction m. That is p times the odds of m
+    higher, and never more than m higher. Above break-even the same holds for 1 − p.
     """
     best = spec.default_thresholds
     over, under = 0.0, 0.0
@@ -100,7 +103,8 @@ def _biases(spec: Spec, cut: float) -> np.ndarray:
 def _loss_in_weights(bracket: Bracket, sets: SetClass, weights: np.ndarray, cut: float) -> float:
     """A bound on regret if each cell's stake were its weight."""
     spec = bracket.evaluator.spec
-    without_noise = weights @ (_biases(spec, cut) + _LOST_TO_TIES * spec.cells)
+    lost_to_ties = sets.solver.ties * tie_tolerance(bracket.evaluator.runtime.dtype)
+    without_noise = lost_to_ties + weights @ (_biases(spec, cut) + _LOST_TO_UNITS * spec.cells)
     if spec.sample is None or not weights.any():
         return without_noise
     risks, scales = _noisiest_risks(spec), weights / np.sqrt(spec.fit_weights.clip(1))
@@ -113,7 +117,8 @@ def _loss_in_weights(bracket: Bracket, sets: SetClass, weights: np.ndarray, cut:
 def _uncovered(sets: SetClass, excess: np.ndarray) -> np.ndarray:
     """The most that `excess[factors, cells]` can add up to, on the cells that err by more than any given amount.
 
-    On a line those are neighbours, since the errors lie between two cuts and grow away from the best one.
+    The loss that is not covered is the integral of that sum over the amounts. On a line those cells are neighbours,
+    since the errors lie between two cuts and grow away from the best one.
     """
     if not sets.line:
         return excess.clip(0).sum(1)

@@ -56,7 +56,10 @@ def _bases(spec: Spec, tiling: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _states(spec: Spec, tiles: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """`[2, distances, cells]`. The two ends of a link between tiles share the room that the base leaves it."""
+    """`[2, distances, cells]`. The two ends of a link between tiles share the room that the base leaves it.
+
+    The base keeps every link, so the envelopes move the two states toward it and never past it.
+    """
     region = spec.convex_set()
     first, second = region.links.pairs.T
     room = (region.links.limits - base[second] + base[first]).clip(0) / 2
@@ -109,27 +112,27 @@ def bayes_regret_of(spec: Spec, bumps: Bumps, seed: int) -> Bayes:
     tiles, sizes = bumps.tiles, spec.fit_weights.astype(int)
     sampled = Doubt.in_each_cell(spec).sampled(bumps.risks.T).T
     wasted, missed = _at_stake(spec, bumps.risks)
-    is_high = ratio(np.bincount(tiles, wasted), np.bincount(tiles, wasted + missed), 0.5)  # its chance
-    is_high = expit(log_odds_of(is_high).round(_CHANCE_DIGITS))
+    chance_high = ratio(np.bincount(tiles, wasted), np.bincount(tiles, wasted + missed), 0.5)
+    chance_high = expit(log_odds_of(chance_high).round(_CHANCE_DIGITS))
     log_odds = log_odds_of(sampled)
     for_an_event = log_odds[1] - log_odds[0]
     without_events = sizes * (np.logaddexp(0, log_odds[0]) - np.logaddexp(0, log_odds[1]))
     order = np.argsort(tiles, kind="stable")
-    starts = np.searchsorted(tiles[order], np.arange(len(is_high)))
+    starts = np.searchsorted(tiles[order], np.arange(len(chance_high)))
 
     random, draws = np.random.default_rng([seed, 3]), _NUMBERS // _CHUNKS // spec.cells
     regrets = []
     for _ in range(_CHUNKS):
-        is_drawn_high = random.random((draws, len(is_high))) < is_high
+        is_drawn_high = random.random((draws, len(chance_high))) < chance_high
         events = random.binomial(sizes, np.where(is_drawn_high[:, tiles], sampled[1], sampled[0]))
         evidence = np.add.reduceat((events * for_an_event + without_events)[:, order], starts, 1)
-        posterior = expit(log_odds_of(is_high) + evidence)[:, tiles]
+        posterior = expit(log_odds_of(chance_high) + evidence)[:, tiles]
         regrets.append(np.minimum(posterior * missed, (1 - posterior) * wasted).sum(1))
 
     both = StateList(bumps.risks, sampled)
     priors = [
         (StateList(both.risks[:, tiles == tile], both.sampled[:, tiles == tile]), np.array([1 - chance, chance]))
-        for tile, chance in enumerate(is_high)
+        for tile, chance in enumerate(chance_high)
     ]
     std_error = np.std(regrets, ddof=1) / np.sqrt(_CHUNKS * draws)
     return Bayes(float(np.mean(regrets)), float(std_error), *independent(tiles, priors), tiles)

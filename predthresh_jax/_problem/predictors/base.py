@@ -49,7 +49,7 @@ class SetChoice(NamedTuple):
     """A rule that treats the set of a class with the greatest sum of weights × (frequency − threshold)."""
 
     sets: SetClass
-    weights: np.ndarray  # [cells]
+    weights: np.ndarray  # [cells], which sum to 1 at most
 
 
 class Model(NamedTuple):

@@ -70,4 +70,4 @@ class Isotonic(Predictor):
         sets = None if spec.region is None else upper_sets_of(spec.region)
         if sets is None or not np.array_equal(varying_ranks(columns), varying_ranks(spec.columns)):
             return _model(columns)
-        return _model(columns)._replace(choice=SetChoice(sets, spec.fit_weights))
+        return _model(columns)._replace(choice=SetChoice(sets, spec.fit_weights / spec.fit_weights.sum()))

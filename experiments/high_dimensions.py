@@ -2,7 +2,7 @@
 
 python experiments/high_dimensions.py [--full] [--out FOLDER]
 
-The small setting takes about a quarter of an hour on two cores, and --full is for a GPU box. Results are saved as they
+The small setting takes about ten minutes on two cores, and --full is for a GPU box. Results are saved as they
 come, so the same command goes on after an interruption. It writes a table and a figure.
 """
 
@@ -78,7 +78,7 @@ MODELS = {
 
 
 def worst_cases(covariates: int, states: str, people: int, setting: Setting) -> list[dict]:
-    """Each rule is searched, and then tried in the states that were found for the others."""
+    """Each model is searched, and then tried in the states that were found for the other rules."""
     cells = np.indices((2,) * covariates).reshape(covariates, -1).T
     problem = pt.Problem(cells, WELFARE, states=STATES[states], sample=pt.Stratified(people // len(cells)))
     draws = setting.draws

@@ -9,6 +9,7 @@ from predthresh_jax._problem.region import Region
 _ALIKE = np.linspace(-1.6, 1.6, 33)  # standard errors from break-even. A cell on its own loses most at about 0.75.
 _FOLLOWING, _FOLLOWING_IF_INCREASING = 0.5, 0.9  # the part of the scattered states that follow the covariates
 _ALIKE_PART, _LEVEL_PART, _CORNER_PART = 1 / 8, 3 / 8, 1 / 8  # of the telling states. The rest are scattered.
+_WAVE_PART = 1 / 4  # of them, if risks are smooth
 
 
 class Scales(NamedTuple):
@@ -65,6 +66,15 @@ def level_risks(region: Region, scales: Scales, number: int, random: np.random.G
     return np.where(follows_break_even, near_own, levels) + side * np.where(side > 0, amount(), amount())
 
 
+def wave_risks(region: Region, scales: Scales, step: float, number: int, random: np.random.Generator) -> np.ndarray:
+    """Rising and falling by `step` about break-even, with the distance from some cell. An average blurs these."""
+    ranks = region.links.ranks
+    distances = np.array([np.abs(ranks - ranks[cell]).sum(1) for cell in random.integers(0, len(ranks), number)])
+    half = np.round(np.exp(random.random((number, 1)) * np.log(distances.max(1, keepdims=True) + 1)))
+    shifted = distances + np.floor(2 * half * random.random((number, 1)))
+    return scales.break_even + step * (np.abs(shifted % (2 * half) - half) - half / 2)
+
+
 def scattered_risks(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
     """Each cell at a bound, near break-even, or anywhere, in proportions that vary. A wrong model errs in these."""
     shape = (number, len(region.lower))
@@ -90,5 +100,8 @@ def telling_risks(region: Region, scales: Scales, number: int, random: np.random
     alike = np.vstack([alike[:2], alike[2 :: int(len(alike) / (_ALIKE_PART * number)) + 1]])
     level = level_risks(region, scales, int(_LEVEL_PART * number), random)
     corners = at_bounds(region, scales, scattered_risks(region, scales, int(_CORNER_PART * number), random))
-    some = np.vstack([alike, level, corners])[:number]
+    some = np.vstack([alike, level, corners])
+    if region.links.max_step and not region.links.increasing and number > 1 / _WAVE_PART:
+        some = np.vstack([some, wave_risks(region, scales, region.links.max_step, int(_WAVE_PART * number), random)])
+    some = some[:number]
     return np.vstack([some, scattered_risks(region, scales, number - len(some), random)])

@@ -6,6 +6,7 @@ from predthresh_jax import plots as plots
 from predthresh_jax._app.analysis.result import Analysis as Analysis
 from predthresh_jax._app.analysis.run import analyze as analyze
 from predthresh_jax._app.data.examples import mammography as mammography
+from predthresh_jax._app.scores.classifier import ThresholdClassifier as ThresholdClassifier
 from predthresh_jax._calls.best_rule import minimax_thresholds as minimax_thresholds
 from predthresh_jax._calls.best_rule import no_data_regret as no_data_regret
 from predthresh_jax._calls.best_rule import optimal_rule as optimal_rule

@@ -12,7 +12,7 @@ from predthresh_jax import __version__
 from predthresh_jax._app import process
 from predthresh_jax._app.analysis.options import add_analysis_options, analysis_keywords
 from predthresh_jax._app.data.options import add_data_options, add_file_options, data_keywords
-from predthresh_jax._app.data.words import split_list
+from predthresh_jax._app.data.words import plural, split_list
 from predthresh_jax._errors import InputError
 from predthresh_jax._text import printable
 
@@ -55,12 +55,11 @@ def _apply(args: argparse.Namespace) -> int:
     if args.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {args.decimal!r}.")
     treatments, columns = load_treatments(args.analysis), args.columns and split_list(args.columns)
-    names = [levels.name for levels in treatments.covariates]
     table = read_table(
-        args.file, columns=columns, encoding=args.encoding, sheet=args.sheet, only=names, keep_whole=True
+        args.file, columns=columns, encoding=args.encoding, sheet=args.sheet, only=treatments.columns, keep_whole=True
     )
     assert table.whole is not None
-    chosen = treatments.of(table.whole, args.decimal, point_may_group=table.separator == ";")
+    chosen, misfits = treatments.of(table.whole, args.decimal, table.separator == ";", args.otherwise)
     text = as_typed(with_treatments(table.whole, chosen, args.column))
     if sys.stdout.isatty():
         text = "\n".join(map(printable, text.split("\n")))
@@ -69,6 +68,8 @@ def _apply(args: argparse.Namespace) -> int:
     sys.stdout.write(text)
     for note in (*table.notes, *(f"Left out {count:,} row(s): {reason}." for reason, count in table.dropped.items())):
         print(printable(note), file=sys.stderr)
+    if args.otherwise:
+        print(f"{plural(misfits, 'row')} fit no cell, and got {args.otherwise}.", file=sys.stderr)
     return 0
 
 
@@ -103,6 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     apply.add_argument("analysis", type=Path, metavar="ANALYSIS.json", help="from analyze --out or --json")
     apply.add_argument("file", metavar="FILE", help="rows with the same covariates")
     apply.add_argument("--column", default="treatment", metavar="NAME", help="of the new column (default: treatment)")
+    apply.add_argument("--otherwise", choices=["A", "B"], help="the treatment of a row that fits no cell")
     add_file_options(apply)
     apply.set_defaults(run=_apply, no_cache=True)
 

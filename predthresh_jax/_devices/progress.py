@@ -40,3 +40,9 @@ class Progress:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def say(what: str, wanted: bool | None) -> None:
+    """Tell what is running, on standard error. By default it does if someone watches."""
+    if someone_watches() if wanted is None else wanted:
+        print(f"{what}...\n", end="", file=sys.stderr, flush=True)  # in one piece, since threads speak

@@ -7,7 +7,7 @@ import numpy as np
 
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.settings import Settings
-from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._evaluate.evaluator import Evaluation, Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.verdict import checked_bound, verdict_on
@@ -43,6 +43,7 @@ class Rival:
         self.upper = spec.most_regret(thresholds)
         self.upper_is_simulated = False
         self.is_judged = False
+        self.worst: Evaluation | None = None  # after a full search
         self.notes: tuple[str, ...] = ()
 
     @classmethod
@@ -114,7 +115,7 @@ class Rival:
         """By a full search with its own random numbers, and then by fresh draws."""
         nature = self._nature(budget, self.settings, proves=False)
         nature.learn(self.states)
-        worst = verdict_on(nature, self.thresholds).worst
+        worst = self.worst = verdict_on(nature, self.thresholds).worst
         self.states = StateList(worst.state[None], (worst.state if worst.sampled is None else worst.sampled)[None])
         self.value, self.std_error, self.is_judged = worst.value, worst.std_error, True
         self.upper, self.notes = checked_bound(nature.evaluator, self.thresholds, self.upper, worst)

@@ -78,7 +78,7 @@ class _Contest:
         self.rivals += [Rival.of_blocks(spec, found, self.settings) for found in games.best_of_each_kind()]
         self.block_notes = games.notes
 
-    def learn_priors(self) -> list[Rival]:
+    def learn_priors(self, part: float = _LEARNING) -> list[Rival]:
         """It gives the Bayes rule of the prior that is learned."""
         spec, seed = self.spec, self.settings.seed
         bumps = hardest_bumps(spec)
@@ -87,7 +87,7 @@ class _Contest:
         family = family_for(spec, self.random)
         if bumps and family.is_listed and bumps.choices >= np.log2(family.chances.size):  # no list is as hard
             return []
-        prior, value = learned(spec, family, self._part(_LEARNING), self.random)
+        prior, value = learned(spec, family, self._part(part), self.random)
         if not bumps or value > bumps.value / _CLOSE:
             self.priors.append(bayes_regret(spec, prior, self._part(_LOWER_BOUND).work, seed))
         wary = prior._replace(chances=(1 - _EVEN_PART) * prior.chances + _EVEN_PART / prior.chances.size)
@@ -153,6 +153,14 @@ def _held_contest(spec: Spec, settings: Settings, gap: float, budget: Budget) ->
     if has_blocks and not blocks_first and blocks_may_reach(spec, contest.least_upper):
         contest.play_blocks()
     return contest
+
+
+def least_by_value_among(spec: Spec, rivals: list[Rival], settings: Settings, budget: Budget) -> Rival:
+    """For a caller with rules of its own, which needs priors only for their hard states."""
+    contest = _Contest(spec, settings, 0.0, budget)
+    contest.learn_priors(_LEARNING / 6)
+    contest.enter(rivals)
+    return contest.least_by_value()
 
 
 def best_on_set(spec: Spec, by: By, settings: Settings, gap: float, budget: Budget) -> OptimalRule:

@@ -230,7 +230,7 @@ def test_values_have_the_digits_that_their_errors_support():
         ({"names": ["one"]}, "names is"),
         ({"decreasing": "n"}, "--decreasing names 'n'"),
         ({"decreasing": "x", "category": "x"}, "has no order"),
-        ({"by": (), "score": "x"}, "Divide percentages"),
+        ({"by": (), "score": "x", "bins": {"x": [1]}}, "Divide percentages"),
         ({"by": (), "score": "x", "welfare": [0.5, 0.6]}, "the same for everyone"),
         ({"predictors": "optimal", "shift": 0.1}, "missing or shift"),
     ],

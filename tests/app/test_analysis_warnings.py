@@ -166,7 +166,7 @@ def test_warnings_come_first_and_stay_text(refuted):
     assert analysis._repr_html_().startswith(f"<p>{html.escape(first)}")
     assert f'</h1>\n<div class="warnings"><p>{html.escape(first)}' in report
     assert "<b>" not in report and "\x1b" not in report + str(analysis)
-    assert "censored follow-up" in report and "censored follow-up" in str(analysis)
+    assert "censored follow-up" in report
 
 
 def test_draws_that_were_used_bring_no_warning():

@@ -23,7 +23,7 @@ def applier(text, **options):
     stored = treatments_in(json.loads(found.to_json()))
 
     def apply(*values):
-        treatments = stored.of(new := pd.DataFrame({"x": values})).tolist()
+        treatments = stored.of(new := pd.DataFrame({"x": values})).treatments.tolist()
         assert treatments == found.apply(new)["treatment"].tolist()
         return "".join(treatments)
 
@@ -31,7 +31,7 @@ def applier(text, **options):
 
 
 def test_a_score_beyond_break_even_needs_data_there():
-    apply = applier("x|y|n / 0.02|1|100 / 0.1|5|100", score="x")
+    apply = applier("x|y|n / 0.02|1|100 / 0.1|5|100", score="x", bins={"x": [0.05]})
     assert apply(0.19) == "A"
     with pytest.raises(pt.InputError, match="only rows with x < 0.2"):
         apply(0.95)

@@ -56,7 +56,7 @@ def test_scores_with_no_outcomes_beyond_break_even(options):
 @pytest.mark.parametrize("scores", [[-1e-17, 1 + 2e-16], ["-1e-17", "1.0000000000000002"], np.float32([0, 1.0000001])])
 def test_a_score_past_its_range_by_rounding(scores):
     counts = count_cells(pd.DataFrame({"p": scores, "y": [0, 1]}), outcome="y", score="p")
-    assert counts.score.values.tolist() == [0, 1]
+    assert counts.score.tally.values.tolist() == [0, 1]
 
 
 def test_new_scores_may_be_past_their_range_only_by_rounding():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.analysis.findings import SCORE, Findings
-from predthresh_jax._app.analysis.intervals import CONFIDENCE, joint_intervals
+from predthresh_jax._app.analysis.intervals import CONFIDENCE, sampled_intervals
 from predthresh_jax._app.data.words import listing
 from predthresh_jax._problem.rules import CutRule
 from predthresh_jax._text import number, percent
@@ -31,6 +31,12 @@ def treatments(findings: Findings, treat: np.ndarray) -> np.ndarray:
 def reasons(findings: Findings) -> list[str]:
     """For each cell."""
     cells, rule = findings.cells, findings.rule.predictor
+    if findings.chosen_set is not None:
+        chosen = "side of the cut that gains most" if findings.cuts else "ordered set of cells that gains most"
+        return [
+            f"{findings.name_of('AB'[treat])}, since it is {'' if treat else 'not '}in the {chosen}"
+            for treat in cells["treat"]
+        ]
     if isinstance(rule, CutRule):
         return [findings.name_of(reason[0]) + reason[1:] for reason in rule.explain(findings.counts.events)]
     return [
@@ -60,6 +66,8 @@ def _broken_assumptions(findings: Findings) -> list[str]:
 
 
 def on_the_choice(findings: Findings) -> list[str]:
+    if findings.cuts or findings.counts.has_many_cells:
+        return []
     counts, treat = findings.counts, findings.cells["treat"].to_numpy()
     differs = (decide(counts.frequencies, findings.spec.default_thresholds) != treat) & (counts.n > 0)
     where = f"differs in {_labels(findings, differs)}" if differs.any() else "gives the same treatments"
@@ -72,7 +80,7 @@ def on_the_choice(findings: Findings) -> list[str]:
 
 def on_the_score(findings: Findings) -> str:
     score, given, treat = findings.counts.score, findings.given_data, findings.cells["treat"].to_numpy()
-    assert score is not None
+    assert score is not None and score.treat is not None
     changed = (score.treat != treat) & (findings.counts.n > 0)
     where = f"changes the treatment in {_labels(findings, changed)}" if changed.any() else "changes no treatment"
     return (
@@ -93,9 +101,9 @@ def calibration_table(findings: Findings) -> pd.DataFrame:
     assert score is not None
     table = {
         "Cell": counts.labels,
-        "Mean score": list(map(percent, score.means)),
+        "Mean score": list(map(number if score.treat is None else percent, score.means)),
         "Observed": list(map(percent, counts.frequencies)),
-        "Interval": _intervals(*joint_intervals(counts.events, counts.n)),
+        "Interval": _intervals(*sampled_intervals(counts)),
     }
     return pd.DataFrame(table)[counts.n > 0]
 
@@ -105,7 +113,9 @@ def intervals_table(findings: Findings) -> pd.DataFrame:
     is_wrong = ~given.in_doubt & np.where(
         treat, *(sign * ((given.low + given.high) / 2 - findings.spec.default_thresholds) > 0 for sign in (-1, 1))
     )
-    verdicts = np.select([given.in_doubt, is_wrong], ["in doubt", "the other is better"], "settled")
+    score = findings.counts.score
+    is_mixed = score.is_mixed if score else np.zeros(len(treat), bool)
+    verdicts = np.select([is_mixed, given.in_doubt, is_wrong], ["mixed", "in doubt", "the other is better"], "settled")
     return pd.DataFrame(
         {
             "Cell": findings.counts.labels,
@@ -114,6 +124,23 @@ def intervals_table(findings: Findings) -> pd.DataFrame:
             "Decision": verdicts,
         }
     )
+
+
+def doubts(findings: Findings) -> str:
+    """`intervals_table` in short."""
+    verdicts = intervals_table(findings)["Decision"].to_numpy()
+    opening = f"Given these data, at {CONFIDENCE:.0%} confidence"
+    if findings.counts.has_many_cells:
+        settled = findings.spec.shares[verdicts == "settled"].sum()
+        return f"{opening}, the treatment is settled in cells that hold {settled:.1%} of the population."
+    claims = {
+        "in doubt": "the treatment is in doubt in",
+        "the other is better": "the other treatment is better in",
+        "mixed": "there are people on both sides of break-even in",
+    }
+    found = [f"{claim} {_labels(findings, verdicts == kind)}" for kind, claim in claims.items() if kind in verdicts]
+    condition = ", if the dropped rows are missing at random" * findings.counts.missing.assumed_at_random
+    return f"{opening}, {'; '.join(found) or 'the treatment is settled in every cell'}{condition}."
 
 
 def given_losses(findings: Findings) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.column import LONGEST_ID, Aliased, Column, parse_numbers, place
+from predthresh_jax._app.data.formula import CategoryTerm, Formula
 from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.levels import Levels, bin_labels
 from predthresh_jax._app.data.score import scores_in, without_rounding
@@ -19,66 +20,111 @@ from predthresh_jax._app.data.words import find_column, fold, listing, plural, q
 from predthresh_jax._errors import InputError
 from predthresh_jax._text import inert
 
-FORMAT, FORMAT_VERSION = "predthresh_jax analysis", 1
+FORMAT = "predthresh_jax analysis"
+_PLAIN_VERSION, _FITTED_VERSION = 1, 2
+
+
+def version_for(formula: Formula | None) -> int:
+    """A file that earlier releases can apply keeps their version."""
+    return _FITTED_VERSION if formula else _PLAIN_VERSION
+
+
+class Applied(NamedTuple):
+    treatments: np.ndarray  # [rows]: "A" or "B"
+    misfits: int  # the rows that fit no cell, and got the treatment given for those
+
+
+class _Placing:
+    """The rows of one table. Those that fit no cell are an error, unless they are allowed."""
+
+    def __init__(self, frame: pd.DataFrame, decimal: str | None, point_may_group: bool, allows_misfits: bool) -> None:
+        self.frame = frame
+        self.decimal = decimal
+        self.point_may_group = point_may_group
+        self.allows_misfits = allows_misfits
+        self.is_misfit = np.zeros(len(frame), bool)
+
+    def column(self, name: str, values: Iterable[Iterable[str]] = ()) -> Column:
+        """It is read as the analysis read it, so that no row's treatment depends on the others."""
+        frame = self.frame
+        series = frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])]
+        has_signs = bool({"+", "-"} & set(itertools.chain(*values)))
+        return Column.from_series(name, series, self.decimal, self.point_may_group, has_signs)
+
+    def reject(self, rows: np.ndarray, reason: str) -> None:
+        self.is_misfit |= rows
+        if rows.any() and not self.allows_misfits:
+            more = f" The same goes for {plural(rows.sum() - 1, 'more row')}." * int(rows.sum() > 1)
+            raise InputError(
+                f"No cell fits {place(self.frame.index, int(rows.argmax()))}: {reason}.{more} To give such rows one "
+                "treatment, add --otherwise A or B (in Python, otherwise=)."
+            )
+
+    def reject_values(self, rows: np.ndarray, column: Column, levels: Levels | None) -> None:
+        if rows.any():
+            code = column.codes[rows.argmax()]
+            value = "missing" if code < 0 else quote(column.values[code])
+            allowed = f"its levels are {listing(levels.labels)}" if levels else "it must be a number"
+            self.reject(rows, f"{quote(column.name)} is {value}, and {allowed}")
 
 
 class Treatments(NamedTuple):
     covariates: tuple[Levels, ...]
     treat: np.ndarray  # with an axis for each covariate
     keep: tuple[Condition, ...] = ()
-    score: str | None = None
+    risk: str | None = None  # the covariate that is a predicted risk
     decimal: str | None = None  # as given for the data that were analysed
+    formula: Formula | None = None  # of the one covariate, if that is a fitted score
 
-    def of(self, frame: pd.DataFrame, decimal: str | None = None, point_may_group: bool = False) -> np.ndarray:
-        """[rows]: "A" or "B"."""
+    @property
+    def columns(self) -> list[str]:
+        """That a table needs."""
+        return [each.name for each in (self.formula.terms if self.formula else self.covariates)]
 
-        def column_named(name: str, values: Iterable[Iterable[str]]) -> Column:
-            """It is read as the analysis read it, so that no row's treatment depends on the others."""
-            series = frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])]
-            has_signs = bool({"+", "-"} & set(itertools.chain(*values)))
-            column = Column.from_series(name, series, decimal, point_may_group or self.decimal == ",", has_signs)
-            return without_rounding(column) if name == self.score else column
+    def _fitted(self, formula: Formula, placing: _Placing) -> np.ndarray:
+        by_term = []
+        for term in formula.terms:
+            levels = term.levels if isinstance(term, CategoryTerm) else None
+            column = placing.column(term.name, levels.values if levels else ())
+            by_term.append(term.log_odds(column))
+            placing.reject_values(np.isnan(by_term[-1]), column, levels)
+        return self.covariates[0].locate(Column.from_series("", pd.Series(np.nan_to_num(formula.risks(by_term)))))
 
-        found = []
-        for levels in self.covariates:
-            column = column_named(levels.name, levels.values)
-            found.append(levels.locate(column))
-            if (outside := found[-1] < 0).any():
-                code = column.codes[outside.argmax()]
-                value = "missing" if code < 0 else quote(column.values[code])
-                _refuse(frame, outside, f"{quote(levels.name)} is {value}, and its levels are {listing(levels.labels)}")
-            if levels.name == self.score and (scored := found[-1] < len(levels.labels) - levels.has_apart).any():
-                scores_in(column.take(scored))
+    def _located(self, levels: Levels, placing: _Placing) -> np.ndarray:
+        column = placing.column(levels.name, levels.values)
+        if levels.name == self.risk:
+            column = without_rounding(column)
+        found = levels.locate(column)
+        placing.reject_values(found < 0, column, levels)
+        if levels.name == self.risk and (found >= 0).any():
+            scores_in(column.take(found >= 0))
+        return found
+
+    def of(
+        self,
+        frame: pd.DataFrame,
+        decimal: str | None = None,
+        point_may_group: bool = False,
+        otherwise: str | None = None,
+    ) -> Applied:
+        if otherwise not in (None, "A", "B"):
+            raise InputError(f"otherwise is {otherwise!r}; it must be 'A' or 'B'.")
+        placing = _Placing(frame, decimal, point_may_group or self.decimal == ",", otherwise is not None)
+        if self.formula:
+            found = [self._fitted(self.formula, placing)]
+        else:
+            found = [self._located(levels, placing) for levels in self.covariates]
         for condition in self.keep:  # the rule was made for these people alone
             if fold(condition.column) in map(fold, frame.columns):
-                column = column_named(condition.column, [condition.values])
-                fails = condition.fails(column, np.ones(len(frame), bool), must_occur=False)
-                if (fails := fails | condition.fails_if_missing(column)).any():
-                    _refuse(frame, fails, f"the analysis kept only rows with {condition}")
-        return np.where(self.treat[tuple(found)], "B", "A")
-
-
-def _refuse(frame: pd.DataFrame, rows: np.ndarray, reason: str) -> None:
-    more = f" The same goes for {plural(rows.sum() - 1, 'more row')}." * int(rows.sum() > 1)
-    raise InputError(f"No cell fits {place(frame.index, int(rows.argmax()))}: {reason}.{more}")
-
-
-def described(levels: Levels) -> dict[str, object]:
-    """For the JSON."""
-    return {
-        "name": levels.name,
-        "labels": levels.labels,
-        "values": levels.values,
-        "edges": levels.edges,
-        "last_takes_missing": levels.has_apart,
-        "special_codes": levels.special,
-    }
-
-
-def _levels(given: Mapping[str, Any]) -> Levels:
-    edges = None if given["edges"] is None else np.array(given["edges"], float)
-    values, apart = tuple(map(tuple, given["values"])), (given["last_takes_missing"], tuple(given["special_codes"]))
-    return Levels(given["name"], np.zeros(0), tuple(given["labels"]), None, edges, values, *apart)
+                column = placing.column(condition.column, [condition.values])
+                if condition.column == self.risk:
+                    column = without_rounding(column)
+                fails = condition.fails(column, ~placing.is_misfit, must_occur=False) | condition.fails_if_missing(
+                    column
+                )
+                placing.reject(fails, f"the analysis kept only rows with {condition}")
+        treat = np.where(placing.is_misfit, otherwise == "B", self.treat[tuple(found)])
+        return Applied(np.where(treat, "B", "A"), int(placing.is_misfit.sum()))
 
 
 def _levels_from_labels(names: list[str], labels: list[str]) -> list[Levels]:
@@ -98,7 +144,7 @@ def _levels_from_labels(names: list[str], labels: list[str]) -> list[Levels]:
 
 def treatments_in(content: Mapping[str, Any]) -> Treatments:
     if "covariates" in content:
-        covariates = list(map(_levels, content["covariates"]))
+        covariates = list(map(Levels.from_description, content["covariates"]))
     else:
         covariates = _levels_from_labels(content["settings"]["by"], [cell["label"] for cell in content["cells"]])
     treat = np.array([cell["treat"] for cell in content["cells"]])
@@ -106,8 +152,10 @@ def treatments_in(content: Mapping[str, Any]) -> Treatments:
         raise ValueError("treat is not true or false")
     keep = (Condition(column, sign, tuple(values)) for column, sign, values in content["settings"].get("keep", ()))
     shape = [len(levels.labels) for levels in covariates]
-    score, decimal = map(content["settings"].get, ("score", "decimal"))
-    return Treatments(tuple(covariates), treat.reshape(shape), tuple(keep), score, decimal)
+    settings = content["settings"]
+    risk = settings.get("score") if settings.get("score_is_risk", True) else None
+    formula = Formula.from_description(content["fit"]) if content["format_version"] == _FITTED_VERSION else None
+    return Treatments(tuple(covariates), treat.reshape(shape), tuple(keep), risk, settings.get("decimal"), formula)
 
 
 def load_treatments(path: Path) -> Treatments:
@@ -115,7 +163,7 @@ def load_treatments(path: Path) -> Treatments:
         content = json.loads(path.read_bytes())
         if content["format"] != FORMAT:
             raise ValueError(f"its format is {content['format']!r}")
-        if content["format_version"] > FORMAT_VERSION:
+        if content["format_version"] > _FITTED_VERSION:
             raise InputError(f"It has format version {content['format_version']}. Upgrade predthresh_jax to read it.")
         return treatments_in(content)
     except InputError as error:

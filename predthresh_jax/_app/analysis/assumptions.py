@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._app.data.levels import MOST_CELLS
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import as_list, fold, listing, quote, tidy
 from predthresh_jax._errors import InputError
@@ -40,9 +41,7 @@ def one_break_even(welfare: Numbers | Payoffs) -> float:
     except InputError as error:
         if "one a cell" not in str(error):
             raise
-        raise InputError(
-            "--score is cut at break-even, so the welfare must be the same for everyone: one number."
-        ) from None
+        raise InputError("A score has one cut, so the welfare must be the same for everyone: one number.") from None
 
 
 def links_of(counts: Counts, states: States, decreasing: list[str]) -> Links:
@@ -92,4 +91,5 @@ def problem_of(
     except InputError as error:
         if "one a cell" not in str(error):
             raise
-        raise InputError(f"{error} The cells are: {'; '.join(map(repr, counts.labels))}.") from None
+        labels = "; ".join(map(repr, counts.labels[:MOST_CELLS])) + "; and so on" * counts.has_many_cells
+        raise InputError(f"{error} The cells are: {labels}.") from None

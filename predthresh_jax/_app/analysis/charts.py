@@ -1,13 +1,16 @@
 """The report's figures, each with a description for those who cannot see it."""
 
 import numpy as np
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from predthresh_jax._app.analysis import wording
-from predthresh_jax._app.analysis.findings import Findings
+from predthresh_jax._app.analysis import cut_wording, wording
+from predthresh_jax._app.analysis.findings import CUT, Findings
+from predthresh_jax._app.analysis.regions import along_main_axis, main_axis
+from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._problem.kinds import Kind
-from predthresh_jax._text import with_error
+from predthresh_jax._text import printable, with_error
 
 WIDTH = 5.4  # inches: narrow, so that a plot's text can be read on a phone
 _CURVES = {  # each one's label, colour and line
@@ -17,11 +20,15 @@ _CURVES = {  # each one's label, colour and line
     "score": ("the score", "#d55e00", "-."),
     "rule": ("the chosen treatments", "#0072b2", "-"),
 }
+_MOST_TICKS = 6  # along a covariate
+_MOST_NAMED_ROWS = 16
+_LONGEST_TICK = 24  # characters
 _REACH = 3  # times the overall risk or break-even, to which the decision curve is drawn
 
 
 def comparison(findings: Findings) -> tuple[Figure, str]:
     best = findings.comparison[wording.best_rows(findings)]
+    best = best[best["predictor"] != CUT[0]]  # whose regret is measured against something else
     figure = Figure((WIDTH, 1.0 + 0.3 * len(best)), layout="constrained")
     ax = figure.subplots()
     colors = np.where(best["recommended"], "#0072b2", "#b4bcc6")
@@ -58,3 +65,69 @@ def decision_curve(findings: Findings) -> tuple[Figure, str]:
     for ax in (top, bottom) * (not np.ptp(best)):
         ax.axvline(best[0], color="#b4bcc6", linewidth=1, zorder=0)
     return figure, "Decision curve: net benefit against the threshold, above the guarantee of cell frequencies."
+
+
+def _plain(label: str) -> str:
+    """A user's text, which matplotlib must not read as mathematics."""
+    text = printable(label)
+    return (text if len(text) <= _LONGEST_TICK else f"{text[: _LONGEST_TICK - 1]}…").replace("$", r"\$")
+
+
+def gain_by_cut(findings: Findings, cuts: Cuts) -> tuple[Figure, str]:
+    curve, values = cut_wording.gain_curve(findings, cuts), cuts.tally.values
+    margin = np.ptp(values) / 50
+    ends = (values[0] - margin, values[-1] + margin)  # where the cuts for everyone and for no one are drawn
+    places = curve["cut"].clip(*ends)
+    figure = Figure((WIDTH, 3.6), layout="constrained")
+    ax = figure.subplots()
+    ax.axhline(0, color="#566070", linewidth=0.8)
+    plausible = places[curve["may_be_best"]]
+    ax.axvspan(plausible.min(), plausible.max(), color="#0072b2", alpha=0.12, linewidth=0, label="may be best")
+    ax.plot(places, curve["gain"], color="#0072b2", drawstyle="steps-post" if cuts.rises else "steps-pre")
+    best = np.clip(cuts.edge(cuts.best), *ends), findings.spec.total_stake * cuts.gains[cuts.best]
+    ax.plot(*best, "o", color="#0072b2", label="recommended")
+    if cuts.at_break_even is not None and ends[0] <= cuts.break_even <= ends[1]:
+        ax.axvline(cuts.break_even, color="#d55e00", linestyle="-.", linewidth=1, label="break-even")
+    if cuts.capacity < 1:
+        ax.axvline(np.clip(cuts.edge(cuts.widest), *ends), color="#566070", linestyle=":", label="capacity")
+    if (top := curve["gain"].max()) > 0:  # a large loss would flatten the part that matters
+        ax.set_ylim(max(curve["gain"].min(), -top) - top / 10, 1.15 * top)
+    direction = "from" if cuts.rises else "below"
+    ax.set(xlabel=f"B {direction} this {_plain(findings.counts.by[0])}", ylabel="Gain over A for all, in these data")
+    ax.legend(fontsize="small")
+    ax.spines[["top", "right"]].set_visible(False)
+    return figure, f"Gain in the data against the cut. {cut_wording.doubt(findings, cuts)}"
+
+
+def treatment_map(findings: Findings) -> tuple[Figure, str]:
+    """For many cells: the estimated risk of each, with those that get B marked."""
+    counts, cells = findings.counts, findings.cells
+    factor, break_even = counts.factors[main_axis(counts)], float(findings.spec.default_thresholds.mean())
+    labels, risks = along_main_axis(counts, cells["estimate"].to_numpy())
+    _, treat = along_main_axis(counts, cells["treat"].to_numpy())
+    figure = Figure((WIDTH, 3.4 + 0.12 * min(len(labels), _MOST_NAMED_ROWS)), layout="constrained")
+    ax = figure.subplots()
+    if len(labels) == 1:
+        ax.plot(risks[0], color="#0072b2", drawstyle="steps-mid", label="estimated risk")
+        for first, stop in np.flatnonzero(np.diff(treat[0], prepend=False, append=False)).reshape(-1, 2):
+            label = None if ax.patches else "gets B"
+            ax.axvspan(first - 0.5, stop - 0.5, color="#d55e00", alpha=0.15, linewidth=0, label=label)
+        ax.axhline(break_even, color="#566070", linestyle=":", label="break-even")
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.legend(fontsize="small")
+    else:
+        image = ax.imshow(
+            risks, "RdBu_r", CenteredNorm(break_even), aspect="auto", origin="lower", interpolation="none"
+        )
+        bar = figure.colorbar(
+            image, location="top", label="Estimated risk. Dotted cells get B.", format=PercentFormatter(1)
+        )
+        bar.ax.set_xlim(risks.min(), max(risks.max(), risks.min() + 1e-6))
+        treated_rows, treated_levels = np.nonzero(treat)
+        ax.scatter(treated_levels, treated_rows, s=min(6, 3000 / treat.size), color="black", linewidths=0)
+        rows = np.unique(np.linspace(0, len(labels) - 1, _MOST_NAMED_ROWS).round().astype(int))
+        ax.set_yticks(rows, [_plain(labels[row]) for row in rows], fontsize="small")
+    ticks = np.unique(np.linspace(0, len(factor.labels) - 1, _MOST_TICKS).round().astype(int))
+    ax.set_xticks(ticks, [_plain(factor.labels[tick]) for tick in ticks], rotation=30, ha="right", fontsize="small")
+    ax.set_xlabel(_plain(factor.name))
+    return figure, f"Estimated risk and treatment in every cell. {wording.decision(findings)}"

@@ -32,6 +32,15 @@ def _guarantee(spec: Spec, threshold: float) -> float:
     return bound_own_frequencies(at, cuts, tolerance, Budget(_SECONDS).start())[2] / (1 - threshold)
 
 
+def _without_links(spec: Spec) -> Spec:
+    """Cells that are alike then have the same worst case, so one stands for them all. It only loosens the bound."""
+    traits = np.column_stack(np.broadcast_arrays(spec.fit_weights, *spec.risk_range, spec.missing, spec.shift))
+    _, firsts, kinds = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+    shares = np.bincount(kinds.ravel(), spec.shares)
+    part = spec.part(firsts, linked=False)
+    return replace(part, shares=shares, states=replace(part.convex_set(), shares=shares))
+
+
 def decision_curve(counts: Counts, spec: Spec, treat: np.ndarray) -> pd.DataFrame:
     """`treat[cells]` are the recommended treatments, which stay as they are at every threshold."""
     thresholds = _thresholds(counts, spec)
@@ -44,7 +53,8 @@ def decision_curve(counts: Counts, spec: Spec, treat: np.ndarray) -> pd.DataFram
 
     risks = {"all": np.ones(spec.cells), "none": np.zeros(spec.cells), "rule": 1.0 * treat, "cells": counts.frequencies}
     curves = {name: net_benefit(each, counts.n, counts.events) for name, each in risks.items()}
-    if (score := counts.score) is not None:
-        curves["score"] = net_benefit(score.values, score.people, score.events)
-    guarantees = list(in_order(partial(_guarantee, spec), thresholds, cores()))
+    if (score := counts.score) is not None and score.tally.holds_risks:
+        curves["score"] = net_benefit(*score.tally)
+    bounded = _without_links(spec) if counts.has_many_cells else spec
+    guarantees = list(in_order(partial(_guarantee, bounded), thresholds, cores()))
     return pd.DataFrame({"threshold": thresholds, **curves, "cells_lose_at_most": guarantees})

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax import __version__
-from predthresh_jax._app.analysis import answers, wording
-from predthresh_jax._app.analysis.applying import FORMAT, FORMAT_VERSION, described
+from predthresh_jax._app.analysis import answers, cut_wording, wording
+from predthresh_jax._app.analysis.applying import FORMAT, version_for
 from predthresh_jax._app.analysis.findings import Findings, states_of
 from predthresh_jax._app.analysis.intervals import CONFIDENCE
 from predthresh_jax._problem import checks
@@ -33,15 +33,19 @@ def _plain(value: object) -> object:
 def as_json(findings: Findings) -> str:
     counts, welfare, states = findings.counts, findings.spec.welfare, states_of(findings.spec)
     packages = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pandas", "optax")}
+    score, cuts = counts.score, findings.cuts
+    formula = score.formula if score else None
     content = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": version_for(formula),
         "warnings": findings.warnings,
         "event": counts.event,
         "recommendation": {
             **dict(zip(("predictor", "way"), findings.recommended, strict=True)),
+            "decision": wording.decision(findings),
             "rule": wording.rule(findings),
             **findings.summary_of(findings.rule),
+            "upper_is_simulated": findings.rule.upper_is_simulated,
             "worst_state": findings.rule.state,
             "assumptions_refuted": findings.refuted,
             "reasons": answers.reasons(findings),
@@ -51,10 +55,13 @@ def as_json(findings: Findings) -> str:
         "cells": findings.cells.to_dict("records"),
         "comparison": findings.comparison.to_dict("records"),
         "more_data": findings.more_data.to_dict("records"),
-        "covariates": list(map(described, counts.factors)),
+        "covariates": [factor.described() for factor in counts.factors],
         "given_data": {"confidence": CONFIDENCE, **findings.given_data._asdict()},
         "decision_curve": findings.decision_curve.to_dict("records"),
-        "score": counts.score and {"name": counts.score.name, "mean": counts.score.means, "treat": counts.score.treat},
+        "score": score and {"name": score.name, "mean": score.means, "treat": score.treat, "mixed": score.is_mixed},
+        "cut": cuts and cut_wording.described(findings, cuts),
+        "gain_curve": cuts and cut_wording.gain_curve(findings, cuts).to_dict("records"),
+        "fit": formula and formula.described(),
         "rows": {"read": counts.rows_read, "used": counts.rows_used, "dropped": dict(counts.dropped)},
         "method": wording.method(findings),
         "notes": wording.notes(findings),
@@ -65,7 +72,8 @@ def as_json(findings: Findings) -> str:
             "decreasing": findings.details.falling,
             "missing": findings.spec.missing,
             "shift": findings.spec.shift,
-            "score": counts.score and counts.score.name,
+            "score": score and score.name,
+            "score_is_risk": score and score.tally.holds_risks,
             "keep": [(each.column, each.sign, each.values) for each in counts.keep],
             "decimal": counts.decimal,
             "names": findings.details.names,
@@ -91,7 +99,7 @@ def as_csv(table: pd.DataFrame) -> str:
 
 def cells_with_levels(findings: Findings) -> pd.DataFrame:
     """With a column for each covariate, whose name gets a prefix if it is taken."""
-    cells = findings.cells
+    cells = findings.cells.copy()
     for name, levels in findings.counts.levels.items():
         while name.casefold() in map(str.casefold, cells):
             name = f"by_{name}"

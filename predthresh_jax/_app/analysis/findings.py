@@ -11,6 +11,7 @@ import pandas as pd
 from predthresh_jax._app.analysis.decision_curve import decision_curve
 from predthresh_jax._app.analysis.given_data import GivenData, given_data
 from predthresh_jax._app.data.result import Counts
+from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
 from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.rules import CutRule
@@ -23,6 +24,7 @@ RuleKey: TypeAlias = tuple[str, str]  # a predictor's name, and the way its thre
 NO_DATA: RuleKey = ("no data", "none")
 SCORE: RuleKey = ("score as it is", "none")
 OPTIMAL: RuleKey = ("optimal rule", "counts")
+CUT: RuleKey = ("best cut", "scores")
 
 
 def states_of(spec: Spec) -> States:
@@ -53,6 +55,7 @@ class Findings:
     warnings: tuple[str, ...]
     refuted: bool  # whether the counts refute the assumptions on the risks
     details: Details
+    chosen_set: np.ndarray | None  # [cells], if the rule picks a set to treat, and its estimates only illustrate it
 
     def name_of(self, treatment: str) -> str:
         """For "A" or "B"."""
@@ -61,6 +64,11 @@ class Findings:
     @property
     def rule(self) -> Regret:
         return self.results[self.recommended]
+
+    @property
+    def cuts(self) -> Cuts | None:
+        """If the recommendation is the cut of a score."""
+        return self.counts.score.cuts if self.counts.score else None
 
     @property
     def draws(self) -> int:
@@ -90,7 +98,7 @@ class Findings:
 
     # The tables, which `Analysis` describes
 
-    @property
+    @cached_property
     def cells(self) -> pd.DataFrame:
         counts, thresholds = self.counts, self.rule.thresholds
         if isinstance(rule := self.rule.predictor, CutRule):  # midway between the counts that get A and B
@@ -98,6 +106,9 @@ class Findings:
             thresholds = np.select(
                 [needed == 0, needed > counts.n], [-np.inf, np.inf], (needed - 0.5) / counts.n.clip(1)
             )
+        if (treat := self.chosen_set) is not None:
+            agrees = decide(self.estimates, thresholds.astype(self.estimates.dtype)) == treat
+            thresholds = np.where(agrees, thresholds, np.where(treat, -np.inf, np.inf))
         return pd.DataFrame(
             {
                 "label": counts.labels,
@@ -122,7 +133,7 @@ class Findings:
                 "thresholds": tuple(result.thresholds.tolist()),
                 "state": tuple(result.state.tolist()),
             }
-            for key, result in sorted(self.results.items(), key=lambda item: item[1].value)
+            for key, result in sorted(self.results.items(), key=lambda item: (item[0] != CUT, item[1].value))
         ]
         return pd.DataFrame(rows)
 
@@ -139,9 +150,8 @@ class Findings:
     def given_data(self) -> GivenData:
         treat, score = self.cells["treat"].to_numpy(), self.counts.score
         others = {"all": np.ones(len(treat), bool), "none": np.zeros(len(treat), bool)}
-        return given_data(
-            self.counts, self.spec, {"chosen": treat, **({"score": score.treat} if score else {}), **others}
-        )
+        as_it_is = {} if score is None or score.treat is None else {"score": score.treat}
+        return given_data(self.counts, self.spec, {"chosen": treat, **as_it_is, **others})
 
     @cached_property
     def decision_curve(self) -> pd.DataFrame:

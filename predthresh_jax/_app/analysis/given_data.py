@@ -32,13 +32,13 @@ def given_data(counts: Counts, spec: Spec, treatments: Mapping[str, np.ndarray])
         np.maximum(low, region.lower)[None], np.minimum(high, region.upper)[None]
     )
     allowed = replace(region, lower=least[0], upper=most[0]) if is_possible else States(lower=low, upper=high)
-    nature = nature_without_data(
-        within := replace(spec, states=allowed), Settings(dtype="float64"), Budget(_SECONDS), chooses=False
-    )
-    losses = {
-        name: float(verdict_on(nature, np.where(treat, -np.inf, np.inf)).upper or 0)
-        for name, treat in treatments.items()
-    }
+    within = replace(spec, states=allowed)
+    fixed = {name: np.where(treat, -np.inf, np.inf) for name, treat in treatments.items()}
+    if counts.has_many_cells:  # each cell at its own worst
+        losses = {name: within.most_regret(thresholds) for name, thresholds in fixed.items()}
+    else:
+        nature = nature_without_data(within, Settings(dtype="float64"), Budget(_SECONDS), chooses=False)
+        losses = {name: float(verdict_on(nature, thresholds).upper or 0) for name, thresholds in fixed.items()}
     (low, high), best = within.risk_range, spec.default_thresholds
     return GivenData(
         low, high, (low < best) & (best < high), {k: round(v, 10) for k, v in losses.items()}, bool(is_possible)

@@ -35,6 +35,7 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
     add("--increasing", action="store_true", help="assume that risk does not fall as a covariate rises")
     add("--decreasing", action="append", metavar="COL", help="assume that risk does not rise with it; repeatable")
     add("--near-logit", action=Once, metavar="DELTA", help="assume log odds within this of a logit model")
+    add("--capacity", action=Once, metavar="FRACTION", help="with a score, the largest share that may get B")
     add("--shift", action=Once, metavar="RISK", help="the most that the sampled risks differ from the population's")
     add(
         "--any-missing",
@@ -82,7 +83,7 @@ def _numbers(option: str, text: str) -> float | list[float]:
 
 
 def analysis_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    names = ("welfare", "shares", "lower", "upper", "max_step", "near_logit", "shift")
+    names = ("welfare", "shares", "lower", "upper", "max_step", "near_logit", "shift", "capacity")
     given: dict[str, object] = {
         name: _numbers("--" + name.replace("_", "-"), text)
         for name in names

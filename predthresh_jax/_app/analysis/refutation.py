@@ -11,7 +11,7 @@ import numpy as np
 from predthresh_jax._app.analysis.findings import states_of
 from predthresh_jax._app.analysis.intervals import CONFIDENCE, population_intervals
 from predthresh_jax._app.data.result import Counts
-from predthresh_jax._app.data.words import plural
+from predthresh_jax._app.data.words import listing, plural
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._problem.near_logit import NearLogit
@@ -24,6 +24,7 @@ from predthresh_jax._problem.states import States
 from predthresh_jax._text import number, percent
 
 _OPTIONS = {"lower": "--lower", "upper": "--upper", "increasing": "--increasing", "max_step": "--max-step"}
+_MOST_PAIRS = 1000  # of cells in conflict that are looked at, the clearest first
 _ROUNDING = 1e-6  # of a regret, in float32
 
 
@@ -71,7 +72,8 @@ def _conflicts(region: Region, low: np.ndarray, high: np.ndarray) -> Iterator[_C
         if high[cell] < least - SLACK:
             yield _Conflict((cell,), f"its risk is assumed to be at least {percent(least)}", least - high[cell])
     excess = low - high[:, None] - region.reach
-    for below, above in np.argwhere(excess > SLACK).tolist():
+    pairs = np.argwhere(excess > SLACK)
+    for below, above in pairs[np.argsort(-excess[*pairs.T], kind="stable")[:_MOST_PAIRS]].tolist():
         reach = region.reach[below, above]
         limit = f"at most {100 * reach:.4g} points above" if reach else "no higher than"
         yield _Conflict((above, below), f"the first risk is assumed to be {limit} the second", excess[below, above])
@@ -88,7 +90,7 @@ def _sentence(
         for cell in worst.cells
     )
     others = sorted({cell for conflict in conflicts for cell in conflict.cells} - set(worst.cells))
-    also = f" Also in conflict: {', '.join(repr(counts.labels[cell]) for cell in others)}." if others else ""
+    also = f" Also in conflict: {listing([counts.labels[cell] for cell in others])}." if others else ""
     return (
         f"The counts refute {options}: no allowed risks lie in exact intervals that hold jointly at "
         f"{CONFIDENCE:.0%}. {evidence}, but {worst.demand}.{also}"

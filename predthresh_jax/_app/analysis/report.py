@@ -12,9 +12,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from predthresh_jax import __version__, plots
-from predthresh_jax._app.analysis import answers, charts, wording
+from predthresh_jax._app.analysis import answers, charts, cut_wording, wording
 from predthresh_jax._app.analysis.findings import Findings
+from predthresh_jax._app.analysis.regions import treated_regions
+from predthresh_jax._app.data.levels import MOST_CELLS
 from predthresh_jax._app.data.words import plural
+from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._problem.problem import Problem
 from predthresh_jax._problem.results import chance_of_error
 from predthresh_jax._text import number, percent, printable
@@ -54,6 +57,7 @@ _NUMBERS = {
     "Net benefit lost",
     "Mean score",
     "Observed",
+    "Log odds",
 }
 _LONGEST_LABEL = 30  # characters: a longer one leaves a plot of that width no room
 _END_OF_LATIN = 0x180  # the code point from which a plot's font may lack a character
@@ -106,46 +110,84 @@ def _warnings(findings: Findings) -> list[str]:
     return [f'<div class="warnings">{paragraphs}</div>'] if paragraphs else []
 
 
+def _folded(summary: str, content: str) -> str:
+    return f"<details><summary>{_text(summary)}</summary>{content}</details>"
+
+
 def _recommendation(findings: Findings) -> list[str]:
-    cells = findings.cells
-    treated = cells[cells["treat"]]
-    if len(treated) in (0, len(cells)):
-        applied = f"Here, everyone gets {findings.name_of('B' if len(treated) else 'A')}."
-    else:
-        applied = (
-            f"Here, {findings.name_of('B')} goes to {len(treated)} of the {len(cells)} cells, which hold "
-            f"{treated['share'].sum():.1%} of the population."
-        )
+    counts, cuts = findings.counts, findings.cuts
+    how = cut_wording.in_these_data(findings, cuts) if cuts else wording.rule(findings)
+    terms = (
+        "B is the action that is better for a person who has the event, such as treating or testing further. A is "
+        "better for a person who does not, such as watching and waiting."
+    )
+    if not cuts:
+        terms += f" A cell is a group of people who are alike in {' and '.join(counts.by)}."
     return [
-        f'<div class="rule">{_paragraph(wording.rule(findings))}{_paragraph(applied)}</div>',
+        f'<div class="rule">{_paragraph(wording.decision(findings))}{_paragraph(how)}</div>',
         _paragraph(wording.worst_case(findings)),
-        _paragraph(
-            "B is the action that is better for a person who has the event, such as treating or testing "
-            "further. A is better for a person who does not, such as watching and waiting. A cell is a "
-            f"group of people who are alike in {' and '.join(findings.counts.by)}."
-        ),
+        *([_paragraph(cut_wording.provenance(findings))] if counts.score else []),
+        _paragraph(terms),
     ]
 
 
-def _cells(findings: Findings) -> list[str]:
+def _cells_table(findings: Findings) -> str:
     table = wording.cells_table(findings)
     table = table[["Cell", "Treatment", "Estimated risk", "Threshold", "People", "Events", "Share"]]
-    if numbers := _numbers(findings):
+    if findings.chosen_set is not None:
+        table = table.drop(columns="Threshold")
+    if not findings.counts.has_many_cells and (numbers := _numbers(findings)):
         table.insert(0, "No.", numbers)
-    reasons = (f"{label} – {reason}." for label, reason in zip(table["Cell"], answers.reasons(findings), strict=True))
+    return _table(table, findings.cells["treat"].tolist())
+
+
+def _few_cells(findings: Findings) -> list[str]:
+    pairs = zip(findings.counts.labels, answers.reasons(findings), strict=True)
     return [
-        _table(table, findings.cells["treat"].tolist()),
+        _cells_table(findings),
         _paragraph(" ".join(answers.on_the_choice(findings))),
-        f"<details><summary>Why, cell by cell</summary>{_bullets(reasons)}</details>",
+        _folded("Why, cell by cell", _bullets(f"{label} – {reason}." for label, reason in pairs)),
     ]
 
 
-def _score(findings: Findings) -> list[str]:
-    return [_paragraph(answers.on_the_score(findings)), _table(answers.calibration_table(findings))]
+def _many_cells(findings: Findings) -> list[str]:
+    regions = treated_regions(findings.counts, findings.cells["treat"].to_numpy())
+    parts = [_image(*charts.treatment_map(findings))]
+    if findings.chosen_set is not None:
+        parts.append(_paragraph("The estimates are the closest fit that keeps the assumed order."))
+    if len(regions) > MOST_CELLS:
+        parts.append(_folded(f"Who gets B, in {len(regions):,} groups", _table(regions)))
+    elif len(regions) > 1:
+        parts.append(_table(regions))
+    return [*parts, _folded(f"All {findings.spec.cells:,} cells", _cells_table(findings))]
+
+
+def _on_the_cut(findings: Findings, cuts: Cuts) -> dict[str, list[str]]:
+    sections = {
+        "Where to cut": [_image(*charts.gain_by_cut(findings, cuts)), _paragraph(cut_wording.doubt(findings, cuts))]
+    }
+    if findings.counts.score and (formula := findings.counts.score.formula):
+        words = "A person's log odds are the sum of the terms that apply. Every category has its own."
+        sections["The fitted score"] = [_paragraph(words), _table(cut_wording.coefficients_table(formula))]
+    sections["The score in cells"] = [_paragraph(cut_wording.CELLS), _table(answers.calibration_table(findings))]
+    return sections
+
+
+def _on_the_cells(findings: Findings) -> dict[str, list[str]]:
+    counts = findings.counts
+    sections = {"Who gets which treatment": _many_cells(findings) if counts.has_many_cells else _few_cells(findings)}
+    if counts.score and not counts.has_many_cells:
+        sections["The existing score"] = [
+            _paragraph(answers.on_the_score(findings)),
+            _table(answers.calibration_table(findings)),
+        ]
+    return sections
 
 
 def _given_data(findings: Findings) -> list[str]:
     table = _table(answers.intervals_table(findings), findings.given_data.in_doubt.tolist())
+    if findings.counts.has_many_cells:
+        table = _paragraph(answers.doubts(findings)) + _folded("Each cell's interval", table)
     return [_paragraph(answers.GIVEN_DATA), table, _paragraph(answers.given_losses(findings))]
 
 
@@ -173,9 +215,12 @@ def _comparison(findings: Findings) -> list[str]:
     predictors = [f"'{name.capitalize()}' uses {words}." for name, words in wording.ESTIMATES.items() if name in used]
     key = [
         f"A predictor estimates each cell's risk. {' '.join(predictors)}",
-        "Break-even is the risk at which A and B are equally good. The best common threshold is one for all "
-        "cells. Searched thresholds may differ by cell.",
+        "Break-even is the risk at which A and B are equally good.",
     ]
+    if not findings.counts.has_many_cells:
+        key.append("The best common threshold is one for all cells. Searched thresholds may differ by cell.")
+    if findings.cuts:
+        key.append("The cut's regret is against the best cut, and the others' against knowing each cell's risk.")
     if not all(result.proven for result in findings.results.values()):
         key.append("A lower bound (≥) means that the true maximum may be higher.")
     if any(result.std_error for result in findings.results.values()):
@@ -184,8 +229,7 @@ def _comparison(findings: Findings) -> list[str]:
         _bullets(key),
         _image(*charts.comparison(findings)),
         _table(table[best], findings.comparison["recommended"][best].tolist()),
-        *[f"<details><summary>Every other threshold tried</summary>{_table(table[~best])}</details>"]
-        * (not best.all()),
+        *([] if best.all() else [_folded("Every other threshold tried", _table(table[~best]))]),
     ]
 
 
@@ -210,11 +254,25 @@ def _errors(findings: Findings, names: Sequence[str]) -> list[str]:
     return sentences
 
 
+def _worst_in_short(findings: Findings) -> str:
+    result, shares = findings.rule, findings.spec.shares
+    risks = result.state[result.by_cell > _LEAST_DESCRIBED * result.by_cell.max()]
+    low, high = (percent(round(risk, 4)) for risk in (risks.min(), risks.max()))
+    span = low if low == high else f"{low} to {high}"
+    return (
+        f"The rule was found to do worst where true risks are {span}. It then gives the worse treatment to "
+        f"{shares @ chance_of_error(findings.spec, result):.0%} of the people, on average over samples. "
+        "Those risks are a test of the rule, not an estimate from the data."
+    )
+
+
 def _worst_state(findings: Findings, problem: Problem) -> list[str]:
     numbers = _numbers(findings)
     names = [f"Cell {each}" for each in numbers] if numbers else findings.counts.labels
     if findings.rule.value <= 0:
         return [_paragraph("No risks were found, among those allowed, at which this rule loses anything.")]
+    if findings.cuts or findings.counts.has_many_cells:
+        return [_paragraph(_worst_in_short(findings))]
     figure = Figure((charts.WIDTH, 1.9 + 0.36 * problem.cells), layout="constrained")
     plots.worst_state(problem, findings.rule, labels=names, dtype=findings.settings.dtype, ax=figure.subplots())
     return [
@@ -255,14 +313,13 @@ def _footer(findings: Findings) -> str:
 def page(findings: Findings, problem: Problem) -> str:
     """`problem` is the public form of `findings.spec`, which the plots take."""
     sections = {
-        "Who gets which treatment": _cells(findings),
-        **({"The existing score": _score(findings)} if findings.counts.score else {}),
+        **(_on_the_cut(findings, findings.cuts) if findings.cuts else _on_the_cells(findings)),
         "Given these data": _given_data(findings),
         "If the welfare is different": [_paragraph(answers.CURVE), _image(*charts.decision_curve(findings))],
         "What maximum regret means": _regret(findings),
         "The rules compared": _comparison(findings),
         "The worst case": _worst_state(findings, problem),
-        "What more data would buy": _more_data(findings),
+        **({"What more data would buy": _more_data(findings)} if findings.larger_samples else {}),
         "Assumptions": [_bullets(wording.assumptions(findings))],
         "Method": [_paragraph(wording.method(findings))],
         "Notes": [_bullets(wording.notes(findings))],

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.analysis import wording
+from predthresh_jax._app.analysis import cut_wording, wording
 from predthresh_jax._app.analysis.applying import Treatments, with_treatments
 from predthresh_jax._app.analysis.export import as_csv, as_json, cells_with_levels
 from predthresh_jax._app.analysis.findings import Details, Findings, RuleKey
@@ -61,6 +61,7 @@ class Analysis:
     warnings: tuple[str, ...] = ()
     _refuted: bool = False
     _details: Details = Details()
+    _chosen_set: np.ndarray | None = None
 
     @cached_property
     def _findings(self) -> Findings:
@@ -78,6 +79,7 @@ class Analysis:
             warnings=self.warnings,
             refuted=self._refuted,
             details=self._details,
+            chosen_set=self._chosen_set,
         )
 
     @property
@@ -88,7 +90,7 @@ class Analysis:
     @property
     def cells(self) -> pd.DataFrame:
         """The recommended rule applied to the counts. `treat` is True for B."""
-        return self._findings.cells
+        return self._findings.cells.copy()
 
     @property
     def comparison(self) -> pd.DataFrame:
@@ -123,25 +125,45 @@ class Analysis:
         """Net benefit in the data by `threshold`, and the proven bound `cells_lose_at_most` for cell frequencies."""
         return self._findings.decision_curve.copy()
 
-    def apply(self, frame: pd.DataFrame, *, column: str = "treatment", decimal: str | None = None) -> pd.DataFrame:
-        """Give new rows their treatments, with the same bins and categories. A row that fits no cell is an error.
+    @property
+    def cut(self) -> dict[str, object] | None:
+        """For a score: the `threshold`, and the other keys of the JSON's `cut`."""
+        cuts = self._findings.cuts
+        return cut_wording.described(self._findings, cuts) if cuts else None
+
+    @property
+    def gain_curve(self) -> pd.DataFrame | None:
+        """For a score: the `gain` in the data at a few hundred cuts, and whether each `may_be_best`."""
+        cuts = self._findings.cuts
+        return cut_wording.gain_curve(self._findings, cuts) if cuts else None
+
+    def apply(
+        self,
+        frame: pd.DataFrame,
+        *,
+        column: str = "treatment",
+        decimal: str | None = None,
+        otherwise: str | None = None,
+    ) -> pd.DataFrame:
+        """Give new rows their treatments, with the same bins, categories and coefficients.
 
         Args:
             frame: With the covariates. It needs no outcome.
             column: The name of the new column.
             decimal: "." or ",", for numbers in text that do not show the decimal mark.
+            otherwise: "A" or "B", for a row that fits no cell. By default such a row is an error.
 
         Returns:
             A copy of `frame`, with a column of "A" or "B".
         """
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"frame must be a pandas DataFrame, not {type(frame).__name__}.")
-        counts = self._counts
+        counts, score = self._counts, self._counts.score
         treat = self.cells["treat"].to_numpy().reshape([len(each.labels) for each in counts.factors])
-        treatments = Treatments(
-            counts.factors, treat, counts.keep, counts.score.name if counts.score else None, counts.decimal
-        )
-        return with_treatments(frame, treatments.of(frame, decimal), column)
+        risk = score.name if score and score.tally.holds_risks else None
+        formula = score.formula if score else None
+        treatments = Treatments(counts.factors, treat, counts.keep, risk, counts.decimal, formula)
+        return with_treatments(frame, treatments.of(frame, decimal, otherwise=otherwise).treatments, column)
 
     def to_json(self) -> str:
         """The tables, sentences, settings and versions, as one JSON object."""

@@ -4,7 +4,6 @@ The likely winners get short games, and the other models a quick look, after whi
 games too. Thresholds can hide from the searches that chose them, so the winner is then judged by a full one.
 """
 
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, RuleKey
+from predthresh_jax._app.analysis.findings import CUT, NO_DATA, OPTIMAL, SCORE, RuleKey
 from predthresh_jax._app.analysis.recommending import WAYS, Recommendation, guarantee, is_guaranteed, recommend
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.score import Score
@@ -20,7 +19,7 @@ from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.reporting import reported, result_of
 from predthresh_jax._calls.screening import screen, telling_states
 from predthresh_jax._devices.budget import FULL_SEARCH, TIME_LIMIT, Budget
-from predthresh_jax._devices.progress import someone_watches
+from predthresh_jax._devices.progress import say
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._devices.threads import side_by_side
@@ -85,16 +84,12 @@ class _Rivals:
         self.spec = spec
         self.settings = for_an_analysis(settings)
         self.budget = budget
-        self.speaks = someone_watches() if settings.progress is None else settings.progress
+        self.say = partial(say, wanted=settings.progress)
         self.results: dict[RuleKey, Regret] = {}
         self.choices: dict[RuleKey, Choice] = {}  # of the rules from short games that have had no verdict
         self.least_seen: dict[str, float] = {}  # by each model that has had only a quick look
         self.challenged: set[RuleKey] = set()
         self.cut_short: set[str] = set()
-
-    def say(self, what: str) -> None:
-        if self.speaks:
-            print(f"{what}...\n", end="", file=sys.stderr, flush=True)  # in one piece, since threads speak
 
     def _part(self, fraction: float, most_seconds: float) -> Budget:
         """Without a time limit it has no deadline, so that the seed fixes the answer."""
@@ -105,7 +100,7 @@ class _Rivals:
         exact = replace(self.settings, draws=None)
         budget = self._part(_FIRST_ROUND / 2, 2 * _GAMES_SECONDS)
         choices = {NO_DATA: best_without_data(self.spec, exact, budget)}
-        if score is not None:
+        if score is not None and score.treat is not None:
             nature = nature_without_data(self.spec, exact, budget, chooses=False)
             choices[SCORE] = Choice(nature, np.where(score.treat, -np.inf, np.inf))
         self.results |= {key: replace(reported(choice), method="no_data") for key, choice in choices.items()}
@@ -152,6 +147,10 @@ class _Rivals:
             jobs[what]()
 
         side_by_side(run, jobs, Runtime(self.settings.dtype).workers(wanted=True) + 1)
+
+    def in_order(self, names: list[str]) -> dict[RuleKey, Regret]:
+        """The threads added the rows as they ended."""
+        return dict(sorted(self.results.items(), key=lambda row: names.index(row[0][0])))
 
     @property
     def contenders(self) -> dict[RuleKey, Regret]:
@@ -220,11 +219,17 @@ def compare_rules(
     with_optimal: bool,
     settings: Settings,
     budget: Budget,
+    cut: Callable[[], Regret] | None = None,
 ) -> Comparison:
-    """The worst case found over the whole set, for each predictor and way of choosing thresholds."""
+    """The worst case found over the whole set, for each predictor and way of choosing thresholds.
+
+    If there is the `cut` of a score to judge, that is recommended, and no other rule needs more than a first look.
+    """
     rivals = _Rivals(spec, settings, budget)
     favourites = [name for name in ("isotonic", "cell") if name in predictors and (name == "cell" or spec.increasing)]
     models = [name for name in predictors if name not in favourites]
+
+    names = [CUT[0], NO_DATA[0], SCORE[0], *reversed(favourites), OPTIMAL[0], *models]
 
     jobs: dict[str, Callable[[], None]] = {}  # the slowest first
     if with_optimal:
@@ -235,7 +240,11 @@ def compare_rules(
     states = telling_states(spec, settings.seed)
     for name in sorted(models, key=lambda name: not name.startswith("logit")):
         jobs[f"Judging {name}"] = partial(rivals.quick_look, name, predictors[name], states)
+    if cut:
+        jobs["Judging the best cut"] = lambda: rivals.results.update({CUT: cut()})
     rivals.side_by_side(jobs)
+    if cut:
+        return Comparison(rivals.in_order(names), CUT, (CUT,), tuple(models), ())
 
     bar = _FAR_ABOVE * min(guarantee(key, result) for key, result in rivals.contenders.items())
     hopeful = [name for name in models if rivals.least_seen[name] < bar]
@@ -247,8 +256,6 @@ def compare_rules(
         what = "Searching thresholds and worst cases for"
         rivals.side_by_side({f"{what} {name}": partial(games, name, predictors[name]) for name in hopeful})
 
-    # The threads added the rows as they ended.
-    order = [NO_DATA[0], SCORE[0], *reversed(favourites), OPTIMAL[0], *models]
-    rivals.results = dict(sorted(rivals.results.items(), key=lambda row: order.index(row[0][0])))
+    rivals.results = rivals.in_order(names)
     recommended, tied = rivals.judged_recommendation()
     return Comparison(rivals.results, recommended, tied, quick, tuple(sorted(rivals.cut_short)))

@@ -2,23 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._app.analysis import on_score
 from predthresh_jax._app.analysis.assumptions import checked_names, links_of, one_break_even, problem_of
 from predthresh_jax._app.analysis.findings import OPTIMAL, Details
+from predthresh_jax._app.analysis.many_cells import compare_on_many
 from predthresh_jax._app.analysis.missingness import missing_warnings
 from predthresh_jax._app.analysis.recommending import guarantee
 from predthresh_jax._app.analysis.refutation import observed_loss, refutations
 from predthresh_jax._app.analysis.result import Analysis
-from predthresh_jax._app.analysis.rivals import compare_rules, for_an_analysis
-from predthresh_jax._app.data.counts import Bins, Data, Order, Values, count_cells
+from predthresh_jax._app.analysis.rivals import Comparison, compare_rules, for_an_analysis
+from predthresh_jax._app.data.counts import Bins, Order, Values, count_cells
 from predthresh_jax._app.data.keep import Keep
+from predthresh_jax._app.data.levels import MOST_CELLS, MOST_LINKED_CELLS
+from predthresh_jax._app.data.result import Counts
+from predthresh_jax._app.data.rows import Data
 from predthresh_jax._app.data.words import as_list, fold
 from predthresh_jax._calls import reporting
 from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.given_rule import predict
 from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.progress import say
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._minimize.worth import worth_in_data
@@ -27,10 +35,11 @@ from predthresh_jax._problem.predictors.averages import Cell, Marginal
 from predthresh_jax._problem.predictors.base import Predictor, model_of, name_of
 from predthresh_jax._problem.predictors.classifier import Classifier
 from predthresh_jax._problem.predictors.designs import design_of
+from predthresh_jax._problem.predictors.empirical_welfare import EmpiricalWelfare
 from predthresh_jax._problem.predictors.isotonic import Isotonic
 from predthresh_jax._problem.predictors.linear import Linear
 from predthresh_jax._problem.predictors.logit import Logit
-from predthresh_jax._problem.problem import spec_of
+from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.samples.base import MOST_OBSERVATIONS
 from predthresh_jax._problem.samples.stratified import Stratified
@@ -38,6 +47,7 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import DType, Numbers
+from predthresh_jax.kernels._regret import decide
 
 _MORE_DATA = (1, 2, 4, 10)  # factors on the sample: as it is, and up to what a new study might collect
 _MORE_DATA_BUDGET = Budget(0.2, is_limit=False)  # for each size. A proof usually finds the state.
@@ -70,8 +80,8 @@ def _predictors(spec: Spec) -> tuple[dict[str, Predictor], list[str]]:
 
 def _wanted(spec: Spec, names: str | Sequence[str] | None) -> tuple[dict[str, Predictor], bool, list[str]]:
     """The predictors to compare, whether the optimal rule joins them, and notes."""
-    (usual, notes), is_linked = _predictors(spec), not spec.convex_set().is_box
     if names is None:
+        (usual, notes), is_linked = _predictors(spec), not spec.convex_set().is_box
         if is_linked and not spec.space.is_plain:
             notes.append("The optimal rule is left out: it cannot take --near-logit, --shift or --any-missing.")
         return usual, is_linked and spec.space.is_plain, notes
@@ -96,6 +106,58 @@ def _more_data(spec: Spec, settings: Settings) -> dict[int, Regret]:
     settings = for_an_analysis(settings)
     entries = [Entry(each, Cell(), [Question("default")], settings, "set", _MORE_DATA_BUDGET) for each in larger]
     return {factor: found for factor, (found,) in zip(factors, Contest(entries).run(reporting.reported), strict=True)}
+
+
+class _Choice(NamedTuple):
+    comparison: Comparison
+    estimates: np.ndarray  # [cells]
+    chosen_set: np.ndarray | None = None  # as in `Findings`
+    worth: float | None = None
+    more_data: dict[int, Regret] | None = None
+    notes: Sequence[str] = ()
+
+
+def _on_few_cells(
+    counts: Counts, problem: Problem, names: str | Sequence[str] | None, settings: Settings, budget: Budget
+) -> _Choice:
+    spec, cuts = spec_of(problem), on_score.cuts_in(counts)
+    compared, with_optimal, notes = _wanted(spec, names)
+    cut = partial(on_score.row_of_cut, counts, cuts, spec, settings) if cuts else None
+    comparison = compare_rules(counts, spec, compared, with_optimal, settings, budget.start(), cut)
+    more_data = _more_data(spec, settings)
+    if cuts:
+        in_order = replace(problem, covariates=np.arange(spec.cells) * (1 if cuts.rises else -1), states=States())
+        estimates = predict(in_order, Isotonic(), counts.frequencies, dtype=settings.dtype)
+        return _Choice(comparison, estimates, on_score.treated_cells(counts, cuts), None, more_data, notes)
+    chosen = comparison.recommended
+    rule = comparison.results[chosen]
+    estimates = predict(problem, compared.get(chosen[0], Cell()), counts.frequencies, dtype=settings.dtype)
+    borrows = spec.space.is_plain and chosen[0] != "cell" and rule.method != "no_data"
+    worth = worth_in_data(spec, guarantee(chosen, rule)) if borrows else None
+    return _Choice(comparison, estimates, None, worth, more_data, notes)
+
+
+def _on_many_cells(
+    counts: Counts, problem: Problem, names: str | Sequence[str] | None, settings: Settings, budget: Budget
+) -> _Choice:
+    spec, named = spec_of(problem), None
+    if spec.space.is_convex and spec.convex_set().is_box:
+        raise TooLargeError(f"The assumptions link none of these {spec.cells:,} cells, so the limit is {MOST_CELLS}.")
+    if names is not None:
+        named, with_optimal, _ = _wanted(spec, names)
+        if with_optimal:
+            raise InputError(
+                f"--predictors names 'optimal', which an analysis compares on at most {MOST_CELLS} cells. Leave "
+                "--predictors out to compare the rules that suit the assumptions, or call optimal_rule."
+            )
+    say(f"Comparing rules on {spec.cells:,} cells, which can take a minute or more", settings.progress)
+    comparison = compare_on_many(spec, named, settings, budget.start())
+    rule = comparison.results[comparison.recommended]
+    estimates = predict(problem, rule.predictor, counts.frequencies, dtype=settings.dtype)
+    if not isinstance(rule.predictor, EmpiricalWelfare):
+        return _Choice(comparison, estimates)
+    risks = predict(problem, Isotonic(), counts.frequencies, dtype=settings.dtype)
+    return _Choice(comparison, risks, decide(estimates, 0.5))
 
 
 def _unused_draws(settings: Settings, results: list[Regret]) -> list[str]:
@@ -143,6 +205,8 @@ def analyze(
     predictors: str | Sequence[str] | None = None,
     time_limit: float | None = None,
     names: Sequence[str] | None = None,
+    fit: str | Sequence[str] = (),
+    capacity: float | None = None,
 ) -> Analysis:
     """Recommend a predictor and thresholds for a table of people or of counts, and apply them.
 
@@ -152,7 +216,7 @@ def analyze(
     Args:
         data: A DataFrame, or the path of a text, xlsx, Stata or Parquet file, or of a folder of Parquet parts.
         outcome: The column that says who had the event; with `trials`, the number of events.
-        by: The covariates, which may make up to 24 cells.
+        by: The covariates, which may make up to 24 cells, or 4,096 if the assumptions link them.
         welfare: U_xB, the welfare of B where A gives 1 without the event and 0 with it (equation 9): one number
             or one a cell. Or `Payoffs`.
         trials: The column with the number of people, if each row is a group.
@@ -177,7 +241,8 @@ def analyze(
         dtype: "float64", or "float32", which is the default on TPUs.
         progress: Say what is running, on standard error. By default it does on a terminal or in a notebook.
         warn: Issue each of the result's `warnings` as an `AccuracyWarning` too.
-        score: The column with an existing score's predicted risks. It is cut into cells, and needs no `by`.
+        score: The column of a number that orders people by risk, such as a predicted risk or points. Its best cut is
+            recommended. With `by` or `bins` it must be a predicted risk, and is put in cells instead.
         non_events: In place of `trials`, the column with the number of people without the event.
         merge: Values that are one category, as in `{"shape": [[1, 2], [3, 4]]}`.
         own_level: Covariates whose missing values and special codes are a level, as in `{"income": [-9], "age": []}`.
@@ -191,6 +256,8 @@ def analyze(
             or "optimal".
         time_limit: Seconds, after about which the searches end early. Time spent compiling does not count.
         names: What to call the treatments A and B.
+        fit: Covariates from which to make a score, by penalised logistic regression. It needs scikit-learn.
+        capacity: With a score, the largest share of the people that may get B.
 
     Returns:
         An `Analysis`, with the recommended `rule`, each cell's treatment in `cells`, and the `comparison`.
@@ -210,38 +277,55 @@ def analyze(
     budget = Budget(np.inf if time_limit is None else checks.positive("time_limit", time_limit))
     any_missing, treatments = checks.flag("any_missing", any_missing), checked_names(names)
     states = States(lower=lower, upper=upper, increasing=increasing, max_step=max_step, near_logit=near_logit)
+    has_score = score is not None or bool(as_list(fit))
+    break_even = one_break_even(welfare) if has_score else 0.5
+    given = {
+        "--by": bool(as_list(by)),
+        "--bin": bool(bins) and score is not None,
+        "--shares": shares is not None,
+        "--shift": bool(np.any(checks.in_range("shift", shift))),
+        "--any-missing": any_missing,
+    }
+    for_cells = on_score.options_for_cells(states, break_even, given)
+    cutting = on_score.cutting_for(
+        score, bool(as_list(fit)), for_cells, states.increasing, as_list(decreasing), capacity
+    )
+    is_linked = states.increasing or as_list(decreasing) or max_step is not None or near_logit is not None
     counts = count_cells(
         data, outcome=outcome, by=by, trials=trials, count=count, event=event, drop_missing=drop_missing,
         bins=bins, keep=keep, order=order, columns=columns, encoding=encoding, sheet=sheet, decimal=decimal,
         non_events=non_events, merge=merge, own_level=own_level, category=category, score=score,
-        break_even=0.5 if score is None else one_break_even(welfare), any_missing=any_missing,
+        break_even=break_even, any_missing=any_missing, cutting=cutting, fit=fit, seed=settings.seed,
+        most_cells=MOST_LINKED_CELLS if is_linked else MOST_CELLS,
     )  # fmt: skip
     links = links_of(counts, states, as_list(decreasing))
     problem = problem_of(counts, welfare, shares, states, links, shift, any_missing)
     if any_missing:  # nothing is then assumed of them
         counts = replace(counts, missing=replace(counts.missing, outcomes=0 * counts.n))
     spec = spec_of(problem)
-    compared, with_optimal, notes = _wanted(spec, predictors)
-    comparison = compare_rules(counts, spec, compared, with_optimal, settings, budget.start())
-    results, chosen = comparison.results, comparison.recommended
+
+    choose = _on_many_cells if counts.has_many_cells else _on_few_cells
+    found = choose(counts, problem, predictors, settings, budget)
+    results, chosen = found.comparison.results, found.comparison.recommended
     rule = results[chosen]
-    estimates = predict(problem, compared.get(chosen[0], Cell()), counts.frequencies, dtype=dtype)
-    borrows = spec.space.is_plain and chosen[0] != "cell" and rule.method != "no_data"
-    worth = worth_in_data(spec, guarantee(chosen, rule)) if borrows else None
-    more_data = _more_data(spec, settings)
-    credit = getattr(data, "attrs", {}).get("credit")
-    refuted = refutations(counts, spec)
+    refuted, more_data = refutations(counts, spec), found.more_data or {}
     warnings = (
         *counts.warnings,
+        *on_score.score_warnings(counts, cutting),
         *refuted,
-        *(observed_loss(counts, spec, rule.predictor, rule, settings) if refuted else []),
+        *(observed_loss(counts, spec, rule.predictor, rule, settings) if refuted and not cutting else []),
         *missing_warnings(counts, spec, rule),
-        *comparison.warnings,
+        *found.comparison.warnings,
         *_unused_draws(settings, [*results.values(), *more_data.values()]),
     )
     if warn:
         reporting.warn(warnings)
+    notes = [*links.notes, *found.notes]
+    if score is not None and not cutting:
+        notes.append(f"The score was put in cells, and not cut where it gains most, because of {for_cells[0]}.")
+    credit = getattr(data, "attrs", {}).get("credit")
+    details = Details(treatments, links.rising, links.falling, found.comparison.quick, found.worth)
     return Analysis(
-        counts, problem, results, chosen, comparison.tied, estimates, more_data, settings, (*links.notes, *notes),
-        credit, warnings, bool(refuted), Details(treatments, links.rising, links.falling, comparison.quick, worth),
+        counts, problem, results, chosen, found.comparison.tied, found.estimates, more_data, settings,
+        tuple(notes), credit, warnings, bool(refuted), details, found.chosen_set,
     )  # fmt: skip

@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.analysis import answers
+from predthresh_jax._app.analysis import answers, cut_wording
 from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, Findings, states_of
+from predthresh_jax._app.analysis.regions import treated_regions
+from predthresh_jax._app.data.levels import MOST_CELLS
 from predthresh_jax._app.data.words import plural
+from predthresh_jax._app.scores.doubts import on_fitting
 from predthresh_jax._problem.kinds import SEARCH_MISSES, Kind
 from predthresh_jax._problem.results import kind_of
 from predthresh_jax._problem.welfare import Payoffs
@@ -20,15 +23,20 @@ ESTIMATES = {
     "logit (likelihood)": "a logistic regression",
     "classifier": "a classifier, as 0% or 100%",
     "isotonic": "the closest fit that keeps the assumed order",
+    "kernel": "a weighted average over the cells near it",
+    "empirical welfare": "no estimate: it treats the ordered set of cells that gains most in the data",
     OPTIMAL[0]: "its own count, against a number that depends on the counts of the cells linked to it",
 }
 WAYS = {
     "none": "fixed treatment",
     "counts": "from the counts",
+    "scores": "from the scores",
+    "centred": "allowing for the missing",
     "default": "break-even",
     "common": "best common",
     "searched": "searched by cell",
 }
+_MORE = "The report (--out, or save) has the assumptions, the method and the other rules."
 
 
 def threshold(value: float) -> str:
@@ -38,6 +46,13 @@ def threshold(value: float) -> str:
 def rule(findings: Findings) -> str:
     name, thresholds = findings.recommended[0], findings.rule.thresholds
     a, b = map(findings.name_of, "AB")
+    if findings.cuts:
+        return cut_wording.decision(findings, findings.cuts)
+    if findings.chosen_set is not None:
+        return (
+            f"Among the sets of cells that keep the assumed order, give treatment {b} to the one that gains most in "
+            f"the data, and {a} to the rest. The event is {findings.counts.event}."
+        )
     if findings.recommended == SCORE:
         return f"Use the score as it is: choose treatment {b} from break-even up, and otherwise {a}."
     if findings.recommended == OPTIMAL:
@@ -61,31 +76,57 @@ def rule(findings: Findings) -> str:
     )
 
 
+def decision(findings: Findings) -> str:
+    """Who gets which treatment, in one sentence."""
+    if findings.cuts:
+        return rule(findings)
+    cells, (a, b) = findings.cells, map(findings.name_of, "AB")
+    treated = cells[cells["treat"]]
+    if len(treated) in (0, len(cells)):
+        return f"Choose {b if len(treated) else a} for everyone."
+    regions = treated_regions(findings.counts, cells["treat"].to_numpy())
+    who = regions["Gets B"][0] if len(regions) == 1 else f"{len(treated):,} of the {len(cells):,} cells"
+    return f"Choose {b} for {who}, and otherwise {a}. That treats {treated['share'].sum():.1%} of the population."
+
+
 def warnings(findings: Findings) -> list[str]:
     return [f"Warning: {sentence}" for sentence in findings.warnings]
 
 
 def _conditions(findings: Findings) -> list[str]:
     """What the maximum regret takes for granted, where a warning casts doubt on it."""
-    counts = findings.counts
+    counts, score = findings.counts, findings.counts.score
     doubted = {
         "the table was read as it is meant": bool(counts.warnings),
-        "the assumptions on the risks hold, which the counts refute": findings.refuted,
+        "the score was not fitted to these rows": bool(score and not score.formula and on_fitting(score.tally)),
+        "the assumptions on the risks hold, which the counts refute": findings.refuted and not findings.cuts,
         "the dropped rows are missing at random": counts.missing.assumed_at_random
-        and findings.recommended[0] in ESTIMATES,
+        and findings.rule.method != "no_data",
     }
     return [condition for condition, applies in doubted.items() if applies]
 
 
+def _bound(findings: Findings) -> str:
+    upper, score = number(findings.rule.upper or 0), findings.counts.score
+    if score and score.formula:
+        return f"at most about {upper}"
+    unless = ", unless a simulation had one-in-a-billion bad luck" * findings.rule.upper_is_simulated
+    return f"proven to be at most {upper}{unless}"
+
+
 def worst_case(findings: Findings) -> str:
-    result, without = findings.rule, findings.results[NO_DATA].value
+    result, without = findings.rule, findings.results.get(NO_DATA)
     error = f", standard error {number(result.std_error, 1)}" if result.std_error else ""
-    bound = "" if result.proven else f"; proven to be at most {number(result.upper or 0)}"
-    against = f", against {number(without)} with no data" * (findings.recommended[0] in ESTIMATES)
+    bound = "" if result.proven else f"; {_bound(findings)}"
+    against = ""
+    if without and findings.recommended[0] in ESTIMATES:
+        against = f", against {number(without.value)} with no data"
     conditions = ", and if ".join(_conditions(findings))
     only_if = f", but only if {conditions}" if conditions else ""
     value = with_error(result.value, result.std_error)
     sentence = f"The rule's maximum regret is {value} ({result.status}{error}{bound}){against}{only_if}."
+    if findings.cuts:
+        sentence += f" {cut_wording.AGAINST}"
     if findings.common_welfare is not None:
         sentence += (
             f" In net benefit at a threshold of {percent(1 - findings.common_welfare)}, that is like missing "
@@ -98,6 +139,8 @@ def worst_case(findings: Findings) -> str:
 
 def method(findings: Findings) -> str:
     results, draws = findings.results.values(), findings.draws
+    if findings.cuts:
+        return f"{cut_wording.METHOD} The other rules' values are proven, or are lower bounds from a quick look."
     sentence = (
         "The choice uses the cell sizes and not the outcomes. Worst cases are over all allowed risks, not "
         "a grid. 'Proven' values are exact sums with a proven upper bound close above them."
@@ -115,16 +158,22 @@ def method(findings: Findings) -> str:
             " A quick look at fixed states, with fewer samples, was enough to show that these cannot win: "
             f"{', '.join(quick)}."
         )
+    if not findings.counts.has_many_cells:
+        sentence += " Best common and searched thresholds come from a short search, and may not be the very best."
     return sentence + (
-        " Best common and searched thresholds come from a short search, and may not be the very best. The recommended "
-        "rule's value is proven or from a separate, full search. Other lower bounds may be further from the truth."
+        " The recommended rule's value is proven or from a separate, full search. Other lower bounds may be further "
+        "from the truth."
     )
 
 
 def _each(values: Numbers, show: str = "{:g}", scale: float = 1) -> str:
     """One number if all cells share it, and otherwise each cell's."""
     flat = scale * np.asarray(values).ravel()
-    return show.format(flat[0]) if not np.ptp(flat) else ", ".join(map(show.format, flat)) + " (by cell)"
+    if not np.ptp(flat):
+        return show.format(flat[0])
+    if len(flat) > MOST_CELLS:
+        return f"{show.format(flat.min())} to {show.format(flat.max())} (by cell)"
+    return ", ".join(map(show.format, flat)) + " (by cell)"
 
 
 def _percents(risks: Numbers) -> str:
@@ -155,6 +204,7 @@ def assumptions(findings: Findings) -> list[str]:
         if states.max_step is not None
         else ""
     )
+    groups = "values of the score" if findings.cuts else "cells"
     with_outcomes = spec.shares * (1 - spec.missing)
     own_shares = np.allclose(with_outcomes, with_outcomes.sum() * findings.counts.n / findings.counts.n.sum())
     return [
@@ -162,7 +212,7 @@ def assumptions(findings: Findings) -> list[str]:
         f"{_percents(spec.default_thresholds)}. The welfare values are a judgement, and do "
         "not come from the data.",
         risks,
-        "The population has the cells in " + ("the same shares as the data." if own_shares else "the shares given."),
+        f"The population has the {groups} in {'the same shares as the data' if own_shares else 'the shares given'}.",
         "Within a cell, people are an independent random sample, and treatment does not change the risk. "
         "Survey weights and case-control samples do not meet this. Nor does censored follow-up: someone who left "
         "before the outcome was known is not a person without the event, and is not missing at random. Leave that "
@@ -187,7 +237,8 @@ def _data_notes(findings: Findings) -> list[str]:
 
 def notes(findings: Findings) -> tuple[str, ...]:
     of_rules = [f"{name.capitalize()}: {note}" for (name, _), rule in findings.results.items() for note in rule.notes]
-    return (*_data_notes(findings), *findings.left_out, *dict.fromkeys(of_rules))
+    on_score = [cut_wording.provenance(findings)] if findings.counts.score else []
+    return (*_data_notes(findings), *on_score, *findings.left_out, *dict.fromkeys(of_rules))
 
 
 def cells_table(findings: Findings) -> pd.DataFrame:
@@ -243,28 +294,24 @@ def more_data_table(findings: Findings) -> pd.DataFrame:
     return pd.DataFrame({"People": table["n"].map("{:,}".format), **_regret_columns(table)})
 
 
-_MORE_DATA = "What more data would buy, with each cell's own frequency and break-even thresholds:"
+def _on_cells(findings: Findings) -> list[str | pd.DataFrame]:
+    if findings.counts.has_many_cells:
+        regions = treated_regions(findings.counts, findings.cells["treat"].to_numpy())
+        tables = [regions] if 1 < len(regions) <= MOST_CELLS else []
+    else:
+        table = cells_table(findings)[["Cell", "People", "Events", "Estimated risk"]]
+        tables = [table.assign(Treatment=answers.reasons(findings))]
+    judged = " ".join([worst_case(findings), *answers.on_the_choice(findings)])
+    return [*tables, rule(findings), judged, answers.doubts(findings)]
 
 
 def summary(findings: Findings) -> list[str | pd.DataFrame]:
-    cells, score = cells_table(findings), findings.counts.score
-    if findings.recommended == OPTIMAL:
-        cells = cells[["Cell", "People", "Events", "Estimated risk"]].assign(Treatment=answers.reasons(findings))
-    tables = [
-        cells,
-        " ".join([worst_case(findings), *answers.on_the_choice(findings)]),
-        comparison_table(findings)[best_rows(findings)],
-        *([answers.on_the_score(findings), answers.calibration_table(findings)] if score else []),
-        f"Given these data. {answers.GIVEN_DATA} {answers.given_losses(findings)}",
-        answers.intervals_table(findings),
-        _MORE_DATA,
-        more_data_table(findings),
-    ]
-    return [
-        *warnings(findings),
-        rule(findings),
-        *tables,
-        method(findings),
-        " ".join(assumptions(findings)),
-        " ".join(notes(findings)),
-    ]
+    """The decision and its guarantee. The report has the rest."""
+    parts: list[str | pd.DataFrame] = [*warnings(findings), decision(findings)]
+    if cuts := findings.cuts:
+        parts += [f"{cut_wording.in_these_data(findings, cuts)} {cut_wording.doubt(findings, cuts)}"]
+        parts += [worst_case(findings)]
+    else:
+        parts += _on_cells(findings)
+    on_score = [cut_wording.provenance(findings)] if findings.counts.score else []
+    return [*parts, " ".join([*on_score, *_data_notes(findings), *findings.left_out, _MORE])]

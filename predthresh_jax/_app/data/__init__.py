@@ -3,11 +3,14 @@
     options     command-line options, as keywords of `count_cells`
     counts      `count_cells`
     result      `Counts`
+    fitting     a score from covariates, by logistic regression
+    formula     its coefficients
+    rows        the rows that are used
     keep        which rows to keep
     outcomes    events and trials of each row
     missing     the people who were dropped for a missing value
     frequency   noticing a frequency table that was read as something else
-    score       an existing risk score
+    score       the cells of a score, and its best cut
     recoding    merged values, codes and a level for missing values
     levels      bins, orders and categories of a covariate
     table       `read_table`: the header and the rows of a file

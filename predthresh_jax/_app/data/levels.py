@@ -1,9 +1,11 @@
 """The levels of one covariate: its numbers, its bins or its categories."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,8 @@ from predthresh_jax._app.data.column import EXACT, Column, parse_numbers
 from predthresh_jax._app.data.words import fold, listing, quote, tidy
 from predthresh_jax._errors import InputError, TooLargeError
 
-MAX_CELLS = 24  # Beyond this, an analysis is too slow to wait for.
+MOST_CELLS = 24  # Beyond this, thresholds for each cell take too long to search, and cells need links to each other.
+MOST_LINKED_CELLS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +35,41 @@ class Levels:
     def values(self) -> tuple[tuple[str, ...], ...]:
         return self.members or tuple((label,) for label in self.labels)
 
+    def described(self) -> dict[str, object]:
+        """For the JSON."""
+        return {
+            "name": self.name,
+            "labels": self.labels,
+            "values": self.values,
+            "edges": self.edges,
+            "last_takes_missing": self.has_apart,
+            "special_codes": self.special,
+        }
+
+    @classmethod
+    def from_description(cls, given: Mapping[str, Any]) -> "Levels":
+        return cls(
+            name=given["name"],
+            codes=np.zeros(0),
+            labels=tuple(given["labels"]),
+            scores=None,
+            edges=None if given["edges"] is None else np.array(given["edges"], float),
+            members=tuple(map(tuple, given["values"])),
+            has_apart=given["last_takes_missing"],
+            special=tuple(given["special_codes"]),
+        )
+
     def locate(self, column: Column) -> np.ndarray:
         """[rows]: the level of each of the column's rows, which need not be those used; -1 if it has none."""
         found = np.full(len(column.values), -1)
         if self.edges is not None:
             found = np.where(np.isnan(column.amounts), -1, np.searchsorted(self.edges, column.amounts, side="right"))
         named = [(level, value) for level, values in enumerate(self.values) for value in values]
-        for level, value in named:
-            found[column.matching(value)] = level
-        for level, value in named:  # two codes, such as 01 and 1, may be one number
-            found[column.folded == fold(value)] = level
+        if (found < 0).any():  # a bin's label may stand for its numbers
+            for level, value in named:
+                found[column.matching(value)] = level
+            for level, value in named:  # two codes, such as 01 and 1, may be one number
+                found[column.folded == fold(value)] = level
         apart = len(self.labels) - 1 if self.has_apart else -1
         return np.where(column.rows_with(self.special), apart, np.append(found, apart)[column.codes])
 
@@ -57,17 +85,17 @@ class Levels:
         return others or {self.name: np.zeros(1)}
 
 
-def plain_levels(column: Column) -> Levels:
+def plain_levels(column: Column, most: int) -> Levels:
     """Numbers in increasing order, or else categories. A mix is more likely a slip than a set of codes."""
     is_text = np.isnan(column.numbers)
     if is_text.all():
-        return text_levels(column)
+        return text_levels(column, most)
     values = column.numbers
     if is_text.sum() < (~is_text).sum():  # Labels on a few numbers, such as a top code, do not make categories.
         values = column.amounts
         is_text = np.isnan(values)
     numbers, codes = np.unique(values, return_inverse=True)
-    _check_size(column, len(numbers))
+    _check_size(column, len(numbers), most)
     if is_text.any():
         raise InputError(
             f"Column {quote(column.name)} has numbers and also {listing(column.values[is_text].tolist())}. "
@@ -76,21 +104,23 @@ def plain_levels(column: Column) -> Levels:
     return Levels(column.name, codes[column.codes], tuple(map(tidy, numbers)), numbers)
 
 
-def code_levels(column: Column) -> Levels:
+def code_levels(column: Column, most: int) -> Levels:
     """Categories. Codes are told apart as typed where numbers would join them, such as 250.1 and 250.10."""
     typed = {re.sub(r"[.,]0*$", "", text) for text in column.folded}
     if np.isnan(column.numbers).any() or len(typed) > len(set(column.numbers)) or column.numbers.max() > EXACT:
-        return text_levels(column)
-    return replace(plain_levels(column), scores=None)
+        return text_levels(column, most)
+    return replace(plain_levels(column, most), scores=None)
 
 
-def text_levels(column: Column) -> Levels:
+def text_levels(column: Column, most: int) -> Levels:
     """Categories in alphabetical order, each under its most common spelling."""
-    _check_size(column, len(pd.unique(column.folded)))
+    _check_size(column, len(pd.unique(column.folded)), most)
     keys, codes = np.unique(column.folded, return_inverse=True)
-    labels = tuple(_usual_spelling(column, codes == level) for level in range(len(keys)))
+    rows = np.bincount(column.codes)
+    labels = tuple(_usual_spelling(column, rows, codes == level) for level in range(len(keys)))
     stems = [key.strip(" .,;:'\"") for key in keys]
-    if alike := [label for label, stem in zip(labels, stems, strict=True) if stems.count(stem) > 1]:
+    repeats = Counter(stems)
+    if alike := [label for label, stem in zip(labels, stems, strict=True) if repeats[stem] > 1]:
         raise InputError(
             f"Column {quote(column.name)} has {listing(alike)}, which differ only in punctuation. Spell each "
             "category one way, or list them all with --order."
@@ -98,9 +128,9 @@ def text_levels(column: Column) -> Levels:
     return Levels(column.name, codes[column.codes], labels, None)
 
 
-def ordered_levels(column: Column, order: Sequence[object]) -> Levels:
+def ordered_levels(column: Column, order: Sequence[object], most: int) -> Levels:
     """The categories that have rows, in a given order. Each scores its position in that order, from 0."""
-    _check_size(column, len(pd.unique(column.folded)))
+    _check_size(column, len(pd.unique(column.folded)), most)
     ranks = np.full(len(column.values), -1)
     for rank, value in enumerate(order):
         found = column.matching(value)
@@ -141,13 +171,21 @@ def binned_levels(column: Column, cuts: Sequence[object]) -> Levels:
     return Levels(column.name, codes[column.codes], labels, np.arange(len(labels)), edges)
 
 
-def _usual_spelling(column: Column, among: np.ndarray) -> str:
-    rows = np.bincount(column.codes)[among]
-    return max(zip(rows, map(tidy, column.values[among]), strict=True))[1]
+def _usual_spelling(column: Column, rows: np.ndarray, among: np.ndarray) -> str:
+    return max(zip(rows[among], map(tidy, column.values[among]), strict=True))[1]
 
 
-def _check_size(column: Column, count: int) -> None:
-    if count <= MAX_CELLS:
+def ways_past(limit: int) -> str:
+    """To end a refusal of more cells than this."""
+    linking = (
+        f" Up to {MOST_LINKED_CELLS:,} cells are allowed if --increasing, --decreasing, --max-step or --near-logit "
+        "links them."
+    )
+    return linking * (limit < MOST_LINKED_CELLS) + " --fit makes one score from any numbers and categories."
+
+
+def _check_size(column: Column, count: int, most: int) -> None:
+    if count <= most:
         return
     numbers = column.amounts
     if np.isnan(numbers).any():
@@ -159,6 +197,6 @@ def _check_size(column: Column, count: int) -> None:
         cuts = ",".join(map(tidy, np.unique(edges)))
         hint = f"Put it in bins, as with --bin {column.name}={cuts} (in Python, bins=)"
     raise TooLargeError(
-        f"Column {quote(column.name)} has {count:,} different values, and the limit is {MAX_CELLS} cells. "
-        f"{hint}, or leave it out if it identifies people."
+        f"Column {quote(column.name)} has {count:,} different values, and the limit is {most:,} cells. "
+        f"{hint}, or leave it out if it identifies people.{ways_past(most)}"
     )

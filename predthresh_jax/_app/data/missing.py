@@ -83,3 +83,10 @@ def count_missing(
         unplaced_columns=tuple(name for name, gap in gaps.items() if gap.any()),
         uncounted_rows=int(uncounted.sum()),
     )
+
+
+def count_unplaced(columns: list[Column], size: Column | None, lost: np.ndarray, cells: int) -> Missing:
+    """For a score that is fitted, which those rows never get, whatever they lack."""
+    people = np.ones(lost.sum()) if size is None else people_or_nan(size)[lost]
+    lacking = tuple(column.name for column in columns if (column.missing[lost] & (people > 0)).any())
+    return Missing(np.zeros(cells, np.int64), 0, int(np.nansum(people)), lacking, int(np.isnan(people).sum()))

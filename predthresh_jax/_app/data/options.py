@@ -38,7 +38,8 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         help="the column that says who had the event; with --trials, the number of events",
     )
     cells("--by", action="append", metavar="COL", help="a covariate; repeat for more")
-    cells("--score", action=Once, metavar="COL", help="an existing score's predicted risks, from 0 to 1")
+    cells("--score", action=Once, metavar="COL", help="a number that orders people by risk, to find its best cut")
+    cells("--fit", action=Once, metavar="COL,COL,...", help="make that score from these, by logistic regression")
     cells("--non-events", action=Once, metavar="COL", help="the number without the event, if each row is a group")
     cells("--trials", action=Once, metavar="COL", help="the number of people, if each row is a group")
     cells("--count", action=Once, metavar="COL", help="the number of people, if each row is a cell and an outcome")
@@ -85,6 +86,7 @@ def data_keywords(args: argparse.Namespace) -> dict[str, Any]:
         "outcome": args.outcome,
         "by": args.by or (),
         "score": args.score,
+        "fit": () if args.fit is None else split_list(args.fit) or [""],
         "non_events": args.non_events,
         "merge": merge or None,
         "own_level": own_level | (_lists("--own-level", coded, "income=-9,999") or {}) or None,

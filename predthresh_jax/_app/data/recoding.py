@@ -8,6 +8,7 @@ import pandas as pd
 
 from predthresh_jax._app.data.column import Column
 from predthresh_jax._app.data.levels import (
+    MOST_CELLS,
     Levels,
     binned_levels,
     code_levels,
@@ -29,7 +30,7 @@ class Recoding:
     apart: list[object] | None = None  # codes that, with missing values, are a level of their own
     is_category: bool = False  # whether its numbers are only codes
 
-    def levels(self, column: Column, rows: np.ndarray, dtype: object) -> Levels:
+    def levels(self, column: Column, rows: np.ndarray, dtype: object, most: int = MOST_CELLS) -> Levels:
         others = {"--order": self.order is not None, "--category": self.is_category, "--merge": bool(self.merged)}
         if self.edges is not None and (clash := [option for option, is_given in others.items() if is_given]):
             raise InputError(f"Column {quote(column.name)} has both --bin and {clash[0]}. Bins are already in order.")
@@ -41,7 +42,7 @@ class Recoding:
         is_apart = (column.missing | column.rows_with(special)) & (self.apart is not None)
         if not (rows & ~is_apart).any():
             raise InputError(f"--own-level leaves column {quote(column.name)} with no other value.")
-        found = replace(self._merged_levels(column, rows & ~is_apart, dtype), special=special)
+        found = replace(self._merged_levels(column, rows & ~is_apart, dtype, most), special=special)
         if not (rows & is_apart).any():
             return found
         if _APART in map(fold, found.labels):
@@ -51,20 +52,21 @@ class Recoding:
         members = (*found.values, special)
         return replace(found, codes=codes, labels=(*found.labels, _APART), members=members, has_apart=True)
 
-    def _levels(self, column: Column, whole: Column, dtype: object) -> Levels:
+    def _levels(self, column: Column, whole: Column, dtype: object, most: int) -> Levels:
         if self.edges is not None:
             return binned_levels(column, self.edges)
         if self.order is not None:
             for value in self.order:
                 whole.require_match(value, "--order")
-            return ordered_levels(column, self.order)
+            return ordered_levels(column, self.order, most)
         if self.is_category:
-            return code_levels(column)
+            return code_levels(column, most)
         if isinstance(dtype, pd.CategoricalDtype):
-            return ordered_levels(column, as_list(dtype.categories)) if dtype.ordered else text_levels(column)
-        return plain_levels(column)
+            order = as_list(dtype.categories)
+            return ordered_levels(column, order, most) if dtype.ordered else text_levels(column, most)
+        return plain_levels(column, most)
 
-    def _merged_levels(self, column: Column, rows: np.ndarray, dtype: object) -> Levels:
+    def _merged_levels(self, column: Column, rows: np.ndarray, dtype: object, most: int) -> Levels:
         """Each group goes by its first value until the levels are made."""
         target, is_merged = np.arange(len(column.values)), np.zeros(len(column.values), bool)
         for group in self.merged:
@@ -75,7 +77,7 @@ class Recoding:
                     "and a value may be in only one."
                 )
             target[named], is_merged = column.matching(group[0]).argmax(), is_merged | named
-        found = self._levels(column.renamed(target).take(rows), column, dtype)
+        found = self._levels(column.renamed(target).take(rows), column, dtype, most)
         members = list(found.values)
         for group in self.merged:
             for level, label in enumerate(found.labels):

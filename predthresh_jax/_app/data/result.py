@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.keep import Condition
-from predthresh_jax._app.data.levels import Levels
+from predthresh_jax._app.data.levels import MOST_CELLS, Levels
 from predthresh_jax._app.data.missing import Missing
 from predthresh_jax._app.data.score import Score
 from predthresh_jax._app.data.words import plural, quote
@@ -42,6 +42,10 @@ class Counts:
     def frequencies(self) -> np.ndarray:
         """[cells]: the part of each cell that had the event; 0 if it is empty."""
         return self.events / np.maximum(self.n, 1)
+
+    @property
+    def has_many_cells(self) -> bool:
+        return len(self.n) > MOST_CELLS
 
     @property
     def rows_used(self) -> int:

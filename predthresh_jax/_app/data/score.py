@@ -1,5 +1,7 @@
-"""An existing risk score: its cells, and the people and events at each of its values."""
+"""A score in the data: its cells, and its best cut."""
 
+import math
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,21 +9,34 @@ from typing import NamedTuple
 import numpy as np
 
 from predthresh_jax._app.data.column import Column
+from predthresh_jax._app.data.formula import Formula
 from predthresh_jax._app.data.keep import Condition
+from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.words import listing, quote, tidy
+from predthresh_jax._app.scores.cuts import Cuts
+from predthresh_jax._app.scores.doubts import CLEAR_TREND
+from predthresh_jax._app.scores.tally import Tally, is_on_both_sides
 from predthresh_jax._errors import InputError
 
 _ROUNDING = 1e-6  # How far past 0 or 1 a few steps of float32 arithmetic can put a risk.
 
 
+class Cutting(NamedTuple):
+    """How to choose a cut among all of a score's values."""
+
+    rises: bool | None = None  # whether risk does with the score. If unsaid it does, unless the data clearly deny it.
+    capacity: float = 1.0
+
+
 class Score(NamedTuple):
     name: str
     means: np.ndarray  # [cells]: NaN for a cell with no one
-    treat: np.ndarray  # [cells]: whether it is at break-even or above
-    values: np.ndarray  # [values]
-    people: np.ndarray
-    events: np.ndarray
+    treat: np.ndarray | None  # [cells]: whether it is at break-even or above. None if it is not a risk.
+    tally: Tally
+    is_mixed: np.ndarray  # [cells]: whether its own people show risks on both sides of break-even
+    cuts: Cuts | None = None  # if one was chosen, which is then an edge of the cells
+    formula: Formula | None = None  # if it was fitted here
 
 
 def without_rounding(column: Column) -> Column:
@@ -39,7 +54,8 @@ def scores_in(column: Column) -> np.ndarray:
     if numbers.min() < 0 or numbers.max() > 1:
         raise InputError(
             f"--score {quote(column.name)} must hold predicted risks from 0 to 1, but runs from {tidy(numbers.min())} "
-            f"to {tidy(numbers.max())}. Divide percentages by 100. For a score in points, use --by with --bin."
+            f"to {tidy(numbers.max())}. Divide percentages by 100. For a score in points, leave out --by and --bin "
+            "to get its best cut, or name it in --by with --bin."
         )
     return numbers[column.codes]
 
@@ -58,35 +74,39 @@ def _medians(scores: np.ndarray, people: np.ndarray, break_even: float) -> np.nd
     return np.array([_median(scores[side], people[side]) for side in sides if side.sum() > 1])
 
 
-def score_edges(scores: np.ndarray, break_even: float, given: np.ndarray) -> list[float]:
-    """Break-even and those given, but none that leaves a cell without any of these scores."""
+def score_edges(scores: np.ndarray, wanted: Iterable[float]) -> list[float]:
+    """Those wanted, first things first, but none that leaves a cell without any of these sorted scores."""
     edges: list[float] = []
-    for edge in [break_even, *given]:
+    for edge in wanted:
         tried = sorted([*edges, float(edge)])
-        if np.bincount(np.searchsorted(tried, scores, "right"), minlength=len(tried) + 1).all():
+        if np.diff(np.searchsorted(scores, tried), prepend=0, append=len(scores)).all():
             edges = tried
     return edges
 
 
 class ScoreCells(NamedTuple):
     scores: np.ndarray  # [rows with an outcome]
-    above: Column  # the scores that people have at break-even or above
+    above: Column | None  # the scores that people have at break-even or above, if they are risks
     recoding: Recoding
-    limits: list[Condition]  # on new rows, if no score was on one side of break-even
-    notes: list[str]
+    limits: Sequence[Condition] = ()  # on new rows, if no score was on one side of break-even
+    notes: Sequence[str] = ()
+    cuts: Cuts | None = None
+
+
+def refuse_recoding(name: str, recoding: Recoding) -> None:
+    if replace(recoding, edges=None) != Recoding():
+        raise InputError(f"--score {quote(name)} takes --bin, but no other option for a covariate.")
 
 
 def score_cells(
     column: Column, people: np.ndarray, has_outcome: np.ndarray, recoding: Recoding, break_even: float
 ) -> ScoreCells:
-    """How to cut a score, whose rows have so many `people`. Only those with an outcome count towards a median."""
-    if replace(recoding, edges=None) != Recoding():
-        raise InputError(f"--score {quote(column.name)} takes --bin, but no other option for a covariate.")
+    """For predicted risks, whose rows have so many `people`. Only those with an outcome count towards a median."""
     scores, given = scores_in(column), None
     if recoding.edges is not None:
         given = recoding.levels(column, np.ones(len(scores), bool), None).edges
     wanted = _medians(scores, people * has_outcome, break_even) if given is None else given
-    edges = score_edges(np.unique(scores[people > 0]), break_even, wanted)
+    edges = score_edges(np.unique(scores[people > 0]), [break_even, *wanted])
     is_above = (scores >= break_even) & (people > 0)
     limits = [Condition(column.name, ">=" if is_above.any() else "<", (tidy(break_even),))] * (break_even not in edges)
     notes = [f"Everyone has {limit}, so the rule says nothing of other scores." for limit in limits]
@@ -95,11 +115,42 @@ def score_cells(
     return ScoreCells(scores[has_outcome], column.take(is_above), Recoding(edges=[*edges] or None), limits, notes)
 
 
+def cells_at_best_cut(
+    column: Column, people: np.ndarray, events: np.ndarray, cutting: Cutting, break_even: float
+) -> ScoreCells:
+    """For any numbers. The other edges are those of `score_cells`, or else the quartiles."""
+    scores = column.require_numbers("to be a --score")[column.codes]
+    tally = Tally.of(scores, people, events)
+    if len(tally.values) == 1:
+        raise InputError(
+            f"--score {quote(column.name)} is constant: it is {tidy(tally.values[0])} for everyone, so there is "
+            "nowhere to cut it."
+        )
+    rises = tally.trend > -CLEAR_TREND if cutting.rises is None else cutting.rises
+    cuts = Cuts(tally, break_even, bool(rises), cutting.capacity)
+    middle = break_even if tally.holds_risks else _median(tally.values, tally.people)
+    edges = score_edges(tally.values, [cuts.edge(cuts.best), middle, *_medians(scores, people, middle)])
+    above = column.take((scores >= break_even) & (people > 0)) if tally.holds_risks else None
+    return ScoreCells(scores, above, Recoding(edges=[*(edges or tally.values[1:2])]), cuts=cuts)
+
+
 def score_of(
-    name: str, scores: np.ndarray, treat: np.ndarray, cells: np.ndarray, people: np.ndarray, events: np.ndarray
+    found: ScoreCells,
+    factors: list[Levels],
+    cells: np.ndarray,
+    people: np.ndarray,
+    events: np.ndarray,
+    break_even: float,
 ) -> Score:
-    """`treat` is by cell, and the other arrays by row."""
-    sums, n = (np.bincount(cells, each, len(treat)) for each in (scores * people, people))
-    values, places = np.unique(scores, return_inverse=True)
+    """The score is the last of the factors. The arrays are by row."""
+    levels, count = factors[-1], math.prod(len(factor.labels) for factor in factors)
+    treat = None
+    if found.above is not None:
+        treat = np.isin(np.arange(count) % len(levels.labels), levels.locate(found.above))
+    sums, n = (np.bincount(cells, each, count) for each in (found.scores * people, people))
     means = np.where(n > 0, sums / np.maximum(n, 1), np.nan)
-    return Score(name, means, treat, values, np.bincount(places, people), np.bincount(places, events))
+    by_cell = np.split(np.argsort(cells, kind="stable"), np.bincount(cells, minlength=count).cumsum()[:-1])
+    tallies = (Tally.of(found.scores[rows], people[rows], events[rows]) for rows in by_cell)
+    is_mixed = np.array([is_on_both_sides(tally, break_even) for tally in tallies])
+    tally = found.cuts.tally if found.cuts else Tally.of(found.scores, people, events)
+    return Score(levels.name, means, treat, tally, is_mixed, found.cuts)

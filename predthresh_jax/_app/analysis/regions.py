@@ -1,0 +1,52 @@
+"""Who gets B, in a few lines however many cells there are."""
+
+import numpy as np
+import pandas as pd
+
+from predthresh_jax._app.data.levels import Levels
+from predthresh_jax._app.data.result import Counts
+from predthresh_jax._app.data.words import listing
+
+NO_ONE, EVERYONE = "no one", "everyone"
+
+
+def main_axis(counts: Counts) -> int:
+    """The covariate along which treatments are described: the ordered one with most levels, if there is one."""
+    factors = counts.factors
+    return max(range(len(factors)), key=lambda axis: (factors[axis].scores is not None, len(factors[axis].labels)))
+
+
+def along_main_axis(counts: Counts, by_cell: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """A label for each combination of the other covariates, and the values `[combinations, levels]`."""
+    axis, shape = main_axis(counts), [len(factor.labels) for factor in counts.factors]
+    others = [factor for number, factor in enumerate(counts.factors) if number != axis]
+    labels = [
+        ", ".join(f"{factor.name}: {factor.labels[level]}" for factor, level in zip(others, levels, strict=True))
+        for levels in np.ndindex(*(len(factor.labels) for factor in others))
+    ]
+    return labels, np.moveaxis(by_cell.reshape(shape), axis, -1).reshape(-1, shape[axis])
+
+
+def _run(labels: tuple[str, ...], first: int, last: int) -> str:
+    if first == last:
+        return repr(labels[first])
+    if last == len(labels) - 1 and first:
+        return f"from {labels[first]!r} up"
+    return f"{labels[first]!r} through {labels[last]!r}" if first else f"up to and including {labels[last]!r}"
+
+
+def _treated(factor: Levels, treat: np.ndarray) -> str:
+    if treat.all() or not treat.any():
+        return EVERYONE if treat.all() else NO_ONE
+    ordered = 0 if factor.scores is None else len(factor.labels) - factor.has_apart
+    runs = np.flatnonzero(np.diff(treat[:ordered], prepend=False, append=False)).reshape(-1, 2)
+    parts = [_run(factor.labels[:ordered], first, stop - 1) for first, stop in runs]
+    if treat[ordered:].any():
+        parts.append(listing([factor.labels[ordered + level] for level in np.flatnonzero(treat[ordered:])]))
+    return f"{factor.name} {', and '.join(parts)}"
+
+
+def treated_regions(counts: Counts, treat: np.ndarray) -> pd.DataFrame:
+    """`Among` some people, who `Gets B`."""
+    factor, (labels, rows) = counts.factors[main_axis(counts)], along_main_axis(counts, treat)
+    return pd.DataFrame({"Among": labels, "Gets B": [_treated(factor, row) for row in rows]})

@@ -1,0 +1,163 @@
+"""Make a score from covariates, by logistic regression with a ridge penalty.
+
+People are dealt into folds, and each is scored by the fit to the other folds. A row of counts is split among them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from predthresh_jax._app.data.column import Column
+from predthresh_jax._app.data.formula import CategoryTerm, Formula, NumberTerm
+from predthresh_jax._app.data.levels import MOST_LINKED_CELLS, Levels
+from predthresh_jax._app.data.recoding import Recoding
+from predthresh_jax._app.data.words import listing, plural, quote, tidy
+from predthresh_jax._errors import InputError
+
+_FOLDS = 5
+_PENALTIES = (1000.0, 100.0, 10.0, 1.0)  # the one with the best out-of-fold likelihood is used
+_PLENTY = 100  # of the rarer outcome for each coefficient: the least penalty is then as good as any
+_MOST_STEPS = 1000
+_TOLERANCE = 1e-6
+_MOST_DENSE = 1 << 26  # entries of a design. A larger one is kept sparse.
+
+
+class Covariate(NamedTuple):
+    column: Column
+    recoding: Recoding
+    dtype: object
+
+
+class Fitted(NamedTuple):
+    formula: Formula
+    scores: np.ndarray  # out of fold, for each part of a row that is in one fold
+    people: np.ndarray
+    events: np.ndarray
+    notes: tuple[str, ...]
+
+
+class _Numbers(NamedTuple):
+    """A continuous covariate, standardised. A missing value is at the mean, and has an indicator too."""
+
+    name: str
+    values: np.ndarray  # [rows], with NaN where there is none
+    mean: float
+    spread: float
+    special: tuple[str, ...]
+
+    def design(self) -> Any:
+        from scipy import sparse
+
+        is_missing = np.isnan(self.values)
+        standard = np.where(is_missing, 0, (self.values - self.mean) / self.spread)
+        return sparse.csr_array(np.column_stack([standard, is_missing] if is_missing.any() else [standard]))
+
+    def term(self, coefficients: np.ndarray) -> tuple[NumberTerm, float]:
+        """In the column's own units, and what that adds to the intercept."""
+        slope = float(coefficients[0] / self.spread)
+        if_missing = float(coefficients[1] + slope * self.mean) if len(coefficients) > 1 else None
+        return NumberTerm(self.name, slope, self.special, if_missing), -slope * self.mean
+
+
+class _Categories(NamedTuple):
+    levels: Levels
+
+    def design(self) -> Any:
+        from scipy import sparse
+
+        return sparse.eye_array(len(self.levels.labels), format="csr")[self.levels.codes]
+
+    def term(self, coefficients: np.ndarray) -> tuple[CategoryTerm, float]:
+        return CategoryTerm(replace(self.levels, codes=np.zeros(0, int)), coefficients), 0.0
+
+
+def _encoded(covariate: Covariate, rows: np.ndarray, people: np.ndarray) -> _Numbers | _Categories:
+    """A column of numbers is continuous, unless an option makes it categories."""
+    column, recoding = covariate.column.take(rows), covariate.recoding
+    special = tuple(map(tidy, recoding.apart or ()))
+    recorded = column.take(~column.missing & ~column.rows_with(special))
+    is_plain = replace(recoding, apart=None) == Recoding() and not isinstance(covariate.dtype, pd.CategoricalDtype)
+    if not is_plain or np.isnan(recorded.numbers).all():
+        return _Categories(recoding.levels(covariate.column, rows, covariate.dtype, MOST_LINKED_CELLS))
+    if (is_text := np.isnan(recorded.amounts)).any():
+        raise InputError(
+            f"Column {quote(column.name)} has numbers and also {listing(recorded.values[is_text].tolist())}. Correct "
+            "the text, name it in --own-level, or make all the values categories with --category."
+        )
+    values = NumberTerm(column.name, 1.0, special).log_odds(column)
+    weights = people * ~np.isnan(values) + 1e-300
+    mean = float(np.average(np.nan_to_num(values), weights=weights))
+    spread = float(np.sqrt(np.average(np.nan_to_num(values - mean) ** 2, weights=weights)))
+    return _Numbers(column.name, values, mean, spread if len(set(recorded.amounts)) > 1 else np.inf, special)
+
+
+def _dealt(counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """`[folds, rows]`: the people of each row, dealt in turn after the rows are shuffled."""
+    order = random.permutation(len(counts))
+    ends = np.empty(len(counts), np.int64)
+    ends[order] = counts[order].astype(np.int64).cumsum()
+    folds = np.arange(_FOLDS)[:, None]
+    return (ends + folds) // _FOLDS - (ends - counts.astype(np.int64) + folds) // _FOLDS
+
+
+def _regression(design: Any, others: np.ndarray, events: np.ndarray, penalty: float) -> Any:
+    try:
+        from sklearn.linear_model import LogisticRegression
+    except ImportError as error:
+        raise InputError('--fit needs scikit-learn. Install it with pip install ".[sklearn]".') from error
+
+    outcomes, rows = np.nonzero([others, events])
+    model = LogisticRegression(C=1 / penalty, max_iter=_MOST_STEPS, tol=_TOLERANCE)
+    return model.fit(design[rows], outcomes, sample_weight=np.array([others, events])[outcomes, rows])
+
+
+def _out_of_fold(design: Any, others: np.ndarray, events: np.ndarray, penalty: float) -> np.ndarray:
+    """Log odds `[folds, rows]`, for the people `[folds, rows]` without the event and with it."""
+    fits = (
+        _regression(design, others.sum(0) - others[fold], events.sum(0) - events[fold], penalty)
+        for fold in range(_FOLDS)
+    )
+    return np.array([fit.decision_function(design) for fit in fits])
+
+
+def fitted_score(
+    covariates: Sequence[Covariate], rows: np.ndarray, people: np.ndarray, events: np.ndarray, seed: int
+) -> Fitted:
+    """`people` and `events` are for the rows in the mask."""
+    from scipy import sparse
+    from scipy.special import expit, log_expit
+
+    rarer = int(min(events.sum(), (people - events).sum()))
+    if rarer < _FOLDS:
+        raise InputError(f"--fit needs {_FOLDS} people with the event and {_FOLDS} without, and one group has {rarer}.")
+    encoded = [_encoded(covariate, rows, people) for covariate in covariates]
+    parts = [each.design() for each in encoded]
+    design = sparse.hstack(parts, format="csr")
+    if not (design.max(0) - design.min(0)).count_nonzero():
+        raise InputError("Every --fit column is constant in the rows used, so no score can be made from them.")
+    if np.prod(design.shape) <= _MOST_DENSE:
+        design = design.toarray()
+
+    random = np.random.default_rng(seed)
+    dealt_others, dealt_events = _dealt(people - events, random), _dealt(events, random)
+    penalties = _PENALTIES[-1:] if rarer >= _PLENTY * design.shape[1] else _PENALTIES
+    tried = {penalty: _out_of_fold(design, dealt_others, dealt_events, penalty) for penalty in penalties}
+
+    def likelihood(penalty: float) -> float:
+        return (dealt_events * log_expit(tried[penalty]) + dealt_others * log_expit(-tried[penalty])).sum()
+
+    penalty = max(tried, key=likelihood)
+    final = _regression(design, people - events, events, penalty)
+    by_covariate = np.split(final.coef_[0], np.cumsum([part.shape[1] for part in parts])[:-1])
+    terms, offsets = zip(*(each.term(own) for each, own in zip(encoded, by_covariate, strict=True)), strict=True)
+    formula = Formula(float(final.intercept_[0] + sum(offsets)), terms, penalty, _FOLDS)
+
+    dealt = dealt_others + dealt_events
+    categories = [
+        f"{quote(t.name)} ({plural(len(t.coefficients), 'level')})" for t in terms if isinstance(t, CategoryTerm)
+    ]
+    notes = (f"These were fitted as categories: {', '.join(categories)}.",) if categories else ()
+    return Fitted(formula, expit(tried[penalty][dealt > 0]), dealt[dealt > 0], dealt_events[dealt > 0], notes)

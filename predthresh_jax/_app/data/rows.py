@@ -1,0 +1,184 @@
+"""The rows of a table that are used, with the people and the events that each stands for."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from predthresh_jax._app.data.column import Column, place
+from predthresh_jax._app.data.frequency import misread_as_people, misread_as_trials, spare_columns
+from predthresh_jax._app.data.keep import Condition
+from predthresh_jax._app.data.missing import CENSORING
+from predthresh_jax._app.data.outcomes import (
+    counted_events,
+    people_in_rows,
+    person_events,
+    refuse_total_outcome,
+    sum_of_counts,
+)
+from predthresh_jax._app.data.table import Table, read_table, table_of
+from predthresh_jax._app.data.words import find_column, fold, plural, quote, tidy
+from predthresh_jax._errors import InputError
+from predthresh_jax._types import StrPath
+
+Data: TypeAlias = StrPath | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the user says of the columns."""
+
+    outcome: str
+    covariates: Sequence[str]
+    trials: str | None
+    count: str | None
+    non_events: str | None
+    event: object
+
+    @property
+    def size(self) -> str | None:
+        """The column that the people in a row come from, if a row is not one person."""
+        return self.non_events or self.trials or self.count
+
+    @property
+    def names(self) -> list[str]:
+        return [self.outcome, *self.covariates, *([] if self.size is None else [self.size])]
+
+
+class Outcomes(NamedTuple):
+    events: np.ndarray  # [rows used]
+    people: np.ndarray
+    event: str  # its name
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    table: Table
+    roles: Roles
+    columns: dict[str, Column]  # by their folded names
+    dtypes: dict[str, object]
+    is_used: np.ndarray  # [rows]
+    is_lost: np.ndarray  # to a missing value
+    dropped: dict[str, int]  # the rows left out, by their first reason
+
+    def column(self, name: str) -> Column:
+        return self.columns[fold(name)]
+
+    @cached_property
+    def size(self) -> Column | None:
+        """The people in each row, if that is not 1."""
+        if self.roles.size is None:
+            return None
+        given = self.column(self.roles.size)
+        return sum_of_counts(self.column(self.roles.outcome), given, self.is_used) if self.roles.non_events else given
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        column, used = self.column(self.roles.outcome), self.is_used
+        if self.size is None:
+            has_event, name = person_events(column, used, self.roles.event)
+            return Outcomes(1.0 * has_event, np.ones(len(has_event)), name)
+        if self.roles.count is None:
+            return Outcomes(
+                *counted_events(column.take(used), self.size.take(used), self.table.frame.index[used]), column.name
+            )
+        refuse_total_outcome(column.take(used))
+        has_event, name = person_events(column, used, self.roles.event)
+        people = people_in_rows(self.size.take(used), "--count")
+        return Outcomes(has_event * people, people, name)
+
+    @property
+    def misreadings(self) -> list[str]:
+        """Warnings that the table may need --count."""
+        roles, used = self.roles, self.is_used
+        if self.table.whole is None or roles.count or roles.non_events:
+            return []
+        spare = spare_columns(self.table.whole, used, roles.names)
+        by, outcome = [self.column(name).take(used) for name in roles.covariates], self.column(roles.outcome).take(used)
+        if self.size is None:
+            return misread_as_people(by, outcome, spare)
+        return misread_as_trials(by, outcome, self.size.take(used), spare)
+
+
+def rows_of(
+    table: Table, roles: Roles, conditions: list[Condition], optional: set[str], drop_missing: bool, decimal: str | None
+) -> Rows:
+    """The `optional` columns may lack a value."""
+    frame = table.frame
+    series = {
+        fold(name): frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])]
+        for name in names_needed(roles, conditions)
+    }
+    columns = {
+        key: Column.from_series(tidy(each.name), each, decimal, table.separator == ";") for key, each in series.items()
+    }
+    count = None if roles.count is None else columns[fold(roles.count)]
+    masks = _choose_rows(columns, optional, conditions, drop_missing, frame.index, count, columns[fold(roles.outcome)])
+    return Rows(table, roles, columns, {key: each.dtype for key, each in series.items()}, *masks)
+
+
+def names_needed(roles: Roles, conditions: list[Condition]) -> list[str]:
+    return list({fold(name): name for name in [*roles.names, *(each.column for each in conditions)]}.values())
+
+
+def load(
+    data: Data, names: list[str], *, columns: Sequence[str] | None, encoding: str | None, sheet: str | None
+) -> Table:
+    if isinstance(data, str | os.PathLike):
+        return read_table(data, only=names, columns=columns, encoding=encoding, sheet=sheet)
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"data must be a pandas DataFrame or a file's path, not {type(data).__name__}.")
+    return table_of(data, columns=columns, encoding=encoding, sheet=sheet)
+
+
+def _choose_rows(
+    used: dict[str, Column],
+    optional: set[str],
+    conditions: list[Condition],
+    drop_missing: bool,
+    index: pd.Index,
+    count: Column | None,
+    outcome: Column,
+) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
+    """Masks of the rows to count and of those lost to a missing value; and the rows left out, by their first reason.
+
+    The `optional` columns may lack a value.
+    """
+    needed = [column for key, column in used.items() if key not in optional]
+    rows, dropped = np.ones(len(index), dtype=bool), {}
+    for condition in conditions:
+        failing = condition.fails(used[key := fold(condition.column)], rows)
+        failing |= rows & condition.fails_if_missing(used[key]) & (key in optional)
+        if failing.any():
+            dropped[f"fails {condition}"] = int(failing.sum())
+            rows &= ~failing
+    if count is not None:  # Programs that tabulate can add a row for missing values even if there are none.
+        incomplete = rows & np.any([column.missing for column in needed], axis=0)
+        no_one = incomplete & np.append(count.matching(0), False)[count.codes]
+        if no_one.any():
+            dropped["a missing value and a count of 0"] = int(no_one.sum())
+            rows &= ~no_one
+    kept = rows.copy()
+    gaps = {column.name: gap for column in needed if (gap := column.missing & rows).any()}
+    if gaps and not drop_missing:
+        found = "; ".join(
+            f"{quote(name)} in {plural(gap.sum(), 'row')} (first on {place(index, gap.argmax())})"
+            for name, gap in gaps.items()
+        )
+        on_outcomes = f" {CENSORING}" if outcome.name in gaps else ""
+        raise InputError(
+            f"Values are missing: {found}. Fill them in, or drop those rows with --drop-missing "
+            f"(in Python, drop_missing=True). A covariate's may be a level of their own, with --own-level.{on_outcomes}"
+        )
+    for name, gap in gaps.items():
+        if (gap & rows).any():
+            dropped[f"missing {name}"] = int((gap & rows).sum())
+            rows &= ~gap
+    if not rows.any():
+        reasons = "; ".join(f"{reason} ({plural(count, 'row')})" for reason, count in dropped.items())
+        raise InputError(f"No rows are left: {reasons}.")
+    return rows, kept & ~rows, dropped

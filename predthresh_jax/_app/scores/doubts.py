@@ -1,0 +1,74 @@
+"""Warnings that a score may not be what its cut takes it for."""
+
+import numpy as np
+
+from predthresh_jax._app.scores.tally import Tally
+from predthresh_jax._text import number, percent
+
+CLEAR_TREND = 3.0  # standard errors
+_SOME_TREND = 1.645  # standard errors, for a one-sided test at 5%
+_GROUPS = 10  # of the people, whose risks are compared
+_CLEAR_FALL = 3.3  # standard errors. The largest of all the pairs of groups passes this in under 2% of samples.
+_FEWEST_EVENTS = 10  # and as many without: fewer can be separated by chance
+_PERFECT_AUC, _HIGH_AUC = 0.995, 0.95
+_TOO_RIGHT = 4.0  # standard errors by which the outcomes are nearer the scores than the scores themselves expect
+
+
+def _reversal(tally: Tally, rises: bool) -> str | None:
+    """The clearest case of a group that should be safer than another and is riskier."""
+    groups = tally.groups(_GROUPS)
+    people, events = np.bincount(groups, tally.people), np.bincount(groups, tally.events)
+    risks = events / people
+    pooled = (events[:, None] + events) / (people[:, None] + people)
+    spread = 1 / people[:, None] + 1 / people
+    excess = (risks[:, None] - risks) * (1 if rises else -1) - spread / 2  # with a correction for continuity
+    falls = np.triu(excess / np.sqrt(pooled * (1 - pooled) * spread).clip(1e-12))
+    if falls.max() < _CLEAR_FALL:
+        return None
+
+    def described(group: int) -> str:
+        score = number(float(np.median(tally.values[groups == group])))
+        return f"{percent(round(float(risks[group]), 3))} near a score of {score}"
+
+    low, high = map(described, divmod(int(falls.argmax()), len(falls)))
+    return f"the observed risk is {low} but {high}, which is more than chance explains"
+
+
+def on_the_order(tally: Tally, rises: bool) -> list[str]:
+    """`rises` is the direction that the cut assumes."""
+    trend = tally.trend if rises else -tally.trend
+    auc = f"{tally.auc if rises else 1 - tally.auc:.3f}"
+    if trend < -CLEAR_TREND:
+        reason = f"risk {'falls' if rises else 'rises'} with it, which is the other way from that assumed (AUC {auc})"
+    elif reversal := _reversal(tally, rises):
+        reason = reversal
+    elif trend < _SOME_TREND:
+        reason = f"its AUC is {auc}, which these data cannot tell from the 0.5 of a score that means nothing"
+    else:
+        return []
+    return [
+        f"The score seems not to order the risks: {reason}. The guarantee against the best cut still holds, but "
+        "another rule may do much better than any cut."
+    ]
+
+
+def _is_too_right(tally: Tally) -> bool:
+    """Whether the squared error of predicted risks is far below what they imply (Spiegelhalter, 1986)."""
+    risks = tally.values
+    excess = (tally.events - tally.people * risks) @ (1 - 2 * risks)
+    variance = tally.people @ ((1 - 2 * risks) ** 2 * risks * (1 - risks))
+    return bool(excess < -_TOO_RIGHT * np.sqrt(variance))
+
+
+def on_fitting(tally: Tally) -> list[str]:
+    """A score that has seen the outcomes separates them too well. A mild case does not show."""
+    events, auc = tally.events.sum(), max(tally.auc, 1 - tally.auc)
+    if min(events, tally.people.sum() - events) < _FEWEST_EVENTS:
+        return []
+    if auc < _PERFECT_AUC and not (auc >= _HIGH_AUC and tally.holds_risks and _is_too_right(tally)):
+        return []
+    return [
+        f"The score looks fitted to these very rows: it separates their outcomes almost perfectly (AUC {auc:.3f}). "
+        "If it was, the rule may do far worse on new people, and no figure here holds. Use scores from a model that "
+        "has not seen these outcomes, such as out-of-fold ones."
+    ]

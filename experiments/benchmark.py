@@ -1,7 +1,7 @@
 """Our speed beside the alternatives', in one run: python experiments/benchmark.py [PART ...]
 
-The parts are main, scale, calls, search, designs, kernels, rules, thin, analyses, waits and earlier, and by default all
-are run. designs=SEED draws other designs, and kernels=COMMIT and earlier=COMMIT compare with another commit.
+The parts are main, scale, calls, search, designs, kernels, rules, thin, analyses, scores, waits and earlier, and by
+default all are run. designs=SEED draws other designs, and kernels=COMMIT and earlier=COMMIT compare with another commit.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
@@ -22,6 +22,7 @@ from typing import Any
 
 import numpy as np
 from device_use import CALLS, FOUR_CELL_ANALYSIS, device_use, write_masses
+from large_scores import WELFARE, tuned_cut, write_scores
 from real_size_rules import DESIGNS, best_rule, cell_frequencies, joint_search
 from searches import MANY_CELLS, kernels_in_a_row, part_reached, step_seconds, worst_found
 from thin_cells import THIN_DESIGNS, best_thin_rule
@@ -29,6 +30,11 @@ from thin_cells import THIN_DESIGNS, best_thin_rule
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "4a44304"
 DESIGNS_SEED, DESIGN_COUNT = "2026", 40  # the search was not tuned on this seed
+AGES = ROOT / "predthresh_jax" / "_app" / "data" / "mammography" / "age.csv"
+AGES_ANALYSIS = [
+    *("--outcome=malignant", "--trials=masses", "--by=age", "--increasing", "--welfare=0.8"),
+    "--order=age=under 40,40 to under 50,50 to under 60,60 to under 70,70 and over",
+]
 SAMPLE = np.random.default_rng(0).choice(21**4, 4000, replace=False)  # of states, for the slow peer
 UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")  # as for an installed package
 
@@ -336,6 +342,19 @@ def analyses(folder: Path) -> None:
         print(f"  {name:30} {taken:5.1f} s {memory:5.2f} GiB  {best['predictor']}, {worst}")
 
 
+def scores(folder: Path) -> None:
+    print("The best cut of a score with a different value in each row, cold")
+    for rows in (250_000, 500_000, 1_000_000):
+        write_scores(path := folder / "scores.csv", rows)
+        options = ["--outcome=y", "--score=score", f"--welfare={WELFARE}", f"--out={folder}", "--no-cache"]
+        _, taken, memory = process("-m", "predthresh_jax", "analyze", str(path), *options)
+        ours, theirs = (measure(tuned_cut, tuner, rows) for tuner in ("ours", "scikit-learn"))
+        print(
+            f"  {rows:9,} rows: analyze {taken:4.1f} s {memory:4.2f} GiB; ThresholdClassifier {ours['seconds']:4.2f} s "
+            f"keeps {ours['kept']:.2%}, TunedThresholdClassifierCV {theirs['seconds']:4.2f} s keeps {theirs['kept']:.2%}"
+        )
+
+
 def waits(folder: Path) -> None:
     print("With an accelerator's chunk sizes, on this machine's device")
     print(f"  {'':34} {'waits':>6} {'fits computed':>14} {'needed':>11}")
@@ -349,7 +368,11 @@ def waits(folder: Path) -> None:
 
 def earlier(folder: Path, commit: str = RELEASE) -> None:
     sources = sources_for(folder, commit)
-    jobs = {"reproduce": ["reproduce"], "four-cell analysis": ["analyze", write_masses(folder), *FOUR_CELL_ANALYSIS]}
+    jobs = {
+        "reproduce": ["reproduce"],
+        "four-cell analysis": ["analyze", write_masses(folder), *FOUR_CELL_ANALYSIS],
+        "README's analysis": ["analyze", str(AGES), *AGES_ANALYSIS, f"--out={folder}"],
+    }
     print(f"Side by side with {commit}, in turns (median of 3)")
     for (job, command), start in product(jobs.items(), ("cold", "cached")):  # the cold runs fill the caches
         times: dict[str, list[float]] = {name: [] for name in sources}
@@ -370,7 +393,7 @@ if __name__ == "__main__":
     else:
         parts = {
             part.__name__: part
-            for part in (main, scale, calls, search, designs, kernels, rules, thin, analyses, waits, earlier)
+            for part in (main, scale, calls, search, designs, kernels, rules, thin, analyses, scores, waits, earlier)
         }
         chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
         if any(name not in parts or (more and name not in ("designs", "kernels", "earlier")) for name, *more in chosen):

@@ -35,7 +35,7 @@ def test_the_optimal_rule_wins_where_cells_are_linked():
     assert pt.regret(found.problem, rule, 0.5, found.rule.state).value == pytest.approx(found.rule.value)
     assert all(words in text for words in ("needed, given the other cells", "times the data", "B (<b>operate)"))
     assert "'x: 0', 'x: 1' break the assumptions" in text and "<b>" not in found.to_html()
-    assert found.results["marginal", "searched"].status == "simulated lower bound" and "quick look" in text
+    assert found.results["marginal", "searched"].status == "simulated lower bound" and "quick look" in found.to_html()
 
 
 def test_a_quick_lower_bound_is_one():

@@ -63,7 +63,10 @@ def test_the_raw_file_gives_the_bundled_counts(cells):
 
 def test_every_argument_has_an_option():
     found = keywords("f", "--outcome", "y", "--by", "g", "--order", 'g = low, "mid, or so",high')
-    assert found.keys() | {"break_even", "any_missing", "cutting", "most_cells", "seed"} == inspect.signature(count_cells).parameters.keys()
+    assert (
+        found.keys() | {"break_even", "any_missing", "cutting", "most_cells", "seed"}
+        == inspect.signature(count_cells).parameters.keys()
+    )
     assert found["order"] == {"g": ["low", "mid, or so", "high"]}
 
 

@@ -130,9 +130,6 @@ def doubts(findings: Findings) -> str:
     """`intervals_table` in short."""
     verdicts = intervals_table(findings)["Decision"].to_numpy()
     opening = f"Given these data, at {CONFIDENCE:.0%} confidence"
-    if findings.counts.has_many_cells:
-        settled = findings.spec.shares[verdicts == "settled"].sum()
-        return f"{opening}, the treatment is settled in cells that hold {settled:.1%} of the population."
     claims = {
         "in doubt": "the treatment is in doubt in",
         "the other is better": "the other treatment is better in",

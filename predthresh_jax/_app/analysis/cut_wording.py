@@ -13,10 +13,6 @@ from predthresh_jax._text import number, percent
 
 _CURVE_POINTS = 400  # by equal numbers of people, beside the cuts that are named
 
-AGAINST = (
-    "Both are measured against the best cut on this score, which is the best of all rules on it if the score orders "
-    "the risks."
-)
 METHOD = (
     "The cut is the one with the greatest gain in the data, among all of the score's values (Kitagawa and Tetenov, "
     "2018). Its worst case and its bound use the number of people at each score, and not their outcomes. The bound "
@@ -95,6 +91,14 @@ def doubt(findings: Findings, cuts: Cuts) -> str:
     gain = _gain(findings, cuts)[cuts.at_break_even]
     outcome = f"gains only {number(gain)}" if gain > 0 else f"loses {number(-gain)}" if gain else "gains nothing"
     return f"{sentence} {break_even} is ruled out: it {outcome}, so the score is not a calibrated risk there."
+
+
+def against(cuts: Cuts) -> str:
+    within = " within the capacity" * (cuts.capacity < 1)
+    return (
+        f"Both figures are measured against the best cut on this score{within}, which is the best of all rules on it "
+        "if the score orders the risks."
+    )
 
 
 def provenance(findings: Findings) -> str:

@@ -5,9 +5,7 @@ import pandas as pd
 
 from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.result import Counts
-from predthresh_jax._app.data.words import listing
-
-NO_ONE, EVERYONE = "no one", "everyone"
+from predthresh_jax._app.data.words import listing, quote
 
 
 def main_axis(counts: Counts) -> int:
@@ -28,16 +26,17 @@ def along_main_axis(counts: Counts, by_cell: np.ndarray) -> tuple[list[str], np.
 
 
 def _run(labels: tuple[str, ...], first: int, last: int) -> str:
+    low, high = (quote(label) if " " in label else label for label in (labels[first], labels[last]))
     if first == last:
-        return repr(labels[first])
+        return low
     if last == len(labels) - 1 and first:
-        return f"from {labels[first]!r} up"
-    return f"{labels[first]!r} through {labels[last]!r}" if first else f"up to and including {labels[last]!r}"
+        return f"from {low} up"
+    return f"{low} through {high}" if first else f"up to and including {high}"
 
 
 def _treated(factor: Levels, treat: np.ndarray) -> str:
     if treat.all() or not treat.any():
-        return EVERYONE if treat.all() else NO_ONE
+        return "everyone" if treat.all() else "no one"
     ordered = 0 if factor.scores is None else len(factor.labels) - factor.has_apart
     runs = np.flatnonzero(np.diff(treat[:ordered], prepend=False, append=False)).reshape(-1, 2)
     parts = [_run(factor.labels[:ordered], first, stop - 1) for first, stop in runs]

@@ -59,6 +59,7 @@ _NUMBERS = {
     "Observed",
     "Log odds",
 }
+_THIN = "A cell with few people has a wide interval, so these bounds can be far above the rule's maximum regret."
 _LONGEST_LABEL = 30  # characters: a longer one leaves a plot of that width no room
 _END_OF_LATIN = 0x180  # the code point from which a plot's font may lack a character
 _MOST_DESCRIBED = 4  # cells that get a sentence on the worst state, so that the list stays short
@@ -187,7 +188,7 @@ def _on_the_cells(findings: Findings) -> dict[str, list[str]]:
 def _given_data(findings: Findings) -> list[str]:
     table = _table(answers.intervals_table(findings), findings.given_data.in_doubt.tolist())
     if findings.counts.has_many_cells:
-        table = _paragraph(answers.doubts(findings)) + _folded("Each cell's interval", table)
+        table = _paragraph(_THIN) + _folded("Each cell's interval", table)
     return [_paragraph(answers.GIVEN_DATA), table, _paragraph(answers.given_losses(findings))]
 
 

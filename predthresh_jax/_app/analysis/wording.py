@@ -126,7 +126,7 @@ def worst_case(findings: Findings) -> str:
     value = with_error(result.value, result.std_error)
     sentence = f"The rule's maximum regret is {value} ({result.status}{error}{bound}){against}{only_if}."
     if findings.cuts:
-        sentence += f" {cut_wording.AGAINST}"
+        sentence += f" {cut_wording.against(findings.cuts)}"
     if findings.common_welfare is not None:
         sentence += (
             f" In net benefit at a threshold of {percent(1 - findings.common_welfare)}, that is like missing "
@@ -302,7 +302,7 @@ def _on_cells(findings: Findings) -> list[str | pd.DataFrame]:
         table = cells_table(findings)[["Cell", "People", "Events", "Estimated risk"]]
         tables = [table.assign(Treatment=answers.reasons(findings))]
     judged = " ".join([worst_case(findings), *answers.on_the_choice(findings)])
-    return [*tables, rule(findings), judged, answers.doubts(findings)]
+    return [*tables, rule(findings), judged, *([] if findings.counts.has_many_cells else [answers.doubts(findings)])]
 
 
 def summary(findings: Findings) -> list[str | pd.DataFrame]:

@@ -44,7 +44,8 @@ def without_rounding(column: Column) -> Column:
     with suppress(InputError):  # `scores_in` reports numbers that cannot be read, if their rows are used.
         risks = column.numbers.clip(0, 1)
         excess = np.abs(column.numbers - risks)
-        return replace(column, values=np.where((excess > 0) & (excess <= _ROUNDING), risks, column.values))
+        if (is_rounded := (excess > 0) & (excess <= _ROUNDING)).any():
+            return replace(column, values=np.where(is_rounded, risks, column.values))
     return column
 
 

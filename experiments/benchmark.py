@@ -1,7 +1,9 @@
-"""Our speed beside the alternatives', in one run: python experiments/benchmark.py [PART ...]
+"""How fast is the package, beside the alternatives in one run?
 
-The parts are main, scale, calls, search, designs, kernels, rules, thin, analyses, scores, waits and earlier, and by
-default all are run. designs=SEED draws other designs, and kernels=COMMIT and earlier=COMMIT compare with another commit.
+    python experiments/benchmark.py [PART ...]
+
+The parts are main, scale, calls, search, designs, kernels, rules, thin, analyses, scores, waits and earlier. By default
+all are run. designs=SEED draws other designs, and kernels=COMMIT and earlier=COMMIT compare with another commit.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
@@ -351,7 +353,8 @@ def scores(folder: Path) -> None:
         ours, theirs = (measure(tuned_cut, tuner, rows) for tuner in ("ours", "scikit-learn"))
         print(
             f"  {rows:9,} rows: analyze {taken:4.1f} s {memory:4.2f} GiB; ThresholdClassifier {ours['seconds']:4.2f} s "
-            f"keeps {ours['kept']:.2%}, TunedThresholdClassifierCV {theirs['seconds']:4.2f} s keeps {theirs['kept']:.2%}"
+            f"keeps {ours['kept']:.2%}, TunedThresholdClassifierCV {theirs['seconds']:4.2f} s "
+            f"keeps {theirs['kept']:.2%}"
         )
 
 

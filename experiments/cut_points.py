@@ -48,7 +48,7 @@ def ways(people: int, break_even: float) -> dict[str, Way]:
     return {
         "A score of 0.5": lambda frequencies: np.broadcast_to(SCORES > 0.5, frequencies.shape),
         "Break-even, on the score as it is": lambda frequencies: np.broadcast_to(
-            SCORES > break_even, frequencies.shape
+            break_even < SCORES, frequencies.shape
         ),
         "Youden's index": lambda frequencies: np.asarray(best_by_youden_and_f1(frequencies)[0]),
         "The best F1": lambda frequencies: np.asarray(best_by_youden_and_f1(frequencies)[1]),
@@ -76,7 +76,11 @@ def states(people: int, break_even: float) -> dict[str, np.ndarray]:
         for middle in levels
         for first, last in ((0.1, 0.8), (0.3, 0.95))
     ]
-    return {"calibrated": SCORES[None], "logistic": np.array(logistic), "rising": np.array([*logistic, *steps, *thirds])}
+    return {
+        "calibrated": SCORES[None],
+        "logistic": np.array(logistic),
+        "rising": np.array([*logistic, *steps, *thirds]),
+    }
 
 
 def regrets(way: Way, risks: np.ndarray, people: int, break_even: float, draws: int, seed: int) -> np.ndarray:

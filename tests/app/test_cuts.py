@@ -217,3 +217,42 @@ def test_rows_of_counts_are_fitted_as_their_people():
     fit = json.loads(found.to_json())["fit"]
     assert expit(fit["intercept"] + np.array(fit["terms"][0]["coefficients"])) == pytest.approx(risks, abs=0.01)
     assert found.apply(GROUPS)["treatment"].tolist() == [*"AAB"] and found.cells["n"].sum() == 4300
+
+
+@pytest.mark.parametrize(
+    ("people", "events", "capacity", "expected"),
+    [
+        ([100, 100, 100], [5, 25, 80], None, "ABB"),
+        ([1200, 801], [60, 403], 0.25, "AA"),
+        ([900, 801, 200], [60, 403, 180], 0.25, "AAB"),
+    ],
+)
+def test_a_fitted_score_treats_those_whom_it_counts(people, events, capacity, expected):
+    data = pd.DataFrame({"grade": list("abc")[: len(people)], "n": people, "y": events})
+    found = of_groups(data, score=None, fit="grade", capacity=capacity)
+    treatments = found.apply(data)["treatment"]
+    assert "".join(treatments) == expected and found.cut["treated"] == data.n[treatments == "B"].sum()
+
+
+def test_a_score_just_below_zero_is_not_taken_for_a_rounded_risk():
+    data = pd.DataFrame({"p": [-2, -5e-7, 0, 3], "y": [20, 300, 400, 600], "n": 1000})
+    assert "".join(of_groups(data).apply(data)["treatment"]) == "ABBB"
+
+
+def test_a_percentage_fits_no_cut_of_risks():
+    found, new = of_groups(), pd.DataFrame({"p": [0.95, 30]})
+    assert "".join(found.apply(new, otherwise="A")["treatment"]) == "BA"
+    with pytest.raises(pt.InputError, match="from 0 to 1"):
+        found.apply(new)
+
+
+def test_the_rule_of_a_score_that_is_found_to_fall_is_its_cut():
+    found = of_groups(pd.DataFrame({"p": [0.1, 0.3, 0.5, 0.7], "y": [600, 400, 100, 20], "n": 1000}))
+    risks = pt.predict(found.problem, found.rule.predictor, found.cells["events"] / found.cells["n"])
+    assert (risks > 0.2).tolist() == found.cells["treat"].tolist() == [True, True, False]
+
+
+def test_an_id_is_not_fitted_as_categories_unasked():
+    data = pd.DataFrame({"id": [f"p{number}" for number in range(200)], "y": np.arange(200) % 2})
+    with pytest.raises(pt.InputError, match="200 different texts"):
+        pt.analyze(data, outcome="y", fit="id", welfare=0.5)

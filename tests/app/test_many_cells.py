@@ -25,7 +25,7 @@ def test_fifty_ages():
     ages = pd.DataFrame({"age": range(30, 80)})
     expected = IsotonicRegression().fit(data["age"], data["y"]).predict(ages["age"]) > 0.2 + 1e-9
     assert found.cells["treat"].tolist() == expected.tolist() == (found.apply(ages)["treatment"] == "B").tolist()
-    assert str(found).startswith(f"Choose B for age from {30 + expected.argmax()} up") and len(str(found)) < 1200
+    assert str(found).startswith(f"Choose B for age {30 + expected.argmax()} through ") and len(str(found)) < 1200
     assert found.rule.value < found.rule.upper == pytest.approx(0.5 / 3000**0.5, rel=1e-3)
     assert json.loads(found.to_json())["more_data"] == [] and "All 50 cells" in found.to_html()
 
@@ -61,6 +61,6 @@ def test_who_gets_b_in_words():
     counts = count_cells(people(), outcome="y", by=["grade", "site"])
     regions = treated_regions(counts, np.array([[1, 0], [0, 0], [1, 0], [1, 0]], bool).ravel())
     assert regions.to_numpy().tolist() == [
-        ["site: $<b>south$", "grade 1, and from 3 up"],
+        ["site: $<b>south$", "grade 1, and 3 through 4"],
         ["site: north", "no one"],
     ]

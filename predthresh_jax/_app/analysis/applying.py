@@ -15,7 +15,7 @@ from predthresh_jax._app.data.column import LONGEST_ID, Aliased, Column, parse_n
 from predthresh_jax._app.data.formula import CategoryTerm, Formula
 from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.levels import Levels, bin_labels
-from predthresh_jax._app.data.score import scores_in, without_rounding
+from predthresh_jax._app.data.score import without_rounding
 from predthresh_jax._app.data.words import find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._errors import InputError
 from predthresh_jax._text import inert
@@ -96,8 +96,10 @@ class Treatments(NamedTuple):
             column = without_rounding(column)
         found = levels.locate(column)
         placing.reject_values(found < 0, column, levels)
-        if levels.name == self.risk and (found >= 0).any():
-            scores_in(column.take(found >= 0))
+        if levels.name == self.risk:
+            scores = np.append(column.amounts, np.nan)[column.codes]
+            reason = f"{quote(column.name)} must hold predicted risks from 0 to 1, as it did in the analysis"
+            placing.reject((scores < 0) | (scores > 1), reason)
         return found
 
     def of(

@@ -22,7 +22,7 @@ METHOD = (
 CELLS = (
     "For the rest of this report the score is put in a few cells, with an edge at the cut. The other rules treat each "
     "cell as a whole, and their regret is against knowing each cell's risk. So it leaves out what the cut can gain "
-    "within a cell, and cannot be set against the cut's."
+    "within a cell, and cannot be set against the cut's. They also ignore any capacity."
 )
 
 
@@ -71,10 +71,16 @@ def _includes_break_even(cuts: Cuts) -> bool | None:
     return None if cuts.at_break_even is None else first <= cuts.at_break_even <= last
 
 
+def _within(cuts: Cuts) -> str:
+    return " within the capacity" if cuts.capacity < 1 else ""
+
+
 def doubt(findings: Findings, cuts: Cuts) -> str:
     first, last = cuts.plausible
     shares = cuts.people / cuts.people[-1]
-    sentence = f"At {CONFIDENCE:.0%} confidence, the data rule out every other cut."
+    sentence = f"At {CONFIDENCE:.0%} confidence, the data rule out every other cut{_within(cuts)}."
+    if cuts.widest == 0:
+        return f"The riskiest score alone holds {shares[1]:.1%} of the people, and equal scores are never split."
     if first < last:
         sentence = (
             f"At {CONFIDENCE:.0%} confidence, the data cannot tell apart the cuts between B "
@@ -82,7 +88,7 @@ def doubt(findings: Findings, cuts: Cuts) -> str:
             f"{shares[first]:.1%} to {shares[last]:.1%}."
         )
     if cuts.at_break_even is None:
-        return f"{sentence} The score is not a risk, so break-even is no cut on it."
+        return f"{sentence} The score is not the risk of the event, so break-even is no cut on it."
     break_even = f"Break-even, {number(cuts.break_even, 4)},"
     if _includes_break_even(cuts):
         return f"{sentence} {break_even} is among those that may be best."
@@ -94,10 +100,9 @@ def doubt(findings: Findings, cuts: Cuts) -> str:
 
 
 def against(cuts: Cuts) -> str:
-    within = " within the capacity" * (cuts.capacity < 1)
     return (
-        f"Both figures are measured against the best cut on this score{within}, which is the best of all rules on it "
-        "if the score orders the risks."
+        f"Both figures are measured against the best cut on this score{_within(cuts)}, which is the best of all rules "
+        "on it if the score orders the risks."
     )
 
 

@@ -26,12 +26,9 @@ def along_main_axis(counts: Counts, by_cell: np.ndarray) -> tuple[list[str], np.
 
 
 def _run(labels: tuple[str, ...], first: int, last: int) -> str:
+    """It names both ends, since a value beyond the data's may fit no cell."""
     low, high = (quote(label) if " " in label else label for label in (labels[first], labels[last]))
-    if first == last:
-        return low
-    if last == len(labels) - 1 and first:
-        return f"from {low} up"
-    return f"{low} through {high}" if first else f"up to and including {high}"
+    return low if first == last else f"{low} through {high}"
 
 
 def _treated(factor: Levels, treat: np.ndarray) -> str:

@@ -298,7 +298,8 @@ def analyze(
         break_even=break_even, any_missing=any_missing, cutting=cutting, fit=fit, seed=settings.seed,
         most_cells=MOST_LINKED_CELLS if is_linked else MOST_CELLS,
     )  # fmt: skip
-    links = links_of(counts, states, as_list(decreasing))
+    falling, cuts = as_list(decreasing), on_score.cuts_in(counts)
+    links = links_of(counts, states, falling or (list(counts.by) if cuts and not cuts.rises else []))
     problem = problem_of(counts, welfare, shares, states, links, shift, any_missing)
     if any_missing:  # nothing is then assumed of them
         counts = replace(counts, missing=replace(counts.missing, outcomes=0 * counts.n))

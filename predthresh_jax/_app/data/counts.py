@@ -113,7 +113,7 @@ def _by_fitted_score(
     covariates = [Covariate(rows.columns[key], recoding, rows.dtypes[key]) for key, recoding in recodings.items()]
     events, people, event = rows.outcomes
     fitted = fitted_score(covariates, rows.is_used, people, events, seed)
-    scored = pd.DataFrame({FITTED_NAME: fitted.scores, "events": fitted.events, "people": fitted.people})
+    scored = pd.DataFrame(dict(zip((FITTED_NAME, "people", "events"), fitted.tally, strict=True)))
     counts = count_cells(
         scored, outcome="events", trials="people", score=FITTED_NAME, break_even=break_even, cutting=cutting
     )
@@ -156,7 +156,8 @@ def _by_cell(
     scored = None
     if score.name is not None:
         key = fold(score.name)
-        by[key] = without_rounding(by[key])
+        if not score.cutting:
+            by[key] = without_rounding(by[key])
         scored = _cells_of_score(rows, by[key], recodings[key], score, masks)
         recodings = recodings | {key: scored.recoding}
 

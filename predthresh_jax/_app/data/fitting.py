@@ -15,11 +15,13 @@ from predthresh_jax._app.data.formula import CategoryTerm, Formula, NumberTerm
 from predthresh_jax._app.data.levels import MOST_LINKED_CELLS, Levels
 from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.words import listing, plural, quote, tidy
+from predthresh_jax._app.scores.tally import Tally
 from predthresh_jax._errors import InputError
 
 _FOLDS = 5
 _PENALTIES = (1000.0, 100.0, 10.0, 1.0)  # the one with the best out-of-fold likelihood is used
 _PLENTY = 100  # of the rarer outcome for each coefficient: the least penalty is then as good as any
+_MANY_LEVELS, _FEW_PEOPLE = 50, 10  # More levels, with fewer people in each on average, are probably no categories.
 _MOST_STEPS = 1000
 _TOLERANCE = 1e-6
 _MOST_DENSE = 1 << 26  # entries of a design. A larger one is kept sparse.
@@ -33,9 +35,7 @@ class Covariate(NamedTuple):
 
 class Fitted(NamedTuple):
     formula: Formula
-    scores: np.ndarray  # out of fold, for each part of a row that is in one fold
-    people: np.ndarray
-    events: np.ndarray
+    tally: Tally  # in the order of the out-of-fold scores, and on the scale of the formula
     notes: tuple[str, ...]
 
 
@@ -81,7 +81,13 @@ def _encoded(covariate: Covariate, rows: np.ndarray, people: np.ndarray) -> _Num
     recorded = column.take(~column.missing & ~column.rows_with(special))
     is_plain = replace(recoding, apart=None) == Recoding() and not isinstance(covariate.dtype, pd.CategoricalDtype)
     if not is_plain or np.isnan(recorded.numbers).all():
-        return _Categories(recoding.levels(covariate.column, rows, covariate.dtype, MOST_LINKED_CELLS))
+        levels = recoding.levels(covariate.column, rows, covariate.dtype, MOST_LINKED_CELLS)
+        if is_plain and len(levels.labels) > max(_MANY_LEVELS, people.sum() / _FEW_PEOPLE):
+            raise InputError(
+                f"Column {quote(column.name)} has {len(levels.labels):,} different texts, as an ID or a date would, so "
+                "most new rows would get no score. Leave it out, make it a number, or confirm it with --category."
+            )
+        return _Categories(levels)
     if (is_text := np.isnan(recorded.amounts)).any():
         raise InputError(
             f"Column {quote(column.name)} has numbers and also {listing(recorded.values[is_text].tolist())}. Correct "
@@ -128,7 +134,7 @@ def fitted_score(
 ) -> Fitted:
     """`people` and `events` are for the rows in the mask."""
     from scipy import sparse
-    from scipy.special import expit, log_expit
+    from scipy.special import log_expit
 
     rarer = int(min(events.sum(), (people - events).sum()))
     if rarer < _FOLDS:
@@ -155,9 +161,10 @@ def fitted_score(
     terms, offsets = zip(*(each.term(own) for each, own in zip(encoded, by_covariate, strict=True)), strict=True)
     formula = Formula(float(final.intercept_[0] + sum(offsets)), terms, penalty, _FOLDS)
 
-    dealt = dealt_others + dealt_events
+    out_of_fold = Tally.of(tried[penalty], dealt_others + dealt_events, dealt_events)
+    by_term = [term.log_odds(each.column.take(rows)) for term, each in zip(terms, covariates, strict=True)]
     categories = [
         f"{quote(t.name)} ({plural(len(t.coefficients), 'level')})" for t in terms if isinstance(t, CategoryTerm)
     ]
     notes = (f"These were fitted as categories: {', '.join(categories)}.",) if categories else ()
-    return Fitted(formula, expit(tried[penalty][dealt > 0]), dealt[dealt > 0], dealt_events[dealt > 0], notes)
+    return Fitted(formula, out_of_fold.on_scale_of(formula.risks(by_term), people), notes)

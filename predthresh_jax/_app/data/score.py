@@ -131,7 +131,7 @@ def cells_at_best_cut(
     cuts = Cuts(tally, break_even, bool(rises), cutting.capacity)
     middle = break_even if tally.holds_risks else _median(tally.values, tally.people)
     edges = score_edges(tally.values, [cuts.edge(cuts.best), middle, *_medians(scores, people, middle)])
-    above = column.take((scores >= break_even) & (people > 0)) if tally.holds_risks else None
+    above = column.take((scores >= break_even) & (people > 0)) if cuts.at_break_even is not None else None
     return ScoreCells(scores, above, Recoding(edges=[*(edges or tally.values[1:2])]), cuts=cuts)
 
 

@@ -42,6 +42,18 @@ class Tally(NamedTuple):
         excess, variance = self._rank_sum()
         return excess / np.sqrt(variance) if variance else 0.0
 
+    def on_scale_of(self, scores: np.ndarray, people: np.ndarray) -> "Tally":
+        """With other scores for the same people, which are handed out by rank. The outcomes keep their order.
+
+        Out-of-fold scores split people whom the final fit cannot tell apart. On the final fit's scale they are tied
+        again, so a cut treats as many of them as it says.
+        """
+        other = Tally.of(scores, people, 0 * people)
+        so_far = np.interp(
+            other.people.cumsum(), np.append(0, self.people.cumsum()), np.append(0, self.events.cumsum())
+        )
+        return other._replace(events=np.diff(np.floor(so_far + 0.5), prepend=0))
+
     def groups(self, count: int) -> np.ndarray:
         """`[values]`: about so many runs of values with equally many people, numbered in order."""
         middles = (self.people.cumsum() - self.people / 2) / self.people.sum()

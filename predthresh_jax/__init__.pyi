@@ -14,6 +14,8 @@ from predthresh_jax._calls.best_rule import search_jointly as search_jointly
 from predthresh_jax._calls.best_rule import search_thresholds as search_thresholds
 from predthresh_jax._calls.by_threshold import regret_by_threshold as regret_by_threshold
 from predthresh_jax._calls.comparison import compare as compare
+from predthresh_jax._calls.for_kernels import as_function as as_function
+from predthresh_jax._calls.for_kernels import as_kernels as as_kernels
 from predthresh_jax._calls.given_rule import max_regret as max_regret
 from predthresh_jax._calls.given_rule import predict as predict
 from predthresh_jax._calls.given_rule import regret as regret

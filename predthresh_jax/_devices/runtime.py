@@ -114,7 +114,7 @@ class Runtime:
     @contextmanager
     def scope(self) -> Iterator[None]:
         """Inside, NumPy arrays reach our first device in our dtype, whatever the caller's setting. It is per thread."""
-        with precision_scope(self.dtype), self._on_first_device():
+        with precision_scope(self.dtype), jax.numpy_rank_promotion("allow"), self._on_first_device():
             yield
 
     def _on_first_device(self) -> AbstractContextManager:

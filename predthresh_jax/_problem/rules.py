@@ -18,7 +18,7 @@ from predthresh_jax._problem.recipe import RECIPE_NAMES, Recipe, stored_recipe
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._storage import load_archive, save_archive
 from predthresh_jax._types import Numbers, StrPath
-from predthresh_jax.kernels._arrays import precision_scope
+from predthresh_jax.kernels._arrays import broadcasting, precision_scope
 from predthresh_jax.kernels._regret import decide
 
 _TABLE_VERSION, _TABLE_NAMES = 1, ("sizes", "probabilities")
@@ -257,7 +257,7 @@ class CutRule(Rule, Predictor):
         return f"A {kind} rule that cuts each cell's count of events, for cells of {checks.show(self.sizes[0])}."
 
 
-_run = jax.jit(run)
+_run = jax.jit(broadcasting(run))
 
 
 def _decided(fit: Partial, thresholds: Array, frequencies: Array, weights: Array) -> tuple[Array, Array]:

@@ -6,9 +6,9 @@ the layout that XLA vectorises. Public kernels take `[..., cells]` and convert w
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import partial, reduce
+from functools import partial, reduce, wraps
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.experimental
@@ -20,6 +20,8 @@ from jax.typing import DTypeLike
 AnyArray: TypeAlias = Array | np.ndarray  # for a kernel that the host runs too
 SameArray = TypeVar("SameArray", Array, np.ndarray)  # likewise, where the result is of the argument's kind
 Carry = TypeVar("Carry")
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 # What to minimise, and a function from its least value to the distance within which others tie with it.
 Key: TypeAlias = tuple[Array, Callable[[Array], Array] | None]
 
@@ -70,6 +72,17 @@ def precision_scope(dtype: DTypeLike) -> AbstractContextManager:
     """Inside, JAX computes in this precision, whatever the caller's setting. It is per thread."""
     home = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
     return home.enable_x64(np.dtype(dtype) == np.float64)
+
+
+def broadcasting(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The kernels broadcast as NumPy does, even for a caller who has told JAX to refuse that in their own code."""
+
+    @wraps(kernel)
+    def allowed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with jax.numpy_rank_promotion("allow"):
+            return kernel(*arguments, **keywords)
+
+    return allowed
 
 
 def tie_tolerance(dtype: DTypeLike) -> float:

@@ -144,4 +144,5 @@ class BestOfOrder:
         units = jnp.floor(ratio(gains, sizes) * (FLOW_UNITS // 2)).astype(jnp.int32) - 1
         cut = partial(_minimum_cut, np.frombuffer(self.links, np.int32).reshape(-1, 2))
         result = jax.ShapeDtypeStruct((len(gains),), bool)
-        return lax.map(lambda sample: jax.pure_callback(cut, result, *sample), (units.T, pools.T)).T
+        on_host = partial(jax.pure_callback, cut, result, vmap_method="sequential")
+        return lax.map(lambda sample: on_host(*sample), (units.T, pools.T)).T

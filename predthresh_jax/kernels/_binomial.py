@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import SameArray, einsum, ratio
+from predthresh_jax.kernels._arrays import SameArray, broadcasting, einsum, ratio
 
 # A binomial's standard deviation is at most √n / 2, so a window of 8.5 √n counts reaches 8.5 of them each way.
 _WINDOW_PER_ROOT = 8.5
@@ -54,6 +54,7 @@ def _pmf_table(sizes: tuple[int, ...], risks: Array) -> Array:
 
 
 @_pmf_table.defjvp
+@broadcasting
 def _pmf_derivative(sizes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (risks,), (d_risks,) = primals, tangents
     fewer = jnp.pad(_pmf_table(tuple(max(size - 1, 0) for size in sizes), risks), [(0, 0), (1, 1), (0, 0)])

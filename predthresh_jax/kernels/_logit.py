@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from predthresh_jax.kernels._arrays import epsilon, first_best, total
+from predthresh_jax.kernels._arrays import broadcasting, epsilon, first_best, total
 from predthresh_jax.kernels._linear import mix, pooled, solve_symmetric, weighted_gram
 from predthresh_jax.kernels._logit_scalar import fit_scalar
 from predthresh_jax.kernels._logit_starts import Tables, tables_of
@@ -104,6 +104,7 @@ def fit_logit(
 
 
 @fit_logit.defjvp
+@broadcasting
 def _implicit_derivative(loss: str, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate the first-order condition Xᵀ slope(Xβ, f, w) = 0 instead of the iterations.
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from predthresh_jax.kernels._arrays import epsilon, ratio, total
+from predthresh_jax.kernels._arrays import broadcasting, epsilon, ratio, total
 from predthresh_jax.kernels._linear import mix, pooled, solve_symmetric, weighted_gram
 from predthresh_jax.kernels._newton import (
     Coefficients,
@@ -121,6 +121,7 @@ def fit_penalised(
 
 
 @fit_penalised.defjvp
+@broadcasting
 def _implicit_derivative(has_lasso: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Of the first-order condition for the coefficients that are not 0."""
     (design, penalties, f, weights), (_, _, df, _) = primals, tangents

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax.kernels import _binomial, _regret
-from predthresh_jax.kernels._arrays import cells_first, ratio
+from predthresh_jax.kernels._arrays import broadcasting, cells_first, ratio
 from predthresh_jax.kernels._classifier import fit_classifier
 from predthresh_jax.kernels._linear import fit_kernel, fit_linear
 from predthresh_jax.kernels._links import links_of, ranks_of
@@ -52,6 +52,7 @@ def _scaled(covariates: Array) -> Array:
     return ratio(2 * columns - low - high, high - low)
 
 
+@broadcasting
 def linear(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike) -> Array:
     """Weighted least-squares predictions, not clipped: problems 28 and 29 with F(x, b) = xb.
 
@@ -73,6 +74,7 @@ def linear(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike) ->
     return _fit(lambda x, f, w: fit_linear(_scaled(x), f, w), frequencies, weights, covariates, 0)
 
 
+@broadcasting
 def logit(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike, loss: str = "square") -> Array:
     """Logit predictions: problems 28 and 29 with F(x, b) = exp(xb) / (1 + exp(xb)).
 
@@ -102,6 +104,7 @@ def logit(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike, los
     return _fit(lambda x, f, w: fit_logit(loss, _scaled(x), None, f, w)[0], frequencies, weights, covariates, 0)
 
 
+@broadcasting
 def kernel(frequencies: ArrayLike, weights: ArrayLike, matrix: ArrayLike) -> Array:
     """Weighted averages of the frequencies: φ_x = Σ_j W_xj w_j f_j / Σ_j W_xj w_j.
 
@@ -127,6 +130,7 @@ def kernel(frequencies: ArrayLike, weights: ArrayLike, matrix: ArrayLike) -> Arr
     return _fit(fit_kernel, frequencies, weights, matrix, 1)
 
 
+@broadcasting
 def classifier(frequencies: ArrayLike, weights: ArrayLike, rules: ArrayLike) -> Array:
     """The listed rule that misclassifies least: the maximum-score classifier of sections 4.1 and 4.2.
 
@@ -173,6 +177,7 @@ def sample_frequencies(sizes: Sequence[int]) -> Array:
     return jnp.asarray(counts / np.maximum(sizes, 1))
 
 
+@broadcasting
 def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[int]) -> Array:
     """The exact probability q that each cell gets B, over all stratified samples.
 
@@ -202,6 +207,7 @@ def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[i
     return mean + jax.lax.stop_gradient(jnp.clip(mean, chosen.min(0), chosen.max(0)) - mean)
 
 
+@broadcasting
 def regret(treated: ArrayLike, states: ArrayLike, welfare: ArrayLike, shares: ArrayLike) -> Array:
     """Regret Σ_x P(x) (max(g_x, 0) − g_x q_x), with the gain from B g_x = p_x − (1 − U_xB): equation 15.
 
@@ -230,6 +236,7 @@ def regret(treated: ArrayLike, states: ArrayLike, welfare: ArrayLike, shares: Ar
     return (per_cell(shares, risks) * _regret.gain_regret(gain, chance)).sum(-1)
 
 
+@broadcasting
 def into_states(
     risks: ArrayLike,
     covariates: ArrayLike | Sequence[float] | None = None,

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from predthresh_jax.kernels._arrays import AnyArray, SameArray, einsum, namespace, tie_tolerance, total
+from predthresh_jax.kernels._arrays import AnyArray, SameArray, broadcasting, einsum, namespace, tie_tolerance, total
 
 _FAR = 1e6  # stands for infinity where a difference must be finite
 _TIE_SHIFT = 1e-3  # the temperature at which a smooth tie has P(B) = 1/3. It tends to 1/2 above, and to 0 below.
@@ -41,6 +41,7 @@ def decide(predictions: Array, thresholds: ArrayLike) -> Array: ...
 def decide(predictions: np.ndarray | float, thresholds: np.ndarray | float) -> np.ndarray: ...
 @overload
 def decide(predictions: ArrayLike, thresholds: ArrayLike) -> AnyArray: ...
+@broadcasting
 def decide(predictions: ArrayLike, thresholds: ArrayLike) -> AnyArray:
     """True where the rule chooses B, which is where φ > t (section 2.3).
 
@@ -70,6 +71,7 @@ def margins(predictions: SameArray, thresholds: AnyArray | float) -> SameArray:
     return xp.clip(predictions, -_FAR, _FAR) - xp.clip(thresholds, -2 * _FAR, 2 * _FAR)
 
 
+@broadcasting
 def smooth_decide(predictions: SameArray, thresholds: AnyArray | float, temperature: Array | float) -> Array:
     """sigmoid((φ − t) / T − log(1 + 0.001 / T)), which tends to `decide` as the temperature T falls to 0.
 

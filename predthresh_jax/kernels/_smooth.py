@@ -1,5 +1,6 @@
 """The public kernels that give a whole rule's regret, smoothed so that it has gradients."""
 
+import inspect
 from collections.abc import Callable, Sequence
 
 import chex
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from predthresh_jax._errors import InputError
+from predthresh_jax.kernels._arrays import broadcasting
 from predthresh_jax.kernels._draws import draw_counts, multinomial, parts_of, simulated_mean
 from predthresh_jax.kernels._public import floats, per_cell, regret, sample_frequencies, treat_probability
 from predthresh_jax.kernels._regret import decide, smooth_decide, smooth_max
@@ -17,6 +19,26 @@ from predthresh_jax.kernels._regret import decide, smooth_decide, smooth_max
 Predict = Callable[[Array, Array], Array]
 
 _DRAWS = 256
+
+
+def can_take(function: Callable, arguments: int) -> bool:
+    """Whether a call with so many positional arguments fits its signature, or it has none to read."""
+    try:
+        inspect.signature(function).bind(*[None] * arguments)
+    except TypeError:
+        return False
+    except ValueError:
+        return True
+    return True
+
+
+def _check_predict(predict: Predict) -> None:
+    if not callable(predict) or not can_take(predict, 2):
+        given = f"takes {inspect.signature(predict)}" if callable(predict) else f"is {predict!r}"
+        raise InputError(
+            f"predict {given}, but the kernels call predict(frequencies, weights). as_function(problem, predictor) "
+            "makes that from a built-in predictor, or from a function that also takes the covariates."
+        )
 
 
 def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws: int | None) -> None:
@@ -58,6 +80,7 @@ def _simulated(decisions: Predict, risks: Array, shares: Array, sizes: np.ndarra
     return simulated_mean(outcome, risks, counts, log_chance, for_changes)
 
 
+@broadcasting
 def smooth_regret(
     predict: Predict,
     thresholds: ArrayLike,
@@ -103,6 +126,7 @@ def smooth_regret(
     (risks,) = floats(jnp.asarray(states))
     cells, cut = risks.shape[-1], per_cell(thresholds, risks)
     all_shares = jnp.broadcast_to(per_cell(shares, risks), cells)
+    _check_predict(predict)
     _check_sampling(sizes, key, draws)
 
     def decisions(frequencies: Array, weights: Array) -> Array:

@@ -5,6 +5,7 @@ array that has changed since. So every call traces the function afresh. Programs
 trace computes, and an unchanged function compiles nothing.
 """
 
+import copy
 import hashlib
 import itertools
 import re
@@ -18,6 +19,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jax.typing import ArrayLike
 
 from predthresh_jax._problem.rounding import as_meant, is_narrow
+
+try:
+    from jax.extend.core import check_jaxpr
+except ImportError:  # before JAX 0.10
+    from jax.core import check_jaxpr  # type: ignore[attr-defined, no-redef]
 
 # JAX also keeps the traces of jitted helpers and of loop bodies. Under a new value of this, it keeps none.
 _trace_number = jax.make_user_context()
@@ -76,14 +82,40 @@ def _constants(part: object) -> Iterator[Array]:
         yield from _constants([*body.outvars, *([*step.invars, *step.params.values()] for step in body.eqns)])
 
 
-def snapshot(function: Callable[..., Array], examples: Sequence[np.ndarray]) -> Snapshot:
-    """Trace `function` on arrays like `examples`, with its matrix products in the highest precision."""
-
+def _trace(function: Callable[..., Array], examples: Sequence[np.ndarray]) -> ClosedJaxpr:
     def predictor(*arrays: Array) -> Array:  # a new function, which JAX has never seen
         return function(*arrays)
 
     with _trace_number(next(_trace_numbers)), jax.default_matmul_precision("highest"):
-        traced = jax.make_jaxpr(predictor)(*examples)
+        return jax.make_jaxpr(predictor)(*examples)
+
+
+def _is_well_typed(traced: ClosedJaxpr) -> bool:
+    try:
+        check_jaxpr(traced.jaxpr)
+    except TypeError:
+        return False
+    return True
+
+
+def _trace_in_our_precision(function: Callable[..., Array], examples: Sequence[np.ndarray]) -> ClosedJaxpr:
+    """JAX 0.10 converts a NumPy constant once, and reuses that in any precision for as long as a trace holds it.
+
+    So the user's float32 programs can spoil our float64 trace, which then has the wrong types. And our trace would
+    spoil their next program, unless it holds copies.
+    """
+    traced = _trace(function, examples)
+    if not _is_well_typed(traced):
+        del traced
+        jax.clear_caches()
+        traced = _trace(function, examples)
+    copies = [copy.deepcopy(const) if isinstance(const, np.ndarray) else const for const in traced.consts]
+    return ClosedJaxpr(traced.jaxpr, copies)
+
+
+def snapshot(function: Callable[..., Array], examples: Sequence[np.ndarray]) -> Snapshot:
+    """Trace `function` on arrays like `examples`, with its matrix products in the highest precision."""
+    traced = _trace_in_our_precision(function, examples)
     text = re.sub(r" at 0x[0-9a-f]+", "", str(traced))  # without addresses in memory
     state = hashlib.sha256(text.encode())
     for constant in _constants(traced):  # the text leaves out arrays, and may round numbers

@@ -1,0 +1,162 @@
+"""Hand a problem and its predictors to the kernels, so that nothing is typed twice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from predthresh_jax import kernels
+from predthresh_jax._errors import InputError
+from predthresh_jax._problem import checks
+from predthresh_jax._problem.predictors.base import run
+from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor, pure_fit_of
+from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.states import States
+from predthresh_jax.kernels._arrays import broadcasting, cells_first
+from predthresh_jax.kernels._public import floats
+
+
+def as_function(problem: Problem, predictor: PredictorLike) -> Callable[[ArrayLike, ArrayLike], Array]:
+    """A predictor as the pure function `predict(frequencies, weights)` that the kernels take.
+
+    It gives the same predictions as `pt.predict`, in the dtype of the frequencies, and is safe under `jit`, `vmap` and
+    `grad`. A predictor of 0 or 1 has a gradient of 0.
+
+    Args:
+        problem: The cells that the predictor is for.
+        predictor: Any predictor but an `Estimator`, which JAX cannot trace.
+
+    Returns:
+        A function from `frequencies[..., cells]` and the cell sizes or shares to predictions `[..., cells]`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> predict = pt.as_function(pt.Problem([0, 1, 2], welfare=0.5), pt.Isotonic())
+        >>> predict(jnp.array([0.5, 0.25, 1.0]), jnp.ones(3)).tolist()
+        [0.375, 0.375, 1.0]
+    """
+    spec = spec_of(problem)
+    fit = pure_fit_of(checked_predictor(predictor), spec)
+
+    @broadcasting
+    def predict(frequencies: ArrayLike, weights: ArrayLike) -> Array:
+        given, sizes = floats(jnp.asarray(frequencies), weights)
+        for name, array in (("frequencies", given), ("weights", sizes)):
+            if array.shape[-1:] != (spec.cells,):
+                raise InputError(f"{name} has shape {array.shape}; its last axis must have the {spec.cells} cells.")
+
+        def in_their_dtype(leaf: np.ndarray) -> Array:
+            return jnp.asarray(leaf, given.dtype if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
+
+        typed = jax.tree.map(in_their_dtype, fit)
+        return cells_first(lambda *sample: run(typed, *sample)[0], given, sizes)
+
+    return predict
+
+
+@dataclass(frozen=True, eq=False)
+class Kernels:
+    """The kernels for one problem, as `as_kernels` gives them. Its arrays are constants under `jit`.
+
+    Attributes:
+        welfare: U_xB `[cells]`. For `Payoffs`, 1 less the break-even risk.
+        shares: P(x) `[cells]`. For `Payoffs`, each is multiplied by the slope of the gain from B.
+        sizes: The cell sizes, or one number for a random sample, or None for the limit.
+        break_even: The thresholds `[cells]` that would be best if the risks were known.
+    """
+
+    welfare: np.ndarray
+    shares: np.ndarray
+    sizes: tuple[int, ...] | int | None
+    break_even: np.ndarray
+    _spec: Spec
+
+    def smooth_regret(
+        self,
+        predict: Callable[[Array, Array], Array],
+        thresholds: ArrayLike,
+        states: ArrayLike,
+        temperature: ArrayLike | None = 0.01,
+        *,
+        key: Array | None = None,
+        draws: int | None = None,
+    ) -> Array:
+        """`kernels.smooth_regret`, with the problem's welfare, shares and sizes."""
+        setting = (self.welfare, self.shares, self.sizes)
+        return kernels.smooth_regret(predict, thresholds, states, *setting, temperature, key=key, draws=draws)
+
+    def smooth_max_regret(
+        self,
+        predict: Callable[[Array, Array], Array],
+        thresholds: ArrayLike,
+        states: ArrayLike,
+        temperature: ArrayLike | None = 0.01,
+        state_temperature: ArrayLike = 0.001,
+        *,
+        key: Array | None = None,
+        draws: int | None = None,
+    ) -> Array:
+        """`kernels.smooth_max_regret`, likewise."""
+        setting = (self.welfare, self.shares, self.sizes, temperature, state_temperature)
+        return kernels.smooth_max_regret(predict, thresholds, states, *setting, key=key, draws=draws)
+
+    def into_states(self, risks: ArrayLike) -> Array:
+        """`kernels.into_states`, for the problem's set of states. That must be convex."""
+        spec, states = self._spec, self._spec.states
+        if not isinstance(states, States) or not spec.space.is_convex:
+            raise InputError(
+                f"states is {checks.show(states)}, but into_states needs a convex set: States without near_logit or "
+                "sparse. Make such states from parameters of your own, and give them to smooth_regret."
+            )
+        lower, upper = spec.risk_range
+        return kernels.into_states(
+            risks,
+            spec.covariates,
+            lower=lower,
+            upper=upper,
+            mean=states.mean,
+            shares=spec.shares,
+            increasing=states.increasing,
+            max_step=states.max_step,
+        )
+
+
+def as_kernels(problem: Problem) -> Kernels:
+    """The smooth kernels and `into_states`, with a problem's welfare, shares, sizes and states filled in.
+
+    Args:
+        problem: With known welfare, and neither `missing` nor `shift`.
+
+    Returns:
+        An object with the methods `smooth_regret`, `smooth_max_regret` and `into_states`, and the values `welfare`,
+        `shares`, `sizes` and `break_even`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import predthresh_jax as pt
+        >>> problem = pt.Problem([0], welfare=0.8, sample=pt.Stratified(10))
+        >>> task, predict = pt.as_kernels(problem), pt.as_function(problem, pt.Cell())
+        >>> round(float(task.smooth_regret(predict, task.break_even, jnp.array([0.3]), temperature=None)), 5)
+        0.03828
+    """
+    spec = spec_of(problem)
+    if not spec.welfare_known or not spec.space.samples_population:
+        given = "missing or shift" if spec.welfare_known else "UnknownWelfare"
+        raise InputError(
+            f"The problem has {given}, but the kernels assume known welfare and a sample of the population."
+        )
+    sizes: tuple[int, ...] | int | None = None
+    if spec.sizes is not None:
+        sizes = spec.sizes.most if spec.sizes.is_fixed else round(spec.fit_weights.sum())
+    if not isinstance(sizes, tuple) and not np.allclose(spec.stakes.slope, spec.stakes.slope[0]):
+        raise InputError(
+            "The gain from B has a different slope in each cell, which the kernels can take only with a Stratified "
+            "sample. Otherwise they would fit with the wrong weights."
+        )
+    return Kernels(1 - spec.default_thresholds, spec.cell_stakes, sizes, spec.default_thresholds, spec)

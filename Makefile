@@ -4,7 +4,7 @@ EXTRAS ?= test
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: tables test test-slow lint benchmark
+.PHONY: tables test test-slow lint docs benchmark
 
 tables: $(VENV)/.with-$(EXTRAS)
 	$(BIN)/predthresh reproduce --out results
@@ -19,6 +19,10 @@ lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.with-docs
+	$(BIN)/python .ci/manual.py
+	$(BIN)/zensical build --strict --clean
 
 benchmark: $(VENV)/.with-$(EXTRAS) $(VENV)/.with-benchmark
 	$(BIN)/python experiments/benchmark.py

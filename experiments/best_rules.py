@@ -1,4 +1,4 @@
-"""From no data to the best rule there is, on the paper's design with N = 40 and increasing risks."""
+"""How much does each step gain, from no data to the best rule, on the paper's design with increasing risks?"""
 
 import time
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Count how often a call waits for the device, and how many fits it computes, with an accelerator's chunk sizes.
+"""How often does a call wait for the device, and how many fits does it compute, with an accelerator's chunk sizes?
 
 benchmark.py runs each count in a process of its own, since counting patches the package.
 """

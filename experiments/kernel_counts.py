@@ -1,4 +1,4 @@
-"""Count the kernels that a search launches in a row under an accelerator's plan. It also runs on release 4a44304.
+"""How many kernels does a search launch in a row under an accelerator's plan? This also runs on release 4a44304.
 
 Programs are compiled for this machine's device and not run. Each fusion or other operation counts as a kernel. A loop
 whose length only its data decide counts as one pass, and a branch as its shorter side.

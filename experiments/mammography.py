@@ -1,6 +1,6 @@
-"""The worked example: analyse the bundled mammography counts, and save a figure.
+"""Which age groups of the bundled mammography counts should get a biopsy, and how much can each rule lose?
 
-    python experiments/mammography.py docs/mammography.png
+    python experiments/mammography.py docs/images/mammography.png
 
 The welfare of 0.8 is illustrative: the data hold no welfare values.
 """

@@ -1,4 +1,4 @@
-"""Where no grid can go: two or three covariates and 24 to 48 cells, with risks increasing in each."""
+"""How much can a regression lose on 24 to 48 cells with increasing risks, where no grid can go?"""
 
 from itertools import product
 

@@ -1,4 +1,4 @@
-"""Your own predictor: a small network, trained with optax on each of the possible samples."""
+"""How much can a small network lose, if it is trained with optax on each of the possible samples?"""
 
 import jax
 import jax.numpy as jnp

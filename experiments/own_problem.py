@@ -1,4 +1,4 @@
-"""A rare outcome, uneven cells and large samples, where a grid would mislead. The numbers are illustrative."""
+"""What is the worst case with a rare outcome, uneven cells and large samples? The numbers are illustrative."""
 
 import predthresh_jax as pt
 

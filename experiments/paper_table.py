@@ -1,4 +1,4 @@
-"""One block of the paper's Table 5. Change the problem, and the rest follows."""
+"""What does one block of the paper's Table 5 hold? Change the problem, and the rest follows."""
 
 import predthresh_jax as pt
 

@@ -1,4 +1,4 @@
-"""Other ways to do the main job, for the benchmark. Each logit takes `[states, 4]` and gives its fits."""
+"""How would other tools fit the paper's logit? For benchmark.py: each takes `[states, 4]` and gives its fits."""
 
 from collections.abc import Callable
 from itertools import combinations, product

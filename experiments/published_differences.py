@@ -1,4 +1,4 @@
-"""Why some published figures differ from ours: rounding at ties, local minima, and a maximum over noise.
+"""Why do some published figures differ from ours?
 
 The SciPy pass over all 194,481 states takes about five minutes.
 """

@@ -1,4 +1,4 @@
-"""The best rule at real sample sizes, with increasing risks: python experiments/real_size_rules.py"""
+"""How good is the best rule at real sample sizes, with increasing risks?"""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Seeded, uneven designs on which to judge the search for bad states."""
+"""On which designs is the search for bad states judged? These are seeded and uneven, for benchmark.py."""
 
 import math
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The search for bad states, as benchmark.py measures it."""
+"""How bad are the states that the search finds, and how long does it take? For benchmark.py."""
 
 import time
 from typing import TYPE_CHECKING, Any

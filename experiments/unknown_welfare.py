@@ -1,4 +1,4 @@
-"""What not knowing welfare costs (section 5 of the paper), on the paper's design with increasing risks."""
+"""What does it cost not to know welfare, as in the paper's section 5, on its design with increasing risks?"""
 
 from dataclasses import replace
 from itertools import product

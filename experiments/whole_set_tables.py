@@ -1,4 +1,4 @@
-"""Tables 2 to 5 over the whole set of states. An entry is proven to 1e-4, or marked ≥ as a lower bound."""
+"""What are Tables 2 to 5 over the whole set of states? An entry is proven to 1e-4, or marked ≥ as a lower bound."""
 
 from itertools import product
 

@@ -1,7 +1,7 @@
 """Maximum regret of treating when a predicted risk passes a threshold.
 
-Describe a `Problem`, then evaluate a rule with `max_regret` or `regret_bounds`, or choose one with
-`minimax_thresholds`, `search_thresholds` or `optimal_rule`. `analyze` does all of it for a table of data.
+Describe a `Problem`, then judge a rule with `regret_bounds`, or find the best one with `optimal_rule`. `analyze` does
+both for a table of data. `max_regret` and `minimax_thresholds` work on a grid of states, as the paper does.
 
 The public names are listed in `__init__.pyi`. They load on first use, so that the command starts without JAX.
 """

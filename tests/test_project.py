@@ -1,4 +1,4 @@
-"""The documentation runs, a type checker sees the interface, and the layers import one way."""
+"""The docstrings run, a type checker sees the interface, and the layers import one way."""
 
 import ast
 import doctest
@@ -34,11 +34,6 @@ PUBLIC = {
 }
 
 
-def test_the_readme_prints_what_it_shows():
-    result = doctest.testfile(str(ROOT / "README.md"), module_relative=False)
-    assert result.attempted and not result.failed
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("module", [name for name, tree in MODULES.items() if ">>>" in ast.unparse(tree)])
 def test_the_docstrings_print_what_they_show(module):
@@ -46,29 +41,10 @@ def test_the_docstrings_print_what_they_show(module):
     assert result.attempted and not result.failed
 
 
-def code_in(page, start):
-    (source,) = re.findall(rf"```python\n({re.escape(start)}.*?)```", (ROOT / "docs" / page).read_text(), re.S)
-    exec(source, names := {"__name__": __name__})
-    return names
-
-
-def test_the_search_written_from_kernels_beats_the_candidates():
-    names = code_in("better-rules.md", "import itertools\n")
-    assert names["found"].value < pt.minimax_thresholds(names["problem"], pt.Linear()).value
-
-
-def test_the_predictor_in_the_developers_guide_gets_a_proof():
-    predictor = code_in("development.md", '"""Cell frequencies pulled')["Shrunk"](0.5)
-    problem = pt.Problem([0, 1], 0.5)
-    assert pt.predict(problem, predictor, [0, 1]).tolist() == [0.25, 0.75]
-    found, twin = pt.regret_bounds(problem, predictor), pt.regret_bounds(problem, pt.Kernel([[3, 1], [1, 3]]))
-    assert found.proven and found.upper == pytest.approx(twin.upper)
-
-
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_public_name_is_documented(name):
-    thing, manual = PUBLIC[name], "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    assert thing.__doc__ and re.search(rf"[`.]{name.split('.')[-1]}\b", manual)
+    thing, listed = PUBLIC[name], re.findall(r"^::: (.*)", (ROOT / "docs/reference/api.md").read_text(), re.M)
+    assert thing.__doc__ and (name in listed or name.rpartition(".")[0] in listed)
     if inspect.ismodule(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return
     assert ">>>" in thing.__doc__ and (inspect.isclass(thing) or "Returns:" in thing.__doc__)

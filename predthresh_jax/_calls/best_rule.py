@@ -41,7 +41,7 @@ def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: D
     Returns:
         A `Regret` whose `thresholds` are −inf where the best choice is B, and inf where it is A.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> best = pt.no_data_regret(pt.Problem([0, 1], welfare=[0.2, 0.9]))
         >>> round(best.value, 6), best.thresholds.tolist()
@@ -77,13 +77,13 @@ def minimax_thresholds(
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
         candidates: The thresholds to choose among: 0.1, …, 0.9, or 0.5, …, 1.5 with `UnknownWelfare`.
         common: Whether all cells must have the same threshold.
-        over: Judge thresholds on the "grid" or on the whole convex "set".
-        time_limit: Over the set, seconds after which the best so far is returned (120).
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        over: Judge thresholds on the "grid" or on the whole "set".
+        time_limit: Over the set, the best result so far is returned after this many seconds, 120 by default.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: States held at once on each device. No result depends on it.
+        chunk_size: The number of states held at once on each device. No result depends on it.
         progress: Show a bar. By default long runs do, on a terminal or in a notebook.
         checkpoint: A file that keeps the progress of a long run, from which the same call resumes.
 
@@ -91,7 +91,7 @@ def minimax_thresholds(
         A `Regret` with the best `thresholds` and their worst case. Of equally good vectors, the nearest to
         break-even wins.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> best = pt.minimax_thresholds(pt.Problem([0, 1], welfare=[0.2, 0.9]), pt.Cell())
         >>> best.value, best.thresholds.tolist()
@@ -140,15 +140,15 @@ def search_thresholds(
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
         optimizer: Any optax optimiser. By default Adam with a falling rate.
-        restarts: Descents that run side by side.
-        steps: Of each descent, which runs again each time that worst states are added.
-        over: Judge thresholds on the "grid" or on the whole convex "set".
-        time_limit: Over the set, seconds after which the best so far is returned (120).
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        restarts: The number of descents that run side by side.
+        steps: The length of each descent. It runs again whenever new worst states are found.
+        over: Judge thresholds on the "grid" or on the whole "set".
+        time_limit: Over the set, the best result so far is returned after this many seconds, 120 by default.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: States held at once on each device. No result depends on it.
+        chunk_size: The number of states held at once on each device. No result depends on it.
         progress: Show a bar. By default long runs do, on a terminal or in a notebook.
         checkpoint: A file that keeps the progress of a long run, from which the same call resumes.
 
@@ -157,7 +157,7 @@ def search_thresholds(
         regret of the hard rule. It is never above that of break-even or of `minimax_thresholds` (with
         `common=True` beyond 7 cells), but is not proven least.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=[0.25, 0.65], sample=pt.Stratified(5))
         >>> found = pt.search_thresholds(problem, pt.Marginal())
@@ -202,21 +202,21 @@ def search_jointly(
         problem: The cells, welfare, states and sample.
         predictor: Where to start: a `Kernel`, a `Parametric` of your own, or None for kernel weights.
         optimizer: Any optax optimiser. By default Adam with a falling rate.
-        restarts: Descents that run side by side.
-        steps: Of each descent, which runs again each time that worst states are added.
-        over: Judge rules on the "grid" or on the whole convex "set".
-        time_limit: Over the set, seconds after which the best so far is returned (120).
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        restarts: The number of descents that run side by side.
+        steps: The length of each descent. It runs again whenever new worst states are found.
+        over: Judge rules on the "grid" or on the whole "set".
+        time_limit: Over the set, the best result so far is returned after this many seconds, 120 by default.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: States held at once on each device. No result depends on it.
+        chunk_size: The number of states held at once on each device. No result depends on it.
 
     Returns:
         A `Regret` whose `predictor` is an ordinary one, and whose `value` is its maximum regret with `thresholds`.
         It is never above that of `search_thresholds` for the predictor given, or for `Cell()` if that is a kernel.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=0.5, states=pt.States(increasing=True), sample=pt.Stratified(4))
         >>> found = pt.search_jointly(problem)
@@ -266,7 +266,7 @@ def optimal_rule(
         An `OptimalRule`: the `rule`, its worst case found, a proven bound on that, and a lower bound for every rule
         with the prior that gives it.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> best = pt.optimal_rule(pt.Problem([0], welfare=0.5, sample=pt.Stratified(1)))
         >>> round(best.upper, 2), best.rule([[0], [1]]).round(1).tolist()

@@ -54,11 +54,11 @@ def regret_by_threshold(
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
         thresholds: `[batch]`, each common to all cells, or `[batch, cells]`. -inf is always B, and inf never B.
-        over: Take the maximum on the "grid" or on the whole convex "set".
+        over: Take the maximum on the "grid" or on the whole "set".
         time_limit: Over the set, the seconds that the thresholds share (120).
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind each simulated value (20,000).
-        seed: Of simulations and searches.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         chunk_size: On the grid, the states held at once on each device. No result depends on it.
         progress: Show a bar. By default long runs do, on a terminal or in a notebook.
@@ -67,7 +67,7 @@ def regret_by_threshold(
         A DataFrame with a row for each of the batch, in order. Its columns are `threshold` (a number, or a tuple
         with one for each cell), `value`, `std_error`, `status`, `upper` (over the set) and the worst `state`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> table = pt.regret_by_threshold(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear(), [0.1, 0.3, 0.5])
         >>> table[["threshold", "value"]].round(4)

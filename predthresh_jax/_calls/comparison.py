@@ -88,18 +88,18 @@ def compare(
         optimal: True, or a result of `optimal_rule`, adds a row for the best of all rules and a column
             `above_optimal`: each value less the lower bound on that rule's. It is found over the set if `over`
             says so and the cell sizes are fixed.
-        over: Judge the rules on the "grid" or on the whole convex "set".
+        over: Judge the rules on the "grid" or on the whole "set".
         time_limit: Over the set, seconds for each predictor, and for the optimal rule (120).
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind each simulated value (20,000).
-        seed: Of simulations and searches.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
 
     Returns:
         A DataFrame with a row for using no data, then one for each predictor and way. Its columns are
         `predictor`, `way`, `value`, `std_error`, `status`, `upper` (over the set), `thresholds` and `state`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> table = pt.compare(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear())
         >>> table[["predictor", "way", "value"]].round(4)

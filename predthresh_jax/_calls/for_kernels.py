@@ -34,7 +34,7 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[[ArrayLi
     Returns:
         A function from `frequencies[..., cells]` and the cell sizes or shares to predictions `[..., cells]`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> predict = pt.as_function(pt.Problem([0, 1, 2], welfare=0.5), pt.Isotonic())
@@ -137,7 +137,7 @@ def as_kernels(problem: Problem) -> Kernels:
         An object with the methods `smooth_regret`, `smooth_max_regret` and `into_states`, and the values `welfare`,
         `shares`, `sizes` and `break_even`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0], welfare=0.8, sample=pt.Stratified(10))

@@ -50,7 +50,7 @@ def predict(
     Returns:
         Predictions of the same shape as `frequencies`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.predict(pt.Problem([0, 1, 2], welfare=0.5), pt.Linear(), [0.1, 0.5, 0.6]).round(6).tolist()
         [0.15, 0.4, 0.65]
@@ -119,15 +119,15 @@ def regret(
         welfare: With `UnknownWelfare`, the state's U_xB. By default the worst on its grid.
         sampled: With `missing` or `shift`, the risks that samples come from. By default nature picks them, and the
             result is that of `regret_bounds` for this one state.
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
 
     Returns:
         A `Regret`, with its `value`, each cell's part `by_cell`, and q as `treated`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0], welfare=0.8, sample=pt.Stratified(10))
         >>> round(pt.regret(problem, pt.Cell(), thresholds=0.2, state=0.3).value, 6)
@@ -171,19 +171,19 @@ def max_regret(
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
-        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: States held at once on each device. No result depends on it.
+        chunk_size: The number of states held at once on each device. No result depends on it.
         progress: Show a bar. By default long runs do, on a terminal or in a notebook.
         checkpoint: A file that keeps the progress of a long run, from which the same call resumes.
 
     Returns:
         A `Regret` with the maximum as `value`. Among equally bad states, `state` is the first in the grid's order.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.max_regret(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear()).value
         0.3375
@@ -215,25 +215,28 @@ def regret_bounds(
     seed: int = 0,
     dtype: DType = None,
 ) -> Regret:
-    """Bounds on the supremum of regret over the whole set: the inner maximum of problem 16, with no grid.
+    """The most that a rule can lose over the whole set of states, as a lower and an upper bound.
+
+    This is the inner maximum of problem 16, with no grid.
 
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
-        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         tol: The absolute gap between the bounds that counts as a proof. By default 1e-4, or less where a rare
             outcome or a large sample makes all regrets small.
         time_limit: Seconds, after which the bounds so far are returned. A search plans its work from them.
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
 
     Returns:
-        A `Regret`. `lower` is the regret in `state`, and `upper` is proven. Both always hold, and `proven` says
-        whether they came within `tol`.
+        A `Regret`. `lower` is the regret in `state`, the worst state found, and has a `std_error` if it is simulated.
+        `upper` is a proven bound, but may be only the most that any rule could lose. If `upper_is_simulated`, it fails
+        with a chance of one in a billion. `proven` says whether the two came within `tol`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> round(pt.regret_bounds(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear()).upper, 4)
         0.375

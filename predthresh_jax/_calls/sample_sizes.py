@@ -80,17 +80,17 @@ def regret_by_sample_size(
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
         sizes: Totals for a `RandomSample`. Otherwise mean cell sizes, in the proportions of the problem's sample.
-        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         over: "set", the default for `States`, or "grid".
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
 
     Returns:
         A DataFrame with the columns `n`, `value`, `upper`, `std_error` and `status`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> table = pt.regret_by_sample_size(pt.Problem([0, 1], welfare=0.5), pt.Cell(), [10, 100])
         >>> table["value"].round(3).tolist()
@@ -121,26 +121,26 @@ def sample_size_for(
 ) -> SampleSize:
     """The sample size from which maximum regret, the inner maximum of problem 16, stays within a target.
 
-    Regret is a sawtooth in the size, since thresholds fall between counts. So one size that reaches the target
-    is not enough: the answer starts a run of them, and the later peaks of every cell's teeth are checked too.
-    If the limit misses the target, so are sizes up to `most`.
+    Regret does not fall smoothly as the sample grows, because counts are whole numbers. One size may reach the target
+    and the next miss it. So the answer is the first of a run of sizes that all reach it, and the later sizes at which
+    regret should peak are checked too. If even unlimited data miss the target, sizes up to `most` are still tried.
 
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
         target: A proven size must have its upper bound within it, and a simulated one two standard errors.
-        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         most: The largest size to try. Sizes are as in `regret_by_sample_size`.
         over: "set", the default for `States`, or "grid".
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
 
     Returns:
         A `SampleSize`, with the size as `n` and every size that was tried.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.sample_size_for(pt.Problem([0, 1], welfare=0.8, sample=pt.Stratified([1, 20])), pt.Cell(), 0.01).n
         321

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from enum import StrEnum
 
-# Of a maximum over the set: the most that a full search is taken to miss. docs/whole-set.md has the measurement.
+# Of a maximum over the set: the most that a full search is taken to miss. See docs/methods/whole-set.md.
 SEARCH_MISSES = 0.03
 CHANCE_OF_FAILURE = 1e-9  # of an upper bound that needs a simulated constant
 

@@ -40,7 +40,7 @@ class Problem(checks.Described):
         shift: The most by which the risk that is sampled may differ from the population's, likewise. With either,
             `states` restricts the population's risks, and nature picks the sampled ones too.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1, 2, 3], welfare=0.5, sample=pt.Stratified(10))
         >>> problem.cells, problem.shares.tolist()

@@ -40,7 +40,7 @@ class Regret(Printable):
         treated: The probability that each cell gets B in `state`.
         method: "limit", "exact", "monte_carlo" or "no_data".
         over: What `value` is the maximum over: "state", "grid", the whole "set", or one state's "sampled" risks.
-        std_error: Of a simulated `value`, and otherwise 0.
+        std_error: The standard error of a simulated `value`, and otherwise 0.
         upper: Over the set, a proven bound on the supremum; `lower` is `value`.
         upper_is_simulated: Whether that proof needs a simulated constant, and so fails with a chance of 1e-9.
         proven: Over the set, whether the bounds are within the tolerance of each other.
@@ -53,7 +53,7 @@ class Regret(Printable):
         trace: From a search, the smooth objective `[steps, restarts]`.
         predictor: The rule's predictor. From `search_jointly`, the tuned one.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> worst = pt.max_regret(pt.Problem([0], welfare=0.8), pt.Cell(), thresholds=0.5)
         >>> round(worst.value, 6), worst.state.tolist(), worst.status
@@ -158,7 +158,7 @@ class SampleSize(Printable):
 
     Attributes:
         n: The size from which regret stayed at or below `target`, through `checked_to`.
-        first: The least size found to reach it. Regret is a sawtooth, so larger sizes may miss it again.
+        first: The least size found to reach it. Regret does not fall smoothly, so larger sizes may miss it again.
         checked_to: Every size from `n` to this one was checked.
         target: The most regret that is allowed.
         sizes: Every size tried, in increasing order.
@@ -166,7 +166,7 @@ class SampleSize(Printable):
         unit: What a size counts, in words: observations "a cell, on average", or "in all".
         status: The weakest kind of number among the values.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0], welfare=0.5, sample=pt.Stratified(1))
         >>> size = pt.sample_size_for(problem, pt.Cell(), target=0.1)
@@ -203,7 +203,8 @@ class OptimalRule(Printable):
     `optimal_rule` gives one. It is problem 16 with no restriction on the rule, which the paper does not solve.
 
     Attributes:
-        lower: The Bayes regret under `prior`, less three times `std_error`. No rule has a maximum regret below it.
+        lower: The Bayes regret under `prior`, less three times `std_error`. No rule has a maximum regret below it,
+            unless its simulation erred by more than that.
         upper: A proven bound on the maximum regret of `rule`, however loose.
         value: The regret of `rule` in `state`, the worst case found. On the grid it is `upper`.
         state: The risks `[cells]` of that case.
@@ -213,9 +214,10 @@ class OptimalRule(Printable):
         notes: Warnings about this result.
         over: "grid" or "set". The fields below are for the set.
         by: Whether the rule was chosen by its "upper" or by its "value".
-        proven, deterministic_proven: Always True, since both bounds are always proven.
+        proven, deterministic_proven: Always True, since `upper` and `deterministic_upper` are proven. They may be
+            far from `lower`.
         upper_is_simulated: Whether the proof needs a simulated constant, and so fails with a chance of 1e-9.
-        std_error: Of the Bayes regret, if that is simulated.
+        std_error: The standard error of the Bayes regret, if that is simulated.
         value_error: The standard error of `value`, if that is simulated.
         parts: `[cells]`. Under the prior, cells with different numbers here take their rows of `states` independently.
         sampled, sampled_states: With `missing` or `shift`, the risks that samples come from in `state` and `states`.
@@ -227,7 +229,7 @@ class OptimalRule(Printable):
             threshold, to match the figure that `by` names. None if no allowed size would do, if nothing can be lost,
             and with `missing` or `shift`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> best = pt.optimal_rule(pt.Problem([0], welfare=0.5, sample=pt.Stratified(1)))
         >>> round(best.lower, 2), round(best.upper, 2)

@@ -40,7 +40,7 @@ class Rule:
         sizes: `[designs, cells]`, each set of cell sizes that it covers. A stratified sample has one row.
         probabilities: `[samples, cells]`, of B, design by design, with the last cell's count changing fastest.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> rule = pt.Rule(sizes=[[2]], probabilities=[[0.0], [0.5], [1.0]])
         >>> rule([1]).tolist()
@@ -69,7 +69,7 @@ class Rule:
         Returns:
             Probabilities of the same shape as `events`.
 
-        Example:
+        Examples:
             >>> import predthresh_jax as pt
             >>> rule = pt.Rule(sizes=[[2]], probabilities=[[0.0], [0.5], [1.0]])
             >>> rule([[0], [2]]).tolist()
@@ -108,7 +108,7 @@ class Rule:
         Args:
             path: The file to write.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> import predthresh_jax as pt
             >>> rule = pt.Rule(sizes=[[2]], probabilities=[[0.0], [0.5], [1.0]])
@@ -129,7 +129,7 @@ class Rule:
         Returns:
             The `Rule` or `CutRule` that was saved.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> import predthresh_jax as pt
             >>> rule = pt.Rule(sizes=[[2]], probabilities=[[0.0], [0.5], [1.0]])
@@ -169,7 +169,7 @@ class CutRule(Rule, Predictor):
         sizes: `[cells]`, the people in each.
         blocks: The tables of events needed.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0], welfare=0.8, sample=pt.Stratified(100))
         >>> rule = pt.optimal_rule(problem, over="set").deterministic

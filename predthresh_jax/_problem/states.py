@@ -25,7 +25,7 @@ class States(checks.Described):
         near_logit: The log odds are within this of some linear function of the covariates. 0 is a correct logit model.
         sparse: Risk depends on at most this many of the covariates, and nature chooses which.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> for states in (pt.States(), pt.States(increasing=True)):
         ...     print(pt.max_regret(pt.Problem([0, 1, 2, 3], welfare=0.5, states=states), pt.Linear()).value)

@@ -25,7 +25,7 @@ class Payoffs(checks.Described):
         b0: U(B,0), of B without it.
         b1: U(B,1), of B with it.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=pt.Payoffs(a0=10, a1=0, b0=9, b1=[3, 9]))
         >>> pt.closed_forms.best_thresholds(problem).tolist()
@@ -61,7 +61,7 @@ class UnknownWelfare(checks.Described):
         points: How many evenly spaced values from `lower` to `upper` the grid has.
         responses: How many Bernoulli(U_xB) answers υ is the mean of, in each cell. With None, υ is U_xB itself.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0], welfare=pt.UnknownWelfare(0.6, 0.8, points=3))
         >>> round(pt.closed_forms.no_data(problem).value, 6)

@@ -34,12 +34,12 @@ def correct_model(problem: Problem, thresholds: Numbers | None = None) -> Suprem
 
     Args:
         problem: With known welfare, no sample, and states that only bound each risk.
-        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
 
     Returns:
         A `Supremum`, with its `value`, each cell's part `by_cell`, the worst `state`, and whether it is `attained`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.closed_forms.correct_model(pt.Problem([0, 1], welfare=[0.2, 0.9]), thresholds=0.5)
         Maximum regret in the limit is 0.35, approached just above this state:
@@ -70,7 +70,7 @@ def best_common_threshold(problem: Problem) -> Supremum:
     Returns:
         The `Supremum` of `correct_model` with that threshold, which `thresholds` repeats for each cell.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> best = pt.closed_forms.best_common_threshold(pt.Problem([0, 1, 2], welfare=[0.2, 0.7, 0.8]))
         >>> best.thresholds.tolist(), round(best.value, 6)
@@ -100,7 +100,7 @@ def shifted_predictor(problem: Problem, threshold: Number, predictor: PredictorL
     Returns:
         A predictor, to be used with `thresholds=threshold`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=[0.2, 0.9])
         >>> pt.max_regret(problem, pt.closed_forms.shifted_predictor(problem, 0.5), thresholds=0.5).value

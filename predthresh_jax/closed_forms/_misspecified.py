@@ -41,7 +41,7 @@ def marginal_two_cells(problem: Problem) -> Supremum:
     Returns:
         A `Supremum`, with its `value`, each cell's part `by_cell`, the worst `state`, and t in `thresholds`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.closed_forms.marginal_two_cells(pt.Problem([0, 1], welfare=[0.4, 0.7], shares=[0.8, 0.2]))
         Maximum regret in the limit is 0.14, attained in this state:
@@ -88,7 +88,7 @@ def through_cells(problem: Problem, cells: Numbers) -> ChosenCells:
     Returns:
         A `ChosenCells`, with the bounds `lower` and `upper`, and the extreme `thresholds`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.closed_forms.through_cells(pt.Problem([0, 1, 2, 3], welfare=[0.1, 0.3, 0.7, 0.9]), [1, 2])
         Through cells [1, 2], limit maximum regret is from 0.05 to 0.45. These thresholds give the least:
@@ -122,7 +122,7 @@ def best_cells(problem: Problem, k: int) -> ChosenCells:
     Returns:
         A `ChosenCells`, with the best `cells` and the bounds `lower` and `upper`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1, 2], welfare=[0.05, 0.5, 0.5], shares=[0.4, 0.3, 0.3])
         >>> best = pt.closed_forms.best_cells(problem, 1)

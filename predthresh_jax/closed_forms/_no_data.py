@@ -23,7 +23,7 @@ def best_thresholds(problem: Problem) -> np.ndarray:
     Returns:
         p# as `[cells]`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], pt.Payoffs(a0=10, a1=0, b0=9, b1=[3, 9]))
         >>> pt.closed_forms.best_thresholds(problem).tolist()
@@ -44,7 +44,7 @@ def best_treatment(problem: Problem, risks: Numbers) -> BestTreatment:
     Returns:
         A `BestTreatment`, with mean welfare as `value`, and the cells that get B as `treated`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.closed_forms.best_treatment(pt.Problem([0, 1], welfare=0.8), [0.1, 0.5])
         With known risks, mean welfare is 0.85 at best.
@@ -89,7 +89,7 @@ def risk_bounds(problem: Problem) -> RiskBounds:
     Returns:
         A `RiskBounds`, with `lower` and `upper` as `[cells]`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=0.5, shares=[0.8, 0.2], states=pt.States(mean=0.3))
         >>> pt.closed_forms.risk_bounds(problem)
@@ -132,7 +132,7 @@ def no_data(problem: Problem, fractional: bool = False) -> NoData:
     Returns:
         A `NoData`, with minimax regret as `value`, and the fraction of each cell that gets B as `treated`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=[0.2, 0.9])
         >>> pt.closed_forms.no_data(problem)

@@ -37,7 +37,7 @@ class BestTreatment(_ByCell):
         welfare: The expected welfare of one person who gets the best treatment.
         by_cell: `welfare` weighted by the shares. It sums to `value`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> best = pt.closed_forms.best_treatment(pt.Problem([0, 1], welfare=0.8), [0.1, 0.5])
         >>> best.treated.tolist(), round(best.value, 6)
@@ -65,7 +65,7 @@ class RiskBounds(_Result):
         lower: The least risks, p_xm in the paper.
         upper: The greatest risks, p_xM.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> bounds = pt.closed_forms.risk_bounds(pt.Problem([0, 1], welfare=0.5, states=pt.States(mean=0.2)))
         >>> bounds.upper.round(6).tolist()
@@ -92,7 +92,7 @@ class NoData(_ByCell):
         risks: The bounds that were used.
         exact: False if the states link the cells, which makes `value` an upper bound on minimax regret.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> best = pt.closed_forms.no_data(pt.Problem([0, 1], welfare=[0.2, 0.9]))
         >>> best.treated.tolist(), round(best.value, 6), best.exact
@@ -128,7 +128,7 @@ class Supremum(_ByCell):
         attained: Whether regret in `state` is `value`. If not, a prediction there is on its threshold and
             gives A, and regret tends to `value` as the risks fall to `state` from above.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> worst = pt.closed_forms.correct_model(pt.Problem([0], welfare=0.8), thresholds=0.5)
         >>> round(worst.value, 6), worst.state.tolist(), worst.attained
@@ -160,7 +160,7 @@ class ChosenCells(_Result):
         lower_by_cell: Each cell's part of `lower`, weighted by its share.
         upper_by_cell: Likewise of `upper`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> bounds = pt.closed_forms.through_cells(pt.Problem([0, 1], welfare=0.8), [0])
         >>> round(bounds.lower, 6), round(bounds.upper, 6)

@@ -64,7 +64,7 @@ def linear(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike) ->
     Returns:
         Predictions `[..., cells]`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> frequencies, weights = jnp.array([0.1, 0.5, 0.6]), jnp.ones(3)
@@ -89,7 +89,7 @@ def logit(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike, los
     Returns:
         Predictions `[..., cells]`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
@@ -119,7 +119,7 @@ def kernel(frequencies: ArrayLike, weights: ArrayLike, matrix: ArrayLike) -> Arr
     Returns:
         Predictions `[..., cells]`. Where no observation has weight, the pooled frequency.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> frequencies, weights = jnp.array([0.1, 0.5, 0.6]), jnp.ones(3)
@@ -144,7 +144,7 @@ def classifier(frequencies: ArrayLike, weights: ArrayLike, rules: ArrayLike) -> 
     Returns:
         The chosen row for each sample, `[..., cells]`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> rules = jnp.array([[0, 0], [0, 1], [1, 1]])
@@ -163,7 +163,7 @@ def sample_frequencies(sizes: Sequence[int]) -> Array:
     Returns:
         `[samples, cells]`, with the last cell's count changing fastest. An empty cell has a frequency of 0.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.kernels.sample_frequencies([1, 1]).tolist()
         [[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]
@@ -191,7 +191,7 @@ def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[i
     Returns:
         q, of the same shape as `states`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> decisions = pt.kernels.decide(pt.kernels.sample_frequencies([2]), 0.5)
@@ -223,7 +223,7 @@ def regret(treated: ArrayLike, states: ArrayLike, welfare: ArrayLike, shares: Ar
     Returns:
         Regret `[...]` in each state.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> treated, risks = jnp.array([0.5, 0.5]), jnp.array([0.1, 0.6])
@@ -266,7 +266,7 @@ def into_states(
     Returns:
         Risks `[..., cells]` in the set that `States` describes with the same arguments, if that is not empty.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> pt.kernels.into_states(jnp.array([0.75, 0.25, 1.5]), [0, 1, 2], increasing=True).tolist()

@@ -54,7 +54,7 @@ def decide(predictions: ArrayLike, thresholds: ArrayLike) -> AnyArray:
     Returns:
         Booleans of the broadcast shape: a JAX array if either argument is one, and otherwise NumPy.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> pt.kernels.decide(jnp.array([0.2, 0.5, 0.7]), 0.5).tolist()
@@ -86,7 +86,7 @@ def smooth_decide(predictions: SameArray, thresholds: AnyArray | float, temperat
     Returns:
         The probability of B, of the broadcast shape.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> [round(p, 2) for p in pt.kernels.smooth_decide(jnp.array([0.2, 0.5, 0.7]), 0.5, 0.1).tolist()]

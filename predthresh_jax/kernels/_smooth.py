@@ -113,7 +113,7 @@ def smooth_regret(
     Returns:
         Regret `[...]` in each state. If it is simulated, it and its gradients are unbiased, those by the risks too.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> def own_frequency(frequencies, weights):
@@ -186,7 +186,7 @@ def smooth_max_regret(
         One number, which exceeds the largest R by at most s log(number of states). If R is simulated, it is unbiased
         for each state, but with several states their maximum is too high on average, and less so with more draws.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import predthresh_jax as pt
         >>> def own_frequency(frequencies, weights):

@@ -107,19 +107,20 @@ def regret_by_threshold(
     Args:
         problem: The cells, welfare, states and sample.
         predictors: One, a list, or a dict from names to predictors. The paper's five by default.
-        thresholds: Where to compute it. By default at break-even and 21 points across the allowed risks.
-        over: Take the maximum on the "grid" or on the whole convex "set".
+        thresholds: Where to compute it. By default at break-even and 21 points across the allowed risks. For a rare
+            outcome they run from a tenth of break-even to ten times it, on log axes.
+        over: Take the maximum on the "grid" or on the whole "set".
         time_limit: Over the set, the seconds that each predictor's thresholds share (20).
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         ax: The matplotlib axes to draw on. By default those of a new pyplot figure.
 
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> from matplotlib.figure import Figure
         >>> problem = pt.Problem([0, 1, 2, 3], welfare=0.5)
@@ -182,17 +183,17 @@ def regret_by_misspecification(
         problem: The cells, welfare, states and sample. Its own `near_logit` is replaced.
         predictors: One, a list, or a dict from names to predictors. Logistic regression and `Cell()` by default.
         deltas: The values of δ, in log odds.
-        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         time_limit: Seconds for each point.
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         ax: The matplotlib axes to draw on. By default those of a new pyplot figure.
 
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> from matplotlib.figure import Figure
         >>> problem = pt.Problem([0, 1, 2], welfare=0.5)
@@ -244,27 +245,27 @@ def regret_by_sample_size(
 ) -> Axes:
     """The values of `predthresh_jax.regret_by_sample_size`, with a line at `target` if one is given.
 
-    Each point is the inner maximum of problem 16. Regret is a sawtooth in the size, and only consecutive `sizes`
-    show its teeth.
+    Each point is the inner maximum of problem 16. Regret rises and falls from one size to the next, which only
+    consecutive `sizes` show.
 
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
         sizes: Totals for a `RandomSample`. Otherwise mean cell sizes, in the proportions of the problem's sample.
-        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         target: A maximum regret to mark with a line.
         label: Names the curve in place of the predictor's name, for several curves on one `ax`.
         over: "set", the default for `States`, or "grid".
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
-        draws: Fresh draws behind a simulated value (20,000).
-        seed: Of simulations and searches.
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         ax: The matplotlib axes to draw on. By default those of a new pyplot figure.
 
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> from matplotlib.figure import Figure
         >>> problem = pt.Problem([0, 1], welfare=0.5)

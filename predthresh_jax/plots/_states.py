@@ -66,7 +66,7 @@ def worst_state(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> from matplotlib.figure import Figure
         >>> problem = pt.Problem([0, 1, 2, 3], welfare=0.5)
@@ -150,21 +150,21 @@ def regret_surface(
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
-        thresholds: One number or one a cell, or -inf for always B, or inf for never B. By default break-even.
+        thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         cells: The two whose risks are the axes, counted from 0.
         state: Risks `[cells]` at which to hold the other cells. By default the worst state on the grid.
         points: Along each axis.
         labels: The names of all the cells.
-        method: "auto" is "exact" wherever the samples can be listed, and otherwise "monte_carlo".
+        method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: At each point, if it is simulated (1,000).
-        seed: Of simulations and searches.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         ax: The matplotlib axes to draw on. By default those of a new pyplot figure.
 
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> from matplotlib.figure import Figure
         >>> ax = pt.plots.regret_surface(pt.Problem([0, 1], welfare=0.5), pt.Marginal(), ax=Figure().subplots())

@@ -36,7 +36,7 @@ class Analysis:
         tied: The keys that the numerical error cannot tell from the best.
         warnings: Sentences on why the result may not mean what it seems to.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import predthresh_jax as pt
         >>> data = pd.DataFrame({"smoker": [0, 1], "ill": [1, 4], "people": [6, 6]})

@@ -236,8 +236,8 @@ def analyze(
         encoding: That of a text file that is neither Unicode nor Windows-1252.
         sheet: The name of a workbook's sheet.
         decimal: "." or ",", for when the numbers themselves do not show the decimal mark.
-        draws: Fresh draws behind each simulated value (20,000).
-        seed: Of simulations and searches.
+        draws: The number of simulated samples behind a reported value, 20,000 by default.
+        seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         progress: Say what is running, on standard error. By default it does on a terminal or in a notebook.
         warn: Issue each of the result's `warnings` as an `AccuracyWarning` too.
@@ -262,7 +262,7 @@ def analyze(
     Returns:
         An `Analysis`, with the recommended `rule`, each cell's treatment in `cells`, and the `comparison`.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import predthresh_jax as pt
         >>> data = pd.DataFrame({"smoker": [0, 1], "ill": [1, 4], "people": [6, 6]})

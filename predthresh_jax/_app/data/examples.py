@@ -24,7 +24,7 @@ def mammography(cells: MammographyCells = "birads_age") -> pd.DataFrame:
     Returns:
         A DataFrame with a row for each cell, for `analyze(..., outcome="malignant", trials="masses")`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.mammography("shape")
            shape  malignant  masses

@@ -81,7 +81,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         classes_: The two classes.
         threshold_: The score from which `predict` gives B. It is inf for no one, and -inf for everyone.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from sklearn.linear_model import LogisticRegression
         >>> import predthresh_jax as pt

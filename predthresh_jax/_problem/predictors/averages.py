@@ -41,7 +41,7 @@ def _pooling(groups: np.ndarray) -> Model:
 class Cell(Predictor):
     """Each cell's own frequency, the correct model of section 3.1. An empty cell gets the pooled frequency.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1, 2], welfare=0.5, sample=pt.Stratified([4, 0, 4]))
         >>> pt.predict(problem, pt.Cell(), [0.25, 0, 0.75]).tolist()
@@ -59,7 +59,7 @@ class Cell(Predictor):
 class Marginal(Predictor):
     """The pooled frequency in every cell, which estimates P(y = 1) (section 3.2).
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.predict(pt.Problem([0, 1], welfare=0.5), pt.Marginal(), [0.25, 0.75]).tolist()
         [0.5, 0.5]
@@ -87,7 +87,7 @@ class Kernel(Predictor):
     Args:
         weights: W ≥ 0, `[cells, cells]`. The identity is `Cell()`, and all ones are `Marginal()`.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.predict(pt.Problem([0, 1], welfare=0.5), pt.Kernel([[3, 1], [1, 3]]), [0, 1]).tolist()
         [0.25, 0.75]
@@ -124,7 +124,7 @@ class Coarsened(Predictor):
     Args:
         groups: One label a cell.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1, 2, 3], welfare=0.5)
         >>> pt.predict(problem, pt.Coarsened(["young", "young", "old", "old"]), [0, 0.5, 1, 1]).tolist()

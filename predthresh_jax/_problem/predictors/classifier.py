@@ -24,7 +24,7 @@ class Classifier(Predictor):
     Ties go to the rule that treats the most weight, then to the increasing one. With several covariates
     the limit is 16 cells.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.predict(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Classifier(), [0.1, 0.6, 0.2, 0.9]).tolist()
         [0.0, 0.0, 0.0, 1.0]

@@ -106,7 +106,7 @@ class Parametric(Predictor):
             out `covariates`.
         params: Any pytree, such as an Equinox module or a Flax state. Only its floats and floating arrays are tuned.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> def shrunk(pull, frequencies, weights, covariates):
         ...     return (1 - pull) * frequencies + pull * 0.5

@@ -43,7 +43,7 @@ class EmpiricalWelfare(Predictor):
     It chooses among the sets that could be the best to treat under `increasing`, `sparse` and the bounds on the risks,
     and takes the smallest of equals. All cells must have the same break-even risk. It is not in the paper.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem(range(5), welfare=0.5, states=pt.States(increasing=True), sample=pt.Stratified(1))
         >>> pt.predict(problem, pt.EmpiricalWelfare(), [1, 0, 0, 1, 1]).tolist()

@@ -24,7 +24,7 @@ class Estimator(Predictor):
         seed: Of the orders, and of what the model draws where its `random_state` is None.
         max_seconds: A call whose fits would take longer is refused at once.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> from sklearn.linear_model import LinearRegression
         >>> problem = pt.Problem([0, 1, 2], welfare=0.5, sample=pt.Stratified(10))

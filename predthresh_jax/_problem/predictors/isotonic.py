@@ -58,7 +58,7 @@ class Isotonic(Predictor):
     With one covariate, an empty cell is interpolated. With several, it is midway between the values that the others
     allow. Many cells of three or more covariates are fitted on the host, which is slow.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.predict(pt.Problem([0, 1, 2], welfare=0.5), pt.Isotonic(), [0.5, 0.25, 1]).round(6).tolist()
         [0.375, 0.375, 1.0]

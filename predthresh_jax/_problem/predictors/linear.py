@@ -20,7 +20,7 @@ from predthresh_jax.kernels._linear import fit_linear, pooled
 class Linear(Predictor):
     """Least squares on the covariates with an intercept (section 4). Predictions are not clipped.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.predict(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear(), [0, 0, 1, 1]).round(6).tolist()
         [-0.1, 0.3, 0.7, 1.1]
@@ -47,7 +47,7 @@ class ThroughCells(Predictor):
         basis: `[cells, K − 1]`, the terms beside an intercept. By default the powers of a scalar covariate, or
             the first K − 1 of several.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1, 2], welfare=0.5)
         >>> pt.predict(problem, pt.ThroughCells([0, 2]), [0.2, 1, 0.6]).round(6).tolist()

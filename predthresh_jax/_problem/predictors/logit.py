@@ -34,7 +34,7 @@ class Logit(Predictor):
             covariates are standardised with the fit weights.
         lasso: Adds lasso ‖b‖₁, likewise.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1, 2, 3], welfare=0.5)
         >>> pt.predict(problem, pt.Logit(), [0, 0.8, 0.6, 0.9]).round(3).tolist()

@@ -28,7 +28,7 @@ class Tree(Predictor):
     Args:
         depth: The most splits from the root to a leaf.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> pt.predict(pt.Problem([0, 1, 2], welfare=0.5), pt.Tree(1), [0.5, 0.25, 1]).round(6).tolist()
         [0.375, 0.375, 1.0]

@@ -17,7 +17,7 @@ class RandomSample(Sample):
     Args:
         n: The number of draws.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=0.5, sample=pt.RandomSample(1))
         >>> pt.regret(problem, pt.Cell(), 0.5, state=[0, 1]).value  # an empty cell follows the other

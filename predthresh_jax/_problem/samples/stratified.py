@@ -18,7 +18,7 @@ class Stratified(Sample):
     Args:
         n: One number, or one a cell. A cell may have none.
 
-    Example:
+    Examples:
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=0.5, sample=pt.Stratified([1, 2]))
         >>> pt.regret(problem, pt.Cell(), 0.5, state=[0.75, 0.75]).treated.tolist()

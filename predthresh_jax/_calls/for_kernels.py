@@ -25,7 +25,7 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[[ArrayLi
     """A predictor as the pure function `predict(frequencies, weights)` that the kernels take.
 
     It gives the same predictions as `pt.predict`, in the dtype of the frequencies, and is safe under `jit`, `vmap` and
-    `grad`. A predictor of 0 or 1 has a gradient of 0.
+    `grad`. A predictor that returns only 0 or 1 has a gradient of 0.
 
     Args:
         problem: The cells that the predictor is for.

@@ -129,12 +129,12 @@ class _Contest:
         if by == "upper" and least_value < _MUCH_LESS * winner.value:
             return [
                 f"Another rule may lose much less: a quick search found {number(least_value)} for it, against "
-                f"{number(winner.value)} for this one. Its proven bound is higher. by='value' chooses that way."
+                f"{number(winner.value)} for this one. It has a weaker guarantee. Pass by='value' to get it."
             ]
         if by == "value" and self.least_upper < _MUCH_LESS * winner.upper:
             return [
                 f"Another rule is proven to lose at most {number(self.least_upper)}, against {number(winner.upper)} "
-                "for this one. by='upper' chooses that way."
+                "for this one. Pass by='upper' to get it."
             ]
         return []
 

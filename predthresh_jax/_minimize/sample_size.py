@@ -67,9 +67,9 @@ def least_size(
 
     def out_of_reach(n: int) -> InputError:
         return InputError(
-            f"target is {target:g}, and maximum regret is still {seen[n].value:.4g} at n = {n:,}. A wrong model or "
-            "threshold, missing outcomes or a shift keep their regret at any size: see regret_bounds with "
-            "sample=None, or raise most."
+            f"target is {target:g}, and maximum regret is still {seen[n].value:.4g} at n = {n:,}. If it is still "
+            "falling, raise most or the target, which is in the units of welfare. But a wrong model or threshold, "
+            "missing outcomes or a shift keep their regret at any size: see regret_bounds with sample=None."
         )
 
     def first_after(misses: int, enough: int) -> int:

@@ -102,7 +102,10 @@ class Regret(Printable):
         else:
             bound = Kind.ALL_BUT_PROVEN if self.upper_is_simulated else Kind.PROVEN
             span = f"is at least {self.value:.6g} ({self.status}{error}), and at most {self.upper:.6g} ({bound})"
-            span += f". {self.restarts_near_best} of {self.restarts} restarts came within 2%" * bool(self.restarts)
+            if self.restarts:
+                span += (
+                    f". Of the search's {self.restarts} restarts, {self.restarts_near_best} ended within 2% of its best"
+                )
         if self.over == "sampled":
             return f"Regret in this state, at its worst sampled risks, {way} {span}."
         return f"Maximum regret over the whole set {way} {span}. In the worst state found:"
@@ -262,7 +265,7 @@ class OptimalRule(Printable):
 
     @property
     def status(self) -> str:
-        """What kind of number `upper` is."""
+        """What kind of number `upper` is. It says nothing of `value`, which may be far below."""
         if self.over == "grid":
             return str(Kind.EXACT_ON_GRID)
         return str(Kind.ALL_BUT_PROVEN if self.upper_is_simulated else Kind.PROVEN)
@@ -279,9 +282,13 @@ class OptimalRule(Printable):
             if self.deterministic is not self.rule:
                 sentences.append(f"Its deterministic version has at most {self.deterministic_upper:.6g}.")
             if (self.worth_in_data or 1) > 1:
-                sentences.append(f"Cell frequencies would need about {self.worth_in_data} times the data.")
+                sentences.append(
+                    f"Cell frequencies with tuned thresholds would need about {self.worth_in_data} times the data."
+                )
             apart = self.parts is not None and self.parts.any()
-            prior = "The least favourable prior" + ", whose parts take their rows independently" * bool(apart)
+            prior = "The least favourable prior, which is the mix of states behind the lower bound"
+            if apart:
+                prior += ", and whose parts take their rows independently"
             return f"{' '.join(sentences)} {prior}:"
         return (
             f"The best rule's maximum regret on the grid is between {self.lower:.6g} and {self.upper:.6g} "

@@ -54,7 +54,8 @@ def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws:
         raise InputError("key is given, but sizes is None: the limit has nothing to draw.")
     if sizes is not None and key is None and np.asarray(sizes).ndim == 0:
         raise InputError(
-            f"sizes is {sizes}, a random sample, which needs a key. A stratified one has a size for each cell."
+            f"sizes is {sizes}, which means a random sample. That must be simulated, so it needs a key, such as "
+            "key=jax.random.key(0). For a stratified sample, give a size for each cell."
         )
 
 

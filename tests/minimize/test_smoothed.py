@@ -54,7 +54,7 @@ def test_chunks_give_the_plain_regrets_and_their_gradient(sample, chunk_bytes, m
     @jax.jit
     def with_slope(pull):
         def regrets(pull):
-            return SmoothedRegrets(restarts=1, on_cpu=False)(setting, Tuned(pull, thresholds), jnp.array(WIDTH))
+            return SmoothedRegrets(restarts=1, on_cpu=False)(setting, Tuned([pull], thresholds), jnp.array(WIDTH))
 
         return regrets(pull), jax.grad(lambda pull: regrets(pull).sum())(pull)
 
@@ -95,7 +95,7 @@ def test_a_networks_descent_plans_under_8_gib(cells, monkeypatch):
         where,
         SmoothedRegrets(restarts=2, on_cpu=False),
         setting,
-        Tuned(np.ones((2, 3, 6)), np.ones((2, cells))),
+        Tuned([np.ones((2, 3, 6))], np.ones((2, cells))),
         present=np.ones(192, bool),
         scale=0.1,
         widths=(0.03, 0.002),

@@ -74,7 +74,10 @@ def on_the_choice(findings: Findings) -> list[str]:
     sentences = [f"In these data, comparing each cell's own frequency with break-even {where}."]
     if (worth := findings.details.worth_in_data or 0) >= _WORTH_SAYING:
         goal = ", if the search found its worst case" * (findings.rule.method == "monte_carlo")
-        sentences.append(f"Cell frequencies would need about {worth:.1f} times the data to match the rule{goal}.")
+        sentences.append(
+            f"Even with tuned thresholds, cell frequencies would need about {worth:.1f} times the data to match the "
+            f"rule{goal}."
+        )
     return sentences + _broken_assumptions(findings)
 
 

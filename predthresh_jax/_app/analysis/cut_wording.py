@@ -53,10 +53,11 @@ def in_these_data(findings: Findings, cuts: Cuts) -> str:
     sentences = [f"In these data that treats {treated:,} of {everyone:,} people ({treated / everyone:.1%})."]
     if best:
         welfare = findings.common_welfare
-        net_benefit = f", a net benefit of {number(gain / welfare, 4)}" if welfare else ""
+        net_benefit = f", which is a net benefit of {number(gain / welfare, 4)}" if welfare else ""
         sentences.append(
             f"{int(cuts.events[best]):,} of them had the event ({findings.counts.event}). It gains {number(gain)} a "
-            f"person over {findings.name_of('A')} for all{net_benefit}, which flatters a cut chosen on the same data."
+            f"person over giving {findings.name_of('A')} to all{net_benefit}. Expect less on new people, since the cut "
+            "was chosen on these."
         )
     if (free := cuts.best_up_to(len(cuts.tally.values))) != best:
         sentences.append(
@@ -83,12 +84,12 @@ def doubt(findings: Findings, cuts: Cuts) -> str:
         return f"The riskiest score alone holds {shares[1]:.1%} of the people, and equal scores are never split."
     if first < last:
         sentence = (
-            f"At {CONFIDENCE:.0%} confidence, the data cannot tell apart the cuts between B "
-            f"{_who(findings, cuts, first)} and B {_who(findings, cuts, last)}, which treat "
-            f"{shares[first]:.1%} to {shares[last]:.1%}."
+            f"At {CONFIDENCE:.0%} confidence, the best cut is somewhere between choosing B "
+            f"{_who(findings, cuts, first)} and choosing it {_who(findings, cuts, last)}. Those treat "
+            f"{shares[first]:.1%} and {shares[last]:.1%}."
         )
     if cuts.at_break_even is None:
-        return f"{sentence} The score is not the risk of the event, so break-even is no cut on it."
+        return f"{sentence} The score is not the risk of the event, so do not cut it at the break-even risk."
     break_even = f"Break-even, {number(cuts.break_even, 4)},"
     if _includes_break_even(cuts):
         return f"{sentence} {break_even} is among those that may be best."

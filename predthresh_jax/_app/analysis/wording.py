@@ -133,7 +133,7 @@ def worst_case(findings: Findings) -> str:
             f"{number(1000 * result.value / findings.common_welfare)} true positives per 1,000 people."
         )
     if others := [f"{name} ({WAYS[way]})" for name, way in findings.tied if (name, way) != findings.recommended]:
-        sentence += f" It ties, within the numerical error, with {', '.join(others)}."
+        sentence += f" Allowing for simulation error and for what a search may miss, it ties with {', '.join(others)}."
     return sentence
 
 

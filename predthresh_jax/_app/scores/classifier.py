@@ -1,5 +1,6 @@
 """Any scikit-learn model's score, cut where that gains most."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,10 @@ else:
 _METHODS = ("predict_proba", "decision_function", "predict")  # the first that a model has gives its score
 _FOLD_NOISE = 0.1  # standard deviations of the scores, by which they may move if a model does not overfit
 _SHOWN_GROUPS = 4  # of the scores, in the worst state
+_ABOUT_THE_CELLS = (
+    "The cells are the quarters of the scores. Their estimated risk is the isotonic fit to the score, and not the "
+    "model's own output, which is cut at threshold_."
+)
 _NEEDS_SKLEARN = 'ThresholdClassifier needs scikit-learn. Install it with pip install ".[sklearn]".'
 
 
@@ -179,7 +184,8 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         if not self._regret:
             cells = self._cuts.tally.groups(_SHOWN_GROUPS)
-            self._regret.append(worst_case_of_cut(self._cuts, cells, self._welfare, States(), Settings()))
+            worst = worst_case_of_cut(self._cuts, cells, self._welfare, States(), Settings())
+            self._regret.append(replace(worst, notes=(*worst.notes, _ABOUT_THE_CELLS)))
         return self._regret[0]
 
     def _scores(self, X: Any) -> np.ndarray:

@@ -229,6 +229,7 @@ def test_equation_19_as_printed(welfare, thresholds):
     assert result.attained == (thresholds >= 1 - welfare - EPS).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(problems(), lists(cuts, 3))
 @example(pt.Problem(range(3), 0.5, states=pt.States(5, [0.1, 0.2, 0.7], [0.3, 0.2, 0.9])), [0.3, 0.1, 0.7])
@@ -317,6 +318,7 @@ def test_table_1_as_printed():
 ONLY_APPROACHED = pt.Problem([0, 1], pt.Payoffs(1, 0, [-2, 0.3], [1, 0.3]), states=pt.States(GRIDS[0]))
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(problems(cells=2, bounded=False))
 @example(ONLY_APPROACHED)

@@ -60,6 +60,7 @@ def test_a_search_that_time_cuts_short_is_not_recommended():
     assert found.recommended[0] == "cell" and "Time ran out before a full search for isotonic" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_score_and_its_decision_curve():
     found = pt.analyze(SCORES, outcome="y", score="risk", welfare=0.8, predictors="cell")
     content = json.loads(found.to_json())
@@ -103,6 +104,7 @@ def test_the_bound_given_the_data_against_brute_force():
     assert given["in_doubt"].tolist() == [True, True, False]
 
 
+@pytest.mark.slow
 def test_outcomes_missing_in_any_way_and_shift():
     table = pd.DataFrame({"x": [0, 0, 0, 1, 1], "y": [0, 1, None, 0, 1], "n": [50, 20, 30, 80, 20]})
     found = analyze(table, trials=None, count="n", any_missing=True, shift=0.01)

@@ -44,6 +44,7 @@ def test_new_people_keep_the_gain(model):
     assert (risks - 0.2) @ treat >= 0.95 * (risks - 0.2).clip(0).sum()
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_command():
     x, y, _ = people(500, 2)
     model = LogisticRegression().fit(*people(500, 3)[:2])

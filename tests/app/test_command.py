@@ -64,6 +64,7 @@ def test_all_entries_equal_the_reference(reproduced):
     assert max(abs(float(ours[key]["value"]) - float(row["exact"])) for key, row in reference.items()) < 1e-6
 
 
+@pytest.mark.slow
 def test_float32_gives_the_same_tables(reproduced):
     double, single = rows(reproduced[0] / "out" / "tables.csv"), experiment.compute(dtype="float32")
     assert max(abs(value - float(double[key]["value"])) for key, value in single.values.items()) < 4.99e-4
@@ -127,6 +128,7 @@ def test_ctrl_c_does_not_wait_for_the_threads(analysis_arguments):
             child.kill()
 
 
+@pytest.mark.slow
 def test_what_a_solver_prints_does_not_spoil_the_json(analysis_arguments):
     setup = REPLACE_THE_WORK.format("ctypes.CDLL(None).puts(b'HiGHS speaks')")
     output, errors = command(*analysis_arguments, "--json", setup=setup).communicate()

@@ -105,6 +105,7 @@ def test_points_that_fall_with_risk(said):
     assert found.rule.state[0] >= found.rule.state[-1] and "score as it is" not in set(found.comparison["predictor"])
 
 
+@pytest.mark.slow
 def test_capacity():
     found = of_groups(welfare=0.98, capacity=0.5)
     assert found.cut["threshold"] == 0.9 and "Without the capacity of 50%, B would be from a score of 0.6" in str(found)
@@ -116,12 +117,14 @@ def test_capacity():
     assert "data:image" in nobody.to_html()
 
 
+@pytest.mark.slow
 def test_a_cell_with_both_sides_is_not_called_settled():
     found = of_groups(bins={"p": [0.5]})
     assert found.cut is None and "'p: 0.5 and over', the people's own scores" in found.warnings[0]
     assert "settled in every" not in str(found) and ">mixed<" in found.to_html()
 
 
+@pytest.mark.slow
 def test_a_forests_own_scores_look_fitted():
     from sklearn.ensemble import RandomForestClassifier
 
@@ -132,6 +135,7 @@ def test_a_forests_own_scores_look_fitted():
     assert "looks fitted to these very rows" in found.warnings[0] and "only if the score was not fitted" in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not DCURVES.exists(), reason="needs outside data")
 def test_a_published_marker():
     found = pt.analyze(DCURVES, outcome="cancer", score="cancerpredmarker", welfare=0.9, **QUICK)
@@ -174,6 +178,7 @@ def part_of_possible_gain(treat, risks):
     return (risks - 0.15) @ treat / (risks - 0.15).clip(0).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"score": "score"}, {"fit": ["age", "income", "site"]}], ids=["score", "fit"])
 def test_new_people_keep_the_gain(options):
     (data, _), (new, risks) = people(10_000, 0), people(100_000, 1)
@@ -182,6 +187,7 @@ def test_new_people_keep_the_gain(options):
     assert ("approximate" in str(found)) == ("fit" in options)
 
 
+@pytest.mark.slow
 def test_a_fitted_score_is_stored_as_plain_coefficients(tmp_path, capsys):
     data, new = people(3000, 2)[0], people(300, 3)[0]
     data.loc[:200, "income"] = new.loc[:20, "income"] = np.nan
@@ -203,6 +209,7 @@ def test_a_fitted_score_is_stored_as_plain_coefficients(tmp_path, capsys):
     assert [line[-1] for line in capsys.readouterr().out.splitlines()[1:]] == expected.tolist()
 
 
+@pytest.mark.slow
 def test_the_fit_is_out_of_fold():
     """Eighty columns of noise separate their own rows well."""
     random = np.random.default_rng(0)
@@ -219,6 +226,7 @@ def test_rows_of_counts_are_fitted_as_their_people():
     assert found.apply(GROUPS)["treatment"].tolist() == [*"AAB"] and found.cells["n"].sum() == 4300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("people", "events", "capacity", "expected"),
     [
@@ -234,6 +242,7 @@ def test_a_fitted_score_treats_those_whom_it_counts(people, events, capacity, ex
     assert "".join(treatments) == expected and found.cut["treated"] == data.n[treatments == "B"].sum()
 
 
+@pytest.mark.slow
 def test_a_score_just_below_zero_is_not_taken_for_a_rounded_risk():
     data = pd.DataFrame({"p": [-2, -5e-7, 0, 3], "y": [20, 300, 400, 600], "n": 1000})
     assert "".join(of_groups(data).apply(data)["treatment"]) == "ABBB"

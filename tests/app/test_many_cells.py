@@ -19,6 +19,7 @@ def people(count=3000):
     return frame.assign(y=random.random(count) < 0.005 * (frame["age"] - 30) + 0.03 * frame["grade"])
 
 
+@pytest.mark.slow
 def test_fifty_ages():
     data = people()
     found = pt.analyze(data, outcome="y", by="age", increasing=True, welfare=0.8, time_limit=3)

@@ -53,6 +53,7 @@ def test_many_cells_with_own_states():
     assert pt.regret_by_threshold(problem, pt.Cell(), batch).value.tolist() == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{}, {"dtype": "float32"}, {"method": "monte_carlo", "draws": 256, "seed": 3}])
 def test_common_thresholds_equal_max_regret(keywords):
     problem, batch = small(pt.Stratified([2, 3, 2])), [0.5, 0.2, 0.5]

@@ -21,6 +21,7 @@ def summary(result):
     return result.value, result.state.tolist(), result.thresholds.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "monte_carlo", "draws": 512}], ids=str)
 def test_an_interrupted_run_resumes_without_repeating_its_work(tmp_path, monkeypatch, options):
     def call(**more):

@@ -118,6 +118,7 @@ def test_implicit_logit_gradients(loss, covariates):
     assert_gradients(value_and_grad, (STATES, SHARES, covariates, STATES[::-1]), step=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "covariates"), LOGITS)
 def test_logit_gradients_under_separation(loss, covariates):
     for weights in (SHARES, np.array([0, 1.0, 0, 2])):
@@ -133,6 +134,7 @@ def test_logit_equals_scipy():
     assert_allclose(fitted, [brute.logit(f, SHARES, X) for f in STATES], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_logit_regret_on_the_papers_design():
     """The fit has no parameters, so one pass over the samples serves every threshold and state."""
     problem = pt.Problem([0, 1, 2, 3], WELFARE, sample=pt.Stratified(10))

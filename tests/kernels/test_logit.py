@@ -58,6 +58,7 @@ def test_global_on_the_papers_design():
     assert_global([0, 1, 2, 3], [10] * 4, np.random.default_rng(0).integers(0, 21, (60, 4)) / 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariates", "sizes"),
     [
@@ -100,6 +101,7 @@ def test_regret_equals_brute_force(sample):
     assert pt.minimax_thresholds(problem, SQUARE, [0.3, 0.5, 0.8]).value == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_two_cells_are_fitted_exactly():
     frequencies = list(itertools.product([0, 0.001, 0.4, 1], repeat=2))
     assert_allclose(fit([7, 2], [3, 50], frequencies), frequencies, atol=1e-10)
@@ -114,6 +116,7 @@ def test_a_slope_that_is_not_identified_is_zero(predictor, covariates):
         assert_allclose(fit(covariates, sizes, frequency * (sizes > 0), predictor), frequency, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("predictor", [SQUARE, LIKELIHOOD])
 @pytest.mark.parametrize("x", [UNEVEN, PLANE], ids=["one", "two"])
 def test_columns_units_and_order_are_immaterial(predictor, x):

@@ -99,6 +99,7 @@ def most_differences(covariates, increasing, max_step):
     return np.where(increasing & (steps >= 0).all(-1) & steps.any(-1), 0, limits)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6))
 def test_risks_move_into_the_set_and_stay_there(seed):
     random = np.random.default_rng(seed)

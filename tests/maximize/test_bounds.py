@@ -99,6 +99,7 @@ def test_large_cells_are_proven_one_at_a_time(increasing):
     assert result.lower - 1e-9 <= one_cell_supremum(400, 80, 0.2) <= result.upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("predictor", [pt.Cell(), pt.Marginal(), pt.Linear()], ids=repr)
 @given(seed=st.integers(0, 10**6))
 def test_a_rare_outcome_is_the_same_problem_on_another_scale(predictor, seed):
@@ -128,6 +129,7 @@ def test_a_refuted_bound_is_not_called_proven(monkeypatch):
     assert not result.proven and result.upper == 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("status", "message"), [(4, "Solve error"), (2, "Model error")])
 @pytest.mark.parametrize("solver", ["linprog", "milp"])
 @pytest.mark.parametrize("predictor", [pt.Linear(), pt.Classifier()], ids=repr)
@@ -165,6 +167,7 @@ def test_an_empty_cell_costs_the_bound_only_its_own_stake(top, stake):
     assert stake - 1e-9 <= found.lower <= found.upper <= stake + others + 1e-3 and not found.notes
 
 
+@pytest.mark.slow
 def test_unknown_welfare_is_continuous_over_the_set():
     problem = pt.Problem([0, 1], pt.UnknownWelfare(), states=pt.States(21, 0.02, 0.05), sample=pt.Stratified(500))
     found = pt.regret_bounds(problem, pt.Cell())

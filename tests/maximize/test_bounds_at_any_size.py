@@ -48,6 +48,7 @@ def bound_for(problem, predictor, thresholds):
     return bracket.upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_exact_maximum_is_below_the_bound(name):
     """The grid's values are exact, and the proof for small samples closes in on the whole set's maximum."""
@@ -71,12 +72,14 @@ def test_nothing_is_claimed_where_the_argument_fails(problem, predictor, thresho
     assert bound_for(problem, predictor, thresholds) == np.inf
 
 
+@pytest.mark.slow
 def test_a_state_outside_the_assumptions_gets_no_bound_from_them():
     problem = replace(LINE, sample=pt.Stratified(10**4), shift=0.001)
     found = pt.regret(problem, pt.EmpiricalWelfare(), None, [1, 1, 0, 0], draws=256)
     assert found.value == pytest.approx(0.2) and found.upper >= 0.2 and not found.notes
 
 
+@pytest.mark.slow
 def test_the_bound_allows_for_ties_in_float32():
     x = np.array(list(np.ndindex(32, 32)))
     problem, state = pt.Problem(x, 0.5, states=pt.States(sparse=1)), np.where(x[:, 0] > 0, 0.5 + 3e-5, 0.49)
@@ -119,12 +122,14 @@ def test_large_designs_get_useful_bounds():
     assert exact < bound_for(replace(line, states=pt.States(max_step=0)), pt.Marginal(), None) < 1.05 * exact
 
 
+@pytest.mark.slow
 def test_a_simulated_bound_says_so():
     problem = pt.Problem(list(np.ndindex(6, 6)), 0.5, states=INCREASING, sample=pt.Stratified(9))
     found = pt.regret_bounds(problem, pt.EmpiricalWelfare(), time_limit=1.5)
     assert found.upper_is_simulated and "simulation" in str(found) and found.value < found.upper < 4 * found.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [INCREASING, pt.States(max_step=0.01), pt.States(increasing=True, max_step=0.01)])
 @pytest.mark.parametrize("cells", [300, 280])
 def test_the_reach_of_many_cells_follows_their_links(states, cells):

@@ -29,6 +29,7 @@ def test_the_worst_state_may_lie_at_one_cells_break_even():
     assert pt.regret_bounds(problem, pt.Marginal()).value >= 0.97 * 0.00257
 
 
+@pytest.mark.slow
 def test_a_logit_curve_may_be_steep():
     problem = pt.Problem(range(12), 0.8, states=pt.States(near_logit=0))
     curves = [expit(60 * (np.arange(12) - cell) + level) for cell in range(12) for level in np.linspace(-6, 6, 241)]

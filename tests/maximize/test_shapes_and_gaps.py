@@ -35,6 +35,7 @@ def distance_from_logit(x, state):
     return linprog(np.eye(rows.shape[1])[-1], rows, np.append(logit(state), -logit(state)), bounds=(None, None)).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("restrictions", "sample"),
     [({}, None), ({"increasing": True, "lower": [0.1, 0.2, 0.5], "upper": [0.45, 0.9, 0.9]}, pt.Stratified(3))],

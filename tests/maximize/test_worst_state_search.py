@@ -76,6 +76,7 @@ def test_thousands_of_linked_cells_need_no_square_table(shape):
         pt.max_regret(problem, pt.Linear())
 
 
+@pytest.mark.slow
 def test_predictors_of_many_cells_equal_their_definitions():
     random, covariates = np.random.default_rng(0), combinations(10, 6, 5)
     sizes, frequencies = random.integers(0, 9, 300), random.random(300)

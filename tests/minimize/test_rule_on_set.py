@@ -26,7 +26,6 @@ PROBLEMS = {
     "4 x 3": pt.Problem(list(np.ndindex(4, 3)), 0.5, states=INCREASING, sample=pt.Stratified(100)),
     "mammography": pt.Problem(range(5), 0.8, MASSES / MASSES.sum(), INCREASING, pt.Stratified(MASSES)),
 }
-SLOW = ["empty", "four", "4 x 3", "mammography"]
 
 
 @cache
@@ -56,7 +55,8 @@ def own_states(problem, number):
     return np.sort(states.clip(0, 1)) if problem.states.increasing else states.clip(0, 1)
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in PROBLEMS])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_simulating_the_rule_confirms_its_guarantee(name):
     problem, best, random = PROBLEMS[name], solved(name), np.random.default_rng(1)
     assert best.proven and best.deterministic_proven and 0 < best.lower <= best.upper <= best.deterministic_upper
@@ -205,6 +205,7 @@ LINE = np.linspace(0, 1, 601)[:, None]
 PAIRS = np.array(list(itertools.combinations_with_replacement(np.linspace(0, 1, 81), 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("welfare", "sizes", "states", "risks", "regret"),
     [
@@ -221,6 +222,7 @@ def test_worth_in_data_against_brute_force(welfare, sizes, states, risks, regret
     assert all(best_cuts_lose(problem, part * worth, risks) > 0.97 * regret for part in (0.6, 0.8))
 
 
+@pytest.mark.slow
 def test_a_known_mean_that_settles_every_cell_leaves_nothing_to_lose():
     for cells, mean in ((6, 0.05), (1, 0.4)):
         problem = pt.Problem(range(cells), 0.5, states=pt.States(mean=mean), sample=pt.Stratified(20))
@@ -250,6 +252,7 @@ def test_it_nears_the_grids_value_with_a_known_mean_and_with_unequal_welfare(pro
     assert best.proven and on_grid.lower <= best.upper <= 1.15 * on_grid.lower
 
 
+@pytest.mark.slow
 def test_links_that_time_drops_are_mentioned():
     with pytest.warns(pt.AccuracyWarning, match="small blocks"):
         pt.optimal_rule(PROBLEMS["pair"], over="set", time_limit=0.9)

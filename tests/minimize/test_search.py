@@ -15,6 +15,7 @@ BEST_OF_THE_PAPER = [0.0267, 0.0215, 0.0133, 0.0140]
 SMALL = pt.Problem([0, 1, 3], [0.3, 0.5, 0.6], states=pt.States(9, increasing=True), sample=pt.Stratified([3, 2, 4]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", range(4))
 @pytest.mark.parametrize("predictor", BEST_ON_A_FINE_GRID, ids=repr)
 def test_thresholds_on_the_papers_design(predictor, case):

@@ -36,6 +36,7 @@ def plain_regrets(setting, pull, thresholds):
     return (gain.clip(0) - gain * treated).sum(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sample", "chunk_bytes"),
     [(None, 2000), (pt.Stratified([4, 2, 6]), 10_000), (pt.Stratified(50), 200_000), (pt.RandomSample(200), 20_000)],
@@ -77,7 +78,8 @@ def trained_network(start, frequencies, weights, covariates):
     return jax.nn.sigmoid(log_odds(trained))
 
 
-@pytest.mark.parametrize("cells", [256, pytest.param(4096, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("cells", [256, 4096])
 def test_a_networks_descent_plans_under_8_gib(cells, monkeypatch):
     spec = spec_of(pt.Problem(range(cells), 0.5, sample=pt.RandomSample(10 * cells)))
     where = runtime.Runtime("float64")

@@ -72,6 +72,7 @@ LARGE = {"grid": grid(12, 14), "holes": RANDOM.permutation(grid(15, 15))[:150], 
 LARGE["scattered"] = RANDOM.random((140, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LARGE)
 def test_large_orders_against_a_linear_program(name):
     x, random = LARGE[name], np.random.default_rng(1)
@@ -84,6 +85,7 @@ def test_large_orders_against_a_linear_program(name):
         assert treated.tolist() == smallest.round().tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LARGE)
 def test_a_large_isotonic_fit_is_the_projection(name):
     x, random = LARGE[name], np.random.default_rng(2)

@@ -74,6 +74,7 @@ def test_the_isotonic_fit_on_several_covariates_is_the_projection():
         assert (links @ ours >= -1e-12).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("features", "depth"), [(1, 1), (1, 5), (3, 2), (3, 3)])
 def test_the_tree(features, depth):
     """scikit-learn breaks ties between covariates at random, so it must agree for one of its seeds."""
@@ -133,6 +134,7 @@ def test_bad_values_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [0.001, 0.0001])
 @pytest.mark.parametrize("kind", ["powers", "indicators"])
 def test_the_lasso_is_optimal_on_correlated_covariates(kind, penalty):

@@ -103,6 +103,7 @@ def test_no_result_depends_on_containers_units_or_earlier_calls(seed):
     assert results(list, 1, 0) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_separation_is_seen_at_every_sample_size(dtype):
     for n in [*range(1, 51), 98, 103]:

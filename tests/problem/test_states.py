@@ -65,11 +65,13 @@ def assert_no_data(problem):
     assert brute.fixed_regret(problem, result.thresholds < 0) == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", SPACES)
 def test_no_data_regret_is_over_the_whole_set(space):
     assert_no_data(problem_on(space))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", ["per cell", "increasing", "all at once"])
 @pytest.mark.parametrize(
     "welfare", [pt.Payoffs([3, 5, 4], -2, [1, 0, 3], [1, 2, 0]), pt.UnknownWelfare([0.2, 0.5, 0], 0.8, 3)]

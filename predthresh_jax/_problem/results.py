@@ -104,7 +104,7 @@ class Regret(Printable):
             span = f"is at least {self.value:.6g} ({self.status}{error}), and at most {self.upper:.6g} ({bound})"
             if self.restarts:
                 span += (
-                    f". Of the search's {self.restarts} restarts, {self.restarts_near_best} ended within 2% of its best"
+                    f". In the search, {self.restarts_near_best} of {self.restarts} restarts came within 2% of the best"
                 )
         if self.over == "sampled":
             return f"Regret in this state, at its worst sampled risks, {way} {span}."

@@ -116,7 +116,11 @@ def _regression(design: Any, others: np.ndarray, events: np.ndarray, penalty: fl
         raise InputError('--fit needs scikit-learn. Install it with pip install ".[sklearn]".') from error
 
     outcomes, rows = np.nonzero([others, events])
-    model = LogisticRegression(C=1 / penalty, max_iter=_MOST_STEPS, tol=_TOLERANCE)
+    model = LogisticRegression(max_iter=_MOST_STEPS, tol=_TOLERANCE)
+    if "alpha" in model.get_params():  # from scikit-learn 1.10
+        model.set_params(alpha=penalty)
+    else:
+        model.set_params(C=1 / penalty)
     return model.fit(design[rows], outcomes, sample_weight=np.array([others, events])[outcomes, rows])
 
 

@@ -92,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     reproduce = commands.add_parser("reproduce", parents=[shared], help="compute the tables of the paper")
     reproduce.add_argument("--out", type=Path, metavar="DIR", help="also write tables.csv and Tables SA1 to SA6 here")
     reproduce.add_argument("--draws", type=int, help="simulate N = 40 as the paper does (50), upward bias included")
-    reproduce.add_argument("--seed", type=int, help="of that simulation (default: 0)")
+    reproduce.add_argument("--seed", type=int, help="the seed of that simulation (default: 0)")
     reproduce.set_defaults(run=_reproduce)
 
     analyze = commands.add_parser("analyze", parents=[shared], help="recommend a rule for your own data")
@@ -103,7 +103,9 @@ def _parser() -> argparse.ArgumentParser:
     apply = commands.add_parser("apply", help="give new rows the treatments of an analysis, as CSV")
     apply.add_argument("analysis", type=Path, metavar="ANALYSIS.json", help="from analyze --out or --json")
     apply.add_argument("file", metavar="FILE", help="rows with the same covariates")
-    apply.add_argument("--column", default="treatment", metavar="NAME", help="of the new column (default: treatment)")
+    apply.add_argument(
+        "--column", default="treatment", metavar="NAME", help="the name of the new column (default: treatment)"
+    )
     apply.add_argument("--otherwise", choices=["A", "B"], help="the treatment of a row that fits no cell")
     add_file_options(apply)
     apply.set_defaults(run=_apply, no_cache=True)

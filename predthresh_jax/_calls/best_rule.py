@@ -35,7 +35,7 @@ def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: D
 
     Args:
         problem: The cells, welfare and states. Its sample is not used.
-        time_limit: Seconds, after which the best treatments so far are returned with a note.
+        time_limit: After this many seconds, the best treatments so far are returned with a note.
         dtype: "float64", or "float32", which is the default on TPUs.
 
     Returns:
@@ -257,8 +257,8 @@ def optimal_rule(
             "value". With many thin cells the second often gives a better rule with no useful guarantee.
         gap: A game stops when its bounds are within this fraction of each other. Over the set, `upper` is further
             from `lower`, and much further with more than five linked cells.
-        time_limit: Seconds, after which the bounds so far are returned.
-        seed: Of the states that the games start from, and of simulations and searches.
+        time_limit: After about this many seconds, the bounds so far are returned. Compiling is not counted.
+        seed: The seed of the states that the games start from, and of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         chunk_size: States of the grid held at once on each device. No result depends on it.
 

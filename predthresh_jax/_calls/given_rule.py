@@ -225,7 +225,7 @@ def regret_bounds(
         thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         tol: The absolute gap between the bounds that counts as a proof. By default 1e-4, or less where a rare
             outcome or a large sample makes all regrets small.
-        time_limit: Seconds, after which the bounds so far are returned. A search plans its work from them.
+        time_limit: A search plans for this many seconds, and then returns the bounds so far. Compiling is not counted.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.

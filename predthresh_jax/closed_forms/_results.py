@@ -158,7 +158,7 @@ class ChosenCells(_Result):
         cells: The numbers of the K cells.
         thresholds: The extreme thresholds, with which maximum regret is `lower`.
         lower_by_cell: Each cell's part of `lower`, weighted by its share.
-        upper_by_cell: Likewise of `upper`.
+        upper_by_cell: Each cell's part of `upper`.
 
     Examples:
         >>> import predthresh_jax as pt

@@ -184,7 +184,7 @@ def regret_by_misspecification(
         predictors: One, a list, or a dict from names to predictors. Logistic regression and `Cell()` by default.
         deltas: The values of δ, in log odds.
         thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
-        time_limit: Seconds for each point.
+        time_limit: The seconds that each point may take.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.

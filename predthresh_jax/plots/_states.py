@@ -58,7 +58,7 @@ def worst_state(
 
     Args:
         problem: The cells, welfare, states and sample.
-        result: Of `max_regret`, or of any other call that returns a `Regret`, for the same problem.
+        result: A `Regret` for the same problem, such as `regret_bounds` or `max_regret` returns.
         labels: The cells' names. By default their covariates.
         dtype: "float64", or "float32", which is the default on TPUs.
         ax: The matplotlib axes to draw on. By default those of a new pyplot figure.
@@ -153,10 +153,10 @@ def regret_surface(
         thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         cells: The two whose risks are the axes, counted from 0.
         state: Risks `[cells]` at which to hold the other cells. By default the worst state on the grid.
-        points: Along each axis.
+        points: The number of risks along each axis.
         labels: The names of all the cells.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
-        draws: At each point, if it is simulated (1,000).
+        draws: The number of simulated samples at each point, 1,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         ax: The matplotlib axes to draw on. By default those of a new pyplot figure.

@@ -61,7 +61,7 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="cut the searches short, to end in about this time")
     add("--names", action=Once, metavar="A,B", help="what to call the two treatments, such as watch,biopsy")
     add("--draws", type=int, help="simulated samples behind each reported value (default: 20000)")
-    add("--seed", type=int, default=0, help="of the simulations and searches (default: 0)")
+    add("--seed", type=int, default=0, help="the seed of the simulations and searches (default: 0)")
     add(
         "--out",
         type=Path,

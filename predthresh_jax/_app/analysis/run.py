@@ -254,7 +254,7 @@ def analyze(
             `drop_missing`.
         predictors: Compare only these: "cell", "marginal", "linear", "logistic", "logit", "classifier", "isotonic"
             or "optimal".
-        time_limit: Seconds, after about which the searches end early. Time spent compiling does not count.
+        time_limit: The searches are cut short after about this many seconds. Time spent compiling does not count.
         names: What to call the treatments A and B.
         fit: Covariates from which to make a score, by penalised logistic regression. It needs scikit-learn.
         capacity: With a score, the largest share of the people that may get B.

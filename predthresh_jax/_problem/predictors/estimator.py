@@ -21,7 +21,7 @@ class Estimator(Predictor):
     Args:
         model: The unfitted model, or a `FrozenEstimator`. Its `predict_proba` is used, unless it has none or is one of
             scikit-learn's classifiers with a threshold of their own. The limit needs `sample_weight`.
-        seed: Of the orders, and of what the model draws where its `random_state` is None.
+        seed: The seed of the orders, and of what the model draws where its `random_state` is None.
         max_seconds: A call whose fits would take longer is refused at once.
 
     Examples:

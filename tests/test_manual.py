@@ -61,6 +61,13 @@ def test_the_predictor_in_the_developers_guide_gets_a_proof():
 
 
 @pytest.mark.slow
+def test_the_search_written_from_kernels_beats_the_candidates():
+    names = run_examples(ROOT / "docs/guides/own-search.md")
+    found = pt.max_regret(names["problem"], pt.Linear(), names["thresholds"])
+    assert found.value < pt.minimax_thresholds(names["problem"], pt.Linear()).value
+
+
+@pytest.mark.slow
 def test_the_network_trained_against_an_adversary_beats_cell_frequencies():
     printed_by_python((ROOT / "experiments/adversarial_training.py").read_text(), names := {"__name__": __name__})
     assert names["trained"].proven and names["trained"].upper < 0.75 * names["cells"].value

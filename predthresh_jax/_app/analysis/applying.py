@@ -97,7 +97,7 @@ class Treatments(NamedTuple):
         found = levels.locate(column)
         placing.reject_values(found < 0, column, levels)
         if levels.name == self.risk:
-            scores = np.append(column.amounts, np.nan)[column.codes]
+            scores = column.row_amounts
             reason = f"{quote(column.name)} must hold risks from 0 to 1, as in the analysis. Divide percentages by 100"
             placing.reject((scores < 0) | (scores > 1), reason)
         return found

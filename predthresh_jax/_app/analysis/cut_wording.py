@@ -79,9 +79,9 @@ def _within(cuts: Cuts) -> str:
 def doubt(findings: Findings, cuts: Cuts) -> str:
     first, last = cuts.plausible
     shares = cuts.people / cuts.people[-1]
-    sentence = f"At {CONFIDENCE:.0%} confidence, the data rule out every other cut{_within(cuts)}."
     if cuts.widest == 0:
         return f"The riskiest score alone holds {shares[1]:.1%} of the people, and equal scores are never split."
+    sentence = f"At {CONFIDENCE:.0%} confidence, the data rule out every other cut{_within(cuts)}."
     if first < last:
         sentence = (
             f"At {CONFIDENCE:.0%} confidence, the best cut is somewhere between choosing B "

@@ -160,6 +160,11 @@ class Column:
         under_labels = [float(field.alias) if field and field.is_amount else np.nan for field in self.aliased]
         return np.where(np.isnan(self.numbers), under_labels, self.numbers)
 
+    @property
+    def row_amounts(self) -> np.ndarray:
+        """[rows]: `amounts`, with NaN where the value is missing."""
+        return np.append(self.amounts, np.nan)[self.codes]
+
     def _read_numbers(self, texts: list[str]) -> np.ndarray:
         """One decimal mark serves the whole column. Its values must show which, or the user must say."""
         if self.decimal is None and not self.point_may_group and "," not in "".join(texts):

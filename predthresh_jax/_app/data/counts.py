@@ -113,7 +113,8 @@ def _by_fitted_score(
     covariates = [Covariate(rows.columns[key], recoding, rows.dtypes[key]) for key, recoding in recodings.items()]
     events, people, event = rows.outcomes
     fitted = fitted_score(covariates, rows.is_used, people, events, seed)
-    scored = pd.DataFrame(dict(zip((FITTED_NAME, "people", "events"), fitted.tally, strict=True)))
+    tally = fitted.tally
+    scored = pd.DataFrame({FITTED_NAME: tally.values, "people": tally.people, "events": tally.events})
     counts = count_cells(
         scored, outcome="events", trials="people", score=FITTED_NAME, break_even=break_even, cutting=cutting
     )

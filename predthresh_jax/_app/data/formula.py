@@ -20,7 +20,7 @@ class NumberTerm(NamedTuple):
 
     def log_odds(self, column: Column) -> np.ndarray:
         """[rows]: NaN where the term has no value."""
-        added = self.coefficient * np.append(column.amounts, np.nan)[column.codes]
+        added = self.coefficient * column.row_amounts
         is_apart = column.missing | column.rows_with(self.special)
         return np.where(is_apart, np.nan if self.if_missing is None else self.if_missing, added)
 

@@ -57,6 +57,10 @@ def _scores_in(output: Any, event: int) -> np.ndarray:
     return scores.reshape(len(scores)) * (1 if event else -1)
 
 
+def _scores_of(model: Any, X: Any, event: int) -> np.ndarray:
+    return _scores_in(getattr(model, _method_of(model))(X), event)
+
+
 def _tally_of(unseen: np.ndarray, final: np.ndarray, events: np.ndarray) -> Tally:
     """Of scores from models that had not seen the rows, on the final fit's scale unless that flatters its own rows."""
     people = np.ones(len(events))
@@ -156,12 +160,12 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         if self._is_prefit:
             check_is_fitted(self.estimator)
             fitted = self.estimator
-            tally = Tally.of(_scores_in(getattr(fitted, method)(X), event), np.ones(len(y)), events)
+            tally = Tally.of(_scores_of(fitted, X, event), np.ones(len(y)), events)
         else:
             folds = self._folds(y)
             fitted = clone(self.estimator).fit(X, y)
             unseen = cross_val_predict(self.estimator, X, y, groups=groups, cv=folds, method=method)
-            tally = _tally_of(_scores_in(unseen, event), _scores_in(getattr(fitted, method)(X), event), events)
+            tally = _tally_of(_scores_in(unseen, event), _scores_of(fitted, X, event), events)
         warn(doubts.on_the_order(tally, rises=True) + (doubts.on_fitting(tally) if self._is_prefit else []))
 
         self.estimator_, self.classes_, self._event = fitted, classes, event
@@ -190,7 +194,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return _scores_in(getattr(self.estimator_, _method_of(self.estimator_))(X), self._event)
+        return _scores_of(self.estimator_, X, self._event)
 
     def predict(self, X: Any) -> np.ndarray:
         """The event's class for B, and the other for A."""

@@ -5,8 +5,11 @@ from predthresh_jax import kernels as kernels
 from predthresh_jax import plots as plots
 from predthresh_jax._app.analysis.result import Analysis as Analysis
 from predthresh_jax._app.analysis.run import analyze as analyze
+from predthresh_jax._app.cut.result import ScoreCut as ScoreCut
+from predthresh_jax._app.cut.run import cut_score as cut_score
 from predthresh_jax._app.data.examples import mammography as mammography
 from predthresh_jax._app.scores.classifier import ThresholdClassifier as ThresholdClassifier
+from predthresh_jax._app.scores.scorer import welfare_scorer as welfare_scorer
 from predthresh_jax._calls.best_rule import minimax_thresholds as minimax_thresholds
 from predthresh_jax._calls.best_rule import no_data_regret as no_data_regret
 from predthresh_jax._calls.best_rule import optimal_rule as optimal_rule
@@ -37,6 +40,7 @@ from predthresh_jax._problem.predictors.isotonic import Isotonic as Isotonic
 from predthresh_jax._problem.predictors.linear import Linear as Linear
 from predthresh_jax._problem.predictors.linear import ThroughCells as ThroughCells
 from predthresh_jax._problem.predictors.logit import Logit as Logit
+from predthresh_jax._problem.predictors.randomised import Randomised as Randomised
 from predthresh_jax._problem.predictors.tree import Tree as Tree
 from predthresh_jax._problem.problem import Problem as Problem
 from predthresh_jax._problem.results import OptimalRule as OptimalRule

@@ -1,6 +1,7 @@
 """Atomic writes, and the versioned archive that rules and checkpoints are stored in."""
 
 import io
+import json
 import os
 import uuid
 import zipfile
@@ -46,7 +47,8 @@ def load_archive(path: StrPath, kind: str, names: Mapping[int, tuple[str, ...]])
                 name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
                 for name in archive.namelist()
             }
-        found_kind, found_version = str(arrays["format"]), int(arrays["version"])
+        found_kind = str(arrays["format"])
+        found_version = int(arrays["version"])
     except Exception as error:  # zipfile, zlib and NumPy each raise several types for damaged bytes
         raise InputError(f"{path} is damaged, or is not a predthresh_jax {kind} ({error}).") from error
     if found_kind != f"predthresh_jax {kind}":
@@ -59,3 +61,20 @@ def load_archive(path: StrPath, kind: str, names: Mapping[int, tuple[str, ...]])
     if missing := [name for name in names[found_version] if name not in arrays]:
         raise InputError(f"{path} is damaged: it lacks {', '.join(missing)}.")
     return arrays
+
+
+def _plain(value: object) -> object:
+    """For JSON, which has no infinity: such thresholds are the strings "inf" and "-inf"."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None if np.isnan(value) else str(value)
+    return value
+
+
+def as_json_text(content: Mapping[str, object]) -> str:
+    return json.dumps(_plain(content), indent=2, allow_nan=False)

@@ -2,7 +2,10 @@ import os
 import tempfile
 
 import pytest
+from accelerators import DEVICES, prepare_environment, standing_in
 from hypothesis import settings
+
+prepare_environment()
 
 # Workers and subprocesses share compiled programs, in a folder that lasts for this run only.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -26,14 +29,7 @@ def x64():
 
 
 @pytest.fixture
-def as_accelerator(monkeypatch):
-    """Calls take an accelerator's branches, on this machine's device."""
-    from predthresh_jax._devices import runtime
-
-    make = runtime.Runtime.__init__
-
-    def made(self, dtype):
-        make(self, dtype)
-        self.on_cpu = False
-
-    monkeypatch.setattr(runtime.Runtime, "__init__", made)
+def as_accelerator():
+    """Calls take an accelerator's branches for all their work, on this machine's device."""
+    with standing_in(DEVICES["t4"], has_cpu=False) as programs:
+        yield programs

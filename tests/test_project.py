@@ -19,9 +19,10 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "predthresh_jax"
 # From the bottom. A layer imports only from itself and from those before it.
 LAYERS = [
-    *("_errors", "_types", "_text", "_storage", "_process_state", "kernels", "_problem", "closed_forms"),
+    *("_errors", "_types", "_text", "_storage", "_process_state", "_placement", "kernels", "_problem", "closed_forms"),
     *("_devices", "_evaluate", "_maximize", "_minimize", "_calls", "plots", "_app", "__main__"),
 ]
+APP_LAYERS = ["process", "page", "scores", "data", "cut", "analysis", "stored", "paper", "check", "cli"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -106,6 +107,16 @@ def test_imports_point_down(layer):
     assert {name.split(".")[1] for name in imported & MODULES.keys()} <= set(LAYERS[: LAYERS.index(layer) + 1])
     if layer in ("plots", "_app"):
         assert not {name.split(".")[0] for name in imported} & {"jax", "optax", "chex"}
+
+
+def test_imports_point_down_within_the_app():
+    def height(module):
+        return APP_LAYERS.index(module.split(".")[2])
+
+    inside = {module for module in MODULES if module.startswith("predthresh_jax._app.")}
+    edges = [(module, name) for module in inside for name in imports_of(MODULES[module]) & inside]
+    assert edges
+    assert [(module, name) for module, name in edges if height(name) > height(module)] == []
 
 
 def test_every_module_is_in_a_layer_and_in_no_circle():

@@ -7,14 +7,20 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from predthresh_jax import __version__
 from predthresh_jax._app import process
-from predthresh_jax._app.analysis.options import add_analysis_options, analysis_keywords
+from predthresh_jax._app.analysis.options import add_analysis_options, analysis_keywords, with_negative_payoffs
+from predthresh_jax._app.cut.options import add_cut_options, cut_keywords
 from predthresh_jax._app.data.options import add_data_options, add_file_options, data_keywords
 from predthresh_jax._app.data.words import plural, split_list
 from predthresh_jax._errors import InputError
 from predthresh_jax._text import printable
+
+if TYPE_CHECKING:
+    from predthresh_jax._app.analysis.result import Analysis
+    from predthresh_jax._app.cut.result import ScoreCut
 
 
 def _reproduce(args: argparse.Namespace) -> int:
@@ -33,6 +39,16 @@ def _reproduce(args: argparse.Namespace) -> int:
     return 0
 
 
+def _show(result: "Analysis | ScoreCut", args: argparse.Namespace) -> int:
+    with process.stdout_to_stderr():  # some of an analysis is computed only now
+        written = result.save(args.out) if args.out else []
+        text = result.to_json() if args.json else str(result)
+    print(text)
+    if written:
+        print(f"Wrote {', '.join(path.name for path in written)} to {args.out}.", file=sys.stderr)
+    return 0
+
+
 def _analyze(args: argparse.Namespace) -> int:
     keywords = {**data_keywords(args), **analysis_keywords(args)}
     if args.out:
@@ -41,25 +57,33 @@ def _analyze(args: argparse.Namespace) -> int:
 
     with process.stdout_to_stderr():
         analysis = analyze(**keywords, dtype=args.dtype)
-    written = analysis.save(args.out) if args.out else []
-    print(analysis.to_json() if args.json else analysis)
-    if written:
-        print(f"Wrote {', '.join(path.name for path in written)} to {args.out}.", file=sys.stderr)
-    return 0
+    return _show(analysis, args)
+
+
+def _cut(args: argparse.Namespace) -> int:
+    keywords = {**data_keywords(args), **cut_keywords(args)}
+    if args.out:
+        args.out.mkdir(parents=True, exist_ok=True)
+    from predthresh_jax._app.cut.run import cut_score
+
+    return _show(cut_score(**keywords), args)
 
 
 def _apply(args: argparse.Namespace) -> int:
-    from predthresh_jax._app.analysis.applying import as_typed, load_treatments, with_treatments
+    from predthresh_jax._app.data.new_rows import Placing, as_typed, with_treatments
     from predthresh_jax._app.data.table import read_table
+    from predthresh_jax._app.stored import load_rule
 
     if args.decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be '.' or ',', not {args.decimal!r}.")
-    treatments, columns = load_treatments(args.analysis), args.columns and split_list(args.columns)
+    rule = load_rule(args.analysis)
+    columns = args.columns and split_list(args.columns)
     table = read_table(
-        args.file, columns=columns, encoding=args.encoding, sheet=args.sheet, only=treatments.columns, keep_whole=True
+        args.file, columns=columns, encoding=args.encoding, sheet=args.sheet, only=rule.columns, keep_whole=True
     )
     assert table.whole is not None
-    chosen, misfits = treatments.of(table.whole, args.decimal, table.separator == ";", args.otherwise)
+    point_may_group = table.separator == ";" or rule.decimal == ","
+    chosen, misfits, warnings = rule.of(Placing(table.whole, args.decimal, point_may_group, args.otherwise))
     text = as_typed(with_treatments(table.whole, chosen, args.column))
     if sys.stdout.isatty():
         text = "\n".join(map(printable, text.split("\n")))
@@ -68,6 +92,8 @@ def _apply(args: argparse.Namespace) -> int:
     sys.stdout.write(text)
     for note in (*table.notes, *(f"Left out {count:,} row(s): {reason}." for reason, count in table.dropped.items())):
         print(printable(note), file=sys.stderr)
+    for warning in warnings:
+        print(f"Warning: {printable(warning)}", file=sys.stderr)
     if args.otherwise:
         print(f"{plural(misfits, 'row')} fit no cell, and got {args.otherwise}.", file=sys.stderr)
     return 0
@@ -96,12 +122,17 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.set_defaults(run=_reproduce)
 
     analyze = commands.add_parser("analyze", parents=[shared], help="recommend a rule for your own data")
-    add_data_options(analyze)
+    add_data_options(analyze, takes_cells=True)
     add_analysis_options(analyze)
     analyze.set_defaults(run=_analyze)
 
-    apply = commands.add_parser("apply", help="give new rows the treatments of an analysis, as CSV")
-    apply.add_argument("analysis", type=Path, metavar="ANALYSIS.json", help="from analyze --out or --json")
+    cut = commands.add_parser("cut", help="choose whom to treat by a score")
+    add_data_options(cut, takes_cells=False)
+    add_cut_options(cut)
+    cut.set_defaults(run=_cut, no_cache=True)
+
+    apply = commands.add_parser("apply", help="give new rows the treatments of a cut or an analysis, as CSV")
+    apply.add_argument("analysis", type=Path, metavar="RULE.json", help="from cut or analyze, with --out or --json")
     apply.add_argument("file", metavar="FILE", help="rows with the same covariates")
     apply.add_argument(
         "--column", default="treatment", metavar="NAME", help="the name of the new column (default: treatment)"
@@ -110,7 +141,7 @@ def _parser() -> argparse.ArgumentParser:
     add_file_options(apply)
     apply.set_defaults(run=_apply, no_cache=True)
 
-    check = commands.add_parser("check", parents=[shared], help="show the devices, and verify known values on them")
+    check = commands.add_parser("check", parents=[shared], help="show the devices, verify known values, and time a job")
     check.set_defaults(run=_check)
     return parser
 
@@ -129,7 +160,7 @@ def run() -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    args = _parser().parse_args(argv)
+    args = _parser().parse_args(with_negative_payoffs(sys.argv[1:] if argv is None else argv))
     if not args.no_cache and "jax" not in sys.modules:
         process.use_compilation_cache()
     try:

@@ -36,7 +36,8 @@ def use_compilation_cache() -> None:
 
 def _replace_damaged_entries(folder: Path) -> None:
     """JAX warns of an entry that a kill or a full disk cut short, and compiles again, but never overwrites it."""
-    show, started = warnings.showwarning, time.time()
+    show = warnings.showwarning
+    started = time.time()
 
     def delete_or_show(
         message: Warning | str,
@@ -61,7 +62,9 @@ def _replace_damaged_entries(folder: Path) -> None:
 def keep_freed_memory() -> None:
     """glibc returns each large array to the system at once, and the next one then faults in page by page."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        trim_threshold = -1
+        top_pad = -2
+        mmap_threshold = -3
         libc.mallopt(top_pad, 1 << 26)
         libc.mallopt(trim_threshold, 1 << 28)
         libc.mallopt(mmap_threshold, 1 << 25)

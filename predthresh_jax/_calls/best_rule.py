@@ -10,8 +10,8 @@ from predthresh_jax._devices.budget import TIME_LIMIT, Budget
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._maximize.choose import budget_for, nature_for, refuse_unused
-from predthresh_jax._minimize.candidates import best_candidates, candidates_of, default_candidate_notes, refuse_too_many
+from predthresh_jax._maximize.choose import budget_for, nature_for
+from predthresh_jax._minimize.candidates import best_candidates, candidates_of, refuse_too_many, with_candidate_notes
 from predthresh_jax._minimize.no_data import best_without_data
 from predthresh_jax._minimize.rule_on_grid import best_on_grid
 from predthresh_jax._problem import checks
@@ -48,7 +48,7 @@ def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: D
         (0.15, [inf, -inf])
     """
     settings = Settings(dtype=dtype)
-    choice = best_without_data(spec_of(problem), settings, Budget(checks.positive("time_limit", time_limit)))
+    choice = best_without_data(spec_of(problem), settings, Budget.of_limit(time_limit))
     return announced(replace(reported(choice), method="no_data"), settings)
 
 
@@ -83,7 +83,7 @@ def minimax_thresholds(
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: The number of states held at once on each device. No result depends on it.
+        chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
         progress: Show a bar. By default long runs do, on a terminal or in a notebook.
         checkpoint: A file that keeps the progress of a long run, from which the same call resumes.
 
@@ -97,10 +97,11 @@ def minimax_thresholds(
         >>> best.value, best.thresholds.tolist()
         (0.0, [0.8, 0.1])
     """
-    spec, common = spec_of(problem), checks.flag("common", common)
+    spec = spec_of(problem)
+    common = checks.flag("common", common)
     listed = candidates_of(spec, candidates)
     if not common:
-        refuse_too_many(listed)
+        refuse_too_many(listed, "Use search_thresholds, fewer candidates, or common=True.")
     settings = Settings(
         method=method,
         draws=draws,
@@ -113,14 +114,14 @@ def minimax_thresholds(
     evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
     nature = nature_for(evaluator, over, budget_for(over, time_limit), call=("minimax_thresholds", listed, common))
     choice = best_candidates(nature, listed, common=common)
-    notes = choice.notes + (default_candidate_notes(spec) if candidates is None else ())
-    return announced(reported(choice._replace(notes=notes)), settings)
+    return announced(reported(with_candidate_notes(choice, candidates, common)), settings)
 
 
 def search_thresholds(
     problem: Problem,
     predictor: PredictorLike,
     *,
+    common: bool = False,
     optimizer: "optax.GradientTransformation | None" = None,
     restarts: int = 8,
     steps: int = 150,
@@ -139,6 +140,7 @@ def search_thresholds(
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
+        common: Whether all cells must have the same threshold. That is found by ever finer lists, with no descent.
         optimizer: Any optax optimiser. By default Adam with a falling rate.
         restarts: The number of descents that run side by side.
         steps: The length of each descent. It runs again whenever new worst states are found.
@@ -148,14 +150,14 @@ def search_thresholds(
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: The number of states held at once on each device. No result depends on it.
+        chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
         progress: Show a bar. By default long runs do, on a terminal or in a notebook.
         checkpoint: A file that keeps the progress of a long run, from which the same call resumes.
 
     Returns:
         A `Regret` with the `thresholds` found, and the descent's objective as `trace`. `value` is the maximum
-        regret of the hard rule. It is never above that of break-even or of `minimax_thresholds` (with
-        `common=True` beyond 7 cells), but is not proven least.
+        regret of the hard rule. It is never above that of `minimax_thresholds` (with `common=True` beyond 7 cells)
+        or, unless it is `common`, of break-even. It is not proven least.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -164,7 +166,7 @@ def search_thresholds(
         >>> found.value <= pt.minimax_thresholds(problem, pt.Marginal()).value
         True
     """
-    from predthresh_jax._minimize.thresholds import search, threshold_descent
+    from predthresh_jax._minimize.thresholds import search, search_common, threshold_descent
 
     descent = threshold_descent(optimizer, restarts=restarts, steps=steps)
     settings = Settings(
@@ -177,8 +179,10 @@ def search_thresholds(
         checkpoint=checkpoint,
     )
     evaluator = Evaluator.build(spec_of(problem), checked_predictor(predictor), settings)
-    nature = nature_for(evaluator, over, budget_for(over, time_limit), call="search_thresholds")
-    return announced(reported(search(nature, descent)), settings)
+    common = checks.flag("common", common)
+    call = ("search_thresholds", "common") if common else "search_thresholds"
+    nature = nature_for(evaluator, over, budget_for(over, time_limit), call=call)
+    return announced(reported(search_common(nature) if common else search(nature, descent)), settings)
 
 
 def search_jointly(
@@ -200,7 +204,8 @@ def search_jointly(
 
     Args:
         problem: The cells, welfare, states and sample.
-        predictor: Where to start: a `Kernel`, a `Parametric` of your own, or None for kernel weights.
+        predictor: Where to start: a `Kernel`, a `Parametric` of your own, or None for kernel weights. A `Randomised`
+            has its widths tuned too.
         optimizer: Any optax optimiser. By default Adam with a falling rate.
         restarts: The number of descents that run side by side.
         steps: The length of each descent. It runs again whenever new worst states are found.
@@ -210,7 +215,7 @@ def search_jointly(
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: The number of states held at once on each device. No result depends on it.
+        chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
 
     Returns:
         A `Regret` whose `predictor` is an ordinary one, and whose `value` is its maximum regret with `thresholds`.
@@ -225,7 +230,8 @@ def search_jointly(
     """
     from predthresh_jax._minimize.joint import joint_descent, search_both
 
-    spec, descent = spec_of(problem), joint_descent(optimizer, restarts=restarts, steps=steps)
+    spec = spec_of(problem)
+    descent = joint_descent(optimizer, restarts=restarts, steps=steps)
     settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
     budget = budget_for(over, time_limit)
     start = None if predictor is None else checked_predictor(predictor)
@@ -260,7 +266,7 @@ def optimal_rule(
         time_limit: After about this many seconds, the bounds so far are returned. Compiling is not counted.
         seed: The seed of the states that the games start from, and of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: States of the grid held at once on each device. No result depends on it.
+        chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
 
     Returns:
         An `OptimalRule`: the `rule`, its worst case found, a proven bound on that, and a lower bound for every rule
@@ -275,13 +281,12 @@ def optimal_rule(
     settings = Settings(method="exact", seed=seed, dtype=dtype, chunk_size=chunk_size)
     gap = checks.positive("gap", gap)
     by = checks.choice("by", by, ("upper", "value"))
-    budget = Budget(checks.positive("time_limit", time_limit)).start()
+    budget = Budget.of_limit(time_limit).start()
     if checks.choice("over", over, ("grid", "set")) == "grid":
         best = best_on_grid(spec_of(problem), settings, gap, budget)
     else:
         from predthresh_jax._minimize.rule_on_set import best_on_set  # imports SciPy
 
-        refuse_unused(over, chunk_size=chunk_size)
         best = best_on_set(spec_of(problem), by, replace(settings, method="auto"), gap, budget)
     warn(best.notes)
     return replace(best, _game=game_of(spec_of(problem)))
@@ -289,7 +294,8 @@ def optimal_rule(
 
 def game_of(spec: Spec) -> str:
     """The same for problems that have the same best rule, whatever their grids."""
-    region, sizes = spec.region, spec.sizes
+    region = spec.region
+    sizes = spec.sizes
     states = spec.own_states if region is None else (spec.risk_range, region.links[:2], region.mean)
     shape = (spec.states.near_logit, spec.states.sparse) if isinstance(spec.states, States) else None
     return digest((spec.stakes, 1.0 * spec.fit_weights, sizes and sizes.is_fixed, states, shape, spec.space.mismatch))

@@ -60,7 +60,7 @@ def regret_by_threshold(
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: On the grid, the states held at once on each device. No result depends on it.
+        chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
         progress: Show a bar. By default long runs do, on a terminal or in a notebook.
 
     Returns:

@@ -1,21 +1,28 @@
 """Predictors and ways of choosing thresholds, side by side."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, get_args
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, get_args
+
+import numpy as np
 
 from predthresh_jax._calls.best_rule import game_of, no_data_regret, optimal_rule
 from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.reporting import reported, warn_of
 from predthresh_jax._devices.budget import TIME_LIMIT
+from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._maximize.choose import budget_for
 from predthresh_jax._minimize.candidates import can_list_vectors, candidates_of, refuse_too_many
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.kinds import Kind
+from predthresh_jax._problem.predictors.base import Predictor, reads_welfare
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import OptimalRule, Regret, is_for_another_problem
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.states import States
+from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare
 from predthresh_jax._types import DType, Method, Numbers, Over, Way
 
 if TYPE_CHECKING:
@@ -32,7 +39,7 @@ def _checked_ways(spec: Spec, ways: Way | Sequence[Way] | None, candidates: Numb
     if candidates is not None and not {"common", "specific"} & set(checked):
         raise InputError(f"candidates is {checks.show(candidates)}, but only 'common' and 'specific' use them.")
     if "specific" in checked:
-        refuse_too_many(listed)
+        refuse_too_many(listed, "Give fewer candidates, or ways=['default', 'common', 'searched'].")
     return checked
 
 
@@ -49,7 +56,7 @@ def _row(name: str, way: str, result: Regret, over: Over) -> dict[str, object]:
     }
 
 
-def _optimal_row(best: OptimalRule, over: Over) -> dict[str, object]:
+def _optimal_row(best: OptimalRule, over: Over) -> dict[str, Any]:
     """Its value is the figure that it was chosen by."""
     row: dict[str, object] = {"predictor": "optimal rule", "way": "none"}
     if over == "set" and best.over == "set":
@@ -60,8 +67,81 @@ def _optimal_row(best: OptimalRule, over: Over) -> dict[str, object]:
     return row | {"value": best.value, "std_error": best.value_error, "status": str(kind)}
 
 
+def _printing_every_column(table: "pd.DataFrame") -> "pd.DataFrame":
+    """To fit a terminal, pandas hides the middle columns, which hold the values. This table wraps instead.
+
+    It stays a plain DataFrame, since pandas does not take one of a subclass as equal to a plain one.
+    """
+
+    def to_string(*given: Any, **options: Any) -> str | None:
+        return type(table).to_string(table, *given, **options | {"max_cols": options.get("max_cols") or None})
+
+    vars(table)["to_string"] = to_string
+    return table
+
+
+def _checked_problems(given: Problem | Iterable[Problem]) -> list[Problem]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [given]
+    problems = list(given)
+    if not problems:
+        raise InputError("problem is an empty sequence; give a Problem, or several.")
+    return problems
+
+
+def _all_but_welfare(spec: Spec) -> str | None:
+    """The same for problems whose fits and passes can be shared. None for one that shares with no other."""
+    if not spec.welfare_known or not spec.space.is_plain:
+        return None
+    states = checks.arguments_of(spec.states) if isinstance(spec.states, States) else spec.states
+    columns = None if spec.frame is None else repr(spec.frame.dtypes.to_dict())
+    return digest((spec.covariates, spec.shares, states, type(spec.sample).__name__, spec.fit_weights, columns))
+
+
+def _sharing(specs: Sequence[Spec], over: Over) -> list[list[int]]:
+    """The problems' positions, in groups that differ only in welfare. Over the set, each is on its own."""
+    groups: dict[str | int, list[int]] = {}
+    for position, spec in enumerate(specs):
+        groups.setdefault((over == "grid" and _all_but_welfare(spec)) or position, []).append(position)
+    return list(groups.values())
+
+
+def _sharing_a_model(predictor: Predictor, group: list[int]) -> list[list[int]]:
+    return [[position] for position in group] if reads_welfare(predictor) else [group]
+
+
+def _known_welfare(spec: Spec) -> np.ndarray | Payoffs:
+    assert not isinstance(spec.welfare, UnknownWelfare)  # such a problem shares with no other
+    return spec.welfare
+
+
+def _with_optimal(rows: list[dict[str, Any]], best: OptimalRule | None, over: Over) -> list[dict[str, Any]]:
+    if best is None:
+        return rows
+    return [row | {"above_optimal": row["value"] - best.lower} for row in (*rows, _optimal_row(best, over))]
+
+
+def _optimal_for(
+    problem: Problem, given: bool | OptimalRule, over: Over, seconds: float, settings: Settings
+) -> OptimalRule | None:
+    if isinstance(given, OptimalRule):
+        return given
+    if not given:
+        return None
+    sizes = spec_of(problem).sizes
+    scope: Over = "set" if over == "set" and sizes is not None and sizes.is_fixed else "grid"
+    return optimal_rule(
+        problem,
+        over=scope,
+        time_limit=seconds,
+        seed=settings.seed,
+        dtype=settings.dtype,
+        chunk_size=settings.chunk_size,
+    )
+
+
 def compare(
-    problem: Problem,
+    problem: Problem | Iterable[Problem],
     predictors: Predictors | None = None,
     *,
     ways: Way | Sequence[Way] | None = None,
@@ -73,13 +153,15 @@ def compare(
     draws: int | None = None,
     seed: int = 0,
     dtype: DType = None,
+    chunk_size: int | None = None,
 ) -> "pd.DataFrame":
     """Maximum regret for each predictor and way of choosing thresholds, as in the paper's Tables 2 to 5.
 
     The least row solves problem 16 for these predictors.
 
     Args:
-        problem: The cells, welfare, states and sample.
+        problem: The cells, welfare, states and sample. Or a sequence of problems. On the grid, those that differ only
+            in known welfare share their fits and their passes.
         predictors: One, a list, or a dict from names to predictors. The paper's five by default.
         ways: Among "default" (best if risks were known), "common" and "specific" (`minimax_thresholds` on
             `candidates`) and "searched". By default the first three, with "searched" for "specific" where
@@ -94,10 +176,12 @@ def compare(
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
+        chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
 
     Returns:
         A DataFrame with a row for using no data, then one for each predictor and way. Its columns are
-        `predictor`, `way`, `value`, `std_error`, `status`, `upper` (over the set), `thresholds` and `state`.
+        `predictor`, `way`, `value`, `std_error`, `status`, `upper` (over the set), `thresholds` and `state`. For a
+        sequence, it has those rows for each problem in turn, and a first column `problem` with its position.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -111,22 +195,37 @@ def compare(
     """
     import pandas as pd
 
-    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
-    questions, named = list(map(Question, _checked_ways(spec, ways, candidates))), named_predictors(predictors)
+    problems = _checked_problems(problem)
+    specs = list(map(spec_of, problems))
+    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
+    asked = [_checked_ways(spec, ways, candidates) for spec in specs]
+    named = named_predictors(predictors)
     budget = budget_for(over, time_limit)
-    contest = Contest([Entry(spec, each, questions, settings, over, budget, candidates) for each in named.values()])
-    if isinstance(optimal, OptimalRule) and is_for_another_problem(optimal, game_of(spec)):
-        raise InputError("optimal was found for other welfare, shares, states or cell sizes. Give optimal=True.")
-    seconds = TIME_LIMIT if time_limit is None else budget.seconds
-    if not isinstance(optimal, OptimalRule) and checks.flag("optimal", optimal):
-        on_set = over == "set" and spec.sizes is not None and spec.sizes.is_fixed
-        optimal = optimal_rule(problem, over="set" if on_set else "grid", time_limit=seconds, seed=seed, dtype=dtype)
-    rows = [_row("no data", "none", no_data_regret(problem, time_limit=seconds, dtype=dtype), over)]
-    answers = contest.run(reported)
-    warn_of([result for results in answers for result in results], settings)
-    for name, results in zip(named, answers, strict=True):
-        rows += [_row(name, str(asked.way), result, over) for asked, result in zip(questions, results, strict=True)]
     if not isinstance(optimal, OptimalRule):
-        return pd.DataFrame(rows)
-    table = pd.DataFrame([*rows, _optimal_row(optimal, over)])
-    return table.assign(above_optimal=table["value"] - optimal.lower)
+        optimal = checks.flag("optimal", optimal)
+    elif any(is_for_another_problem(optimal, game_of(spec)) for spec in specs):
+        raise InputError("optimal was found for other welfare, shares, states or cell sizes. Give optimal=True.")
+
+    entries = []
+    owners = []  # for each question: its problem's position, its predictor's name and its way
+    for (name, predictor), group in itertools.product(named.items(), _sharing(specs, over)):
+        for first, *others in _sharing_a_model(predictor, group):
+            questions = [Question(way) for way in asked[first]]
+            questions += [Question(way, _known_welfare(specs[other])) for other in others for way in asked[other]]
+            entries.append(Entry(specs[first], predictor, questions, settings, over, budget, candidates))
+            owners += [(position, name, way) for position in (first, *others) for way in asked[position]]
+    contest = Contest(entries)
+
+    seconds = TIME_LIMIT if time_limit is None else budget.seconds
+    best = [_optimal_for(each, optimal, over, seconds, settings) for each in problems]
+    rows = [[_row("no data", "none", no_data_regret(each, time_limit=seconds, dtype=dtype), over)] for each in problems]
+    results = list(itertools.chain(*contest.run(reported)))
+    warn_of(results, settings)
+    for (position, name, way), result in zip(owners, results, strict=True):
+        rows[position].append(_row(name, way, result, over))
+
+    own_rows = [_with_optimal(*each, over) for each in zip(rows, best, strict=True)]
+    if isinstance(problem, Problem):
+        return _printing_every_column(pd.DataFrame(own_rows[0]))
+    numbered = [{"problem": position, **row} for position, each in enumerate(own_rows) for row in each]
+    return _printing_every_column(pd.DataFrame(numbered))

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.progress import Progress
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._devices.threads import side_by_side
@@ -19,8 +20,8 @@ from predthresh_jax._minimize.candidates import (
     best_candidates,
     best_candidates_together,
     candidates_of,
-    default_candidate_notes,
     fine_candidates,
+    with_candidate_notes,
 )
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._problem import checks
@@ -31,6 +32,7 @@ from predthresh_jax._problem.predictors.custom import PredictorLike, checked_pre
 from predthresh_jax._problem.predictors.linear import Linear
 from predthresh_jax._problem.predictors.logit import Logit
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import Numbers, Over, Way
 
 Predictors: TypeAlias = PredictorLike | Sequence[PredictorLike] | Mapping[str, PredictorLike]
@@ -49,7 +51,7 @@ class _Rounds(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Question:
     way: Way | np.ndarray  # or the thresholds themselves
-    welfare: np.ndarray | None = None  # on the grid, if it is not the problem's own
+    welfare: np.ndarray | Payoffs | None = None  # on the grid, if it is not the problem's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +85,10 @@ def named_predictors(predictors: Predictors | None) -> dict[str, Predictor]:
 
 def _by_candidates(games: Sequence[tuple[Nature, bool]], candidates: Numbers | None) -> list[Choice]:
     choices = best_candidates_together(games, candidates_of(games[0][0].spec, candidates))
-    if candidates is not None:
-        return choices
-    return [choice._replace(notes=choice.notes + default_candidate_notes(choice.nature.spec)) for choice in choices]
+    return [
+        with_candidate_notes(choice, candidates, common=common and candidates is not None)
+        for choice, (_, common) in zip(choices, games, strict=True)
+    ]
 
 
 def _by_way(nature: Nature, way: Way, candidates: Numbers | None) -> Choice:
@@ -126,11 +129,16 @@ def _by_short_games(nature: Nature, only_default: bool) -> list[Choice]:
     return [Choice(nature, rule) for rule in (default, common, searched)]
 
 
+def _key_of(welfare: np.ndarray | Payoffs | None) -> str:
+    return digest(checks.arguments_of(welfare) if isinstance(welfare, Payoffs) else welfare)
+
+
 def _natures_for(questions: Sequence[Question], nature: Nature) -> list[Nature]:
     """Questions with the same welfare have the same nature."""
-    welfares = {each.welfare.tobytes(): each.welfare for each in questions if each.welfare is not None}
-    natures = {key: nature.with_welfare(welfare) for key, welfare in welfares.items()}
-    return [nature if each.welfare is None else natures[each.welfare.tobytes()] for each in questions]
+    keys = [_key_of(each.welfare) for each in questions]
+    welfares = {key: each.welfare for key, each in zip(keys, questions, strict=True)}
+    natures = {key: nature if welfare is None else nature.with_welfare(welfare) for key, welfare in welfares.items()}
+    return [natures[key] for key in keys]
 
 
 def _choices(entry: Entry, nature: Nature) -> list[Choice]:
@@ -172,7 +180,8 @@ class Contest:
     """Making one refuses whatever cannot be done, before any work."""
 
     def __init__(self, entries: Sequence[Entry]) -> None:
-        self._entries, self._natures = entries, dict(enumerate(map(_nature, entries)))
+        self._entries = entries
+        self._natures = dict(enumerate(map(_nature, entries)))
 
     def run(
         self,

@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 from predthresh_jax import kernels
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.base import run
+from predthresh_jax._problem.predictors.base import run, widths_of
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor, pure_fit_of
+from predthresh_jax._problem.predictors.randomised import Randomised
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.states import States
@@ -25,7 +26,8 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[[ArrayLi
     """A predictor as the pure function `predict(frequencies, weights)` that the kernels take.
 
     It gives the same predictions as `pt.predict`, in the dtype of the frequencies, and is safe under `jit`, `vmap` and
-    `grad`. A predictor that returns only 0 or 1 has a gradient of 0.
+    `grad`. A predictor that returns only 0 or 1 has a gradient of 0. The smooth kernels randomise for a function that
+    comes straight from a `Randomised`. If you wrap it, give them the `width`.
 
     Args:
         problem: The cells that the predictor is for.
@@ -42,7 +44,8 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[[ArrayLi
         [0.375, 0.375, 1.0]
     """
     spec = spec_of(problem)
-    fit = pure_fit_of(checked_predictor(predictor), spec)
+    checked = checked_predictor(predictor)
+    fit = pure_fit_of(checked.predictor if isinstance(checked, Randomised) else checked, spec)
 
     @broadcasting
     def predict(frequencies: ArrayLike, weights: ArrayLike) -> Array:
@@ -57,6 +60,7 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[[ArrayLi
         typed = jax.tree.map(in_their_dtype, fit)
         return cells_first(lambda *sample: run(typed, *sample)[0], given, sizes)
 
+    vars(predict)["_randomising_width"] = widths_of(checked)
     return predict
 
 
@@ -86,10 +90,13 @@ class Kernels:
         *,
         key: Array | None = None,
         draws: int | None = None,
+        width: ArrayLike | None = None,
     ) -> Array:
         """`kernels.smooth_regret`, with the problem's welfare, shares and sizes."""
         setting = (self.welfare, self.shares, self.sizes)
-        return kernels.smooth_regret(predict, thresholds, states, *setting, temperature, key=key, draws=draws)
+        return kernels.smooth_regret(
+            predict, thresholds, states, *setting, temperature, key=key, draws=draws, width=width
+        )
 
     def smooth_max_regret(
         self,
@@ -101,14 +108,16 @@ class Kernels:
         *,
         key: Array | None = None,
         draws: int | None = None,
+        width: ArrayLike | None = None,
     ) -> Array:
         """`kernels.smooth_max_regret`, likewise."""
         setting = (self.welfare, self.shares, self.sizes, temperature, state_temperature)
-        return kernels.smooth_max_regret(predict, thresholds, states, *setting, key=key, draws=draws)
+        return kernels.smooth_max_regret(predict, thresholds, states, *setting, key=key, draws=draws, width=width)
 
     def into_states(self, risks: ArrayLike) -> Array:
         """`kernels.into_states`, for the problem's set of states. That must be convex."""
-        spec, states = self._spec, self._spec.states
+        spec = self._spec
+        states = self._spec.states
         if not isinstance(states, States) or not spec.space.is_convex:
             raise InputError(
                 f"states is {checks.show(states)}, but into_states needs a convex set: States without near_logit or "
@@ -117,12 +126,12 @@ class Kernels:
         lower, upper = spec.risk_range
         return kernels.into_states(
             risks,
-            spec.covariates,
+            spec.oriented,
             lower=lower,
             upper=upper,
             mean=states.mean,
             shares=spec.shares,
-            increasing=states.increasing,
+            increasing=spec.increasing,
             max_step=states.max_step,
         )
 

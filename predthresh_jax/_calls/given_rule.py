@@ -7,7 +7,7 @@ import numpy as np
 from predthresh_jax._calls.reporting import announced, fit_notes, reported, result_of, warn
 from predthresh_jax._devices.budget import FULL_SEARCH, Budget
 from predthresh_jax._devices.runtime import Runtime
-from predthresh_jax._devices.settings import Settings
+from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.fitting import Fitter, count_unconverged, from_host
@@ -15,6 +15,7 @@ from predthresh_jax._maximize.choose import grid_nature
 from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.verdict import Verdict
 from predthresh_jax._minimize.game import Choice
+from predthresh_jax._placement import Work
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.coarseness import welfare_note
 from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
@@ -23,7 +24,7 @@ from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.space import StateSpace
 from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._problem.states import States
-from predthresh_jax._problem.welfare import UnknownWelfare
+from predthresh_jax._problem.welfare import UnknownWelfare, fixed_at
 from predthresh_jax._types import DType, Method, Number, Numbers, StrPath
 from predthresh_jax.kernels._arrays import tie_tolerance
 
@@ -35,6 +36,7 @@ def predict(
     *,
     sizes: Numbers | None = None,
     dtype: DType = None,
+    chunk_size: int | None = None,
 ) -> np.ndarray:
     """A predictor's estimates φ_x(ψ) of the risks, from the cell frequencies of a sample ψ (section 2.2).
 
@@ -46,6 +48,7 @@ def predict(
         frequencies: `[..., cells]`, for one sample or many.
         sizes: For a `RandomSample`, the observed cell sizes. By default the expected ones.
         dtype: "float64", or "float32", which is the default on TPUs.
+        chunk_size: The most states or samples that a device holds at once.
 
     Returns:
         Predictions of the same shape as `frequencies`.
@@ -55,7 +58,8 @@ def predict(
         >>> pt.predict(pt.Problem([0, 1, 2], welfare=0.5), pt.Linear(), [0.1, 0.5, 0.6]).round(6).tolist()
         [0.15, 0.4, 0.65]
     """
-    spec, given = spec_of(problem), checks.in_range("frequencies", frequencies, max_axes=None)
+    spec = spec_of(problem)
+    given = checks.in_range("frequencies", frequencies, max_axes=None)
     if given.shape[-1:] != (spec.cells,):
         raise InputError(f"frequencies is {checks.show(given)}; its last axis must have the {spec.cells} cells.")
     weights = spec.fit_weights
@@ -65,8 +69,11 @@ def predict(
         weights = checks.per_cell("sizes", checks.whole("sizes", sizes, 0), spec.cells).astype(float)
         if weights.sum() != (total := round(spec.fit_weights.sum())):
             raise InputError(f"sizes is {checks.show(sizes)}; it must sum to the sample's {total}.")
-    fitter = Fitter(Runtime(dtype), checked_predictor(predictor), spec, weights)
-    columns, notes = given.reshape(-1, spec.cells).T, []
+    runtime = Runtime.of(Settings(dtype=dtype, chunk_size=chunk_size))
+    fitter = Fitter(runtime, checked_predictor(predictor), spec, weights)
+    fitter = fitter.placed(Work(given.size / spec.cells * fitter.cost))
+    columns = given.reshape(-1, spec.cells).T
+    notes = []
     if fitter.host:
         means, orders = fitter.host.averaged(fitter.host.samples_of(columns, None))
         fits = from_host(means, fitter.runtime.dtype)
@@ -97,8 +104,8 @@ def _checked_sampled(space: StateSpace, risks: np.ndarray, sampled: Numbers) -> 
 def regret(
     problem: Problem,
     predictor: PredictorLike,
-    thresholds: Numbers | None,
-    state: Numbers,
+    thresholds: Numbers | None = None,
+    state: Numbers | None = None,
     *,
     welfare: Numbers | None = None,
     sampled: Numbers | None = None,
@@ -106,6 +113,7 @@ def regret(
     draws: int | None = None,
     seed: int = 0,
     dtype: DType = None,
+    chunk_size: int | None = None,
 ) -> Regret:
     """Regret in one state: Σ_x P(x) (max(g_x, 0) − g_x q_x), which is equation 15.
 
@@ -123,6 +131,7 @@ def regret(
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
+        chunk_size: The most states or samples that a device holds at once.
 
     Returns:
         A `Regret`, with its `value`, each cell's part `by_cell`, and q as `treated`.
@@ -133,19 +142,26 @@ def regret(
         >>> round(pt.regret(problem, pt.Cell(), thresholds=0.2, state=0.3).value, 6)
         0.038278
     """
-    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
+    spec = spec_of(problem)
+    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
+    if state is None:
+        raise InputError("state is missing. Give the true risks by name, as state=[...], or after the thresholds.")
     risks = checks.per_cell("state", checks.in_range("state", state), spec.cells)
     if welfare is not None:
-        if spec.welfare_known:
+        if not isinstance(spec.welfare, UnknownWelfare):
             raise InputError(f"welfare is {checks.show(welfare)}, but the problem's welfare is already known.")
         true = checks.per_cell("welfare", checks.in_range("welfare", welfare), spec.cells)
-        spec = replace(spec, welfare=UnknownWelfare(true, true, points=1, responses=spec.responses))
-    checked, note = spec.checked_thresholds(thresholds), welfare_note(spec)
+        spec = replace(spec, welfare=fixed_at(spec.welfare, true))
+    checked = spec.checked_thresholds(thresholds)
+    note = welfare_note(spec)
     evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
     if sampled is None and not spec.space.samples_population:
         fixed = replace(evaluator, spec=replace(spec, states=States(1, risks, risks)))
         found = reported(Choice(SetNature(fixed, Budget(FULL_SEARCH), chooses=False), checked))
         return announced(replace(found, over="sampled"), settings)
+    if evaluator.simulates:
+        work = evaluator.sampler.state_work(settings.draws or DEFAULT_DRAWS)
+        evaluator = evaluator.placed(Work(work * evaluator.sampler.fitter.understatement, programs=2))
     drawn_from = risks if sampled is None else _checked_sampled(spec.space, risks, sampled)
     verdict = Verdict(evaluator.evaluate(StateList(risks[None], drawn_from[None]), checked))
     return announced(result_of(evaluator, checked, verdict, "state", [note] if note else []), settings)
@@ -176,7 +192,7 @@ def max_regret(
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
-        chunk_size: The number of states held at once on each device. No result depends on it.
+        chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
         progress: Show a bar. By default long runs do, on a terminal or in a notebook.
         checkpoint: A file that keeps the progress of a long run, from which the same call resumes.
 
@@ -214,6 +230,7 @@ def regret_bounds(
     draws: int | None = None,
     seed: int = 0,
     dtype: DType = None,
+    chunk_size: int | None = None,
 ) -> Regret:
     """The most that a rule can lose over the whole set of states, as a lower and an upper bound.
 
@@ -230,6 +247,7 @@ def regret_bounds(
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
+        chunk_size: The most states or samples that a device holds at once.
 
     Returns:
         A `Regret`. `lower` is the regret in `state`, the worst state found, and has a `std_error` if it is simulated.
@@ -241,11 +259,10 @@ def regret_bounds(
         >>> round(pt.regret_bounds(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear()).upper, 4)
         0.375
     """
-    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
-    checked, evaluator = (
-        spec.checked_thresholds(thresholds),
-        Evaluator.build(spec, checked_predictor(predictor), settings),
-    )
+    spec = spec_of(problem)
+    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
+    checked = spec.checked_thresholds(thresholds)
+    evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
     tolerance = None if tol is None else checks.positive("tol", tol)
-    nature = SetNature(evaluator, Budget(checks.positive("time_limit", time_limit)), tolerance, chooses=False)
+    nature = SetNature(evaluator, Budget.of_limit(time_limit), tolerance, chooses=False)
     return announced(reported(Choice(nature, checked)), settings)

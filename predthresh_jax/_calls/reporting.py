@@ -1,35 +1,20 @@
 """Turn a verdict into a result, with warnings where it could mislead."""
 
-import os
-import sys
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from predthresh_jax._devices.settings import Settings
-from predthresh_jax._errors import AccuracyWarning
+from predthresh_jax._errors import warn
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.host_fits import HostFits
 from predthresh_jax._maximize.verdict import Verdict, verdict_on
-from predthresh_jax._minimize.game import Choice
+from predthresh_jax._minimize.game import CHOICE_CUT_SHORT, Choice
 from predthresh_jax._problem.coarseness import grid_notes
 from predthresh_jax._problem.results import Regret
 from predthresh_jax.kernels._arrays import tie_tolerance
-
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
-
-
-def warn(notes: Iterable[str]) -> None:
-    """Issue warnings that point at the user's line."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    for note in dict.fromkeys(notes):
-        warnings.warn(note, AccuracyWarning, stacklevel=level)
 
 
 def unused_draws(settings: Settings, results: Sequence[Regret]) -> tuple[str, ...]:
@@ -70,13 +55,15 @@ def _host_notes(host: HostFits, unfitted: float | None) -> list[str]:
 
 def fit_notes(fitter: Fitter, unconverged: int, unfitted: float | None = None) -> list[str]:
     """`unfitted` is the chance of a sample that the model cannot fit, if there is a state to have one in."""
-    notes = [f"{unconverged:,} model fits did not converge; their last iterates were used."] * bool(unconverged)
+    notes = []
+    if unconverged:
+        notes.append(f"{unconverged:,} model fits did not converge; their last iterates were used.")
     if fitter.host:
         notes += _host_notes(fitter.host, unfitted)
     if fitter.model.needs_float64 and fitter.runtime.dtype != np.float64:
         notes.append(
             "In float32, a logit on several covariates can be far off for samples near separation. Confirm "
-            "the result with dtype='float64'."
+            "the result with a dtype of float64."
         )
     if fitter.model.snapshot and fitter.model.snapshot.loses_digits and fitter.runtime.dtype == np.float64:
         notes.append(
@@ -89,13 +76,12 @@ def fit_notes(fitter: Fitter, unconverged: int, unfitted: float | None = None) -
 def result_of(
     evaluator: Evaluator, thresholds: np.ndarray, verdict: Verdict, over: str, notes: Sequence[str]
 ) -> Regret:
-    worst, report = verdict.worst, verdict.worst.report
+    worst = verdict.worst
+    report = verdict.worst.report
     notes = [*notes, *verdict.notes, *fit_notes(evaluator.sampler.fitter, report.unconverged, report.unfitted)]
-    if report.was_cut_short:
-        notes.append(f"Time allowed only {report.draws:,} fresh draws. Raise time_limit, or give draws.")
     notes += [
         f"In float32, a prediction within {tie_tolerance(np.float32):g} of its threshold is a tie, which is too "
-        f"coarse for the threshold {threshold:.6g}. Use dtype='float64'."
+        f"coarse for the threshold {threshold:.6g}. Use a dtype of float64."
         for threshold in evaluator.blurred_thresholds(thresholds)[:1]
     ]
     return Regret(
@@ -114,9 +100,10 @@ def result_of(
         welfare=worst.welfare,
         sampled=worst.sampled,
         unconverged=report.unconverged,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
         restarts=verdict.restarts.total,
         restarts_near_best=verdict.restarts.near_best,
+        _covariates=evaluator.spec.covariates_in_words,
     )
 
 
@@ -125,8 +112,12 @@ def reported(choice: Choice, *, users_own: bool = False, afresh: bool = True) ->
 
     Unless they are judged `afresh`, it is the worst case that was found while they were chosen.
     """
-    nature, thresholds = choice.nature, choice.thresholds
+    nature = choice.nature
+    thresholds = choice.thresholds
     coarse = grid_notes(nature.spec, thresholds if users_own else None) if nature.over == "grid" else []
+    notes = [*coarse, *choice.notes]
+    if nature.choosing.was_cut_short:
+        notes.append(nature.choosing.note(CHOICE_CUT_SHORT))
     verdict = verdict_on(nature, thresholds, None if afresh else nature.worst_case(thresholds))
-    result = result_of(nature.evaluator, thresholds, verdict, nature.over, [*coarse, *choice.notes])
+    result = result_of(nature.evaluator, thresholds, verdict, nature.over, notes)
     return replace(result, trace=choice.trace)

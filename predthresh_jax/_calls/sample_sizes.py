@@ -57,7 +57,8 @@ def _in_the_limit(
 def _curve(
     spec: Spec, predictor: PredictorLike, thresholds: np.ndarray, over: Over | None, settings: Settings
 ) -> Callable[[int], Regret]:
-    sizes, checked = cell_sizes_of(spec), checked_predictor(predictor)
+    sizes = cell_sizes_of(spec)
+    checked = checked_predictor(predictor)
     scope = _scope(spec, over)
     return cache(lambda n: _at_one_size(replace(spec, sample=sizes.with_size(n)), checked, thresholds, scope, settings))
 
@@ -98,7 +99,8 @@ def regret_by_sample_size(
     """
     import pandas as pd
 
-    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
+    spec = spec_of(problem)
+    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype)
     at = _curve(spec, predictor, spec.checked_thresholds(thresholds), over, settings)
     wanted = np.atleast_1d(checks.whole("sizes", sizes, 1)).tolist()
     warn_of([at(n) for n in wanted], settings)
@@ -145,12 +147,11 @@ def sample_size_for(
         >>> pt.sample_size_for(pt.Problem([0, 1], welfare=0.8, sample=pt.Stratified([1, 20])), pt.Cell(), 0.01).n
         321
     """
-    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
-    target, most, checked = (
-        checks.positive("target", target),
-        checks.count("most", most, 1),
-        spec.checked_thresholds(thresholds),
-    )
+    spec = spec_of(problem)
+    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype)
+    target = checks.positive("target", target)
+    most = checks.count("most", most, 1)
+    checked = spec.checked_thresholds(thresholds)
     at = _curve(spec, predictor, checked, over, settings)
     in_limit = _in_the_limit(spec, checked_predictor(predictor), checked, over, settings)
     found = least_size(spec, checked, at, target, most, may_rise=in_limit > target)

@@ -1,30 +1,50 @@
 """How much a call may do. It makes one budget, and hands parts of it down."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from predthresh_jax._devices import clock
+from predthresh_jax._problem import checks
 
 FULL_SEARCH = 60.0  # seconds: the default for judging one rule over the whole set
 TIME_LIMIT = 2 * FULL_SEARCH  # the default for choosing a rule and judging it
 _WORK_A_SECOND = 2.5e7  # linear fits that are planned for each second: under half of what two CPU cores can do
 
 
+@dataclass
+class _Alarm:
+    """It rings when a deadline ends some work, and so do those of the larger jobs that the work is part of."""
+
+    outer: "_Alarm | None"
+    has_rung: bool = False
+
+
 @dataclass(frozen=True)
 class Budget:
     """Work is planned from `seconds` and never from the clock, so that a seed fixes the answer.
 
-    The deadline only cuts the work short on a slow machine, and ends a proof that does not close.
+    The deadline only cuts the work short on a slow machine, and ends a proof that does not close. A budget that
+    has started remembers whether that happened, to it or to any part of it, so that the result can say so.
     """
 
     seconds: float = np.inf
     deadline: float = np.inf  # on the clock that stands still while a program compiles
     is_limit: bool = True  # whether `start` makes the seconds a deadline too
+    option: str | None = None  # the argument with which the user can give more time
+    _alarm: _Alarm | None = field(default=None, compare=False)
+
+    @classmethod
+    def of_limit(cls, time_limit: object, option: str = "time_limit") -> "Budget":
+        return cls(checks.positive(option, time_limit), option=option)
 
     def start(self) -> "Budget":
-        return self.timed() if self.is_limit else self
+        return (self.timed() if self.is_limit else self).watched()
+
+    def watched(self) -> "Budget":
+        """For a step whose own `was_cut_short` is wanted."""
+        return replace(self, _alarm=_Alarm(self._alarm))
 
     def timed(self) -> "Budget":
         """With a deadline at most its own seconds from now."""
@@ -39,13 +59,37 @@ class Budget:
     def seconds_left(self) -> float:
         return self.deadline - clock.now()
 
+    def must_stop(self) -> bool:
+        """Ask only while work remains, since a yes counts as cutting it short."""
+        if self.seconds_left > 0:
+            return False
+        self.cut_short()
+        return True
+
+    def cut_short(self) -> None:
+        alarm = self._alarm
+        while alarm is not None:
+            alarm.has_rung = True
+            alarm = alarm.outer
+
     @property
-    def is_spent(self) -> bool:
-        return self.seconds_left <= 0
+    def was_cut_short(self) -> bool:
+        return self._alarm is not None and self._alarm.has_rung
+
+    def note(self, what_happened: str) -> str:
+        """With the remedy, if the user has one."""
+        return f"{what_happened} Raise {self.option}." if self.option else what_happened
 
     def planning(self, seconds: float) -> "Budget":
         """For other work by the same deadline."""
         return replace(self, seconds=seconds)
+
+    def at_most(self, seconds: float, fraction: float = 1.0) -> "Budget":
+        """For work of so many seconds. If that much of the time left is less, the clock has to shorten the plan."""
+        available = max(fraction * self.seconds_left, 0)
+        if available < seconds:
+            self.cut_short()
+        return self.planning(min(seconds, available))
 
     def part(self, fraction: float) -> "Budget":
         """That much of the work, and of the time that is left."""

@@ -1,6 +1,7 @@
 """Keep the progress of sweeps in a file, so that a killed run resumes to the same result."""
 
 import hashlib
+import re
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -8,12 +9,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from predthresh_jax._devices.chosen import chosen_platform
 from predthresh_jax._errors import InputError
+from predthresh_jax._placement import chosen_platform
 from predthresh_jax._storage import load_archive, save_archive
 from predthresh_jax._types import PyTree, StrPath
 
 _VERSION = 1
+_NAMES = {_VERSION: ("work", "layout", "sweeps", "counts", "rows")}
 _SECONDS = 2.0  # between writes
 
 
@@ -45,12 +47,31 @@ def digest(tree: PyTree) -> str:
     return state.hexdigest()
 
 
+def layout_of(chunk_size: int, devices: int, hosts: int) -> str:
+    """As it is stored."""
+    return f"chunk_size={chunk_size} on {devices} device(s) of {hosts} host(s)"
+
+
+def _own_path(path: StrPath) -> Path:
+    return Path(f"{path}.host{jax.process_index()}" if jax.process_count() > 1 else path)
+
+
+def stored_chunk_size(path: StrPath | None) -> int | None:
+    """A run resumes in the chunks that it began with, whatever the device's default is by then."""
+    if path is None or not _own_path(path).exists():
+        return None
+    layout = load_archive(_own_path(path), "checkpoint", _NAMES)["layout"]
+    found = re.match(r"chunk_size=([1-9]\d*) ", str(layout))
+    return int(found[1]) if found else None
+
+
 class Checkpoint:
     """The ranking so far of each sweep of one call. Every host keeps its own file."""
 
     def __init__(self, path: StrPath, work: str, layout: str, function: str) -> None:
-        self.path = Path(f"{path}.host{jax.process_index()}" if jax.process_count() > 1 else path)
-        self.work, self.layout = work, layout
+        self.path = _own_path(path)
+        self.work = work
+        self.layout = layout
         # `work` knows a user's function by a few of its values. Its trace says more, but only to the same JAX.
         self.function = np.array([f"{jax.__version__} {chosen_platform()}", function])
         self.sweeps: dict[str, Ranking] = {}
@@ -59,7 +80,7 @@ class Checkpoint:
         self._save()  # an unwritable path fails now, and not after an hour
 
     def _load(self) -> None:
-        stored = load_archive(self.path, "checkpoint", {_VERSION: ("work", "layout", "sweeps", "counts", "rows")})
+        stored = load_archive(self.path, "checkpoint", _NAMES)
         same_jax, same_trace = stored.get("function", self.function) == self.function
         if stored["work"] != self.work or (same_jax and not same_trace):
             raise InputError(

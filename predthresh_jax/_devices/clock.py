@@ -8,7 +8,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_lock, _thread = threading.Lock(), threading.local()
+_lock = threading.Lock()
+_thread = threading.local()
 _compiling: set[int] = set()  # the threads that are
 _stopped_at = _lost = 0.0  # the reading while it stands, and the seconds that it has stood
 

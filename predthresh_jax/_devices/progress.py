@@ -19,7 +19,9 @@ class Progress:
     """`show=None` shows a bar for long runs on a terminal or in a notebook."""
 
     def __init__(self, total: float, unit: str, show: bool | None) -> None:
-        self.total, self.unit, self.done = total, unit, 0.0
+        self.total = total
+        self.unit = unit
+        self.done = 0.0
         wanted = someone_watches() if show is None else show
         self._from = time.monotonic() + (_PATIENCE if show is None else 0) if wanted else float("inf")
         self._bar: tqdm | None = None

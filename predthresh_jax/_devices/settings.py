@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from predthresh_jax._devices.chosen import chosen_platform
 from predthresh_jax._errors import InputError, TooLargeError
+from predthresh_jax._placement import chosen_platform
 from predthresh_jax._problem import checks
 from predthresh_jax._types import DType, Method, StrPath
 

@@ -90,7 +90,10 @@ class Grid:
         self, spec: Spec, runtime: Runtime, size: int | None, most_prefixes: PrefixLimit, stride: int = 1
     ) -> None:
         spec = spec.on_grid
-        self.spec, self.runtime, self._most_prefixes, region = spec, runtime, most_prefixes, spec.region
+        self.spec = spec
+        self.runtime = runtime
+        self._most_prefixes = most_prefixes
+        region = spec.region
         self.levels = tuple(np.union1d(levels[::stride], levels[-1:]) for levels in spec.levels)
         self.count = len(spec.own_states) if region is None else count_states(region, self.levels)
         if region is None and not self.count:
@@ -124,7 +127,8 @@ class Grid:
         return split, prefixes[split]
 
     def _listed_shape(self) -> tuple[int, int]:
-        cells, region = self.spec.cells, self.spec.region
+        cells = self.spec.cells
+        region = self.spec.region
         factors = self._most_prefixes(cells) is not None and region is not None and region.mean is None
         splits = range(cells - cells // 2 * factors, cells + 1)
         split = next(split for split in splits if self._per_prefix(split) <= self.size)
@@ -142,10 +146,12 @@ class Grid:
         return min(in_product, self.count // (1 if self.split == self.spec.cells else 4))
 
     def _product_chunks(self) -> Iterator[Chunk]:
-        leading, each = self.levels[: self.split], self._per_prefix(self.split)
+        leading = self.levels[: self.split]
+        each = self._per_prefix(self.split)
         for start in range(0, self.count // each, self.prefixes):
             numbers = np.arange(start, min(start + self.prefixes, self.count // each))
-            prefixes, length = np.zeros((self.split, self.prefixes)), np.int32(len(numbers) * each)
+            prefixes = np.zeros((self.split, self.prefixes))
+            length = np.int32(len(numbers) * each)
             for cell in reversed(range(self.split)):
                 numbers, level = np.divmod(numbers, len(leading[cell]))
                 prefixes[cell, : len(level)] = leading[cell][level]
@@ -160,13 +166,13 @@ class Grid:
         is_new = np.append(True, (states[1:, : self.split] != states[:-1, : self.split]).any(1))
         places = np.cumsum(is_new) - 1
         length = np.searchsorted(places, self.prefixes)
-        states, places, is_new = states[:length], places[:length], is_new[:length]
+        states = states[:length]
+        places = places[:length]
+        is_new = is_new[:length]
         for risks, levels in zip(states.T[self.split :], self.levels[self.split :], strict=True):
             places = places * len(levels) + np.searchsorted(levels, risks)
-        prefixes, places = (
-            padded(states[is_new, : self.split].T, self.prefixes),
-            padded(places.astype(np.int32), self.size),
-        )
+        prefixes = padded(states[is_new, : self.split].T, self.prefixes)
+        places = padded(places.astype(np.int32), self.size)
         return Chunk(prefixes, places, padded(states.T, self.size), np.int32(length))
 
     def _listed_chunks(self) -> Iterator[Chunk]:
@@ -227,7 +233,8 @@ class Grid:
 
     def random_states(self, number: int, seed: int) -> np.ndarray:
         """About `number` states `[states, cells]` of the grid, or of its first part if it is large."""
-        random, found = np.random.default_rng(seed), []
+        random = np.random.default_rng(seed)
+        found = []
         if self.is_product:
             return np.unique(np.stack([random.choice(levels, number) for levels in self.levels], 1), axis=0)
         for group in itertools.islice(self.groups(), _SAMPLED_GROUPS):
@@ -237,7 +244,8 @@ class Grid:
 
     def neighbours(self, state: np.ndarray, reach: int = 1) -> np.ndarray:
         """The states of the grid that differ from this one in one cell, by up to `reach` levels."""
-        region, found = self.spec.region, []
+        region = self.spec.region
+        found = []
         for cell, levels in enumerate(self.levels):
             here = int(np.searchsorted(levels, state[cell]))
             for level in levels[max(here - reach, 0) : here + reach + 1]:

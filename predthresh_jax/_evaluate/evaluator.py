@@ -11,10 +11,11 @@ from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.samplers import choose_sampler
 from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
+from predthresh_jax._placement import Work
 from predthresh_jax._problem.predictors.base import Model, Predictor
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.state_list import StateList
-from predthresh_jax._problem.welfare import unknown_stakes
+from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, unknown_stakes
 from predthresh_jax.kernels._arrays import tie_tolerance
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, gains, option_regrets
 
@@ -55,17 +56,27 @@ class Evaluator:
 
     @classmethod
     def build(cls, spec: Spec, predictor: Predictor, settings: Settings) -> "Evaluator":
-        fitter = Fitter(Runtime(settings.dtype), predictor, spec, spec.fit_weights, settings)
-        return cls(spec, predictor, settings, choose_sampler(spec, fitter, settings), spec.stakes)
+        """On the devices that suit the fits which it makes only once."""
+        fitter = Fitter(Runtime.of(settings), predictor, spec, spec.fit_weights, settings)
+        built = cls(spec, predictor, settings, choose_sampler(spec, fitter, settings), spec.stakes)
+        return built.placed(Work(built.sampler.fits_once * fitter.cost))
 
-    def with_welfare(self, welfare: np.ndarray) -> "Evaluator":
+    def placed(self, work: Work) -> "Evaluator":
+        """For more work, which may be worth an accelerator. Place it before use, so one device decides all ties."""
+        fitter = self.sampler.fitter.placed(work)
+        if fitter is self.sampler.fitter or not self.runtime.on_cpu:
+            return self
+        return replace(self, sampler=choose_sampler(self.spec, fitter, self.settings))
+
+    def with_welfare(self, welfare: np.ndarray | Payoffs) -> "Evaluator":
         """For other known welfare. It shares the fits and the probabilities of treating."""
         spec = replace(self.spec, welfare=welfare)
         return replace(self, spec=spec, stakes=spec.stakes)
 
     def with_options(self, options: np.ndarray) -> "Evaluator":
         """For unknown welfare among `options[cells, options]`. It shares the fits."""
-        return replace(self, stakes=unknown_stakes(options, self.spec.responses, self.spec.shares))
+        assert isinstance(self.spec.welfare, UnknownWelfare)
+        return replace(self, stakes=unknown_stakes(options, self.spec.welfare, self.spec.shares))
 
     @property
     def runtime(self) -> Runtime:
@@ -124,7 +135,8 @@ class Evaluator:
 
     def evaluate(self, state: StateList, thresholds: np.ndarray, budget: Budget | None = None) -> Evaluation:
         """The value to report for one state. If it is simulated, its draws have chosen nothing."""
-        (risks,), (sampled,) = state.risks, state.sampled
+        (risks,) = state.risks
+        (sampled,) = state.sampled
         stakes = self._worst_stakes(state, thresholds)
         estimates = stakes.chances[:, 0]  # the chance of each estimate of welfare
         gained = gains(stakes, risks)[:, None] * estimates

@@ -1,5 +1,7 @@
 """Run a predictor on any number of samples with one compiled program."""
 
+import copy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -7,24 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, padded
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, narrowed, padded
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.host_fits import HostFits
+from predthresh_jax._placement import Work
 from predthresh_jax._problem.predictors.base import HostFit, Predictor, model_of, run
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import total
+from predthresh_jax.kernels._best_set import samples_in_a_cut
 
 _STALLED = 1  # a fit that did not converge
 UNFITTED = 2  # a sample that a model on the host could not fit
 _UNDEFINED = 3  # a prediction of NaN
 _CHEAP = 4  # linear fits
 _TILE = 256  # samples fitted at once on a CPU, whose working arrays then stay in its cache
-_TILE_NUMBERS, _LEAST_TILE = 1 << 16, 16  # with many cells a tile is narrower, down to two vectors of the CPU
+_TILE_NUMBERS = 1 << 16  # so a tile is narrower with many cells
+_LEAST_TILE = 16  # two vectors of the CPU
 _LARGE_TABLES = 1 << 18  # numbers in a model: reading more for each narrow tile costs more than the cache saves
 _CPU_NUMBERS = 1 << 20  # in a chunk of samples
-_ACCELERATOR_TILES = (1 << 9, 1 << 13)  # the largest that the work fills is used, so at most half is padding
+_ACCELERATOR_TILE = 1 << 14  # one width for a few samples and for many, so that one program serves a predictor
+_ACCELERATOR_TILE_WORK = 1e8  # linear fits: a costly model has a narrower tile, and so fits less padding
+_FEW_TILES = 4  # a chunk of more, which only a large grid has, is one tile
 
 
 class Fits(NamedTuple):
@@ -34,7 +41,8 @@ class Fits(NamedTuple):
 
 def _fit(tile: int, shared: tuple, local: tuple) -> Fits:
     """Fit the first `count` samples a tile at a time. The count is traced, so a short call costs little."""
-    (fit, fixed_weights), (frequencies, weights, count) = shared, local
+    fit, fixed_weights = shared
+    frequencies, weights, count = local
 
     def fit_tile(number: Array, done: tuple) -> tuple:
         start = number * tile
@@ -77,17 +85,55 @@ class Fitter:
     ) -> None:
         with runtime.scope():
             model = model_of(predictor, spec)
-        self.runtime, self.model, self.weights = runtime, model, weights
-        self.size, roomy = runtime.chunk_size(len(weights)), 1 << (len(weights) - 1).bit_length()
-        self.size = min(self.size, max(_CPU_NUMBERS // roomy, _TILE)) if runtime.on_cpu else self.size
-        self._cpu_tile = int(np.clip(_TILE_NUMBERS // roomy, _LEAST_TILE, _TILE))
-        if sum(np.size(leaf) for leaf in jax.tree.leaves(model.fit)) > _LARGE_TABLES:
-            self._cpu_tile = _TILE
+        self.model = model
+        self.weights = weights
+        self.runtime = runtime.beside_the_host() if model.needs_host else runtime
         has_few_fits = settings is not None and settings.comparing_draws is not None  # so compiling takes longer
         self._program = _fit if self.is_costly and not has_few_fits else _fit_cheaply
         progress = settings.progress if settings else None
         self.host = model.host and HostFits(model.host, weights, spec.sizes, progress)
-        self._shared = None if self.host else runtime.share((model.fit, weights[:, None]))
+
+    def placed(self, work: Work) -> "Fitter":
+        """Where that work is quickest. It is this very fitter if the devices are the same."""
+        runtime = self.runtime.placed(work)
+        if runtime is self.runtime:
+            return self
+        moved = copy.copy(self)
+        moved.runtime = runtime
+        vars(moved).pop("_shared", None)
+        return moved
+
+    @cached_property
+    def _shared(self) -> tuple:
+        return self.runtime.share((self.model.fit, self.weights[:, None]))
+
+    @property
+    def size(self) -> int:
+        """Samples in a chunk. It is never less than a block of draws, which the tiles then divide."""
+        size = min(self.runtime.chunk_size(len(self.weights)), max(self.runtime.most_at_once, _TILE))
+        if self.runtime.on_cpu:
+            return min(size, max(_CPU_NUMBERS >> (len(self.weights) - 1).bit_length(), _TILE))
+        return size
+
+    def _widest_tile(self, size: int, samples: int) -> int:
+        """For a chunk of that size that holds so many samples, if memory allows."""
+        cells = len(self.weights)
+        if self.model.calls_back:  # which would get the padding too
+            at_once = 1 if self.model.snapshot else samples_in_a_cut(cells)
+            return at_once if samples >= at_once else 1
+        if not self.runtime.on_cpu:
+            affordable = 1 << max(int(_ACCELERATOR_TILE_WORK / self.cost).bit_length() - 1, 0)
+            tile = size if size > _FEW_TILES * _ACCELERATOR_TILE else _ACCELERATOR_TILE
+            return min(tile, max(affordable, _TILE))
+        if not self.is_costly and cells <= _TILE:
+            return size
+        if self._numbers_in_model > _LARGE_TABLES:
+            return _TILE
+        return int(np.clip(_TILE_NUMBERS >> (cells - 1).bit_length(), _LEAST_TILE, _TILE))
+
+    @cached_property
+    def _numbers_in_model(self) -> int:
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self.model.fit))
 
     @property
     def is_random(self) -> bool:
@@ -103,6 +149,11 @@ class Fitter:
     def cost(self) -> float:
         """Of one fit, in linear fits, counting what a user's function and many cells add."""
         return max(self.model.cost, self.model.snapshot.cost if self.model.snapshot else 0, len(self.weights) / 8)
+
+    @property
+    def understatement(self) -> float:
+        """How many times longer a fit may take than the model's own cost says, as for a user's large function."""
+        return self.cost / self.model.cost
 
     @property
     def is_costly(self) -> bool:
@@ -125,11 +176,11 @@ class Fitter:
         size = frequencies.shape[-1]
         if self.host:
             return self._group_on_host(fetch(frequencies), fetch(weights), count, orders)
-        if self.runtime.on_cpu:
-            tile = self._cpu_tile if self.is_costly or len(self.weights) > _TILE else size
-        else:
-            tile = max(tile for tile in (*_ACCELERATOR_TILES, size) if tile <= max(count.max(), _ACCELERATOR_TILES[0]))
-        return self.runtime.run(self._program, (min(tile, size),), self._shared, (frequencies, weights, count))
+
+        def in_tiles_of(tile: int) -> Fits:
+            return self.runtime.run_if_room(self._program, (tile,), self._shared, (frequencies, weights, count))
+
+        return narrowed(min(self._widest_tile(size, int(count.max())), size, self.runtime.most_at_once), in_tiles_of)
 
     def without_noise(self, risks: np.ndarray) -> np.ndarray:
         """The predictions from frequencies at these risks `[cells, states]`, or as near as a model of people allows."""
@@ -146,20 +197,22 @@ class Fitter:
             samples = self.host.samples_of(frequencies, weights)
             found = self.host.once_each(samples) if orders is None else self.host.in_orders(samples, orders)
             return from_host(found, self.runtime.dtype)
-        length, threads = frequencies.shape[1], self.is_costly
-        step = (
-            self.size // 4 if threads and self.runtime.on_cpu and length < 4 * self.size else self.size
-        )  # work for every thread
+        length = frequencies.shape[1]
+        threads = self.is_costly
+        size = step = self.size
+        if threads and self.runtime.on_cpu and length < 4 * size:
+            step = size // 4  # work for every thread
         parts = [slice(start, min(start + step, length)) for start in range(0, length, step)]
         chunks = (
             (
-                padded(frequencies[:, part], self.size),
-                None if weights is None else padded(weights[:, part], self.size),
+                padded(frequencies[:, part], size),
+                None if weights is None else padded(weights[:, part], size),
                 np.int32(part.stop - part.start),
             )
             for part in parts
         )
-        predictions, failures = np.empty(frequencies.shape, self.runtime.dtype), np.empty(length, np.int8)
+        predictions = np.empty(frequencies.shape, self.runtime.dtype)
+        failures = np.empty(length, np.int8)
         fitted = self.runtime.each(lambda group: self.on_devices(*group), chunks, threads)
         for part, fits in zip(parts, fitted, strict=True):
             count_unconverged(fits.failures)  # which refuses NaN

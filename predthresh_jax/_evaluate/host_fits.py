@@ -19,7 +19,8 @@ _BATCH_SECONDS = 0.25  # that a process gets at a time
 _MEMORY = 1 << 24  # numbers of the fits that are kept
 _UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 _TRIALS = 256  # samples that are fitted twice, to see whether the order of people or a seed matters
-_LIMIT_TRIALS, _LIMIT_LEVELS = 32, 5  # states likewise, with few levels of risk so that a model meets ties
+_LIMIT_TRIALS = 32  # states, likewise
+_LIMIT_LEVELS = 5  # of risk in them, which are few so that a model meets ties
 _FIRST_TRIALS = 8  # most models that differ do so among these
 _SAME_FIT = 1e-6  # predictions nearer than this differ by rounding
 _AVERAGED_ORDERS = 32  # behind a prediction that depends on the order
@@ -62,7 +63,8 @@ class HostFits:
         """The quicker of two fits, since the first may import. A model that can fit neither is refused."""
         cells = len(self.weights)
         risks = np.column_stack([np.linspace(0.3, 0.7, cells), np.full(cells, 0.5)])
-        times, errors = [], []
+        times = []
+        errors = []
         for sample in self.samples_of(*self.nearest_sample(risks)):
             start = time.perf_counter()
             errors.append(self.model.fit(sample[None], [0])[0].error)
@@ -116,7 +118,8 @@ class HostFits:
 
     def _trial_samples(self) -> np.ndarray:
         """All the possible samples if they are few, and otherwise some from all kinds of state."""
-        cells, random = len(self.weights), np.random.default_rng(0)
+        cells = len(self.weights)
+        random = np.random.default_rng(0)
         if self.sizes is None:
             return self.samples_of(random.choice(np.linspace(0, 1, _LIMIT_LEVELS), (cells, _LIMIT_TRIALS)), None)
         sizes = self.sizes.draw(random, _TRIALS).T

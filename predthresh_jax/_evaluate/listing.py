@@ -22,14 +22,16 @@ from predthresh_jax.kernels._binomial import (
     listed_factors,
     stratified_factors,
 )
-from predthresh_jax.kernels._regret import decide
+from predthresh_jax.kernels._dice import Dice, treat
 
 _MOST_DECISIONS = 1 << 25  # of one rule: 256 MiB in float64
 _MOST_WITH_RANDOM_SIZES = 1_000_000  # samples, whose probabilities do not factor by cell
 _MOST_DEGREE = 5000  # observations in a cell, beyond which its table of probabilities is the larger cost
 _PRODUCTS_PER_FIT = 500  # multiplications in a matrix product that take as long as a linear fit
-_SCATTERED_PER_FIT, _FACTORS_PER_FIT = 100, 20  # likewise in a narrow tile, and binomial factors that are looked up
-_TILE, _WIDE_TILE = 32, 1024  # scattered states in one call, and on an accelerator if there are more
+_SCATTERED_PER_FIT = 100  # likewise, in a narrow tile
+_FACTORS_PER_FIT = 20  # binomial factors that are looked up in that time
+_TILE = 32  # scattered states in one call
+_WIDE_TILE = 1024  # likewise on an accelerator, if there are more
 _MOST_FOR_WIDE = 1 << 15  # samples, whose probabilities in a wide tile then take at most 256 MiB
 
 
@@ -71,17 +73,18 @@ class _FixedFactors:
 
 @compiled_quickly
 def _treat_chunk(degrees: tuple[int, ...], size: int, shared: tuple, local: tuple) -> Array:
-    (decisions, trailing), (prefixes, places) = shared, local
+    decisions, trailing = shared
+    prefixes, places = local
     return select(size, expect_on_grid(degrees, decisions, prefixes, trailing), places).reshape(len(degrees), -1, size)
 
 
 @compiled_quickly
 def _treat_scattered(shared: tuple, states: Array) -> Array:
-    (factors_of, predictions), cuts = shared
+    (factors_of, predictions, dice), cuts = shared
     factors = factors_of(states)
 
     def at_cut(cut: Array) -> Array:
-        return expect(decide(predictions, cut[:, None, None]).astype(states.dtype).mean(1), factors)
+        return expect(treat(dice, predictions, cut[:, None, None]).astype(states.dtype).mean(1), factors)
 
     return lax.map(at_cut, cuts.T).swapaxes(0, 1)
 
@@ -90,8 +93,10 @@ class Listing:
     """The samples, ordered by cell sizes and then by counts, last cell fastest. Nothing is listed until needed."""
 
     def __init__(self, cell_sizes: CellSizes, runtime: Runtime) -> None:
-        self.cell_sizes, self.runtime = cell_sizes, runtime
-        self.degrees, self.count = cell_sizes.most, cell_sizes.count_samples()
+        self.cell_sizes = cell_sizes
+        self.runtime = runtime
+        self.degrees = cell_sizes.most
+        self.count = cell_sizes.count_samples()
         self.designs, self._chances = cell_sizes.listed()  # [designs, cells] and [designs]
         self._lengths = np.prod(self.designs + 1, 1)
         self._subsample = cache(_subsample)
@@ -119,15 +124,15 @@ class Listing:
         chances = np.repeat(self._chances, self._lengths)
         return Partial(listed_factors, chances, sizes.astype(float), rows, np.arange(sizes[-1] + 1.0))
 
-    def shared(self, predictions: np.ndarray) -> tuple:
+    def shared(self, predictions: np.ndarray, dice: Dice | None = None) -> tuple:
         """Put `predictions[cells, orders, samples]` on the devices, for `treat`. The orders are equally likely."""
-        return self.runtime.share((self.factors(), predictions))
+        return self.runtime.share((self.factors(), predictions, dice))
 
     def treat(self, shared: tuple, states: np.ndarray, cuts: np.ndarray) -> np.ndarray:
         """q `[cells, cuts, states]` in any `states[cells, states]`."""
         step = partial(self.runtime.run, _treat_scattered, (), (shared, cuts))
         is_wide = not self.runtime.on_cpu and states.shape[1] > _TILE and self.count <= _MOST_FOR_WIDE
-        tile = _WIDE_TILE if is_wide else _TILE
+        tile = min(_WIDE_TILE if is_wide else _TILE, self.runtime.most_at_once)
         tiles = (padded(states[:, start : start + tile], tile) for start in range(0, states.shape[1], tile))
         return np.concatenate(list(self.runtime.each(step, tiles)), -1)[..., : states.shape[1]].clip(0, 1)
 
@@ -164,13 +169,13 @@ class Listing:
         @cache
         def shared() -> tuple:
             values = by_leading_counts(self.as_stratified(decisions()), self.degrees, grid.split)
-            return self.runtime.share(np.ascontiguousarray(values)), grid.trailing
+            return grid.runtime.share(np.ascontiguousarray(values)), grid.trailing
 
         def average(group: Group) -> Chances:
             with lock:
                 arrays = shared()
             local = (group.prefixes, group.places)
-            return Chances(self.runtime.run(_treat_chunk, (self.degrees, grid.size), arrays, local))
+            return Chances(grid.runtime.run(_treat_chunk, (self.degrees, grid.size), arrays, local))
 
         return average
 

@@ -14,7 +14,7 @@ _STATES = 32  # in an answer
 def is_plain_chain(spec: Spec) -> bool:
     """Whether risks increase along one covariate within common bounds, and nothing else restricts them."""
     states = spec.states
-    if not isinstance(states, States) or not states.increasing or (states.max_step, states.mean) != (None, None):
+    if not isinstance(states, States) or not spec.increasing or (states.max_step, states.mean) != (None, None):
         return False
     has_common_bounds = np.asarray(states.lower).ndim == np.asarray(states.upper).ndim == 0
     return has_common_bounds and spec.columns.shape[1] == 1 and len(np.unique(spec.columns)) == spec.cells
@@ -26,13 +26,15 @@ class VertexNature(Nature):
     over = "set"
 
     def _vertices(self, treated: np.ndarray) -> np.ndarray:
-        region, covariate = self.spec.convex_set(), self.spec.columns[:, 0]
+        region = self.spec.convex_set()
+        covariate = self.spec.oriented[:, 0]
         if region.is_box:
             return np.where(treated, region.lower, region.upper)[None]
         return np.where(np.append(covariate, np.inf)[:, None] <= covariate, region.upper, region.lower)
 
     def _answer(self, thresholds: np.ndarray, claim: float, earlier: WorstCase | None) -> WorstCase:
-        stakes, states = self.evaluator.stakes, self._vertices(thresholds < 0)
+        stakes = self.evaluator.stakes
+        states = self._vertices(thresholds < 0)
         values = cell_regrets(stakes, states.T, (thresholds < 0)[:, None, None].astype(float)).sum(0)
         order = np.argsort(-np.round(values / self.evaluator.resolution), kind="stable")[:_STATES]
         return WorstCase(StateList.of(states[order]), values[order[0]], upper=values[order[0]])

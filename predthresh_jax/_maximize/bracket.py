@@ -66,7 +66,7 @@ class Bracket:
 
     @property
     def is_done(self) -> bool:
-        return self.is_closed or self.budget.is_spent
+        return self.is_closed or self.budget.must_stop()
 
     def offer(self, states: StateList) -> None:
         """Evaluate states of the set, and keep the worst few that differ."""
@@ -75,7 +75,8 @@ class Bracket:
         values = np.append(self.values, self.evaluator.values(states, self.thresholds, self._draws))
         states = self.states + states
         kept = distinct(states.rows, values, _KEPT, _SPACING * np.ptp(states.rows))
-        self.states, self.values = states[kept], values[kept]
+        self.states = states[kept]
+        self.values = values[kept]
 
     def offer_near(self, risks: np.ndarray) -> None:
         """The same for `risks[states, cells]` that may lie outside the set."""

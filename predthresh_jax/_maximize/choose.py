@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from predthresh_jax._devices.budget import TIME_LIMIT, Budget
+from predthresh_jax._devices.checkpoint import stored_chunk_size
 from predthresh_jax._devices.runtime import Runtime, from_all_hosts
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
@@ -16,25 +17,35 @@ from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.resuming import open_checkpoint
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.with_mismatch import MismatchNature
+from predthresh_jax._placement import Work
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Over, PyTree
 
 _MOST_WORK = 10**11  # linear fits in one sweep: about an hour on two CPU cores
+_PROGRAMS_A_PASS = 3
+
+SweepWork = Callable[[Grid], float]  # its time, in linear fits
 
 
-def whole_grid(spec: Spec, settings: Settings, most_prefixes: PrefixLimit, work: Callable[[Grid], float]) -> Grid:
-    """The problem's grid, in chunks that all hosts agree on, if a sweep is within the limit on work."""
-    runtime = Runtime(settings.dtype)
-    grid = Grid(spec, runtime, settings.chunk_size, most_prefixes)
+def whole_grid(spec: Spec, runtime: Runtime, settings: Settings, most_prefixes: PrefixLimit, work: SweepWork) -> Grid:
+    """The problem's grid, where its passes are quickest, in chunks that all hosts agree on, if it is not too large."""
+    size = settings.chunk_size or stored_chunk_size(settings.checkpoint)
+    grid = Grid(spec, runtime, size, most_prefixes)
+    placed = runtime.placed(Work(work(grid), _PROGRAMS_A_PASS, grid.count))
+    if placed is not runtime and runtime.on_cpu:
+        runtime = placed
+        grid = Grid(spec, placed, size, most_prefixes)
     if runtime.hosts > 1:  # they take chunks in turn, so all use the size that fits on the smallest
         grid = Grid(spec, runtime, int(from_all_hosts(np.array([grid.size])).min()), most_prefixes)
     if (fits := work(grid)) > _MOST_WORK:
         about = "" if grid.is_product or not grid.levels else "about "
+        remedy = "Lower States(points=...), restrict the states, or drop the grid: regret_bounds, or over='set'."
+        if spec.region is None:
+            remedy = "Give fewer states, or describe them with States(...) and use regret_bounds or over='set'."
         raise TooLargeError(
             f"The grid of {spec.cells} cells has {about}{checks.magnitude(grid.count)} states, and one "
-            f"pass over it is {checks.magnitude(int(fits) // _MOST_WORK + 1)} times the limit on work. Lower "
-            "States(points=...), restrict the states, or drop the grid: regret_bounds, or over='set'."
+            f"pass over it is {checks.magnitude(int(fits) // _MOST_WORK + 1)} times the limit on work. {remedy}"
         )
     return grid
 
@@ -44,13 +55,19 @@ def grid_nature(evaluator: Evaluator, *, call: PyTree = None, budget: Budget | N
     budget = budget or Budget()
     if not evaluator.spec.space.samples_population:
         return MismatchNature(evaluator, budget)
-    settings, sampler = evaluator.settings, evaluator.sampler
+    settings = evaluator.settings
+    sampler = evaluator.sampler
 
     def work(grid: Grid) -> float:
         sampler.fitter.expect(sampler.work(grid) / evaluator.model.cost)
         return sampler.work(grid)
 
-    grid = whole_grid(evaluator.spec, settings, sampler.most_prefixes, work)
+    grid = whole_grid(evaluator.spec, evaluator.runtime, settings, sampler.most_prefixes, work)
+    if sampler.fits_on_grid:
+        fits = sampler.work(grid) * sampler.fitter.understatement
+        evaluator = evaluator.placed(Work(fits, _PROGRAMS_A_PASS, grid.count))
+        if evaluator.runtime.devices != grid.runtime.devices:
+            grid = whole_grid(evaluator.spec, evaluator.runtime, settings, sampler.most_prefixes, work)
     checkpoint = open_checkpoint(evaluator, grid, call)
     sweeper = Sweeper(grid, among_hosts=True, progress=settings.progress, checkpoint=checkpoint)
     return GridNature(evaluator, sweeper, budget)
@@ -61,7 +78,7 @@ def budget_for(over: Over, time_limit: float | None) -> Budget:
     if checks.choice("over", over, ("grid", "set")) == "grid":
         refuse_unused(over, time_limit=time_limit)
         return Budget()
-    return Budget(TIME_LIMIT if time_limit is None else checks.positive("time_limit", time_limit))
+    return Budget.of_limit(TIME_LIMIT if time_limit is None else time_limit)
 
 
 def nature_for(
@@ -70,7 +87,7 @@ def nature_for(
     """`chooses` and `verdicts` are as for `SetNature`."""
     if over == "grid":
         return grid_nature(evaluator, call=call)
-    refuse_unused(over, checkpoint=evaluator.settings.checkpoint, chunk_size=evaluator.settings.chunk_size)
+    refuse_unused(over, checkpoint=evaluator.settings.checkpoint)
     return SetNature(evaluator, budget, chooses=chooses, verdicts=verdicts)
 
 

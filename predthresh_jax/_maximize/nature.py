@@ -11,6 +11,7 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Restarts
 from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import Over
 from predthresh_jax.kernels._regret import decide
 
@@ -25,6 +26,7 @@ class WorstCase(NamedTuple):
     is_final: bool = True  # False if the work stopped early because that was enough to refute a claim
     restarts: Restarts = Restarts()
     upper_is_simulated: bool = False
+    was_cut_short: bool = False  # by the clock
 
 
 class Query(NamedTuple):
@@ -83,7 +85,7 @@ class Nature(ABC):
     def prepare(self, queries: Sequence[Query]) -> None:  # noqa: B027
         """Do at once the work for queries to this nature, and to those that `with_welfare` made of it."""
 
-    def with_welfare(self, welfare: np.ndarray) -> "Nature":
+    def with_welfare(self, welfare: np.ndarray | Payoffs) -> "Nature":
         """For other known welfare. It shares the fits, and starts with no answers."""
         return type(self)(self.evaluator.with_welfare(welfare), self._given_budget)
 

@@ -11,11 +11,13 @@ from predthresh_jax._devices.checkpoint import Ranking, digest
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.nature import Nature, Query, WorstCase
 from predthresh_jax._maximize.race import climb, race
-from predthresh_jax._maximize.sweep import Scoring, Sweeper
+from predthresh_jax._maximize.sweep import Sweeper, SweepScoring
 from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._problem.welfare import Payoffs
 
 _COARSER = 2000  # a coarse grid has about this many times fewer states
-_CLIMBS, _CLIMB_REACH = 2, 2  # from the worst states of the coarse grid, by this many levels at a time
+_CLIMBS = 2  # from the worst states of the coarse grid
+_CLIMB_REACH = 2  # levels that a climb moves at a time
 _COARSE_STATES = 14  # that the planner is given besides
 _SIMULATION_MARGIN = 0.02  # by which a simulated regret must exceed a claim to refute it
 
@@ -24,7 +26,7 @@ def _worst_for_each(sweeper: Sweeper, rules: Sequence[tuple[Evaluator, np.ndarra
     """For thresholds with evaluators that share an exact sampler, in as few passes as memory allows."""
     rankings: list[Ranking] = []
     while waiting := rules[len(rankings) : len(rankings) + sweeper.most_rules]:
-        scorings = [Scoring(each.stakes, each.cuts(thresholds), each.resolution) for each, thresholds in waiting]
+        scorings = [SweepScoring(each.stakes, each.cuts(thresholds), each.resolution) for each, thresholds in waiting]
         count, chances_of = rules[0][0].sampler.on_grid_for_many(sweeper.grid, [each.cuts for each in scorings])
         names = [digest(thresholds) for _, thresholds in waiting[:count]]
         rankings += sweeper.worst_states_of_each(chances_of, scorings[:count], names)
@@ -46,7 +48,7 @@ class GridNature(Nature):
         super().__init__(evaluator, budget)
         self.sweeper = sweeper
 
-    def with_welfare(self, welfare: np.ndarray) -> "GridNature":
+    def with_welfare(self, welfare: np.ndarray | Payoffs) -> "GridNature":
         return GridNature(self.evaluator.with_welfare(welfare), self.sweeper, self._given_budget)
 
     @property
@@ -81,14 +83,16 @@ class GridNature(Nature):
 
     @cached_property
     def _coarse(self) -> Sweeper | None:
-        grid, region = self.sweeper.grid, self.sweeper.grid.spec.region
+        grid = self.sweeper.grid
+        region = self.sweeper.grid.spec.region
         if grid.is_small or region is None or region.mean is not None:
             return None
         coarse = self.sweeper.coarsened(stride=math.ceil(_COARSER ** (1 / self.spec.cells)))
         return coarse if 0 < coarse.grid.count < grid.count / 4 else None
 
     def _from_coarse_grid(self, coarse: Sweeper, thresholds: np.ndarray) -> WorstCase:
-        evaluator, grid = self.evaluator, self.sweeper.grid
+        evaluator = self.evaluator
+        grid = self.sweeper.grid
         near = np.vstack([worst_on_grid(evaluator, coarse, thresholds).states, self.known_states.risks])
         starts = near[np.argsort(-evaluator.values(StateList.of(near), thresholds), kind="stable")[:_CLIMBS]]
         climbed = [climb(evaluator, grid, thresholds, start, _CLIMB_REACH) for start in starts]

@@ -14,11 +14,12 @@ from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.on_grid import worst_on_grid
-from predthresh_jax._maximize.proofs import prove
+from predthresh_jax._maximize.proofs import is_usually_proven, prove
 from predthresh_jax._maximize.proofs.boxes import can_bound
 from predthresh_jax._maximize.search import search
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.unknown_welfare import with_options_for_the_set
+from predthresh_jax._placement import Work
 from predthresh_jax._problem.highs import SolverError
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
@@ -26,17 +27,23 @@ from predthresh_jax._problem.welfare import largest_errors
 MOST_SEARCHED = 1 << 20  # listed samples: a table of many thresholds on more would outlast the time limit
 
 # How the budget is divided. If thresholds are both chosen and judged, each of the two has half.
-_ROUND_TIME, _ROUND_WORK = 1 / 4, 1 / 32  # of the choosing, for a round of a game. Most rounds need far less time.
-_PROOF_TIME, _HARD_PROOF_TIME = 0.7, 0.3  # of an answer: a proof that has not closed by then leaves the rest
+_ROUND_TIME = 1 / 4  # of the choosing, which one round of a game may take
+_ROUND_WORK = 1 / 32  # of the choosing, which it plans for
+_PROOF_TIME = 0.7  # of an answer: a proof that has not closed by then leaves the rest
+_HARD_PROOF_TIME = 0.3  # likewise, with many cells
 _REPORTING_TIME = 0.2  # of a verdict, which is kept for the fresh draws of a simulated value
 
-_NO_LIMIT, _UNLIMITED_SEARCH = 86_400, 400.0  # seconds: a limit of a day means none, and searches then plan for these
+_NO_LIMIT = 86_400  # seconds: a limit of a day means none
+_UNLIMITED_SEARCH = 400.0  # seconds that a search then plans for
 _QUICK_PROOF_SECONDS = 3.0  # that a proof may take beside a very short search, if no deadline comes first
 _EASY_CELLS = 32  # with more, a proof closes soon or not at all
+_SEARCH_PROGRAMS = 16  # about so many are compiled for a search
 _RECENT_STATES = 64  # that a new question starts from
 _SIMULATION_SLACK = 0.01  # of a claim, since a search by simulation never settles
-_QUICK_CELLS, _QUICK_WORK = 16, 10**8  # a grid within these is swept in about a second
-_CHOOSING, _JUDGING = 0, 1  # the two kinds of search have their own random numbers
+_QUICK_CELLS = 16  # of a grid that is swept in about a second
+_QUICK_WORK = 10**8  # linear fits, likewise
+_CHOOSING = 0  # the random numbers of a planner's searches
+_JUDGING = 1  # and those of a verdict's
 
 
 def fitting_tolerance(spec: Spec) -> float:
@@ -51,7 +58,8 @@ def fitting_tolerance(spec: Spec) -> float:
 
 def _listing_only_to_prove(evaluator: Evaluator) -> Evaluator:
     """A long list of samples that allows no proof only uses up the time, so they are simulated instead."""
-    spec, settings = evaluator.spec, evaluator.settings
+    spec = evaluator.spec
+    settings = evaluator.settings
     if evaluator.simulates or spec.sizes is None or settings.most_listed is not None:
         return evaluator
     if can_bound(spec.sizes.most):
@@ -84,10 +92,12 @@ class SetNature(Nature):
     ) -> None:
         spec = evaluator.spec
         spec.convex_set("Bounding regret over the whole set")
+        self._planned = budget.seconds if budget.seconds < _NO_LIMIT else _UNLIMITED_SEARCH
         self._on_grid = _listing_only_to_prove(evaluator)
+        if not is_usually_proven(self._on_grid):
+            self._on_grid = self._on_grid.placed(Work(budget.planning(self._planned).work, _SEARCH_PROGRAMS))
         super().__init__(with_options_for_the_set(self._on_grid), budget, tolerance or fitting_tolerance(spec))
         self._choosing_part = 1.0 if not verdicts else 0.5 if chooses else 0.0
-        self._planned = budget.seconds if budget.seconds < _NO_LIMIT else _UNLIMITED_SEARCH
         self._proves = proves
         self._verdicts = max(verdicts, 1)
         self._judged: set[bytes] = set()
@@ -98,7 +108,7 @@ class SetNature(Nature):
 
     @cached_property
     def choosing(self) -> Budget:
-        return self.budget.part(self._choosing_part)
+        return self.budget.part(self._choosing_part).watched()
 
     def _is_proven(self, answer: WorstCase | None) -> bool:
         return answer is not None and answer.upper is not None and answer.upper - answer.value <= self._reachable
@@ -131,7 +141,7 @@ class SetNature(Nature):
             return self._with_later_states(earlier, thresholds)
         seconds = (1 - self._choosing_part) * self._planned / self._verdicts
         waiting = max(self._verdicts - len(self._judged), 1)
-        budget = self.budget.with_grace().part(1 / waiting)
+        budget = self.budget.with_grace().part(1 / waiting).watched()
         if self.evaluator.simulates:
             budget = budget.part(1 - _REPORTING_TIME)
         bracket = self._bound(thresholds, budget, seconds, _JUDGING, earlier=earlier)
@@ -141,7 +151,11 @@ class SetNature(Nature):
 
     def _case_of(self, bracket: Bracket) -> WorstCase:
         found = WorstCase(bracket.states, bracket.lower, bracket.upper)
-        return found._replace(restarts=bracket.restarts, upper_is_simulated=bracket.upper_is_simulated)
+        return found._replace(
+            restarts=bracket.restarts,
+            upper_is_simulated=bracket.upper_is_simulated,
+            was_cut_short=bracket.budget.was_cut_short,
+        )
 
     def proof_for(
         self,
@@ -193,5 +207,5 @@ class SetNature(Nature):
         sampler = self.evaluator.sampler
         if sampler.simulates or self.spec.cells > _QUICK_CELLS or not self.spec.space.is_plain:
             return None
-        grid = Grid(self.spec, sampler.runtime, None, sampler.most_prefixes)
+        grid = Grid(self.spec, sampler.runtime, self.evaluator.settings.chunk_size, sampler.most_prefixes)
         return Sweeper(grid) if grid.count and grid.is_small and sampler.work(grid) <= _QUICK_WORK else None

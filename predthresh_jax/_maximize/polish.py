@@ -74,7 +74,7 @@ def polished(
     count, coordinates = points.shape
     gained = np.zeros(points.shape)  # the sum of the moves that raised the score lately
     for size in np.geomspace(polishing.first_size, polishing.last_size, polishing.generations):
-        if budget.is_spent or not count:
+        if budget.must_stop() or not count:
             break
         tries = _tries(space, np.tile(points, (polishing.tries, 1)), size, random).reshape(-1, count, coordinates)
         tries[1 : 1 + len(_ONWARD)] = points + _ONWARD[:, None, None] * gained

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from predthresh_jax._devices.checkpoint import Checkpoint, digest
+from predthresh_jax._devices.checkpoint import Checkpoint, digest, layout_of
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
@@ -24,17 +24,22 @@ def _as_stored(spec: Spec, region: Region) -> tuple:
 
 def open_checkpoint(evaluator: Evaluator, grid: Grid, call: PyTree) -> Checkpoint | None:
     """`call` is the call's name, and those of its arguments that are not in the evaluator."""
-    spec, settings, runtime, model = grid.spec, evaluator.settings, evaluator.runtime, evaluator.model
+    spec = grid.spec
+    settings = evaluator.settings
+    runtime = grid.runtime
+    model = evaluator.model
     if settings.checkpoint is None:
         return None
     if model.host:
         raise InputError("checkpoint cannot be used with an Estimator, since it keeps states and not the model's fits.")
     probes = np.random.default_rng(0).integers(0, 11, (spec.cells, _PROBES)) / 10
     states = spec.own_states if spec.region is None else (_as_stored(spec, spec.region), grid.levels)
-    work = [
+    work: list[tuple] = [
         (call, spec.covariates, spec.stakes, states, repr(spec.sample), spec.fit_weights),
         (name_of(evaluator.predictor), model.fit, evaluator.sampler.fitter(probes)[0].round(5) + 0.0),
         (evaluator.sampler.method, settings.draws, settings.seed, runtime.dtype.name),
     ]
-    layout = f"chunk_size={grid.size} on {len(runtime.devices)} device(s) of {runtime.hosts} host(s)"
+    if model.dice is not None:
+        work.append(model.dice)
+    layout = layout_of(grid.size, len(runtime.devices), runtime.hosts)
     return Checkpoint(settings.checkpoint, digest(work), layout, model.snapshot.digest if model.snapshot else "")

@@ -25,11 +25,12 @@ from predthresh_jax.kernels._regret import Stakes, cell_regrets, decide
 FINALISTS = 32  # the worst states that a sweep returns
 _SEGMENTS = 32  # a chunk names its worst state in each of this many interleaved parts
 _MERGE_EVERY = 16  # groups, since a merge sorts
-_MOST_SLOTS, _SLOT_NUMBERS = 64, 1 << 16  # rules and numbers in an array of results, which each rule's step copies
+_MOST_SLOTS = 64  # rules in an array of results, which each rule's step copies
+_SLOT_NUMBERS = 1 << 16  # numbers in that array
 _PASS_NUMBERS = 1 << 18  # in the rankings of one group, `_MERGE_EVERY` of which wait on the host
 
 
-class Scoring(NamedTuple):
+class SweepScoring(NamedTuple):
     """What turns a rule's chances of B into ranked regrets."""
 
     stakes: Stakes
@@ -54,7 +55,8 @@ def _worst_in_chunk(shared: tuple, local: tuple) -> Array:
 
     It gets the ranked regret, position and risks of each segment's first worst state.
     """
-    ((stakes, cuts, resolution), slot), (states, chances, length, found) = shared, local
+    (stakes, cuts, resolution), slot = shared
+    states, chances, length, found = local
     values = jnp.floor(_regrets(stakes, cuts, states, chances) / resolution + 0.5)
     values = jnp.pad(values, (0, -len(values) % _SEGMENTS)).reshape(-1, _SEGMENTS)
     position = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape)
@@ -87,7 +89,9 @@ class Sweeper:
         self, step: Callable[[Group], list[Ranking]], names: Sequence[str], keep: int, threads: bool
     ) -> list[Ranking]:
         """Merge each named rule's rankings of every group. Hosts take the groups in turn, and meet only at the end."""
-        grid, runtime, checkpoint = self.grid, self.grid.runtime, self.checkpoint
+        grid = self.grid
+        runtime = self.grid.runtime
+        checkpoint = self.checkpoint
         host, hosts = (runtime.host, runtime.hosts) if self.among_hosts else (0, 1)
         nothing = Ranking(np.zeros((0, 2 + grid.spec.cells)))
         rankings = [checkpoint.sweeps.get(name, nothing) if checkpoint else nothing for name in names]
@@ -127,14 +131,17 @@ class Sweeper:
         return self.grid.runtime.place([np.zeros((slots, *shape))])
 
     def worst_states_of_each(
-        self, chances_of: Callable[[Group], Sequence[Chances]], scorings: Sequence[Scoring], names: Sequence[str]
+        self, chances_of: Callable[[Group], Sequence[Chances]], scorings: Sequence[SweepScoring], names: Sequence[str]
     ) -> list[Ranking]:
         """For up to `most_rules` rules with exact chances of B. The host waits once a group, for all of them."""
-        grid, runtime, empty = self.grid, self.grid.runtime, self._empty_slots
+        grid = self.grid
+        runtime = self.grid.runtime
+        empty = self._empty_slots
         shared = scorings if grid.is_small else runtime.share(scorings)
 
         def step(group: Group) -> list[Ranking]:
-            chances, filled = chances_of(group), list[Array]()
+            chances = chances_of(group)
+            filled = list[Array]()
             for number, (scoring, its) in enumerate(zip(shared, chances, strict=True)):
                 slot = np.int32(number % empty.shape[1])
                 local = (group.states, its.values, group.lengths, filled.pop() if slot else empty)
@@ -154,5 +161,5 @@ class Sweeper:
         self, chances_of: Callable[[Group], Chances], stakes: Stakes, cuts: np.ndarray, resolution: float, name: str
     ) -> Ranking:
         """For one rule. `name` identifies the sweep in a checkpoint."""
-        scoring = Scoring(stakes, cuts, resolution)
+        scoring = SweepScoring(stakes, cuts, resolution)
         return self.worst_states_of_each(lambda group: [chances_of(group)], [scoring], [name])[0]

@@ -47,7 +47,8 @@ def with_options_for_the_set(evaluator: Evaluator) -> Evaluator:
 
 def _worst_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: StateList, known: np.ndarray) -> np.ndarray:
     """`[cells]`: scan the interval and the values near break-even, then zoom in on the worst of those and `known`."""
-    spec, (risks,) = evaluator.spec, state.risks
+    spec = evaluator.spec
+    (risks,) = state.risks
     cells = np.arange(spec.cells)
     reach = _REACH * _errors(spec, risks)
     everywhere = _between(spec, np.zeros(spec.cells), np.ones(spec.cells), _SCANS * _OPTIONS)
@@ -55,7 +56,8 @@ def _worst_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: StateLis
     options = np.hstack([known, everywhere, near])
     batches = np.array_split(options, 2 * _SCANS + 1, axis=1)
     values = np.hstack([evaluator.with_options(batch).by_option(state, thresholds) for batch in batches])
-    worst, most = options[cells, values.argmax(1)], values.max(1)
+    worst = options[cells, values.argmax(1)]
+    most = values.max(1)
     step = np.maximum(everywhere[:, 1] - everywhere[:, 0], near[:, 1] - near[:, 0])
     for zoom in range(_ZOOMS):
         options = _between(spec, worst - step / 10**zoom, worst + step / 10**zoom)
@@ -69,7 +71,8 @@ def with_welfare_free(evaluator: Evaluator, thresholds: np.ndarray, state: State
     """A state at least as bad, and an evaluator that holds its worst welfare. Welfare and risks move in turn."""
     if evaluator.spec.welfare_known or np.isinf(thresholds).all():  # fixed treatments lose most at an end
         return evaluator, state
-    space, random = evaluator.spec.space, np.random.default_rng(0)
+    space = evaluator.spec.space
+    random = np.random.default_rng(0)
     points = space.points_of(state)
     worst = _worst_welfare(evaluator, thresholds, state, evaluator.stakes.intercept + 1)[:, None]
     for _ in range(_ROUNDS if len(points) and not evaluator.sampler.has_noisy_ranks else 0):

@@ -10,6 +10,10 @@ from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.unknown_welfare import with_welfare_free
 
 _REFUTING_ERRORS = 6  # standard errors by which a simulated value must pass a bound to refute it
+_CUT_SHORT = (
+    "Time ran out while the worst case was sought, so the bounds may be further apart than they need be, and another "
+    "run may give others."
+)
 
 
 class Verdict(NamedTuple):
@@ -35,7 +39,8 @@ def checked_bound(
 def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None = None) -> Verdict:
     """Nature judges the thresholds afresh, unless the caller makes do with what was `found` already."""
     found = found or nature.judge(thresholds)
-    evaluator, state = nature.evaluator, found.states[:1]
+    evaluator = nature.evaluator
+    state = found.states[:1]
     if nature.over == "set":
         evaluator, state = with_welfare_free(evaluator, thresholds, state)
     worst = evaluator.evaluate(state, thresholds, nature.budget.with_grace())
@@ -46,4 +51,8 @@ def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None =
     upper, notes = checked_bound(evaluator, thresholds, found.upper, worst)
     is_exact = not (evaluator.simulates or found.upper_is_simulated or evaluator.blurred_thresholds(thresholds).size)
     is_proven = is_exact and upper - worst.value <= nature.tolerance
+    if found.was_cut_short and not is_proven:
+        notes += (nature.budget.note(_CUT_SHORT),)
+    if worst.report.was_cut_short:
+        notes += (nature.budget.note(f"Time allowed only {worst.report.draws:,} fresh draws."),)
     return Verdict(worst, upper, is_proven, notes, found.restarts, found.upper_is_simulated)

@@ -22,6 +22,8 @@ class MismatchNature(Nature):
         super().__init__(evaluator, budget)
         self.grid = Grid(self.spec, evaluator.runtime, None, lambda split: None)
         hint = "Drop the grid: regret_bounds, or over='set'."
+        if self.spec.region is None:
+            hint = "Describe the states with States(...), and use regret_bounds or over='set'."
         if evaluator.simulates:
             raise InputError(f"With missing or shift, the grid needs samples that can be listed. {hint}")
         if evaluator.settings.checkpoint is not None:
@@ -37,7 +39,8 @@ class MismatchNature(Nature):
             return earlier
         cells = self.spec.cells
         is_greatest = np.array(list(np.ndindex(*[2] * cells)))  # [ways, cells]: which end each sampled risk is at
-        kept, values = StateList.empty(cells), np.zeros(0)
+        kept = StateList.empty(cells)
+        values = np.zeros(0)
         for group in self.grid.groups():
             listed = self.grid.states_of(self.grid.ready(group))
             batches = min(-(-len(listed) * len(is_greatest) // _AT_ONCE), len(listed))
@@ -47,5 +50,6 @@ class MismatchNature(Nature):
                 states = StateList(np.repeat(risks, len(is_greatest), 0), sampled)
                 values = np.append(values, self.evaluator.values(states, thresholds))
                 order = np.argsort(-np.round(values / self.evaluator.resolution), kind="stable")[:FINALISTS]
-                kept, values = (kept + states)[order], values[order]
+                kept = (kept + states)[order]
+                values = values[order]
         return WorstCase(kept, values[0])

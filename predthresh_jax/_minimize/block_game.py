@@ -33,7 +33,8 @@ _DOUBT = 3.0  # standard errors from break-even: a count further out decides alo
 _CLEAR = 3.5  # standard errors from break-even: a risk further out gives a count in the outer class
 _TABLE = 1024  # risks at which the classes' chances are tabulated for the game, which need not be exact
 _TAIL = 7  # standard errors beyond the outer classes, where that table ends
-_RESTARTS, _ADDED = 96, 32  # of nature's search in a round, and the states that it adds
+_RESTARTS = 96  # of nature's search in a round
+_ADDED = 32  # states that the search adds
 _SEARCH = (jumps(16, blur=SHARP, loss=Fall(0.02, 0.002)), climbs(24, blur=SHARP, size=Fall(0.3, 0.03)))
 _SCORE_COST = 4000  # linear fits, about, for the regret of a block's rule in one state
 _MOST_ROUNDS = 40
@@ -51,7 +52,8 @@ class BlockRule(NamedTuple):
 
 def _counts_near(spec: Spec, risks: np.ndarray, errors: float) -> tuple[np.ndarray, np.ndarray]:
     """The counts so many standard errors below and above these risks, in a scale that suits rare outcomes too."""
-    sizes, angle = spec.fit_weights, np.arcsin(np.sqrt(risks))
+    sizes = spec.fit_weights
+    angle = np.arcsin(np.sqrt(risks))
     low, high = (
         np.sin((angle + side * errors / 2 / np.sqrt(sizes.clip(1))).clip(0, np.pi / 2)) ** 2 for side in (-1, 1)
     )
@@ -64,7 +66,8 @@ def _doubtful(spec: Spec, errors: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _telling_risks(spec: Spec) -> list[np.ndarray]:
     """Those near which a cell's count matters: break-even, and where a known mean puts it if the others are there."""
-    region, best = spec.convex_set(), spec.default_thresholds
+    region = spec.convex_set()
+    best = spec.default_thresholds
     if region.mean is None:
         return [best]
     return [best, (best + ratio(region.mean - spec.shares @ best, spec.shares)).clip(*spec.risk_range)]
@@ -74,7 +77,8 @@ def _edges_near(spec: Spec, risks: np.ndarray, most: int) -> list[np.ndarray]:
     """Every count has its own class if there are few enough. Otherwise classes are narrowest at these risks."""
     from scipy.special import ndtr, ndtri
 
-    edges, places = [], 1.5 * ndtri(np.linspace(ndtr(-_MERGED / 1.5), ndtr(_MERGED / 1.5), most - 1))
+    edges = []
+    places = 1.5 * ndtri(np.linspace(ndtr(-_MERGED / 1.5), ndtr(_MERGED / 1.5), most - 1))
     for size, risk, low, high in zip(spec.fit_weights, risks, *_counts_near(spec, risks, _DOUBT), strict=True):
         each = np.arange(1, size + 1) if size < most else np.arange(low + 1, min(high + 1, size) + 1)
         if len(each) >= most:
@@ -122,7 +126,8 @@ def _telling_nothing(spec: Spec, states: np.ndarray) -> np.ndarray:
 
     The classes cannot tell. But a planner who sees the full counts could read from such risks which state it is.
     """
-    region, (low, high) = spec.convex_set(), np.array(_doubtful(spec, _CLEAR)) / spec.fit_weights.clip(1)
+    region = spec.convex_set()
+    low, high = np.array(_doubtful(spec, _CLEAR)) / spec.fit_weights.clip(1)
     if region.mean is not None:  # one risk cannot move alone
         return states
     is_below, is_above = states < low, (states > high) & (spec.fit_weights > 0)
@@ -136,9 +141,11 @@ def _telling_nothing(spec: Spec, states: np.ndarray) -> np.ndarray:
 
 def _as_cuts(spec: Spec, edges: list[np.ndarray], rule: np.ndarray) -> Block:
     """For each combination of the others' classes, the cut that treats as often at break-even."""
-    shape, tables = [len(each) + 1 for each in edges], []
+    shape = [len(each) + 1 for each in edges]
+    tables = []
     for cell, (low, high) in enumerate(zip(*_doubtful(spec, _DOUBT), strict=True)):
-        size, best = spec.fit_weights[cell], spec.default_thresholds[cell, None]
+        size = spec.fit_weights[cell]
+        best = spec.default_thresholds[cell, None]
         classes = class_chances(edges[cell], size, best)[:, 0]
         treated = np.expand_dims(np.tensordot(classes, rule[cell].reshape(shape), (0, cell)), cell)
         counts = np.arange(low, min(high + 1, size) + 2)
@@ -148,7 +155,8 @@ def _as_cuts(spec: Spec, edges: list[np.ndarray], rule: np.ndarray) -> Block:
 
 def _rounded(spec: Spec, block: Block, states: np.ndarray) -> Block:
     """Make each cut whole, the weightiest first, in the direction that keeps the largest regret lower."""
-    sizes, risks = spec.fit_weights, states.T
+    sizes = spec.fit_weights
+    risks = states.T
     gain = gains(spec.stakes, risks)
     values = (gain * ((gain > 0) - block_chances(block, sizes, risks))).sum(0)
     scale = _SHARPNESS / (values.max() or 1)
@@ -178,12 +186,16 @@ def _rounded(spec: Spec, block: Block, states: np.ndarray) -> Block:
 
 def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRule:
     """`spec` has the block's cells alone."""
-    runtime, random, region = Runtime("float32"), np.random.default_rng(seed), spec.convex_set()  # it proves nothing
-    edges, scales = _edges(spec), spec.space.scales
+    runtime = Runtime("float32")  # it proves nothing
+    random = np.random.default_rng(seed)
+    region = spec.convex_set()
+    edges = _edges(spec)
+    scales = spec.space.scales
     factors_of = _factors_of(spec, edges)
 
     def near_break_even(number: int) -> np.ndarray:
-        common, own = random.normal(size=(number, 1)), random.normal(size=(number, spec.cells))
+        common = random.normal(size=(number, 1))
+        own = random.normal(size=(number, spec.cells))
         centres = np.tile(spec.default_thresholds, (number, 1))
         if np.ptp(centres):  # links can hold all the cells at one risk, which is then between their break-evens
             centres[::3] = random.uniform(centres.min(), centres.max(), (len(centres[::3]), 1))
@@ -228,9 +240,9 @@ def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRu
         players,
         worst_states,
         slack=lambda lower: _GAP_PART * gap * lower,
-        keep_going=lambda done: done < _MOST_ROUNDS and not budget.is_spent,
+        keep_going=lambda done: done < _MOST_ROUNDS and not budget.must_stop(),
     )
     block = _as_cuts(spec, edges, players.rule.astype(float))
     states, prior = players.prior
     hard = np.vstack([states, *seen[-3:], steps(FIRST_STATES // 2), near_break_even(FIRST_STATES // 2)])
-    return BlockRule(block, _rounded(spec, block, hard), states, prior, in_time=not budget.is_spent)
+    return BlockRule(block, _rounded(spec, block, hard), states, prior, in_time=not budget.must_stop())

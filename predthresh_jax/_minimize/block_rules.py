@@ -34,16 +34,17 @@ from predthresh_jax.kernels._arrays import ratio
 
 _BLOCK_SECONDS = {5: 45.0, 4: 15.0, 3: 4.0, 2: 1.0}  # to plan for a block's game and proofs, on two CPU cores
 _LONGEST_CHAIN = 4  # cells in a block that drops links: five are worth their time only if none is lost
-_GAME_PART, _PROOF_PART = 0.45, 0.4  # of the time left at each stage
+_GAME_PART = 0.45  # of the time that is left
+_PROOF_PART = 0.4  # likewise
 _PRIOR_WORK = 3e7  # linear fits, for the Bayes regret of all blocks
 _PROOF_GAP = 1 / 3  # of `gap` times the regret of the cells on their own, which is the tolerance of a proof
 _CLOSED = 0.04  # a bound further above the blocks' worst values is one whose proof ran out of time
 _WORTH_PLAYING = 1.005  # times the least that blocks could lose, if another rule is proven to lose no more
 _NOTHING = 1e-9  # a regret that is only a proof's allowance for rounding
 
-_SMALL_BLOCKS = "To end in time, the cells were cut into small blocks, so a better rule may exist. Raise time_limit."
+_SMALL_BLOCKS = "To end in time, the cells were cut into small blocks, so a better rule may exist."
 _MEAN_DROPPED = "Blocks of cells know the mean only as bounds on each risk, so a much better rule may exist."
-_NOT_CLOSED = "A proof did not close, so the bound on maximum regret may be loose. Raise time_limit."
+_NOT_CLOSED = "A proof did not close, so the bound on maximum regret may be loose."
 
 
 class Guarantee(NamedTuple):
@@ -83,7 +84,8 @@ def _partition(spec: Spec, components: list[np.ndarray], seconds: float) -> list
 def _games(spec: Spec, blocks: list[np.ndarray], aim: _Aim, budget: Budget) -> dict[int, BlockRule]:
     """By each block's first cell."""
     parts = {int(cells[0]): spec.part(cells) for cells in blocks if len(cells) > 1}
-    names, solved = {first: digest(part.identity) for first, part in parts.items()}, dict[str, BlockRule]()
+    names = {first: digest(part.identity) for first, part in parts.items()}
+    solved = dict[str, BlockRule]()
     for first, name in names.items():
         if name not in solved:
             share = budget.part(1 / (len(set(names.values())) - len(solved)))
@@ -111,7 +113,8 @@ def _within_the_mean(spec: Spec) -> Spec:
     region = spec.convex_set("optimal_rule over the set")
     if region.mean is None:
         return spec
-    to_spare, to_lack = region.mean - spec.shares @ region.lower, spec.shares @ region.upper - region.mean
+    to_spare = region.mean - spec.shares @ region.lower
+    to_lack = spec.shares @ region.upper - region.mean
     lower, upper = region.envelopes(
         np.maximum(region.lower, region.upper - ratio(to_lack, spec.shares, np.inf)),
         np.minimum(region.upper, region.lower + ratio(to_spare, spec.shares, np.inf)),
@@ -129,7 +132,8 @@ class BlockGames:
         self._aim = _Aim(gap, seed)
         self._budget = budget.timed()
         self.spec = _within_the_mean(spec)
-        self._components, self._singles = components_of(self.spec.convex_set()), best_for_single_cells(self.spec)
+        self._components = components_of(self.spec.convex_set())
+        self._singles = best_for_single_cells(self.spec)
         self._blocks = _partition(self.spec, self._components, budget.seconds)
         self._drops_the_mean = self.spec.convex_set().mean is not None and len(self._blocks) > 1
         self._games = _games(self.spec, self._blocks, self._aim, self._part(_GAME_PART))
@@ -139,11 +143,12 @@ class BlockGames:
 
     @property
     def notes(self) -> list[str]:
+        blocks_given_time = len(_partition(self.spec, self._components, np.inf))
         notes = {
-            OUT_OF_TIME: not all(game.in_time for game in self._games.values()),
-            _SMALL_BLOCKS: len(self._blocks) > len(_partition(self.spec, self._components, np.inf)),
+            self._budget.note(OUT_OF_TIME): not all(game.in_time for game in self._games.values()),
+            self._budget.note(_SMALL_BLOCKS): len(self._blocks) > blocks_given_time,
             _MEAN_DROPPED: self._drops_the_mean,
-            _NOT_CLOSED: not self._proofs_in_time,
+            self._budget.note(_NOT_CLOSED): not self._proofs_in_time,
         }
         return [note for note, applies in notes.items() if applies]
 
@@ -153,11 +158,13 @@ class BlockGames:
 
     def _prior_of(self, cells: np.ndarray, solved: dict[str, Bayes]) -> Bayes:
         """Sets of cells that are alike share one, with its draws."""
-        singles, first = self._singles, int(cells[0])
+        singles = self._singles
+        first = int(cells[0])
         if len(cells) == 1:
             states = StateList.of(singles.risks[cells].T)
             return Bayes(singles.bayes_regret[first], 0.0, states, singles.chances[first], np.zeros(1, int))
-        part, game = self.spec.part(cells), self._games[first]
+        part = self.spec.part(cells)
+        game = self._games[first]
         name = digest(part.identity)
         if name not in solved:
             prior = Prior.on(StateList.of(game.states), game.prior)
@@ -177,14 +184,16 @@ class BlockGames:
     @cached_property
     def _without_data(self) -> Guarantee:
         choice = best_without_data(self._given, Settings(), self._part(_PROOF_PART))
-        verdict, sizes = verdict_on(choice.nature, choice.thresholds), self.spec.fit_weights
+        verdict = verdict_on(choice.nature, choice.thresholds)
+        sizes = self.spec.fit_weights
         rule = _cell_by_cell(sizes, (sizes + 1) * (choice.thresholds > 0))
         assert verdict.upper is not None
         return Guarantee(rule, verdict.upper, verdict.worst.value, verdict.worst.state)
 
     def best(self, may_randomise: bool, time_part: float) -> Guarantee:
         """The rule of the blocks, unless the cells do better each on its own, or fixed treatments with a known mean."""
-        sizes, needed = self.spec.fit_weights, self._singles.needed if may_randomise else self._singles.whole
+        sizes = self.spec.fit_weights
+        needed = self._singles.needed if may_randomise else self._singles.whole
         rules = [_cell_by_cell(sizes, needed)]
 
         def table(cells: np.ndarray) -> Block:

@@ -6,15 +6,20 @@ import numpy as np
 
 from predthresh_jax._errors import TooLargeError
 from predthresh_jax._maximize.nature import Nature, Query
-from predthresh_jax._minimize.game import Choice, choice_of, play_together
+from predthresh_jax._minimize.game import Choice, play_together
 from predthresh_jax._minimize.table import Combinations, RegretTable
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._text import number
 from predthresh_jax._types import Numbers
 
 _MOST_VECTORS = 20_000_000  # each keeps a bound and a distance: 320 MB
-_EVEN, _NEAR = 201, 21  # candidates across the span, and about break-even for a rare outcome
+_EVEN = 201  # candidates across the span
+_NEAR = 21  # candidates about break-even, for a rare outcome
+_ADVISED_STEPS = ((-0.5, -0.25, 0, 0.25, 0.5), (-0.25, 0, 0.25), (0,))  # of the room about break-even, most first
+_MOST_ADVISED = 15  # candidates in a message
+_CLEARLY_WORSE = 1.5  # times the maximum regret of the default thresholds
 
 
 class _CandidatePlanner(RegretTable):
@@ -41,7 +46,7 @@ def best_candidates_together(
     planners[0].add(StateList.joined(nature.known_states for nature in natures), planners[1:])
 
     def respond(moves: dict[int, tuple[np.ndarray, float]]) -> None:
-        queries = [Query(natures[number], *move) for number, move in moves.items()]
+        queries = [Query(natures[game], *move) for game, move in moves.items()]
         natures[0].prepare(queries)
         found = []
         for nature, thresholds, claim in queries:
@@ -49,12 +54,12 @@ def best_candidates_together(
             if not (nature.answers_together and worst.value <= claim + nature.slack(claim)):  # else it is confirmed
                 found.append(worst.states)
         if found:
-            first, *others = (planners[number] for number in moves)
+            first, *others = (planners[game] for game in moves)
             first.add(StateList.joined(found), others)
 
     slacks = [nature.slack for nature in natures]
-    ends = play_together(planners, respond, slacks, lambda done: done < rounds and not natures[0].choosing.is_spent)
-    return [choice_of(nature, *end) for nature, end in zip(natures, ends, strict=True)]
+    ends = play_together(planners, respond, slacks, lambda done: done < rounds and not natures[0].choosing.must_stop())
+    return [Choice(nature, thresholds) for nature, (thresholds, _) in zip(natures, ends, strict=True)]
 
 
 def best_candidates(nature: Nature, candidates: np.ndarray, *, common: bool, rounds: float = np.inf) -> Choice:
@@ -71,7 +76,9 @@ def candidates_of(spec: Spec, candidates: Numbers | None) -> np.ndarray:
 
 def threshold_span(spec: Spec) -> tuple[float, float]:
     """Where thresholds can matter: the range of the risks, plus any estimate of welfare."""
-    (low, high), offsets, best = spec.risk_range, spec.stakes.offsets, spec.default_thresholds
+    low, high = spec.risk_range
+    offsets = spec.stakes.offsets
+    best = spec.default_thresholds
     start, end = min(low.min() + offsets.min(), best.min()), max(high.max() + offsets.max(), best.max())
     return float(start), float(max(end, start + 1e-6))
 
@@ -88,24 +95,63 @@ def can_list_vectors(candidates: np.ndarray) -> bool:
     return candidates.shape[1] ** len(candidates) <= _MOST_VECTORS
 
 
-def refuse_too_many(candidates: np.ndarray) -> None:
+def refuse_too_many(candidates: np.ndarray, remedy: str) -> None:
     if not can_list_vectors(candidates):
         cells, count = candidates.shape
         raise TooLargeError(
             f"{count} candidates for each of {cells} cells are {checks.magnitude(count**cells)} threshold vectors; "
-            f"the limit is {_MOST_VECTORS:,}. Use search_thresholds, fewer candidates, or common=True."
+            f"the limit is {_MOST_VECTORS:,}. {remedy}"
         )
 
 
-def default_candidate_notes(spec: Spec) -> tuple[str, ...]:
+def _better_candidates(spec: Spec, common: bool) -> str:
+    """Advice. Its candidates hold every cell's break-even, and as many about each as can be printed and listed."""
+    best = np.unique(spec.default_thresholds[spec.shares > 0])[:, None]
+    room = np.minimum(best, spec.highest_threshold - best)
+    for steps in _ADVISED_STEPS:
+        advised = dict.fromkeys(f"{each:.12g}" for each in np.sort(best + room * steps, axis=None))
+        if len(advised) <= _MOST_ADVISED and (common or len(advised) ** spec.cells <= _MOST_VECTORS):
+            return f"Set candidates=[{', '.join(advised)}], or use search_thresholds."
+    return "Use search_thresholds."
+
+
+def default_candidate_notes(spec: Spec, common: bool = False) -> tuple[str, ...]:
     """A warning if break-even lies beyond the default candidates."""
-    best, candidates = spec.default_thresholds[spec.shares > 0], spec.default_candidates
+    best = spec.default_thresholds[spec.shares > 0]
+    candidates = spec.default_candidates
     far = best[(best < candidates[0] - 1e-9) | (best > candidates[-1] + 1e-9)]
     if not far.size:
         return ()
-    room = min(far[0], 1 - far[0])
-    example = ", ".join(f"{far[0] + room * step:.3g}" for step in (-0.5, -0.25, 0, 0.25, 0.5))
     return (
-        f"The default candidates, 0.1 to 0.9, are too coarse for the break-even risk {far[0]:.3g}, so other "
-        f"thresholds may be far better. Set candidates=[{example}], or use search_thresholds.",
+        f"The default candidates, 0.1 to 0.9, are too coarse for the break-even risk {far[0]:.6g}, so other "
+        f"thresholds may be far better. {_better_candidates(spec, common)}",
     )
+
+
+def _own_candidate_notes(choice: Choice, candidates: np.ndarray, common: bool) -> tuple[str, ...]:
+    """A warning if the best of a user's candidates is clearly worse than the default thresholds."""
+    nature = choice.nature
+    default = nature.spec.default_thresholds
+    was_tried = np.isin(default, candidates).all()
+    if was_tried or (common and np.ptp(default)):
+        return ()
+    bar = (nature.known_worst(choice.thresholds) - nature.tolerance) / _CLEARLY_WORSE
+    if nature.known_worst(default) >= bar:  # which spares a search
+        return ()
+    if nature.worst_case(default, claim=bar).value >= bar:
+        return ()
+    name = "break-even thresholds" if nature.spec.welfare_known else "the threshold 1"
+    return (
+        f"These candidates do clearly worse than {name}, for which the worst case found is "
+        f"{number(nature.worst_case(default).value)}. {_better_candidates(nature.spec, common)}",
+    )
+
+
+def with_candidate_notes(choice: Choice, candidates: Numbers | None, common: bool) -> Choice:
+    """`candidates` are as the user gave them."""
+    spec = choice.nature.spec
+    if candidates is None:
+        notes = default_candidate_notes(spec, common)
+    else:
+        notes = _own_candidate_notes(choice, candidates_of(spec, candidates), common)
+    return choice._replace(notes=choice.notes + notes)

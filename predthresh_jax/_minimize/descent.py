@@ -42,7 +42,8 @@ class Descent(NamedTuple):
         the maximum over states sharpens through `softness`, which is a part of the regret `scale`.
         """
         temperatures = np.stack([np.geomspace(*widths, self.steps), scale * np.geomspace(*softness, self.steps)], 1)
-        return runtime.run_once(_descend, (regrets, self.optimizer), (data, present, scale, temperatures), starts)
+        shared = (data, present, scale, temperatures)
+        return runtime.run_once(_descend, (regrets, self.optimizer), shared, starts)
 
 
 @cache
@@ -52,7 +53,8 @@ def _default_optimizer(rate: float, steps: int) -> optax.GradientTransformation:
 
 def descent_of(optimizer: optax.GradientTransformation | None, *, rate: float, restarts: int, steps: int) -> Descent:
     """From a user's arguments. `rate` is for the default optimiser."""
-    restarts, steps = checks.count("restarts", restarts, 1), checks.count("steps", steps, 1)
+    restarts = checks.count("restarts", restarts, 1)
+    steps = checks.count("steps", steps, 1)
     if optimizer is None:
         return Descent(_default_optimizer(rate, steps), restarts, steps)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

@@ -11,7 +11,7 @@ from predthresh_jax._problem.state_list import StateList
 Rule = TypeVar("Rule")
 States = TypeVar("States", contravariant=True)  # a `StateList`, or plain risks for a planner that needs no more
 
-OUT_OF_TIME = "Time ran out, so other thresholds may be better. Raise time_limit."
+CHOICE_CUT_SHORT = "Time ran out, so a better rule may have been missed, and another run may give another."
 
 
 class Choice(NamedTuple):
@@ -69,18 +69,14 @@ def play(
     return play_together([planner], lambda moves: planner.add(worst_states(*moves[0])), [slack], keep_going)[0]
 
 
-def choice_of(nature: Nature, thresholds: np.ndarray, is_confirmed: bool) -> Choice:
-    return Choice(nature, thresholds, () if is_confirmed or not nature.choosing.is_spent else (OUT_OF_TIME,))
-
-
 def play_thresholds(planner: Planner[np.ndarray, StateList], nature: Nature, rounds: float = np.inf) -> Choice:
-    thresholds, is_confirmed = play(
+    thresholds, _ = play(
         planner,
         worst_states=lambda rule, claim: nature.worst_case(rule, claim).states,
         slack=nature.slack,
-        keep_going=lambda done: done < rounds and not nature.choosing.is_spent,
+        keep_going=lambda done: done < rounds and not nature.choosing.must_stop(),
     )
-    return choice_of(nature, thresholds, is_confirmed)
+    return Choice(nature, thresholds)
 
 
 def best_known(nature: Nature, rules: Sequence[np.ndarray]) -> np.ndarray:

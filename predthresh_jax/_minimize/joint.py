@@ -1,5 +1,6 @@
 """Search a predictor's parameters and the thresholds together."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from predthresh_jax._maximize.on_grid import GridNature
 from predthresh_jax._maximize.on_set import MOST_SEARCHED
 from predthresh_jax._minimize.candidates import threshold_span
 from predthresh_jax._minimize.descent import Descent, descent_of
-from predthresh_jax._minimize.game import Choice, play
+from predthresh_jax._minimize.game import CHOICE_CUT_SHORT, Choice, play
 from predthresh_jax._minimize.smoothed import Setting, SmoothedRegrets, Tuned, samples_in
 from predthresh_jax._minimize.thresholds import (
     ROUNDS,
@@ -28,6 +29,7 @@ from predthresh_jax._minimize.thresholds import (
     short_descent,
     usual_descent,
 )
+from predthresh_jax._placement import Work
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.averages import Cell, Kernel
 from predthresh_jax._problem.predictors.base import Predictor, Tuning, tuning_of
@@ -45,12 +47,14 @@ _ROUNDS = 8
 _ASTRAY = 2  # times the best regret: the next round does not start from a rule that loses more
 _SIMULATED_ROUNDS = 5  # of tuning and then of the search for thresholds, which by simulation never settle
 _ROUND_DRAWS = 2048  # for nature, whose answers in a round only guide the descent
-_RIVAL_WEIGHT, _TUNING_WEIGHT, _TUNED_WEIGHT = 1, 1, 2  # of the parts of the budget. The last is for the thresholds.
+_RIVAL_WEIGHT = 1  # of each rival's part of the budget
+_TUNING_WEIGHT = 1  # of the part that tunes the parameters
+_TUNED_WEIGHT = 2  # of the part that then searches the thresholds
 _NEIGHBOUR_WEIGHT = 0.2  # in the kernel that a search starts from, for each step between two cells
 _MOST_BORROWED = 2  # observations that it takes from a typical neighbour, since more would bias a large cell
 
 
-class _Rule(NamedTuple):
+class _TunedRule(NamedTuple):
     params: PyTree
     thresholds: np.ndarray
     evaluator: Evaluator
@@ -58,21 +62,25 @@ class _Rule(NamedTuple):
 
 class _JointPlanner:
     def __init__(self, evaluator: Evaluator, tuning: Tuning, descent: Descent, states: StateList) -> None:
-        self.evaluator, self.spec, self.states = evaluator, evaluator.spec, states
-        self.tuning, self.descent, self.span = tuning, descent, np.ptp(threshold_span(self.spec))
+        self.evaluator = evaluator
+        self.spec = evaluator.spec
+        self.states = states
+        self.tuning = tuning
+        self.descent = descent
+        self.span = np.ptp(threshold_span(self.spec))
         self.random = np.random.default_rng(evaluator.settings.seed)
-        self.best = self.latest = _Rule(tuning.params, self.spec.default_thresholds, evaluator)
+        self.best = self.latest = _TunedRule(tuning.params, self.spec.default_thresholds, evaluator)
         self.guards = states[self.random.permutation(len(states))[:_GUARDS]]
         self.traces: list[np.ndarray] = []
 
-    def _rule(self, params: PyTree, thresholds: np.ndarray) -> _Rule:
+    def _rule(self, params: PyTree, thresholds: np.ndarray) -> _TunedRule:
         evaluator = Evaluator.build(self.spec, self.tuning.predictor(params), self.evaluator.settings)
-        return _Rule(params, thresholds.astype(float).clip(0, self.spec.highest_threshold), evaluator)
+        return _TunedRule(params, thresholds.astype(float).clip(0, self.spec.highest_threshold), evaluator)
 
-    def _values(self, rule: _Rule) -> np.ndarray:
+    def _values(self, rule: _TunedRule) -> np.ndarray:
         return rule.evaluator.values(self.states, rule.thresholds, _COMPARING)
 
-    def value(self, rule: _Rule) -> float:
+    def value(self, rule: _TunedRule) -> float:
         return float(self._values(rule).max())
 
     def hardest(self) -> StateList:
@@ -80,16 +88,19 @@ class _JointPlanner:
 
     def add(self, states: StateList) -> None:
         self.states = (self.states + states).unique()
-        values, least = self._values(self.latest), self.value(self.best)
+        values = self._values(self.latest)
+        least = self.value(self.best)
         self.guards = (self.states[np.argsort(-values)[: _GUARDS // _ROUNDS]] + self.guards)[:_GUARDS]
         if values.max() < least:
             self.best = self.latest
         elif values.max() > _ASTRAY * least:
             self.latest = self.best
 
-    def choose(self) -> tuple[_Rule, float]:
+    def choose(self) -> tuple[_TunedRule, float]:
         """The first round ranges widely, and later ones stay near the latest rule."""
-        restarts, is_first, values = self.descent.restarts, not self.traces, self._values(self.latest)
+        restarts = self.descent.restarts
+        is_first = not self.traces
+        values = self._values(self.latest)
         # Mostly the states that hurt now, and some that hurt a little less.
         order = np.argsort(-values * self.random.uniform(0.3 if is_first else 0.8, 1, len(values)))
         chosen = (self.guards + self.states[order])[:_STATES]
@@ -100,10 +111,12 @@ class _JointPlanner:
         def scatter(leaf: np.ndarray) -> np.ndarray:
             return leaf + spread.reshape(-1, *[1] * leaf.ndim) * self.random.normal(size=(restarts, *leaf.shape))
 
+        fits = restarts * self.descent.steps * _ROUNDS * samples.frequencies[0].size
+        runtime = self.evaluator.runtime.placed(Work(fits * self.evaluator.sampler.fitter.cost))
         ends, trace = self.descent.run(
-            self.evaluator.runtime,
-            SmoothedRegrets(restarts, on_cpu=self.evaluator.runtime.on_cpu),
-            data=Setting(self.tuning.fit, self.evaluator.stakes, self.span, risks, samples),
+            runtime,
+            SmoothedRegrets(restarts, runtime.on_cpu, math.inf if runtime.on_cpu else runtime.room),
+            data=Setting(self.tuning.fit, self.evaluator.stakes, self.span, risks, samples, self.tuning.dice),
             starts=jax.tree.map(scatter, Tuned(self.latest.params, self.latest.thresholds / self.span)),
             present=np.arange(_STATES) < len(chosen),
             scale=max(float(values.max()), 1e3 * self.evaluator.resolution),
@@ -122,7 +135,8 @@ def joint_descent(optimizer: optax.GradientTransformation | None, *, restarts: i
 
 def neighbour_kernel(spec: Spec) -> Kernel:
     typical = 1 if spec.sizes is None else max(spec.fit_weights.mean(), 1)
-    weight, ranks = min(_NEIGHBOUR_WEIGHT, _MOST_BORROWED / typical), ranks_of(spec.columns)
+    weight = min(_NEIGHBOUR_WEIGHT, _MOST_BORROWED / typical)
+    ranks = ranks_of(spec.columns)
     return Kernel(weight ** sum(np.abs(rank[:, None] - rank) for rank in ranks.T))
 
 
@@ -138,20 +152,21 @@ def _first_states(rival: Nature, seed: int) -> StateList:
 
 def _tuned(first: Evaluator, tuning: Tuning, descent: Descent, rival: Nature, budget: Budget) -> _JointPlanner:
     """The planner after its rounds."""
-    spec, rounds = first.spec, _SIMULATED_ROUNDS if first.simulates else _ROUNDS
+    spec = first.spec
+    rounds = _SIMULATED_ROUNDS if first.simulates else _ROUNDS
 
-    def worst_states(rule: _Rule, claim: float) -> StateList:
+    def worst_states(rule: _TunedRule, claim: float) -> StateList:
         nature = nature_for(rule.evaluator, rival.over, budget, verdicts=0)
         return nature.worst_case(rule.thresholds, claim).states
 
     quick = Evaluator.build(spec, first.predictor, replace(first.settings, comparing_draws=_ROUND_DRAWS))
-    worst = worst_states(_Rule(tuning.params, spec.default_thresholds, quick), 0.0)
+    worst = worst_states(_TunedRule(tuning.params, spec.default_thresholds, quick), 0.0)
     planner = _JointPlanner(quick, tuning, descent, worst + _first_states(rival, first.settings.seed))
     play(
         planner,
         worst_states,
         slack=lambda claim: -np.inf,  # a descent makes no claim to be the best, so every round is played
-        keep_going=lambda done: done < rounds and not budget.is_spent,
+        keep_going=lambda done: done < rounds and not budget.must_stop(),
     )
     return planner
 
@@ -166,7 +181,8 @@ def search_both(
     if tuning is None:
         raise InputError(
             f"predictor is {checks.show(predictor)}, which has no parameters to search. Give a Kernel to start "
-            "from, Parametric(function, params), or None. search_thresholds tunes the thresholds alone."
+            "from, Parametric(function, params), Randomised(predictor, width), or None. A model on the host cannot "
+            "be tuned. search_thresholds tunes the thresholds alone."
         )
     if over == "set":
         settings = replace(settings, most_listed=MOST_SEARCHED)
@@ -176,7 +192,8 @@ def search_both(
     plain: list[Predictor] = [Cell()] if isinstance(predictor, Kernel) else []
     if start is not None:
         plain.append(start)
-    parts = budget.start().divide([*[_RIVAL_WEIGHT] * len(plain), _TUNING_WEIGHT, _TUNED_WEIGHT])
+    budget = budget.start()
+    parts = budget.divide([*[_RIVAL_WEIGHT] * len(plain), _TUNING_WEIGHT, _TUNED_WEIGHT])
     rivals = [
         search(nature_for(Evaluator.build(spec, each, settings), over, next(parts)), usual_descent()) for each in plain
     ]
@@ -185,4 +202,7 @@ def search_both(
     nature.learn(planner.hardest())
     rounds = _SIMULATED_ROUNDS if first.simulates else ROUNDS
     tuned = search_from(nature, [planner.best.thresholds], short_descent(), rounds)
-    return [tuned._replace(trace=np.concatenate(planner.traces)), *rivals]
+    choices = [tuned._replace(trace=np.concatenate(planner.traces)), *rivals]
+    if not budget.was_cut_short:
+        return choices
+    return [choice._replace(notes=(*choice.notes, budget.note(CHOICE_CUT_SHORT))) for choice in choices]

@@ -59,10 +59,8 @@ def _advance(factors_of: Callable, local: tuple) -> tuple[_Play, Array]:
         hope = jnp.maximum(for_state + change, 0)
         prior = ratio(hope, hope.sum(), now.prior)
         weight = (5 / (done + number + 5)).astype(gain.dtype)  # later steps count more
-        mean_rule, mean_prior = (
-            now.mean_rule + weight * (rule - now.mean_rule),
-            now.mean_prior + weight * (prior - now.mean_prior),
-        )
+        mean_rule = now.mean_rule + weight * (rule - now.mean_rule)
+        mean_prior = now.mean_prior + weight * (prior - now.mean_prior)
         return _Play(for_b, for_a, rule, mean_rule, for_state, prior, mean_prior)
 
     end = lax.fori_loop(0, _STEPS, step, start)
@@ -84,12 +82,18 @@ class Players:
     """
 
     def __init__(self, spec: Spec, runtime: Runtime, factors_of: Partial, samples: int, states: np.ndarray) -> None:
-        self.stakes, self.runtime, self.factors_of = spec.stakes, runtime, factors_of
-        self.states, self.room, self.done = states[:FIRST_STATES], FIRST_STATES, 0
+        self.stakes = spec.stakes
+        self.runtime = runtime
+        self.factors_of = factors_of
+        self.states = states[:FIRST_STATES]
+        self.room = FIRST_STATES
+        self.done = 0
         half = np.full((spec.cells, samples), 0.5)
         even = padded(np.ones(len(self.states)) / len(self.states), self.room)
         self.play = _Play(0 * half, 0 * half, half, half, 0 * even, even, even)
-        self.lower, self.upper, self.rule = -np.inf, np.inf, half
+        self.lower = -np.inf
+        self.upper = np.inf
+        self.rule = half
         self.worst_state = self.states[0]
         self._prior = (self.states, even[: len(self.states)])
 
@@ -120,7 +124,9 @@ class Players:
         """Keep the rule if it is the best so far, given that its worst state is among these."""
         regrets = self.regrets(rule, states)
         if regrets.max() < self.upper:
-            self.upper, self.rule, self.worst_state = float(regrets.max()), rule, states[regrets.argmax()]
+            self.upper = float(regrets.max())
+            self.rule = rule
+            self.worst_state = states[regrets.argmax()]
 
     def add(self, states: np.ndarray) -> None:
         """New states take the places of those that the prior has left, and the room doubles if need be."""

@@ -14,7 +14,7 @@ from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._minimize.candidates import best_candidates
 from predthresh_jax._minimize.game import Choice, play_thresholds
 from predthresh_jax._minimize.table import RegretTable
-from predthresh_jax._problem.highs import OPTIMAL
+from predthresh_jax._problem.highs import OPTIMAL, STOPPED
 from predthresh_jax._problem.predictors.averages import Cell
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
@@ -34,12 +34,15 @@ class _IntegerPlanner(RegretTable):
         from scipy.optimize import Bounds, LinearConstraint, milp
 
         scale = self.table.max() or 1.0  # HiGHS's tolerances are absolute
-        cells, (if_a, if_b) = len(self.candidates), self.table.transpose(1, 2, 0) / scale
+        cells = len(self.candidates)
+        if_a, if_b = self.table.transpose(1, 2, 0) / scale
         is_bound = np.arange(cells + 1) == cells  # the variables are who gets B, and a bound on regret
         covered = LinearConstraint(np.column_stack([if_b - if_a, -np.ones(len(if_a))]), ub=-if_a.sum(1))
         limits = Bounds(0, np.where(is_bound, np.inf, 1))
         options = {"mip_rel_gap": 1e-7, "time_limit": max(self.budget.seconds_left, 0.01)}
         answer = milp(1.0 * is_bound, constraints=covered, integrality=~is_bound, bounds=limits, options=options)
+        if answer.status == STOPPED:
+            self.budget.cut_short()
         treat = (if_b - if_a).mean(0) < 0 if answer.x is None else answer.x[:-1].round()
         thresholds = self.thresholds(treat.astype(int))
         return thresholds, self.value(thresholds) if answer.status == OPTIMAL else 0.0  # or else no claim is made
@@ -58,7 +61,8 @@ def nature_without_data(spec: Spec, settings: Settings, budget: Budget, *, choos
 
 
 def best_without_data(spec: Spec, settings: Settings, budget: Budget) -> Choice:
-    nature, region = nature_without_data(spec, settings, budget, chooses=True), spec.region
+    nature = nature_without_data(spec, settings, budget, chooses=True)
+    region = spec.region
     if region is not None and region.is_box and spec.space.is_convex:
         missed, wasted = largest_errors(spec.stakes, region.lower, region.upper)
         treat = wasted < missed - 1e-12 * spec.stakes.slope  # a tie goes to A

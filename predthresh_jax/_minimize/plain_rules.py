@@ -11,6 +11,7 @@ from predthresh_jax._problem.predictors.base import Predictor, model_of
 from predthresh_jax._problem.predictors.empirical_welfare import EmpiricalWelfare
 from predthresh_jax._problem.predictors.isotonic import Isotonic
 from predthresh_jax._problem.predictors.logit import Logit
+from predthresh_jax._problem.predictors.randomised import WIDEST_RAMP, Randomised
 from predthresh_jax._problem.recipe import Recipe
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import ratio
@@ -18,6 +19,7 @@ from predthresh_jax.kernels._arrays import ratio
 _BALANCES = (0.15, 0.4, 1.0, 2.5)  # times the variance, against the squared bias: one for each width of kernel
 _TYPICAL_CELLS = 32  # from which a kernel's width is found
 _BISECTIONS = 30
+_RAMP_PARTS = (1, 0.7)  # of the width that is best with unlimited data
 _NARROWEST = 1.2  # times `max_step`: a narrower kernel is all but `Cell()`
 
 
@@ -47,7 +49,8 @@ def _kernels(spec: Spec) -> Iterator[Kernel]:
 
 def _is_isotonic_a_twin(spec: Spec) -> bool:
     """Whether it treats just as the empirical-welfare rule does."""
-    sizes, (lower, upper) = spec.fit_weights, spec.risk_range
+    sizes = spec.fit_weights
+    lower, upper = spec.risk_range
     if spec.one_break_even is None or spec.space.sparse or not spec.space.samples_population or not sizes.all():
         return False
     is_open = lower.max() < spec.one_break_even < upper.min()
@@ -71,7 +74,8 @@ def _predictors(spec: Spec) -> Iterator[Predictor]:
 def plain_rules(spec: Spec) -> tuple[list[Recipe], list[str]]:
     """At break-even, and where outcomes are missing at the thresholds that allow for those too. It also gives notes."""
     centre = Doubt.in_each_cell(spec).centre[:, 0]
-    rules, notes = [], []
+    rules = []
+    notes = []
     for predictor in _predictors(spec):
         try:
             predicts_risks = model_of(predictor, spec).cuts is None
@@ -82,3 +86,22 @@ def plain_rules(spec: Spec) -> tuple[list[Recipe], list[str]]:
         if predicts_risks and not np.allclose(centre, spec.default_thresholds):
             rules.append(Recipe(spec, predictor, centre))
     return rules, notes
+
+
+def randomised_rules(spec: Spec, plain: list[Recipe]) -> list[Recipe]:
+    """Where samples may mislead, the same predictors with a ramp across the risks that leave the choice open.
+
+    With unlimited data, that is Manski's rule for cell frequencies. A sample's noise blurs the ramp, so a narrower one
+    competes too.
+    """
+    doubt = Doubt.in_each_cell(spec)
+    widths = doubt.width[:, 0].clip(max=WIDEST_RAMP)  # for a cell in which nearly every outcome is missing
+    if not widths.any():
+        return []
+    predictors = {id(each.predictor): each.predictor for each in plain}.values()
+    return [
+        Recipe(spec, Randomised(predictor, part * widths), doubt.middle[:, 0])
+        for predictor in predictors
+        if model_of(predictor, spec).cuts is None
+        for part in _RAMP_PARTS
+    ]

@@ -14,7 +14,7 @@ from predthresh_jax._maximize.verdict import checked_bound, verdict_on
 from predthresh_jax._minimize.block_rules import Guarantee
 from predthresh_jax._problem.cuts import events_to_pass, single
 from predthresh_jax._problem.predictors.averages import Cell
-from predthresh_jax._problem.predictors.base import Predictor
+from predthresh_jax._problem.predictors.base import Predictor, widths_of
 from predthresh_jax._problem.recipe import Recipe
 from predthresh_jax._problem.rules import CutRule, FittedRule
 from predthresh_jax._problem.spec import Spec
@@ -52,7 +52,8 @@ class Rival:
         rival = cls(spec, found.rule, np.full(spec.cells, 0.5), settings)
         rival.upper = found.upper
         if spec.space.shape.contains(found.state[None])[0]:
-            rival.states, rival.value = StateList.of(found.state), found.value
+            rival.states = StateList.of(found.state)
+            rival.value = found.value
             rival.is_judged = found.is_attained
         return rival
 
@@ -68,7 +69,9 @@ class Rival:
 
     @property
     def is_deterministic(self) -> bool:
-        return not isinstance(self.predictor, CutRule) or self.predictor.is_deterministic
+        if isinstance(self.predictor, CutRule):
+            return self.predictor.is_deterministic
+        return widths_of(self.predictor) is None
 
     @property
     def hopeful_value(self) -> float:
@@ -88,11 +91,12 @@ class Rival:
             draws = max((each for each in _DRAWS if evaluator.sampler.state_work(each) <= work), default=_DRAWS[0])
             values = evaluator.values(states, self.thresholds, Draws(int(draws), _STREAM + heat))
             order = np.argsort(-values, kind="stable")
-            self.states, self.value = states[order[:_FOLLOWERS]], float(values.max())
+            self.states = states[order[:_FOLLOWERS]]
+            self.value = float(values.max())
             if not evaluator.simulates:
                 return
             self.std_error = self.value / np.sqrt(draws)  # a loss's deviation is about its mean
-            if self.loses_more_than(bar) or budget.is_spent:
+            if self.loses_more_than(bar) or budget.must_stop():
                 return
             states = states[order[: max(len(states) // _KEPT, 2)]]
 
@@ -106,9 +110,12 @@ class Rival:
         if not nature.evaluator.simulates:  # exact values let a proof close
             nature.learn(self.states)
         bracket = nature.proof_for(self.thresholds, budget)
-        self.upper, self.upper_is_simulated = bracket.upper, bracket.upper_is_simulated
+        self.upper = bracket.upper
+        self.upper_is_simulated = bracket.upper_is_simulated
         if len(bracket.states) and not nature.evaluator.simulates:
-            self.states, self.value, self.std_error = bracket.states, bracket.lower, 0.0
+            self.states = bracket.states
+            self.value = bracket.lower
+            self.std_error = 0.0
             self.is_judged = bracket.is_closed
 
     def judge(self, budget: Budget) -> None:
@@ -117,5 +124,7 @@ class Rival:
         nature.learn(self.states)
         worst = self.worst = verdict_on(nature, self.thresholds).worst
         self.states = StateList(worst.state[None], (worst.state if worst.sampled is None else worst.sampled)[None])
-        self.value, self.std_error, self.is_judged = worst.value, worst.std_error, True
+        self.value = worst.value
+        self.std_error = worst.std_error
+        self.is_judged = True
         self.upper, self.notes = checked_bound(nature.evaluator, self.thresholds, self.upper, worst)

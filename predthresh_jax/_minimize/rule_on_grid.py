@@ -12,6 +12,7 @@ from predthresh_jax._maximize.choose import whole_grid
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._minimize.game import play
 from predthresh_jax._minimize.matching import FIRST_STATES, Players
+from predthresh_jax._placement import Work
 from predthresh_jax._problem.checks import magnitude
 from predthresh_jax._problem.coarseness import grid_notes
 from predthresh_jax._problem.results import OptimalRule
@@ -19,57 +20,84 @@ from predthresh_jax._problem.rules import Rule
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 
-OUT_OF_TIME = "Time ran out before the gap closed. Raise time_limit."
+_GAME_WORK = 5000  # linear fits, for each sample and cell in all the rounds
+_GAME_PROGRAMS = 4
+
+OUT_OF_TIME = "Time ran out before the gap closed."
 _MOST_SAMPLES = 2_000_000  # each step passes over all of them
 
 
 def sizes_for_a_rule(spec: Spec) -> CellSizes:
     """Refuse a problem that has no best function of the counts."""
-    if spec.sizes is None:
-        raise InputError(
-            "optimal_rule needs a finite sample. In the limit the best rule is Cell() with the default "
-            "thresholds, and its regret is 0."
-        )
     if not spec.welfare_known:
         raise InputError(
             "optimal_rule needs known welfare: its rules read the counts, and with UnknownWelfare a rule must "
             "read the estimates of welfare too. Use search_jointly."
         )
+    if spec.sizes is None:
+        in_limit = "In the limit the best rule is Cell() with the default thresholds, and its regret is 0."
+        if not spec.space.samples_population:
+            over = "" if spec.region is None else ', over="set"'
+            in_limit = (
+                "With missing or shift, even unlimited data can leave regret. For the limit, use "
+                f"search_thresholds(problem, Cell(){over})."
+            )
+        raise InputError(f"optimal_rule needs a finite sample, such as sample=Stratified(100). {in_limit}")
     return spec.sizes
+
+
+def _way_to_the_set(spec: Spec, sizes: CellSizes) -> str:
+    """With all else that must change for it."""
+    needs = []
+    if spec.region is None:
+        needs.append("States(...) in place of your own array of states")
+    if not sizes.is_fixed:
+        needs.append("the observed cell sizes as Stratified(sizes)")
+    changes = f", with {' and '.join(needs)}" if needs else ""
+    return f'Use over="set"{changes}. It takes cells of any size.'
 
 
 def best_on_grid(spec: Spec, settings: Settings, gap: float, budget: Budget) -> OptimalRule:
     sizes = sizes_for_a_rule(spec)
     if not spec.space.samples_population:
-        raise InputError('On the grid, optimal_rule cannot take missing or shift. Use over="set".')
-    runtime = Runtime(settings.dtype)
+        raise InputError(f"On the grid, optimal_rule cannot take missing or shift. {_way_to_the_set(spec, sizes)}")
+    runtime = Runtime.of(settings)
     if sizes.count_samples() > _MOST_SAMPLES or not can_list(spec, sizes):
         raise TooLargeError(
             f"On the grid, optimal_rule lists every sample, and {spec.sample!r} on {spec.cells} cells has "
-            f'{magnitude(sizes.count_samples())}. Use over="set", which takes Stratified cells of any size.'
+            f"{magnitude(sizes.count_samples())}. {_way_to_the_set(spec, sizes)}"
         )
-    listing, resolution, rows = Listing(sizes, runtime), resolution_of(spec, runtime.dtype), spec.cells
+    listing = Listing(sizes, runtime)
+    resolution = resolution_of(spec, runtime.dtype)
+    rows = spec.cells
     grid = whole_grid(
-        spec, settings, lambda split: listing.most_prefixes(split, rows), lambda g: listing.work(g, rows) + g.count
+        spec,
+        runtime,
+        settings,
+        lambda split: listing.most_prefixes(split, rows),
+        lambda g: listing.work(g, rows) + g.count,
     )
     sweeper = Sweeper(grid, among_hosts=True, progress=None)
+    game = runtime.placed(Work(listing.count * rows * _GAME_WORK, _GAME_PROGRAMS))
     players = Players(
-        spec, runtime, listing.factors(), listing.count, grid.random_states(FIRST_STATES // 2, settings.seed)
+        spec, game, listing.factors(), listing.count, grid.random_states(FIRST_STATES // 2, settings.seed)
     )
 
     def worst_states(rule: np.ndarray, claim: float) -> np.ndarray:
-        chances_of, no_cuts = listing.on_grid(grid, lambda: rule), np.zeros((len(rule), 1))
+        chances_of = listing.on_grid(grid, lambda: rule)
+        no_cuts = np.zeros((len(rule), 1))
         states = sweeper.worst_states(chances_of, spec.stakes, no_cuts, resolution, "rule").states
         players.judge(rule, states[:1])
         return states
 
     def has_time(rounds: int) -> bool:
         """Hosts meet in every sweep, so they must stop together."""
-        return bool(from_all_hosts(np.array([not budget.is_spent], np.int32)).all())
+        return bool(from_all_hosts(np.array([not budget.must_stop()], np.int32)).all())
 
     rounding = 1e3 * resolution if runtime.dtype == np.float64 else 0.0
     _, closed = play(players, worst_states, lambda lower: gap * lower + rounding, has_time)
-    (states, prior), notes = players.prior, grid_notes(spec) + [OUT_OF_TIME] * (not closed)
+    states, prior = players.prior
+    notes = grid_notes(spec) if closed else [*grid_notes(spec), budget.note(OUT_OF_TIME)]
     rule = Rule(listing.designs, players.rule.T.astype(float))
     lower, upper = min(max(players.lower, 0.0), players.upper), players.upper
     return OptimalRule(lower, upper, rule, prior, states, tuple(notes), value=upper, state=players.worst_state)

@@ -14,7 +14,8 @@ from predthresh_jax._devices.budget import TIME_LIMIT, Budget
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._minimize.block_rules import BlockGames, blocks_may_reach, is_in_small_parts
-from predthresh_jax._minimize.plain_rules import plain_rules
+from predthresh_jax._minimize.game import CHOICE_CUT_SHORT
+from predthresh_jax._minimize.plain_rules import plain_rules, randomised_rules
 from predthresh_jax._minimize.priors.bayes import Bayes, bayes_regret
 from predthresh_jax._minimize.priors.bumps import bayes_regret_of, hardest_bumps
 from predthresh_jax._minimize.priors.families import family_for
@@ -41,10 +42,11 @@ _MOST_VERDICTS = 3
 _EVEN_PART = 0.05  # of a Bayes rule's prior, so that the data can overrule what was learned
 _CLOSE = 1.05  # times the lower bound: a guarantee this near it needs no other prior
 _MUCH_LESS = 0.75  # of a rule's figure, for a note that the other choice may be better
-_FROM_PRIORS, _FROM_STARTS = 24, 48  # the states of a quick look
+_FROM_PRIORS = 24  # states of a quick look, from each prior
+_FROM_STARTS = 48  # and from the search's starts
 
 
-class _Contest:
+class _Tournament:
     def __init__(self, spec: Spec, settings: Settings, gap: float, budget: Budget) -> None:
         self.spec = spec
         self.settings = settings
@@ -69,9 +71,16 @@ class _Contest:
     def hardest(self) -> Bayes:
         return max(self.priors, key=lambda bayes: bayes.lower)
 
+    @property
+    def is_close(self) -> bool:
+        """Whether some rule is already proven to be all but the best."""
+        return bool(self.priors) and self.least_upper <= _CLOSE * self.hardest.lower + 1e-9 * self.spec.total_stake
+
     def play_blocks(self) -> None:
-        spec, left = self.spec, max(self.budget.with_grace().seconds_left, 0)
-        budget = self.budget if not self.rivals else Budget(min(self.budget.seconds / 2, left))
+        spec = self.spec
+        budget = self.budget
+        if self.rivals:
+            budget = budget.with_grace().at_most(budget.seconds / 2)
         games = BlockGames(replace(spec, states=spec.convex_set()), self.settings.seed, self.gap, budget)
         if spec.space.is_convex and games.drops_no_link:
             self.priors.append(games.lower_bound())
@@ -80,7 +89,8 @@ class _Contest:
 
     def learn_priors(self, part: float = _LEARNING) -> list[Rival]:
         """It gives the Bayes rule of the prior that is learned."""
-        spec, seed = self.spec, self.settings.seed
+        spec = self.spec
+        seed = self.settings.seed
         bumps = hardest_bumps(spec)
         if bumps:
             self.priors.append(bayes_regret_of(spec, bumps, seed))
@@ -108,17 +118,17 @@ class _Contest:
                 rival.bound(self._part(_PROOF).timed())
                 self.rivals.append(rival)
 
-    def least_by_value(self) -> Rival:
+    def least_by_value(self, rivals: list[Rival]) -> Rival:
         """A quick look is rough. So the leader is judged, and so is any that may then take the lead."""
-        for rival in self.rivals:
+        for rival in rivals:
             if not len(rival.states):
                 rival.look(self.hard_states, np.inf, self._part(_LOOK))
         for _ in range(_MOST_VERDICTS):
-            leader = min(self.rivals, key=lambda rival: rival.hopeful_value)
+            leader = min(rivals, key=lambda rival: rival.hopeful_value)
             if leader.is_judged:
                 return leader
             self.judge(leader)
-        return min((rival for rival in self.rivals if rival.is_judged), key=lambda rival: rival.value)
+        return min((rival for rival in rivals if rival.is_judged), key=lambda rival: rival.value)
 
     def judge(self, rival: Rival) -> None:
         if not rival.is_judged:
@@ -139,28 +149,29 @@ class _Contest:
         return []
 
 
-def _held_contest(spec: Spec, settings: Settings, gap: float, budget: Budget) -> _Contest:
+def _held_tournament(spec: Spec, settings: Settings, gap: float, budget: Budget) -> _Tournament:
     """The blocks go first where they drop no link, and are then often all but the best. Otherwise they go last."""
-    contest = _Contest(spec, settings, gap, budget)
+    tournament = _Tournament(spec, settings, gap, budget)
     has_blocks = spec.space.samples_population
     blocks_first = has_blocks and spec.space.is_convex and is_in_small_parts(spec)
     if blocks_first:
-        contest.play_blocks()
-    is_close = bool(contest.priors) and contest.least_upper <= _CLOSE * contest.hardest.lower + 1e-9 * spec.total_stake
-    bayes_rules = [] if is_close else contest.learn_priors()
-    recipes, contest.notes = plain_rules(spec)
-    contest.enter([Rival(*recipe, settings) for recipe in recipes] + bayes_rules)
-    if has_blocks and not blocks_first and blocks_may_reach(spec, contest.least_upper):
-        contest.play_blocks()
-    return contest
+        tournament.play_blocks()
+    bayes_rules = [] if tournament.is_close else tournament.learn_priors()
+    recipes, tournament.notes = plain_rules(spec)
+    tournament.enter([Rival(*recipe, settings) for recipe in recipes] + bayes_rules)
+    # They come last, so that no deterministic rule is dropped for losing to one.
+    tournament.enter([Rival(*recipe, settings) for recipe in randomised_rules(spec, recipes)])
+    if has_blocks and not blocks_first and blocks_may_reach(spec, tournament.least_upper):
+        tournament.play_blocks()
+    return tournament
 
 
 def least_by_value_among(spec: Spec, rivals: list[Rival], settings: Settings, budget: Budget) -> Rival:
     """For a caller with rules of its own, which needs priors only for their hard states."""
-    contest = _Contest(spec, settings, 0.0, budget)
-    contest.learn_priors(_LEARNING / 6)
-    contest.enter(rivals)
-    return contest.least_by_value()
+    tournament = _Tournament(spec, settings, 0.0, budget)
+    tournament.learn_priors(_LEARNING / 6)
+    tournament.enter(rivals)
+    return tournament.least_by_value(tournament.rivals)
 
 
 def best_on_set(spec: Spec, by: By, settings: Settings, gap: float, budget: Budget) -> OptimalRule:
@@ -170,23 +181,29 @@ def best_on_set(spec: Spec, by: By, settings: Settings, gap: float, budget: Budg
             "observed, as Stratified(sizes)."
         )
     hull = replace(spec, states=spec.convex_set("optimal_rule over the set"))
-    contest = _held_contest(spec, settings, gap, budget)
+    tournament = _held_tournament(spec, settings, gap, budget)
 
     def figure(rival: Rival) -> float:
         return rival.upper if by == "upper" else rival.value
 
-    winner = contest.least_by_value() if by == "value" else min(contest.rivals, key=figure)
-    contest.judge(winner)
-    plain = winner
-    if not winner.is_deterministic:
-        plain = min((rival for rival in contest.rivals if rival.is_deterministic), key=lambda rival: rival.upper)
-        contest.judge(plain)
+    def best_of(rivals: list[Rival]) -> Rival:
+        best = tournament.least_by_value(rivals) if by == "value" else min(rivals, key=figure)
+        tournament.judge(best)
+        return best
 
-    notes = [*contest.notes, *winner.notes, *plain.notes]
+    plain = winner = best_of(tournament.rivals)
+    if not winner.is_deterministic:
+        plain = best_of([rival for rival in tournament.rivals if rival.is_deterministic])
+
+    notes = [*tournament.notes, *winner.notes, *plain.notes]
     if by == "upper":
-        notes += contest.block_notes
-    notes += contest.other_choice(winner, by)
-    bayes, rule, is_honest = contest.hardest, winner.rule, spec.space.samples_population
+        notes += tournament.block_notes
+    if budget.was_cut_short:
+        notes.append(budget.note(CHOICE_CUT_SHORT))
+    notes += tournament.other_choice(winner, by)
+    bayes = tournament.hardest
+    rule = winner.rule
+    is_honest = spec.space.samples_population
     return OptimalRule(
         min(bayes.lower, winner.upper),
         winner.upper,

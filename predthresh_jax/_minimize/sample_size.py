@@ -19,7 +19,8 @@ _LARGE_SIZES = 6  # to check up to the largest that is allowed, if the limit mis
 _HORIZON = 1_000_000  # sizes that are searched for peaks
 # In the normal approximation, a cell's maximum regret is about this many standard errors, plus this much of the
 # distance from its threshold to midway between two counts.
-_BY_ERROR, _BY_OFFSET = 0.17, 0.3
+_BY_ERROR = 0.17
+_BY_OFFSET = 0.3
 
 
 def cell_sizes_of(spec: Spec) -> CellSizes:
@@ -33,11 +34,15 @@ def _sizes_to_check(spec: Spec, thresholds: np.ndarray, start: int) -> tuple[ran
     A cell's tooth lasts until its threshold passes another count, which takes longer in a small cell and for
     a threshold near 0 or 1.
     """
-    cell_sizes, cuts = cell_sizes_of(spec), thresholds / spec.highest_threshold
+    cell_sizes = cell_sizes_of(spec)
+    cuts = thresholds / spec.highest_threshold
     # The observations that each cell gains with a size. Random sizes smooth the teeth of small cells away.
     growth = cell_sizes.expected / cell_sizes.expected.mean() if cell_sizes.is_fixed else 1.0 * (spec.shares > 0)
-    largest, has_teeth = int(MOST_OBSERVATIONS / growth.max()), (growth > 0) & (cuts > 0) & (cuts < 1)
-    growth, cuts, stakes = growth[has_teeth], cuts[has_teeth], (spec.shares * spec.stakes.slope)[has_teeth]
+    largest = int(MOST_OBSERVATIONS / growth.max())
+    has_teeth = (growth > 0) & (cuts > 0) & (cuts < 1)
+    growth = growth[has_teeth]
+    cuts = cuts[has_teeth]
+    stakes = (spec.shares * spec.stakes.slope)[has_teeth]
     room = np.minimum(cuts, 1 - cuts)
     two_teeth = math.ceil((np.where(room == 0.5, 4, np.maximum(2 / room, 10)) / growth).max(initial=4))
     run = range(start, start + min(two_teeth, _LONGEST_RUN))

@@ -31,25 +31,29 @@ def best_for_single_cells(spec: Spec) -> SingleCells:
     cases, case_of = np.unique(
         np.column_stack([spec.fit_weights, spec.default_thresholds, *spec.risk_range]), axis=0, return_inverse=True
     )
-    found, stakes = _solve(*cases.T), spec.shares * spec.stakes.slope
+    found = _solve(*cases.T)
+    stakes = spec.shares * spec.stakes.slope
     found = SingleCells(*(each[case_of.ravel()] for each in found))
     return found._replace(whole_regret=stakes * found.whole_regret, bayes_regret=stakes * found.bayes_regret)
 
 
 def _solve(sizes: np.ndarray, best: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> SingleCells:
-    spread, rows = np.sqrt(sizes * best * (1 - best)) + 1, np.arange(len(sizes))
+    spread = np.sqrt(sizes * best * (1 - best)) + 1
+    rows = np.arange(len(sizes))
     reach = _REACH * spread / np.maximum(sizes, 1)
 
     def worst(needed: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
         """The largest loss on one side of break-even, and its risk."""
-        near, far = best.clip(lower, upper), (best + side * reach).clip(lower, upper)
+        near = best.clip(lower, upper)
+        far = (best + side * reach).clip(lower, upper)
         for _ in range(_ZOOMS):
             risks = near[:, None] + (far - near)[:, None] * _PLACES
             losses = (side * (risks - best[:, None])).clip(0) * np.abs(
                 (side > 0) - at_least(needed[:, None], sizes[:, None], risks)
             )
             top = losses.argmax(1)
-            near, far = risks[rows, (top - 1).clip(0)], risks[rows, (top + 1).clip(max=len(_PLACES) - 1)]
+            near = risks[rows, (top - 1).clip(0)]
+            far = risks[rows, (top + 1).clip(max=len(_PLACES) - 1)]
         return losses[rows, top], risks[rows, top]
 
     def is_enough(needed: np.ndarray) -> np.ndarray:
@@ -63,9 +67,11 @@ def _solve(sizes: np.ndarray, best: np.ndarray, lower: np.ndarray, upper: np.nda
         middle = (low + high) // 2
         low, high = np.where(is_enough(middle) & (middle > low), [low, middle], [middle, high])
     regrets = np.array([np.maximum(worst(each, 1)[0], worst(each, -1)[0]) for each in (high, low)])
-    whole, count = np.where(regrets[0] <= regrets[1], high, low), low
+    whole = np.where(regrets[0] <= regrets[1], high, low)
+    count = low
     for _ in range(_FRACTION_DIGITS):
-        low, high = np.where(is_enough(middle := (low + high) / 2), [low, middle], [middle, high])
+        middle = (low + high) / 2
+        low, high = np.where(is_enough(middle), [low, middle], [middle, high])
     needed = np.where(high == count + 1, high, low)
 
     # The prior leaves the planner indifferent at the count where the rule randomises.
@@ -78,6 +84,8 @@ def _solve(sizes: np.ndarray, best: np.ndarray, lower: np.ndarray, upper: np.nda
     errors = np.abs([[0], [1]] - at_least(cuts[:, None], sizes[:, None, None], risks[..., None]))
     bayes = ((chances * stakes)[..., None] * errors).sum(1).min(1)
 
-    is_settled, fixed = (upper <= best) | (lower >= best), np.where(upper <= best, sizes + 1, 0)
-    needed, whole = np.where(is_settled, fixed, needed), np.where(is_settled, fixed, whole)
+    is_settled = (upper <= best) | (lower >= best)
+    fixed = np.where(upper <= best, sizes + 1, 0)
+    needed = np.where(is_settled, fixed, needed)
+    whole = np.where(is_settled, fixed, whole)
     return SingleCells(needed, whole, regrets.min(0) * ~is_settled, risks, chances, bayes * ~is_settled)

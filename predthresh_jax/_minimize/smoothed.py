@@ -23,6 +23,7 @@ from predthresh_jax._problem.predictors.base import run
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import AnyArray, total
 from predthresh_jax.kernels._binomial import expect
+from predthresh_jax.kernels._dice import smooth_treat
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, smooth_decide
 
 _MOST_LISTED = 1 << 16  # samples; beyond that the gradient uses draws
@@ -30,6 +31,7 @@ _DRAWS = 128  # in each state
 # Of all the arrays that the gradient makes, as if none were fused or freed. XLA plans a tenth to four fifths of it.
 _WHOLE_BYTES = 7 << 30  # up to which the samples are taken at once, which saves computing them twice
 _CHUNK_BYTES = 2 << 30
+_USUAL_ROOM = 6 << 30  # for which those two are meant
 _CPU_CHUNK_BYTES = 128 << 20  # at which a small network runs twice as fast
 _PARAMETER_COPIES = 32  # the least that a CPU's chunk comes to, since each chunk goes through all the parameters again
 
@@ -50,6 +52,7 @@ class Setting(NamedTuple):
     span: float  # of the thresholds
     risks: AnyArray  # [cells, states]
     samples: Samples
+    dice: Partial | None = None  # as in `Tuning`
 
 
 class Tuned(NamedTuple):
@@ -59,7 +62,7 @@ class Tuned(NamedTuple):
     thresholds: AnyArray  # [cells], as parts of their span
 
 
-class _Chunk(NamedTuple):
+class _ChunkShape(NamedTuple):
     """The shape of one."""
 
     columns: int
@@ -94,11 +97,12 @@ def _treated(setting: Setting, tuned: Tuned, width: Array, samples: Samples) -> 
     weights = jnp.reshape(samples.weights, (cells, -1))
     predictions, _ = run(fit, frequencies, weights)
     cuts = setting.span * tuned.thresholds[:, None] - setting.stakes.offsets
-    chosen = smooth_decide(predictions[:, None], cuts[..., None], setting.span * width)
+    smoothly = smooth_decide if setting.dice is None else partial(smooth_treat, setting.dice(tuned.params))
+    chosen = smoothly(predictions[:, None], cuts[..., None], setting.span * width)
     return chosen.reshape(*cuts.shape, columns, draws).mean(-1)
 
 
-def _treated_in_chunks(setting: Setting, tuned: Tuned, width: Array, chunk: _Chunk) -> Array:
+def _treated_in_chunks(setting: Setting, tuned: Tuned, width: Array, chunk: _ChunkShape) -> Array:
     """As `_treated`. The chunk's draws divide the samples'."""
     samples = setting.samples
     cells, columns, draws = samples.frequencies.shape
@@ -145,6 +149,7 @@ class SmoothedRegrets:
 
     restarts: int  # that run side by side, and so share the memory
     on_cpu: bool
+    room: float = math.inf  # bytes: a device with little memory gets chunks in proportion
 
     def _chunk_bytes(self, tuned: Tuned) -> int:
         if not self.on_cpu:
@@ -152,7 +157,7 @@ class SmoothedRegrets:
         parameter_bytes = self.restarts * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tuned))
         return min(max(_CPU_CHUNK_BYTES, _PARAMETER_COPIES * parameter_bytes), _CHUNK_BYTES)
 
-    def _chunk(self, setting: Setting, tuned: Tuned, width: Array) -> _Chunk:
+    def _chunk(self, setting: Setting, tuned: Tuned, width: Array) -> _ChunkShape:
         """All the samples, or a part that fits. It reads shapes alone, while the program is traced."""
 
         def summed(tuned: Tuned, setting: Setting, width: Array) -> Array:
@@ -161,14 +166,15 @@ class SmoothedRegrets:
         _, columns, draws = setting.samples.frequencies.shape
         gradient = jax.make_jaxpr(jax.grad(summed))(tuned, setting, width)
         whole_bytes = self.restarts * _bytes_made(gradient)
-        if whole_bytes <= _WHOLE_BYTES:
-            return _Chunk(columns, draws)
-        most_samples = columns * draws * self._chunk_bytes(tuned) / whole_bytes
+        shrinking = min(self.room / _USUAL_ROOM, 1)
+        if whole_bytes <= shrinking * _WHOLE_BYTES:
+            return _ChunkShape(columns, draws)
+        most_samples = shrinking * columns * draws * self._chunk_bytes(tuned) / whole_bytes
         while columns > 1 and columns * draws > most_samples:
             columns = math.ceil(columns / 2)
         while draws % 2 == 0 and columns * draws > most_samples:
             draws //= 2
-        return _Chunk(columns, draws)
+        return _ChunkShape(columns, draws)
 
     def __call__(self, setting: Setting, tuned: Tuned, width: Array) -> Array:
         samples = setting.samples

@@ -66,7 +66,8 @@ class Combinations:
     """
 
     def __init__(self, distances: Sequence[np.ndarray], tolerance: float) -> None:
-        self.shape, self.tolerance = tuple(map(len, distances)), tolerance
+        self.shape = tuple(map(len, distances))
+        self.tolerance = tolerance
         self.distance = _outer_sum(distances).round(9)
         self.bounds = np.zeros(math.prod(self.shape))
 

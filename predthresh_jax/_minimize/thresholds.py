@@ -23,9 +23,11 @@ from predthresh_jax._minimize.candidates import (
 from predthresh_jax._minimize.descent import Descent, descent_of
 from predthresh_jax._minimize.game import Choice, best_known, judged_best, play_thresholds
 from predthresh_jax._minimize.improving import ImprovingPlanner
+from predthresh_jax._placement import Work
 from predthresh_jax.kernels._arrays import einsum
 
 _RATE = 0.02  # of the default optimiser, on thresholds scaled to their span
+_ENTRY_COST = 0.1  # linear fits, for an entry of the table in a step of each round
 _STATES = 256  # that the gradient sees
 _MOST_NUMBERS = 1 << 24  # in their table, so that it sees fewer when the cells are many
 ROUNDS = 60  # at most, since a search need not settle
@@ -77,7 +79,7 @@ class _DescendingPlanner(ImprovingPlanner):
         room = int(np.clip(_MOST_NUMBERS // self.candidates.size, 8, _STATES))
         table = self.table[..., np.argsort(-self.values(best))[:room]]
         ends, trace = descent.run(
-            self.evaluator.runtime,
+            self.evaluator.runtime.placed(Work(room * self.candidates.size * descent.steps * _ENTRY_COST)),
             _smooth_regrets,
             data=(padded(table, room), (places[:, 1:] + places[:, :-1]) / 2),
             starts=starts.clip(0, 1),
@@ -118,3 +120,17 @@ def search(nature: Nature, descent: Descent) -> Choice:
     starts = [nature.spec.default_thresholds, listed.thresholds]
     found = search_from(nature, starts, descent)
     return found._replace(thresholds=judged_best(nature, [found.thresholds, *starts]), notes=listed.notes)
+
+
+def search_common(nature: Nature) -> Choice:
+    """One threshold for all cells: the best of a fine list, and then of a finer one about that."""
+    spec = nature.spec
+
+    def best_of(candidates: np.ndarray) -> np.ndarray:
+        return best_candidates(nature, np.tile(candidates, (spec.cells, 1)), common=True, rounds=ROUNDS).thresholds
+
+    typical = np.argsort(spec.default_thresholds)[[0, spec.cells // 2, -1]]
+    listed = best_of(spec.default_candidates)
+    fine = best_of(np.unique(fine_candidates(spec)[typical]))
+    near = (fine[0] + np.ptp(threshold_span(spec)) * _ZOOM).clip(0, spec.highest_threshold).round(15)
+    return Choice(nature, judged_best(nature, [best_of(np.append(near, fine[0])), listed]))

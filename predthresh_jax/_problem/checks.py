@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
-from predthresh_jax._errors import InputError
+from predthresh_jax._errors import CellCountError, InputError
 from predthresh_jax._problem.rounding import as_meant
 
 Item = TypeVar("Item")
@@ -72,7 +72,8 @@ def in_range(
     if bad.size:
         allowed = f"strictly between 0 and {high:g}" if strict else f"from 0 to {high:g}"
         extremes = ", or -inf for always B, or inf for never B" if infinite else ""
-        hint = f" If {bad[0]:g} is a percentage, write {bad[0] / 100:g}." if high < bad[0] <= 100 else ""
+        may_be_percentage = high < bad[0] < 100 or (bad[0] == 100 and not strict)
+        hint = f" If {bad[0]:g} is a percentage, write {bad[0] / 100:g}." if may_be_percentage else ""
         raise InputError(f"{name} is {show(array)}; it must be {allowed}{extremes}.{hint}")
     return array
 
@@ -124,7 +125,7 @@ def per_cell(name: str, checked: object, cells: int) -> np.ndarray:
     """One number or one a cell, as `[cells]`."""
     array = np.asarray(checked)
     if array.ndim and len(array) != cells:
-        raise InputError(
+        raise CellCountError(
             f"{name} is {show(array)}: {len(array)} values for {cells} cells. Give one number, or one a cell."
         )
     return frozen(np.broadcast_to(array, cells), array.dtype)
@@ -148,7 +149,8 @@ class Described:
     """Prints a frozen dataclass as the call that makes it."""
 
     def __repr__(self) -> str:
-        fields, given = getattr(self, "__dataclass_fields__", {}), arguments_of(self)
+        fields = getattr(self, "__dataclass_fields__", {})
+        given = arguments_of(self)
         public = {name: each for name, each in fields.items() if not name.startswith("_")}
         shown = [name for name, each in public.items() if not each.metadata or np.any(given[name] != each.default)]
         return f"{type(self).__name__}({', '.join(f'{name}={show(given[name])}' for name in shown)})"

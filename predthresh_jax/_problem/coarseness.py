@@ -8,9 +8,11 @@ import numpy as np
 from predthresh_jax._problem.region import SLACK
 from predthresh_jax._problem.rounding import simple_fractions
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.states import MOST_POINTS
 from predthresh_jax._problem.welfare import UnknownWelfare
 
 _WELFARE_STEPS = 4  # the fewest steps of unknown welfare across the range of a risk
+_REACH = 5  # of an advised bound on the risks, in distances of the threshold from 0 or 1
 
 
 def grid_notes(spec: Spec, thresholds: np.ndarray | None = None) -> list[str]:
@@ -31,22 +33,35 @@ def _points(span: float, step: float) -> int:
     return math.ceil(span / step) + 1
 
 
+def _for_a_finer_grid(threshold: float, lower: float, upper: float) -> str:
+    """Advice, with no bound that narrows nothing and no more points than are allowed."""
+    room = min(threshold, 1 - threshold)
+    reach = float(f"{_REACH * room:.2g}")
+    settings = []
+    if threshold < 0.5 and reach < upper:
+        settings.append(f"States(upper={reach:.2g}) if you can bound the risks so")
+    if threshold >= 0.5 and 1 - reach > lower:
+        settings.append(f"States(lower={1 - reach:.12g}) if you can bound the risks so")
+    if (points := _points(upper - lower, room / 2)) <= MOST_POINTS:
+        settings.append(f"States(points={points})")
+    return f"Set {', or '.join(settings)}, or use regret_bounds." if settings else "Use regret_bounds."
+
+
 def _threshold_note(spec: Spec, thresholds: np.ndarray | None) -> str | None:
     """A threshold near 0 or 1 needs levels on both of its sides."""
     if not spec.welfare_known:
         return None
-    (lower, upper, step), best = _steps(spec), spec.default_thresholds
+    lower, upper, step = _steps(spec)
+    best = spec.default_thresholds
     for cuts in (best, best if thresholds is None else thresholds):
         room = np.minimum(cuts, 1 - cuts)
         coarse = (step > room + SLACK) & (spec.shares > 0) & (cuts > lower) & (cuts < upper)
         if coarse.any():
             cell = int(np.where(coarse, room, np.inf).argmin())
-            reach = min(5 * room[cell], 1)
-            bound = f"upper={reach:.2g}" if cuts[cell] < 0.5 else f"lower={1 - reach:.4g}"
+            remedies = _for_a_finer_grid(cuts[cell], lower[cell], upper[cell])
             return (
-                f"The grid's step of {step[cell]:.3g} is too coarse for the threshold {cuts[cell]:.4g}, so the "
-                f"maximum may be far too low. Set States({bound}) if you can bound the risks so, or "
-                f"States(points={_points(upper[cell] - lower[cell], room[cell] / 2)}), or use regret_bounds."
+                f"The grid's step of {step[cell]:.3g} is too coarse for the threshold {cuts[cell]:.7g}, so the "
+                f"maximum may be far too low. {remedies}"
             )
     return None
 
@@ -59,8 +74,8 @@ def _sample_note(spec: Spec) -> str | None:
     variance = np.zeros(spec.cells)
     if spec.sample is not None:
         variance += best * (1 - best) / np.maximum(spec.fit_weights, 1)
-    if spec.responses:
-        variance += best * (1 - best) / spec.responses
+    if spec.responses is not None:
+        variance += best * (1 - best) / np.asarray(spec.responses)
     noise = np.sqrt(variance)
     coarse = (step > noise + SLACK) & (noise > 0) & (spec.shares > 0) & (best >= lower) & (best <= upper)
     if not coarse.any():
@@ -76,7 +91,8 @@ def _sample_note(spec: Spec) -> str | None:
 
 def _links_note(spec: Spec) -> str | None:
     """Where one cell's risk limits another's, the grid should hold the limit itself."""
-    region, levels = spec.convex_set(), spec.levels
+    region = spec.convex_set()
+    levels = spec.levels
     for i, j in region.links.pairs:
         limits = levels[i] + region.reach[i, j]
         limits = limits[(limits >= levels[j][0]) & (limits <= levels[j][-1])]
@@ -88,7 +104,8 @@ def _links_note(spec: Spec) -> str | None:
                 f"The grids of the linked cells {i} and {j} do not line up, so the grid misses the edge of the set by "
                 f"up to {short:.3g}, and the maximum may be far too low. Give them the same step, or use regret_bounds."
             )
-        step, span = region.reach[i, j], np.ptp(levels[j])
+        step = region.reach[i, j]
+        span = np.ptp(levels[j])
         kept = round(step - short, 12) + 0.0
         part = simple_fractions(np.array([step / span]), SLACK)[0]
         fix = (
@@ -105,7 +122,8 @@ def welfare_note(spec: Spec) -> str | None:
     """Unknown welfare hurts most where it puts break-even among the allowed risks."""
     if not isinstance(spec.welfare, UnknownWelfare):
         return None
-    (least, most), (lower, upper) = spec.break_even_range, spec.risk_range
+    least, most = spec.break_even_range
+    lower, upper = spec.risk_range
     step = (most - least) / max(spec.welfare.points - 1, 1)
     coarse = (_WELFARE_STEPS * step > upper - lower + SLACK) & (spec.shares > 0)
     if not coarse.any():

@@ -39,17 +39,22 @@ class Lookup(NamedTuple):
 
 
 def lookup_of(blocks: Sequence[Block]) -> Lookup:
-    cells, largest = sum(len(block.cells) for block in blocks), max(len(block.cells) for block in blocks)
+    cells = sum(len(block.cells) for block in blocks)
+    largest = max(len(block.cells) for block in blocks)
     edges = np.full(
         (cells, max(len(each) for block in blocks for each in block.edges)), np.iinfo(np.int32).max, np.int32
     )
-    (partners, strides), starts, tables = np.zeros((2, cells, largest), np.int32), np.zeros(cells, np.int32), []
+    partners, strides = np.zeros((2, cells, largest), np.int32)
+    starts = np.zeros(cells, np.int32)
+    tables = []
     filled = 0
     for block in blocks:
         for cell, its_edges, table in zip(*block, strict=True):
             steps = np.cumprod([1, *table.shape[:0:-1]])[::-1] * (np.array(table.shape) > 1)
-            edges[cell, : len(its_edges)], starts[cell] = its_edges, filled
-            partners[cell, : table.ndim], strides[cell, : table.ndim] = block.cells, steps
+            edges[cell, : len(its_edges)] = its_edges
+            starts[cell] = filled
+            partners[cell, : table.ndim] = block.cells
+            strides[cell, : table.ndim] = steps
             tables.append(table.ravel())
             filled += table.size
     return Lookup(edges, partners, strides, starts, np.concatenate(tables))

@@ -65,7 +65,8 @@ def _walk(region: Region, levels: Sequence[np.ndarray], order: list[int], prefix
     if not order:
         yield prefixes.low
         return
-    cell, batch = order[0], max(_BATCH // len(levels) ** 2, 64)
+    cell = order[0]
+    batch = max(_BATCH // len(levels) ** 2, 64)
     first, counts = _spans(region, levels[cell], cell, prefixes)
     for start in range(0, counts.sum(), batch):
         parents, level = _children(first, counts, np.arange(start, min(start + batch, counts.sum())))
@@ -85,7 +86,8 @@ def list_states(region: Region, levels: Sequence[np.ndarray]) -> Iterator[np.nda
             if free is not None:
                 states = states.copy()
                 states[:, free] += (region.mean - states @ region.shares) / region.shares[free]
-                grid, risk = levels[free], states[:, free]
+                grid = levels[free]
+                risk = states[:, free]
                 nearest = grid[np.minimum(np.searchsorted(grid, risk - SLACK), len(grid) - 1)]
                 on_grid = np.abs(nearest - risk) <= SLACK
                 states[:, free] = np.where(on_grid, nearest, risk)
@@ -114,7 +116,8 @@ def _count_turn(region: Region, levels: Sequence[np.ndarray], free: int | None) 
     """Prefixes with the same future are merged, and too many are thinned evenly."""
     most = max(_BATCH // len(levels) ** 2, 256) * 4
     order = [cell for cell in range(len(levels)) if cell != free]
-    prefixes, weights = _Prefixes(region.lower[None], region.upper[None]), np.ones(1)
+    prefixes = _Prefixes(region.lower[None], region.upper[None])
+    weights = np.ones(1)
     for done, cell in enumerate(order, 1):
         first, counts = _spans(region, levels[cell], cell, prefixes)
         if not (children := int(counts.sum())):

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-OPTIMAL, STOPPED, _INFEASIBLE = 0, 1, 2  # SciPy's statuses. STOPPED is at a limit of time or iterations.
+OPTIMAL = 0  # this and the next two are SciPy's statuses
+STOPPED = 1  # at a limit of time or iterations
+_INFEASIBLE = 2
 
 
 class SolverError(RuntimeError):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
-from predthresh_jax._errors import InputError
+from predthresh_jax._errors import NoStatesError
 from predthresh_jax._problem.grid import count_states, list_states
 from predthresh_jax._problem.highs import solved
 from predthresh_jax._problem.predictors.designs import design_of, scaled_columns
@@ -39,7 +39,8 @@ _FAR = 1e3  # log odds that stand for a bound of 0 or 1 in a linear program
 _UNBOUNDED = 1e9  # and in the search
 _SLACK = 1e-7  # rounding in the log odds that membership forgives
 _PROJECTIONS = 500  # to find a state that meets restrictions on both the risks and their log odds
-_LINE_SCALE, _DEVIATION_SCALE = 0.05, 0.5  # of the coordinates
+_LINE_SCALE = 0.05  # of the coordinates
+_DEVIATION_SCALE = 0.5  # likewise
 
 
 class _Refuge(NamedTuple):
@@ -119,7 +120,9 @@ class NearLogit(Shape):
     def __init__(
         self, region: Region, covariates: np.ndarray, delta: float, break_even: float, sparse: Sparse | None
     ) -> None:
-        self.region, self.delta, self.sparse = region, delta, sparse
+        self.region = region
+        self.delta = delta
+        self.sparse = sparse
         self.terms = _terms(design_of(covariates))
         self.arrays = self._arrays(scaled_columns(covariates) if sparse else self.terms[:, 1:], break_even)
         self.features = self.arrays.design.shape[1]
@@ -127,7 +130,8 @@ class NearLogit(Shape):
         self.risks_of = Partial(near_logit_risks, self.arrays, region.as_arrays)
 
     def _arrays(self, design: np.ndarray, break_even: float) -> NearLogitSet:
-        region, links = self.region, self.region.links
+        region = self.region
+        links = self.region.links
         lower, upper = region.lower[:, None], region.upper[:, None]
         uses = np.ones((design.shape[1], 1))
         if self.sparse:
@@ -143,7 +147,7 @@ class NearLogit(Shape):
             if refuge and (not self.sparse or equal_within(self.sparse.groups[:, choice], refuge.log_odds[None])):
                 refuges[choice] = refuge
         if not refuges:
-            raise InputError(
+            raise NoStatesError(
                 f"The state space is empty, or nearly: no log odds within near_logit={self.delta:g} of a linear "
                 "function were found that meet the other restrictions. Raise near_logit, or widen the bounds."
             )
@@ -174,7 +178,8 @@ class NearLogit(Shape):
 
         By duality, the largest of them is the distance from the lines.
         """
-        cells, size = len(self.terms), self.terms.shape[1] + 1
+        cells = len(self.terms)
+        size = self.terms.shape[1] + 1
         if math.comb(cells, size) > _MOST_CIRCUITS:
             return None
         circuits = np.zeros((math.comb(cells, size), cells))

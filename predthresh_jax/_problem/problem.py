@@ -11,7 +11,7 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.rounding import merged_levels
 from predthresh_jax._problem.samples.base import Sample
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States
+from predthresh_jax._problem.states import States, falling_covariates
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare
 from predthresh_jax._types import Numbers
 
@@ -69,7 +69,8 @@ class Problem(checks.Described):
     @cached_property
     def _spec(self) -> Spec:
         covariates = _checked_covariates(self.covariates)
-        shares, states = _checked_shares(self.shares, len(covariates)), _checked_states(self.states, len(covariates))
+        shares = checked_shares("shares", self.shares, len(covariates))
+        states = _checked_states(self.states, len(covariates))
         if not isinstance(self.sample, Sample | None):
             raise InputError(
                 f"sample is {checks.show(self.sample)}; it must be Stratified(n), RandomSample(n) or None."
@@ -77,8 +78,12 @@ class Problem(checks.Described):
         welfare = self.welfare
         if not isinstance(welfare, Payoffs | UnknownWelfare):
             welfare = checks.in_range("welfare", welfare, strict=True)
-        missing, shift = checks.in_range("missing", self.missing), checks.in_range("shift", self.shift)
-        return Spec(covariates, welfare, shares, states, self.sample, missing, shift, self._named(covariates))
+        missing = checks.in_range("missing", self.missing)
+        shift = checks.in_range("shift", self.shift)
+        frame = self._named(covariates)
+        names = [] if frame is None else frame.columns.tolist()
+        falling = isinstance(states, States) and falling_covariates(states, covariates[0].size, names)
+        return Spec(covariates, welfare, shares, states, self.sample, missing, shift, frame, falling)
 
     def _named(self, covariates: np.ndarray) -> "DataFrame | None":
         """The covariates as a DataFrame, if they came with names, or are still those of a problem whose did."""
@@ -113,12 +118,12 @@ def _checked_covariates(given: Numbers) -> np.ndarray:
     return checks.frozen(np.apply_along_axis(merged_levels, 0, covariates))
 
 
-def _checked_shares(given: Numbers | None, cells: int) -> np.ndarray:
+def checked_shares(name: str, given: Numbers | None, cells: int) -> np.ndarray:
     if given is None:
         return checks.frozen(np.full(cells, 1 / cells))
-    shares = checks.per_cell("shares", checks.in_range("shares", given), cells)
+    shares = checks.per_cell(name, checks.in_range(name, given), cells)
     if abs(shares.sum() - 1) > _SHARES_ERROR:
-        raise InputError(f"shares is {checks.show(shares)}, which sums to {shares.sum():.7g}; it must sum to 1.")
+        raise InputError(f"{name} is {checks.show(shares)}, which sums to {shares.sum():.7g}; it must sum to 1.")
     return checks.frozen(shares / shares.sum())
 
 

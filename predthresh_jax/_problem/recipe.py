@@ -7,10 +7,11 @@ import numpy as np
 
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.averages import Cell, Kernel, Marginal
-from predthresh_jax._problem.predictors.base import Predictor, name_of
+from predthresh_jax._problem.predictors.base import Predictor, name_of, widths_of
 from predthresh_jax._problem.predictors.empirical_welfare import EmpiricalWelfare
 from predthresh_jax._problem.predictors.isotonic import Isotonic
 from predthresh_jax._problem.predictors.logit import Logit
+from predthresh_jax._problem.predictors.randomised import Randomised
 from predthresh_jax._problem.prior import PosteriorMean, Prior
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.samples.stratified import Stratified
@@ -45,13 +46,21 @@ class Recipe(NamedTuple):
     def summary(self) -> str:
         if isinstance(self.predictor, EmpiricalWelfare):
             return "treats the allowed set of cells with the greatest estimated welfare"
+        if isinstance(self.predictor, Randomised):
+            return f"gives B with a chance that rises with {_SUBJECTS[type(self.predictor.predictor)]}"
         return f"compares {_SUBJECTS[type(self.predictor)]} with a threshold"
 
     def reasons(self, predictions: np.ndarray, treated: np.ndarray) -> list[str]:
         """For one sample."""
         if isinstance(self.predictor, EmpiricalWelfare):
-            best = f"the allowed set with the greatest estimated welfare, which has {treated.sum():,} of the cells"
+            best = f"the allowed set with the greatest estimated welfare, which has {treated.sum():,.0f} of the cells"
             return [f"B, since it is in {best}" if is_in else f"A, since it is not in {best}" for is_in in treated]
+        if isinstance(self.predictor, Randomised):
+            subject = _SUBJECTS[type(self.predictor.predictor)]
+            return [
+                f"B with probability {chance:.3g}, since {subject} puts its risk at {percent(risk)}"
+                for risk, chance in zip(predictions, treated, strict=True)
+            ]
         subject = _SUBJECTS[type(self.predictor)]
         return [
             f"{'B' if is_above else 'A'}, since {subject} puts its risk at {percent(risk)}, which is "
@@ -61,18 +70,22 @@ class Recipe(NamedTuple):
 
     def arrays(self) -> dict[str, np.ndarray]:
         """It leaves out `near_logit`, `missing` and `shift`, which no predictor reads."""
-        spec, states = self.spec, self.spec.states
+        spec = self.spec
+        states = self.spec.states
         assert isinstance(states, States)
+        predictor = self.predictor.predictor if isinstance(self.predictor, Randomised) else self.predictor
         stored = {
-            "predictor": name_of(self.predictor),
+            "predictor": name_of(predictor),
+            "widths": widths_of(self.predictor),
             "thresholds": self.thresholds,
-            "covariates": spec.covariates,
+            "covariates": spec.oriented.reshape(spec.covariates.shape),
             "slope": spec.stakes.slope,
             "intercept": spec.stakes.intercept[:, 0],
             "shares": spec.shares,
             "sizes": spec.fit_weights.astype(int),
-            **{name: getattr(states, name) for name in ("lower", "upper", "increasing", *_OPTIONAL)},
-            **_parameters(self.predictor),
+            **{name: getattr(states, name) for name in ("lower", "upper", *_OPTIONAL)},
+            "increasing": spec.increasing,
+            **_parameters(predictor),
         }
         return {name: np.asarray(value) for name, value in stored.items() if value is not None}
 
@@ -121,4 +134,7 @@ def stored_recipe(stored: Mapping[str, np.ndarray]) -> Recipe:
         predictor = PosteriorMean(_stored_prior(stored, spec.cells))
     else:
         predictor = _PLAIN[name]
+    if "widths" in stored:  # the middle of a ramp may lie beyond the risks
+        thresholds = checks.per_cell("thresholds", checks.numeric("thresholds", stored["thresholds"]), spec.cells)
+        return Recipe(spec, Randomised(predictor, stored["widths"]), thresholds)
     return Recipe(spec, predictor, spec.checked_thresholds(stored["thresholds"]))

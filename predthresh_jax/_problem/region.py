@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from predthresh_jax._errors import InputError
+from predthresh_jax._errors import NoStatesError
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.states import States
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
@@ -45,7 +45,8 @@ class Region:
     @cached_property
     def reach(self) -> np.ndarray:
         """`[cells, cells]`: the most that p_j − p_i can be, along any path of links. Few methods need it."""
-        cells, (pairs, limits, *_) = len(self.lower), self.links
+        cells = len(self.lower)
+        pairs, limits, *_ = self.links
         reach = np.where(np.eye(cells, dtype=bool), 0.0, np.inf)
         jumps = self.as_arrays.jumps
         if cells > MOST_DENSE_CELLS and jumps:
@@ -64,8 +65,10 @@ class Region:
 
     def inequalities(self) -> tuple[np.ndarray, np.ndarray]:
         """(A, b) with A p ≤ b: the links, and the mean as two rows."""
-        identity, (i, j) = np.eye(len(self.lower)), self.links.pairs.T
-        rows, limits = identity[j] - identity[i], self.reach[i, j]
+        identity = np.eye(len(self.lower))
+        i, j = self.links.pairs.T
+        rows = identity[j] - identity[i]
+        limits = self.reach[i, j]
         if self.mean is None:
             return rows, limits
         return np.vstack([rows, self.shares, -self.shares]), np.append(limits, [self.mean, -self.mean])
@@ -123,7 +126,8 @@ def components_of(region: Region) -> list[np.ndarray]:
     """The sets of cells whose risks restrict each other, directly or not."""
     from scipy import sparse
 
-    cells, pairs = len(region.lower), region.links.pairs
+    cells = len(region.lower)
+    pairs = region.links.pairs
     if region.mean is not None:
         return [np.arange(cells)]
     count, labels = sparse.csgraph.connected_components(
@@ -134,12 +138,14 @@ def components_of(region: Region) -> list[np.ndarray]:
 
 def chains_of(region: Region, cells: np.ndarray, longest: int, by_steps: bool = True) -> list[np.ndarray]:
     """The cells in runs of about equal length, along which risk cannot fall, or else moves by `max_step` at most."""
-    ranks, links = region.links.ranks, region.links
+    ranks = region.links.ranks
+    links = region.links
     if not links.increasing and not (by_steps and links.max_step is not None):
         return list(cells[:, None])
     longest = -(-len(cells) // -(-len(cells) // longest))
     chains: list[list[int]] = []
-    tops, lengths = np.zeros_like(ranks), np.zeros(len(ranks), int)  # of each chain so far
+    tops = np.zeros_like(ranks)  # of each chain so far
+    lengths = np.zeros(len(ranks), int)
     for cell in cells[np.argsort(ranks[cells].sum(1), kind="stable")].tolist():
         steps = ranks[cell] - tops[: len(chains)]
         follows = (steps >= 0).all(1) & (steps.any(1) if links.increasing else steps.sum(1) == 1)
@@ -152,17 +158,17 @@ def chains_of(region: Region, cells: np.ndarray, longest: int, by_steps: bool = 
 
 
 def region_of(states: States, covariates: np.ndarray, shares: np.ndarray) -> Region:
+    """The covariates are oriented, so that ordered risks rise with each."""
     cells = len(shares)
     lower, upper = (checks.per_cell(name, getattr(states, name), cells) for name in ("lower", "upper"))
     checks.per_cell("points", states.points, cells)
-    region = Region(
-        lower, upper, links_of(ranks_of(covariates), states.increasing, states.max_step), shares, states.mean
-    )
+    links = links_of(ranks_of(covariates), states.increasing or bool(states.decreasing), states.max_step)
+    region = Region(lower, upper, links, shares, states.mean)
     lower, upper = region.envelopes(lower, upper)
     if (lower > upper + SLACK).any():
-        raise InputError(f"The state space is empty: no risks satisfy {states!r}. Widen lower and upper.")
+        raise NoStatesError(f"The state space is empty: no risks satisfy {states!r}. Widen lower and upper.")
     if states.mean is not None and not shares @ lower - SLACK <= states.mean <= shares @ upper + SLACK:
-        raise InputError(
+        raise NoStatesError(
             f"The state space is empty: mean is {states.mean}, and the other restrictions allow only "
             f"{shares @ lower:g} to {shares @ upper:g}."
         )

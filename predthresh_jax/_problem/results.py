@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from predthresh_jax._problem.kinds import SEARCH_MISSES, Kind
-from predthresh_jax._problem.predictors.base import Predictor
+from predthresh_jax._problem.predictors.base import Predictor, widths_of
 from predthresh_jax._problem.printing import Columns, Printable
 from predthresh_jax._problem.rules import CutRule, Rule
 from predthresh_jax._problem.spec import Spec
@@ -20,9 +20,14 @@ _WAYS = {
 }
 
 
-def rule_in_words(threshold: float, welfare_known: bool = True) -> str:
+def rule_in_words(threshold: float, welfare_known: bool = True, width: float = 0.0) -> str:
     if np.isinf(threshold):
         return "always B" if threshold < 0 else "always A"
+    if width:
+        estimate = "the estimated risk" if welfare_known else "the estimated risk plus the estimated welfare of B"
+        return (
+            f"P(B) rises from 0 to 1 as {estimate} goes from {threshold - width / 2:.4g} to {threshold + width / 2:.4g}"
+        )
     if not welfare_known:
         return f"B if the estimated risk plus the estimated welfare of B is above {threshold:.4g}"
     return f"B if the estimated risk is above {percent(threshold)}"
@@ -43,6 +48,7 @@ class Regret(Printable):
         std_error: The standard error of a simulated `value`, and otherwise 0.
         upper: Over the set, a proven bound on the supremum; `lower` is `value`.
         upper_is_simulated: Whether that proof needs a simulated constant, and so fails with a chance of 1e-9.
+        upper_is_approximate: Whether the proof's conditions hold only roughly, as for a cut of out-of-fold scores.
         proven: Over the set, whether the bounds are within the tolerance of each other.
         welfare: With `UnknownWelfare`, the worst U_xB `[cells]`.
         sampled: With `missing` or `shift`, the risks `[cells]` that samples come from. `state` is the population's.
@@ -79,6 +85,8 @@ class Regret(Printable):
     restarts_near_best: int = 0
     sampled: np.ndarray | None = None
     upper_is_simulated: bool = False
+    upper_is_approximate: bool = False
+    _covariates: tuple[str, ...] = ()  # of each cell, in words
 
     @property
     def lower(self) -> float:
@@ -90,6 +98,11 @@ class Regret(Printable):
         """What kind of number `value` is."""
         return str(kind_of(self))
 
+    def _bound(self) -> str:
+        if self.upper_is_approximate:
+            return f"about {self.upper:.3g} (approximate)"
+        return f"{self.upper:.6g} ({Kind.ALL_BUT_PROVEN if self.upper_is_simulated else Kind.PROVEN})"
+
     def _sentence(self) -> str:
         error = f", standard error {self.std_error:.2g}" if self.method == "monte_carlo" else ""
         way = _WAYS.get(self.method, "")
@@ -100,8 +113,7 @@ class Regret(Printable):
         if self.proven:
             span = f"is between {self.value:.6g} and {self.upper:.6g} (proven)"
         else:
-            bound = Kind.ALL_BUT_PROVEN if self.upper_is_simulated else Kind.PROVEN
-            span = f"is at least {self.value:.6g} ({self.status}{error}), and at most {self.upper:.6g} ({bound})"
+            span = f"is at least {self.value:.6g} ({self.status}{error}), and at most {self._bound()}"
             if self.restarts:
                 span += (
                     f". In the search, {self.restarts_near_best} of {self.restarts} restarts came within 2% of the best"
@@ -112,10 +124,12 @@ class Regret(Printable):
 
     def _columns(self) -> Columns:
         welfare = {} if self.welfare is None else {"welfare": self.welfare}
-        rules = [rule_in_words(threshold, self.welfare is None) for threshold in self.thresholds]
-        cells = np.arange(len(self.state))
+        widths = widths_of(self.predictor)
+        ramps = np.broadcast(self.thresholds, 0.0 if widths is None else widths)
+        rules = [rule_in_words(threshold, self.welfare is None, width) for threshold, width in ramps]
         return {
-            "cell": cells,
+            "cell": np.arange(len(self.state)),
+            **({"covariates": self._covariates} if self._covariates else {}),
             "rule": rules,
             "risk": self.state,
             **({} if self.sampled is None else {"sampled risk": self.sampled}),
@@ -188,7 +202,7 @@ class SampleSize(Printable):
 
     def _sentence(self) -> str:
         earlier = f" It first gets there at {self.first:,}, and rises again." if self.first < self.n else ""
-        peaks = " and at the highest peaks after it" * int(self.sizes[-1] > self.checked_to)
+        peaks = " and at the highest peaks after it" if self.sizes[-1] > self.checked_to else ""
         claim = "No state was found with regret above" if Kind(self.status).is_searched else "Maximum regret is at most"
         return (
             f"{claim} {self.target:g} from n = {self.n:,} ({self.unit}), as checked at every size to "

@@ -20,23 +20,28 @@ def simple_fractions(values: np.ndarray, error: float) -> np.ndarray:
 
     The candidates are the convergents of the value's continued fraction.
     """
-    found, rest = np.full(values.shape, np.nan), values
-    top, last_top = np.ones(values.shape), np.zeros(values.shape)
-    bottom, last_bottom = last_top, top
+    found = np.full(values.shape, np.nan)
+    rest = values
+    top = np.ones(values.shape)
+    last_top = np.zeros(values.shape)
+    bottom = last_top
+    last_bottom = top
     with np.errstate(all="ignore"):
         while (is_open := np.isnan(found) & (bottom <= _LARGEST_DENOMINATOR)).any():
             whole = np.floor(rest)
             top, last_top = whole * top + last_top, top
             bottom, last_bottom = whole * bottom + last_bottom, bottom
             is_near = (np.abs(top / bottom - values) <= error) & (bottom <= _LARGEST_DENOMINATOR)
-            found, rest = np.where(is_open & is_near, top / bottom, found), 1 / (rest - whole)
+            found = np.where(is_open & is_near, top / bottom, found)
+            rest = 1 / (rest - whole)
     return found
 
 
 def _shortest_decimals(narrow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The decimal with the fewest digits that rounds to each value, and the number of its digits."""
     exact = narrow.astype(float)
-    decimals, digits = exact.copy(), np.full(exact.shape, _MOST_DIGITS)
+    decimals = exact.copy()
+    digits = np.full(exact.shape, _MOST_DIGITS)
     with np.errstate(all="ignore"):
         exponent = np.floor(np.log10(np.abs(exact)))
         for count in range(_MOST_DIGITS, 0, -1):
@@ -44,7 +49,8 @@ def _shortest_decimals(narrow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             up, down = 10 ** places.clip(0), 10 ** (-places).clip(0)  # whole powers of ten are exact
             rounded = np.round(exact * up / down) * down / up
             fits = rounded.astype(narrow.dtype) == narrow
-            decimals[fits], digits[fits] = rounded[fits], count
+            decimals[fits] = rounded[fits]
+            digits[fits] = count
     return decimals, digits
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from predthresh_jax._errors import InputError, TooLargeError
+from predthresh_jax._placement import on_the_host
 from predthresh_jax._problem import checks
 from predthresh_jax._problem.cuts import Block, Lookup, chance_of_b, lookup_of, needed_events
 from predthresh_jax._problem.predictors.base import Model, Predictor, run
@@ -19,11 +20,15 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._storage import load_archive, save_archive
 from predthresh_jax._types import Numbers, StrPath
 from predthresh_jax.kernels._arrays import broadcasting, precision_scope
+from predthresh_jax.kernels._dice import treat
 from predthresh_jax.kernels._regret import decide
 
-_TABLE_VERSION, _TABLE_NAMES = 1, ("sizes", "probabilities")
-_CUTS_VERSION, _CUTS_NAMES = 2, ("sizes", "block_lengths", "cells", "classes", "edges", "needed")
+_TABLE_VERSION = 1
+_TABLE_NAMES = ("sizes", "probabilities")
+_CUTS_VERSION = 2
+_CUTS_NAMES = ("sizes", "block_lengths", "cells", "classes", "edges", "needed")
 _RECIPE_VERSION = 3
+_RANDOMISED_VERSION = 4  # a recipe with widths, which an earlier release must not read without them
 _MOST_LISTED = 1 << 25  # probabilities
 _CHUNK_NUMBERS = 1 << 18  # counts, in the samples that a rule fits at once
 _FEW_SAMPLES = 16  # a call on no more has its own small program
@@ -138,12 +143,17 @@ class Rule:
             ...     pt.Rule.load(f"{folder}/rule.npz")([1]).tolist()
             [0.5]
         """
-        names = {_TABLE_VERSION: _TABLE_NAMES, _CUTS_VERSION: _CUTS_NAMES, _RECIPE_VERSION: RECIPE_NAMES}
+        names = {
+            _TABLE_VERSION: _TABLE_NAMES,
+            _CUTS_VERSION: _CUTS_NAMES,
+            _RECIPE_VERSION: RECIPE_NAMES,
+            _RANDOMISED_VERSION: (*RECIPE_NAMES, "widths"),
+        }
         stored = load_archive(path, "rule", names)
         if stored["version"] == _TABLE_VERSION:
             return Rule(stored["sizes"], stored["probabilities"])
         try:
-            if stored["version"] == _RECIPE_VERSION:
+            if stored["version"] in (_RECIPE_VERSION, _RANDOMISED_VERSION):
                 return FittedRule(stored_recipe(stored))
             return CutRule(stored["sizes"], _blocks_in(stored))
         except (ValueError, TypeError, LookupError) as error:
@@ -220,7 +230,7 @@ class CutRule(Rule, Predictor):
         return self._reasons(counts)
 
     def _reasons(self, counts: np.ndarray) -> list[str]:
-        given = [", given the other cells" * bool(strides.any()) for strides in self._lookup.strides]
+        given = [", given the other cells" if strides.any() else "" for strides in self._lookup.strides]
         cells = zip(counts.tolist(), self.needed(counts).tolist(), self.sizes[0].tolist(), given, strict=True)
         return [_reason(count, needed, size) + others for count, needed, size, others in cells]
 
@@ -278,14 +288,19 @@ class FittedRule(CutRule):
     @property
     def is_deterministic(self) -> bool:
         """Whether every probability of B is 0 or 1."""
-        return True
+        return self._fitted.dice is None
+
+    def _check_for_users(self) -> None:
+        """Its model randomises just as it does."""
 
     def _predictions(self, counts: np.ndarray) -> np.ndarray:
         """For `counts[samples, cells]`."""
         sizes = self.sizes[0]
         at_once = _FEW_SAMPLES if len(counts) <= _FEW_SAMPLES else min(_CHUNK_NUMBERS // len(sizes), 256)
+        if self._fitted.calls_back:  # for padding too
+            at_once = 1
         predictions = np.empty(counts.shape)
-        with precision_scope(np.float64):
+        with precision_scope(np.float64), on_the_host(self._fitted.calls_back):
             fit = jax.device_put(self._fitted.fit)
             for start in range(0, len(counts), at_once):
                 samples = np.arange(start, start + at_once).clip(max=len(counts) - 1)
@@ -294,14 +309,22 @@ class FittedRule(CutRule):
 
     def _treat(self, counts: np.ndarray, design: int) -> np.ndarray:
         predictions = self._predictions(counts.reshape(-1, self.sizes.size)).reshape(counts.shape)
-        return decide(predictions, self._recipe.thresholds).astype(float)
+        return self._chances(predictions)
+
+    def _chances(self, predictions: np.ndarray) -> np.ndarray:
+        """Of B, for `predictions[..., cells]`."""
+        by_sample = predictions.reshape(-1, self.sizes.size).T
+        chances = treat(self._fitted.dice, by_sample, self._recipe.thresholds[:, None])
+        return chances.T.reshape(predictions.shape).astype(float)
 
     def _needed(self, counts: np.ndarray) -> np.ndarray:
-        """By bisection on each cell's own count."""
-        sizes, is_own = self.sizes[0], np.eye(self.sizes.size, dtype=bool)
+        """For any chance of B, by bisection on each cell's own count."""
+        sizes = self.sizes[0]
+        is_own = np.eye(self.sizes.size, dtype=bool)
         needed = np.empty(counts.shape)
         for sample, others in enumerate(counts):
-            too_few, enough = np.full(len(sizes), -1), sizes + 1
+            too_few = np.full(len(sizes), -1)
+            enough = sizes + 1
             while (is_open := enough - too_few > 1).any():
                 middle = ((too_few + enough) // 2).clip(0)
                 is_enough = self._treat(np.where(is_own, middle, others), 0).diagonal() > 0
@@ -312,33 +335,41 @@ class FittedRule(CutRule):
 
     def _reasons(self, counts: np.ndarray) -> list[str]:
         predictions = self._predictions(counts[None])[0]
-        return self._recipe.reasons(predictions, decide(predictions, self._recipe.thresholds))
+        return self._recipe.reasons(predictions, self._chances(predictions))
 
     def _stored(self) -> tuple[int, dict[str, np.ndarray]]:
-        return _RECIPE_VERSION, self._recipe.arrays()
+        return _RECIPE_VERSION if self.is_deterministic else _RANDOMISED_VERSION, self._recipe.arrays()
 
     def _model(self) -> Model:
-        fitted, thresholds = self._fitted, self._recipe.thresholds
+        fitted = self._fitted
+        thresholds = self._recipe.thresholds
+        if fitted.dice is not None:
+            return fitted._replace(dice=fitted.dice._replace(thresholds=thresholds))
         if fitted.cuts is not None:  # it predicts 0 or 1 already
             return fitted
         fit = Partial(_decided, fitted.fit, thresholds)
-        return fitted._replace(fit=fit, cuts=thresholds, affine=False, own_frequency=False, is_regression=False)
+        return fitted._replace(
+            fit=fit, cuts=thresholds, affine=False, own_frequency=False, is_regression=False, curve=None
+        )
 
     def __repr__(self) -> str:
-        return f"A deterministic rule that {self._recipe.summary}, for cells of {checks.show(self.sizes[0])}."
+        kind = "deterministic" if self.is_deterministic else "randomised"
+        return f"A {kind} rule that {self._recipe.summary}, for cells of {checks.show(self.sizes[0])}."
 
 
 def _reason(count: int, needed: float, size: int) -> str:
-    events, ending = ("1 event", "es") if count == 1 else (f"{count:,} events", "")
-    if needed == 0 or needed > size + 1 - 1e-9:
-        return f"{'A' if needed else 'B'}, whatever its own events"
+    def events_that(if_one: str, if_several: str) -> str:
+        return f"1 event {if_one}" if count == 1 else f"{count:,} events {if_several}"
+
+    if needed == 0:
+        return "B, whatever its own events"
+    if needed > size + 1 - 1e-9:
+        return "A, whatever its own events"
     if count >= needed:
-        return f"B, since {events} reach{ending} the {math.ceil(needed):,} needed"
+        return f"B, since {events_that('reaches', 'reach')} the {math.ceil(needed):,} needed"
     if count + 1 > needed:
-        return (
-            f"B with probability {count + 1 - needed:.3g}, since {events} {'is' if ending else 'are'} on the boundary"
-        )
-    return f"A, since {events} fall{ending[1:]} short of the {math.ceil(needed):,} needed"
+        return f"B with probability {count + 1 - needed:.3g}, since {events_that('is', 'are')} on the boundary"
+    return f"A, since {events_that('falls', 'fall')} short of the {math.ceil(needed):,} needed"
 
 
 def _blocks_in(stored: Mapping[str, np.ndarray]) -> list[Block]:
@@ -346,7 +377,8 @@ def _blocks_in(stored: Mapping[str, np.ndarray]) -> list[Block]:
     sizes, lengths, cells, classes, edges, needed = (stored[name] for name in _CUTS_NAMES)
     if sorted(cells) != list(range(len(sizes))) or lengths.sum() != len(cells) or (classes - 1).sum() != len(edges):
         raise ValueError("its cells and classes do not match")
-    all_edges, blocks = np.split(edges, (classes - 1).cumsum()[:-1]), []
+    all_edges = np.split(edges, (classes - 1).cumsum()[:-1])
+    blocks = []
     for places in np.split(np.arange(len(cells)), lengths.cumsum()[:-1]):
         tables = []
         for place in places:

@@ -1,5 +1,6 @@
 """The sets of cells that could be the best to treat, and how to find the one of them that gains most."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,24 +19,32 @@ from predthresh_jax.kernels._best_set import (
     best_listed,
     best_of_grid,
     best_of_line,
+    samples_in_a_cut,
 )
 from predthresh_jax.kernels._links import links_of, ranks_of
 from predthresh_jax.kernels._partitions import Alone, Groups, Steps
 
-MOST_LISTED_POINTS, _MOST_LISTED_SETS = 128, 16_384  # five binary covariates have 7,581 lower sets
+MOST_LISTED_POINTS = 128
+_MOST_LISTED_SETS = 16_384  # five binary covariates have 7,581 lower sets
 _MOST_ENTRIES = 1 << 25  # in a table of sets or groups by cells
 _MOST_FLOW_LINKS = 1 << 17  # twelve binary covariates have 24,576
 _EMPTIEST_GRID = 16  # places for each cell: the host is quicker on a grid with more
 # The costs of one best set, in linear fits, as measured on a CPU.
 _CELL_COST = 0.3
 _ENTRY_COST = 1 / 600
-_LINK_COST = 8
+_LINK_COST = 20
+_CUT_COST = 40_000
 
 
 class Solver(NamedTuple):
     best: Partial  # as in `kernels._best_set`
     cost: int
+    log_sets: float  # at least the log of the number of sets
     ties: int = 1  # the most comparisons that can each give up a tie's worth of gain
+
+    @property
+    def calls_back(self) -> bool:
+        return isinstance(self.best.func, BestOfOrder)
 
 
 def lower_sets(is_below: np.ndarray) -> np.ndarray | None:
@@ -75,24 +84,36 @@ def fits_a_grid(ranks: np.ndarray) -> bool:
     return ranks.shape[1] == 2 and _are_distinct(ranks) and (ranks.max(0) + 1).prod() <= _EMPTIEST_GRID * len(ranks)
 
 
+def _log_upper_sets(ranks: np.ndarray) -> float:
+    """At most. An upper set takes a tail from each line of cells along the first covariate."""
+    if not _are_distinct(ranks):
+        return len(ranks) * math.log(2)
+    lengths = np.unique(ranks[:, 1:], axis=0, return_counts=True)[1]
+    return float(np.log1p(lengths).sum())
+
+
 def unlisted_solver(ranks: np.ndarray) -> Solver:
     """For the upper sets of several covariates. Both of its kinds can solve many pools at once."""
     if fits_a_grid(ranks):
         grid = Diagonals.of(ranks)
-        return Solver(Partial(best_of_grid, grid), 1 + int(_CELL_COST * grid.cells.size), len(ranks))
+        rows, columns = (ranks.max(0) + 1).tolist()
+        log_sets = math.log(math.comb(rows + columns, rows))  # each is bounded by a staircase
+        return Solver(Partial(best_of_grid, grid), 1 + int(_CELL_COST * grid.cells.size), log_sets, len(ranks))
     pairs = links_of(ranks, True, None).pairs.astype(np.int32)
     if len(pairs) > _MOST_FLOW_LINKS:
         raise TooLargeError(
             f"The order of these {len(ranks):,} cells links {len(pairs):,} pairs; the limit for a fit that keeps it "
             f"is {_MOST_FLOW_LINKS:,}. Group the covariates, or order the cells by one score."
         )
-    return Solver(Partial(BestOfOrder(pairs.tobytes())), _LINK_COST * (len(pairs) + 2000))
+    cost = _LINK_COST * len(pairs) + _CUT_COST // samples_in_a_cut(len(ranks))
+    return Solver(Partial(BestOfOrder(pairs.tobytes())), cost, _log_upper_sets(ranks))
 
 
 def _listed_solver(sets: np.ndarray) -> Solver:
     sets = np.unique(sets, axis=0)
     smallest_first = sets[np.argsort(sets.sum(1), kind="stable")].astype(float)
-    return Solver(Partial(best_listed, smallest_first), 1 + int(_ENTRY_COST * sets.size + _CELL_COST * sum(sets.shape)))
+    cost = _ENTRY_COST * sets.size + _CELL_COST * sum(sets.shape)
+    return Solver(Partial(best_listed, smallest_first), 1 + int(cost), math.log(len(sets)))
 
 
 def _too_many_sparse_sets() -> TooLargeError:
@@ -161,22 +182,26 @@ class SetClass:
         if entries > _MOST_ENTRIES:
             raise _too_many_sparse_sets()
         shape = (sparse.groups.shape[1], max(sparse.most_groups, 2), 1)
-        must, may = np.zeros(shape, bool), np.zeros(shape, bool)
+        must = np.zeros(shape, bool)
+        may = np.zeros(shape, bool)
         places = (np.arange(shape[0]), sparse.groups, 0)
         must[places], may[places] = self._settled(np.asarray(sparse.arrays.lower), np.asarray(sparse.arrays.upper))
         cost = 2 * _ENTRY_COST * entries + _CELL_COST * len(sparse.groups)
-        return Solver(Partial(best_groups, Groups.numbered(sparse.groups.T), must, may), 1 + int(cost), shape[1] + 1)
+        best = Partial(best_groups, Groups.numbered(sparse.groups.T), must, may)
+        return Solver(best, 1 + int(cost), math.log(shape[0]) + shape[1] * math.log(2), ties=shape[1] + 1)
 
     @cached_property
     def solver(self) -> Solver:
-        cells, increasing = len(self.region.lower), self.region.links.increasing
+        cells = len(self.region.lower)
+        increasing = self.region.links.increasing
         if self.sparse:
             return _listed_solver(self._rising_groups(self.sparse)) if increasing else self._group_solver(self.sparse)
         if not increasing:
             may = np.ones((1, cells, 1), bool)
-            return Solver(Partial(best_groups, Alone(np.arange(cells)), ~may, may), 1 + int(_CELL_COST * cells), cells)
+            best = Partial(best_groups, Alone(np.arange(cells)), ~may, may)
+            return Solver(best, 1 + int(_CELL_COST * cells), cells * math.log(2), ties=cells)
         if self.line:
-            return Solver(Partial(best_of_line, self.line), 1 + int(_CELL_COST * cells))
+            return Solver(Partial(best_of_line, self.line), 1 + int(_CELL_COST * cells), math.log(cells + 1))
         sets = None
         if cells <= MOST_LISTED_POINTS and not fits_a_grid(self._ranks):
             sets = _upper_sets(np.lexsort(self._ranks.T[::-1]).argsort(), self._order)
@@ -184,7 +209,8 @@ class SetClass:
 
     def holds_best_sets_of(self, spec: Spec) -> bool:
         """Whether, in each of a problem's states, one of the sets is the best to treat."""
-        own, other = self.region, spec.convex_set()
+        own = self.region
+        other = spec.convex_set()
         if spec.one_break_even is None or not np.array_equal(own.links.ranks, other.links.ranks):
             return False
         if own.links.increasing and not other.links.increasing:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from jax.tree_util import Partial
 
-from predthresh_jax._errors import InputError, TooLargeError
+from predthresh_jax._errors import NoStatesError, TooLargeError
 from predthresh_jax._problem.checks import magnitude
 from predthresh_jax._problem.region import SLACK, Region
 from predthresh_jax._problem.shapes import DISCRETE, Shape, refuse_long_grid, unit_box
@@ -62,7 +62,7 @@ class Sparse(Shape):
             is_possible &= region.shares @ lower <= region.mean + SLACK
             is_possible &= region.shares @ upper >= region.mean - SLACK
         if not is_possible.any():
-            raise InputError(
+            raise NoStatesError(
                 f"The state space is empty: no risks that depend on sparse={count} covariates meet the other "
                 "restrictions. Raise sparse, or widen the bounds."
             )

@@ -43,6 +43,7 @@ class Spec:
     missing: np.ndarray | float = 0.0
     shift: np.ndarray | float = 0.0
     frame: "DataFrame | None" = None  # the covariates with their names and types, if the user gave those
+    falling: np.ndarray | bool = False  # [features]
 
     @property
     def cells(self) -> int:
@@ -52,6 +53,20 @@ class Spec:
     def columns(self) -> np.ndarray:
         """The covariates as `[cells, features]`."""
         return self.covariates.reshape(self.cells, -1)
+
+    @property
+    def oriented(self) -> np.ndarray:
+        """The `columns`, with those negated along which risk is known to fall."""
+        return np.where(self.falling, -self.columns, self.columns)
+
+    @cached_property
+    def covariates_in_words(self) -> tuple[str, ...]:
+        """Of each cell. There are none if they would only repeat the cells' numbers."""
+        if self.frame is None and np.array_equal(self.covariates, np.arange(self.cells)):
+            return ()
+        names = [""] * self.columns.shape[1] if self.frame is None else [f"{name} " for name in self.frame.columns]
+        rows = self.columns.tolist()
+        return tuple(", ".join(f"{name}{value:.10g}" for name, value in zip(names, row, strict=True)) for row in rows)
 
     # Welfare
 
@@ -69,7 +84,7 @@ class Spec:
         return not isinstance(self.welfare, UnknownWelfare)
 
     @property
-    def responses(self) -> int | None:
+    def responses(self) -> Numbers | None:
         """The answers from which unknown welfare is estimated, or None if the planner has it exactly."""
         return self.welfare.responses if isinstance(self.welfare, UnknownWelfare) else None
 
@@ -118,22 +133,25 @@ class Spec:
     def region(self) -> Region | None:
         """The convex set that holds the states, and may be all of them. None for an array."""
         if isinstance(self.states, States):
-            return region_of(self.states, self.columns, self.shares)
+            return region_of(self.states, self.oriented, self.shares)
         return self.states if isinstance(self.states, Region) else None
 
     def convex_set(self, call: str = "This call") -> Region:
         if self.region is None:
+            remedy = "max_regret is already exact on it"
+            if not self.space.samples_population:
+                remedy = "max_regret takes it, with each sampled risk at an end of its interval"
             raise InputError(
-                f"{call} needs a convex set, States(...). Your own array of states is finite, and "
-                "max_regret is already exact on it."
+                f"{call} needs a convex set, States(...). Your own array of states is finite, and {remedy}."
             )
         return self.region
 
     @cached_property
     def space(self) -> StateSpace:
-        scales, shape = self._scales(), None
+        scales = self._scales()
+        shape = None
         if isinstance(self.states, States):
-            shape = shape_of(self.states, self.convex_set(), self.columns, float(scales.break_even.mean()))
+            shape = shape_of(self.states, self.convex_set(), self.oriented, float(scales.break_even.mean()))
         elif self.region is not None:
             shape = Convex(self.region)
         missing = checks.per_cell("missing", self.missing, self.cells)
@@ -153,7 +171,7 @@ class Spec:
             break_even=break_even,
             noise=noise.clip(max(_LEAST_NOISE * noise.max(), 1e-12)),
             influence=np.maximum(self.cell_stakes + in_fit, _LEAST_INFLUENCE * self.total_stake / self.cells),
-            covariates=(self.columns - self.columns.mean(0)) / np.where(spread > 0, spread, 1),
+            covariates=(self.oriented - self.oriented.mean(0)) / np.where(spread > 0, spread, 1),
         )
 
     @cached_property
@@ -207,9 +225,12 @@ class Spec:
     def part(self, cells: np.ndarray, linked: bool = True) -> "Spec":
         """For known welfare and fixed sizes. Shares stay as they are, so that the parts' regrets add."""
         welfare = payoffs_of(self.stakes.slope[cells], self.stakes.intercept[cells, 0])
-        region, sizes = self.convex_set().part(cells, linked), FixedSizes(self.fit_weights[cells].astype(int))
+        region = self.convex_set().part(cells, linked)
+        sizes = FixedSizes(self.fit_weights[cells].astype(int))
         missing, shift = (np.broadcast_to(each, self.cells)[cells] for each in (self.missing, self.shift))
-        return Spec(self.covariates[cells], welfare, self.shares[cells], region, sizes, missing, shift)
+        return Spec(
+            self.covariates[cells], welfare, self.shares[cells], region, sizes, missing, shift, None, self.falling
+        )
 
     @property
     def identity(self) -> tuple:

@@ -7,8 +7,11 @@ import numpy as np
 from predthresh_jax._problem.region import Region
 
 _ALIKE = np.linspace(-1.6, 1.6, 33)  # standard errors from break-even. A cell on its own loses most at about 0.75.
-_FOLLOWING, _FOLLOWING_IF_INCREASING = 0.5, 0.9  # the part of the scattered states that follow the covariates
-_ALIKE_PART, _LEVEL_PART, _CORNER_PART = 1 / 8, 3 / 8, 1 / 8  # of the telling states. The rest are scattered.
+_FOLLOWING = 0.5  # the part of the scattered states that follow the covariates
+_FOLLOWING_IF_INCREASING = 0.9
+_ALIKE_PART = 1 / 8  # of the telling states
+_LEVEL_PART = 3 / 8
+_CORNER_PART = 1 / 8  # the rest are scattered
 _WAVE_PART = 1 / 4  # of them, if risks are smooth
 
 

@@ -1,16 +1,22 @@
 """What is at stake in each cell."""
 
+import copy
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._problem import checks
 from predthresh_jax._types import Numbers
+from predthresh_jax.kernels._arrays import precision_scope
 from predthresh_jax.kernels._regret import Stakes, gain_from_b
 
 _MOST_OPTIONS = 1000  # of points and of responses, since `Stakes.chances` has an entry for each pair
+_COSTS_HINT = " If these are costs or losses, negate all four: a higher payoff is better."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,11 +47,13 @@ class Payoffs(checks.Described):
         given = {name: checks.numeric(name, value) for name, value in checks.arguments_of(self).items()}
         checks.same_length(**given)
         checks.assign(self, **given)
+        are_costs = (given["b1"] < given["a1"]).all() and (given["a0"] < given["b0"]).all()
+        hint = _COSTS_HINT if are_costs else ""
         for rule, better, worse, when in (("1a", "b1", "a1", "occurs"), ("1b", "a0", "b0", "does not occur")):
             if (given[better] <= given[worse]).any():
                 raise InputError(
                     f"Payoffs break ({rule}): {better} is {checks.show(given[better])} and must exceed {worse}, "
-                    f"{checks.show(given[worse])}. {better[0].upper()} must be better when the event {when}."
+                    f"{checks.show(given[worse])}. {better[0].upper()} must be better when the event {when}.{hint}"
                 )
 
 
@@ -59,7 +67,10 @@ class UnknownWelfare(checks.Described):
         lower: The least U_xB, one number or one a cell.
         upper: The greatest, likewise.
         points: How many evenly spaced values from `lower` to `upper` the grid has.
-        responses: How many Bernoulli(U_xB) answers υ is the mean of, in each cell. With None, υ is U_xB itself.
+        responses: How many Bernoulli(U_xB) answers the planner takes the mean of, one number or one a cell. With None,
+            that mean is U_xB itself.
+        estimator: A function from such a mean to υ, from 0 to 1. By default υ is the mean. It gets an array of means if
+            it can take one.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -71,20 +82,48 @@ class UnknownWelfare(checks.Described):
     lower: Numbers = 0.0
     upper: Numbers = 1.0
     points: int = 11
-    responses: int | None = None
+    responses: Numbers | None = None
+    estimator: Callable[[Any], Any] | None = field(default=None, metadata=checks.RARE)
 
     def __post_init__(self) -> None:
         lower, upper = checks.in_range("lower", self.lower), checks.in_range("upper", self.upper)
         if np.greater(*checks.same_length(lower=lower, upper=upper)).any():
             raise InputError(f"lower is {checks.show(lower)}; it must not exceed upper, {checks.show(upper)}.")
         points = checks.count("points", self.points, 1 if (lower == upper).all() else 2)
-        responses = None if self.responses is None else checks.count("responses", self.responses, 1)
-        if max(points, responses or 0) > _MOST_OPTIONS:
+        responses = None if self.responses is None else checks.whole("responses", self.responses, 1)
+        if points > _MOST_OPTIONS or (responses is not None and responses.max() > _MOST_OPTIONS):
             raise TooLargeError(
-                f"points is {points} and responses is {responses}; the limit for each is {_MOST_OPTIONS}. "
+                f"points is {points} and responses is {checks.show(responses)}; the limit for each is {_MOST_OPTIONS}. "
                 "responses=None gives the limit of many responses."
             )
-        checks.assign(self, lower=lower, upper=upper, points=points, responses=responses)
+        if self.estimator is not None and not callable(self.estimator):
+            raise InputError(f"estimator is {checks.show(self.estimator)}; it must be a function of a mean.")
+        checks.assign(self, lower=lower, upper=upper, points=points)
+        checks.assign(self, responses=responses if responses is None or responses.ndim else int(responses))
+        _ = self._estimates_by_count  # now, so that a later change to what the function reads cannot mix two versions
+
+    def _estimates(self, means: np.ndarray) -> np.ndarray:
+        if self.estimator is None:
+            return means
+        with precision_scope(np.float64):
+            try:
+                estimates = np.broadcast_to(self.estimator(means.copy()), means.shape)
+            except (TypeError, ValueError):  # it takes one number
+                estimates = np.reshape([self.estimator(mean) for mean in means.ravel().tolist()], means.shape)
+        return checks.in_range("What estimator returns", estimates, max_axes=None)
+
+    @cached_property
+    def _estimates_by_count(self) -> dict[int, np.ndarray]:
+        """For each number of responses, υ after 0, 1, 2 and so on answers of yes."""
+        counts = [] if self.responses is None else np.unique(np.asarray(self.responses)).tolist()
+        return {count: self._estimates(np.arange(count + 1) / count) for count in counts}
+
+
+def fixed_at(welfare: UnknownWelfare, true: np.ndarray) -> UnknownWelfare:
+    """With no choice for nature, and the same estimates."""
+    fixed = copy.copy(welfare)
+    checks.assign(fixed, lower=true, upper=true, points=1)
+    return fixed
 
 
 def stakes_of(welfare: np.ndarray | Payoffs | UnknownWelfare, shares: np.ndarray) -> Stakes:
@@ -92,7 +131,7 @@ def stakes_of(welfare: np.ndarray | Payoffs | UnknownWelfare, shares: np.ndarray
     if isinstance(welfare, UnknownWelfare):
         lower, upper = (checks.per_cell(name, getattr(welfare, name), cells) for name in ("lower", "upper"))
         options = np.linspace(lower, upper, welfare.points, axis=1)
-        return unknown_stakes(options, welfare.responses, shares)
+        return unknown_stakes(options, welfare, shares)
     if isinstance(welfare, Payoffs):
         a0, a1, b0, b1 = (checks.per_cell(name, value, cells) for name, value in checks.arguments_of(welfare).items())
         slope, intercept = (a0 - b0) + (b1 - a1), b0 - a0
@@ -111,14 +150,20 @@ def largest_errors(stakes: Stakes, lower: np.ndarray, upper: np.ndarray) -> tupl
     return gain_from_b(stakes, upper).max(1), -gain_from_b(stakes, lower).min(1)
 
 
-def unknown_stakes(options: np.ndarray, responses: int | None, shares: np.ndarray) -> Stakes:
-    """Stakes for welfare among `options[cells, options]`."""
+def unknown_stakes(options: np.ndarray, welfare: UnknownWelfare, shares: np.ndarray) -> Stakes:
+    """Stakes for welfare among `options[cells, options]`. A cell with fewer responses has offsets of no chance."""
     cells, points = options.shape
-    if responses is None:
-        offsets, chances = options, np.tile(np.eye(points), (cells, 1, 1))
-    else:
-        yes = np.arange(responses + 1)
-        ways = np.array([float(math.comb(responses, k)) for k in yes])
-        offsets = np.tile(yes / responses, (cells, 1))
-        chances = ways * options[..., None] ** yes * (1 - options[..., None]) ** (responses - yes)
+    if welfare.responses is None:
+        chances = np.tile(np.eye(points), (cells, 1, 1))
+        return Stakes(shares, np.ones(cells), options - 1, welfare._estimates(options), chances)
+    responses = checks.per_cell("responses", welfare.responses, cells)
+    offsets = np.zeros((cells, int(responses.max()) + 1))
+    chances = np.zeros((cells, points, offsets.shape[1]))
+    for count, estimates in welfare._estimates_by_count.items():
+        has_count = responses == count
+        yes = np.arange(count + 1)
+        ways = np.array([float(math.comb(count, k)) for k in yes])
+        own = options[has_count, :, None]
+        offsets[has_count] = np.pad(estimates, (0, offsets.shape[1] - len(yes)), "edge")
+        chances[has_count, :, : len(yes)] = ways * own**yes * (1 - own) ** (count - yes)
     return Stakes(shares, np.ones(cells), options - 1, offsets, chances)

@@ -19,7 +19,8 @@ _JUST_BELOW = 2 * tie_tolerance(np.float32)  # not a tie in either precision
 def _worst_risks(spec: Spec, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The risks nearest to `thresholds[..., cells]`, and the regret that each cell approaches there."""
     lower, upper = spec.risk_range
-    best, risks = spec.default_thresholds, np.clip(thresholds, lower, upper)
+    best = spec.default_thresholds
+    risks = np.clip(thresholds, lower, upper)
     wrong_b = np.where(upper > thresholds + TIE, best - risks, 0)
     wrong_a = np.where(lower <= thresholds + TIE, risks - best, 0)
     distance = np.maximum(wrong_a, wrong_b)
@@ -78,7 +79,8 @@ def best_common_threshold(problem: Problem) -> Supremum:
     """
     spec = limit_box(problem, "best_common_threshold")
     lower, upper = spec.risk_range
-    best, weights = spec.default_thresholds, spec.shares * spec.stakes.slope
+    best = spec.default_thresholds
+    weights = spec.shares * spec.stakes.slope
     centre = np.average(best, weights=weights).round(15)
     corners = np.concatenate([[centre], best, lower, upper, lower[lower > best] - _JUST_BELOW]).clip(0, 1)
     values = _worst_risks(spec, corners[:, None])[1].sum(1)

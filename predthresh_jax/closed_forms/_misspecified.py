@@ -14,8 +14,11 @@ from predthresh_jax.closed_forms._terms import ROUNDING, TIE, b_is_safer, limit_
 
 def _cases(spec: Spec, threshold: float, i: int) -> list[Supremum]:
     """Cell i's risk is as high, and the other's as low, as the marginal allows: A fails i, or B the other."""
-    shares, best, j = spec.shares, spec.default_thresholds, 1 - i
-    own, thresholds = np.eye(2), np.full(2, threshold)
+    shares = spec.shares
+    best = spec.default_thresholds
+    j = 1 - i
+    own = np.eye(2)
+    thresholds = np.full(2, threshold)
     high = min(threshold / shares[i], 1)
     state = own[i] * high + own[j] * np.clip((threshold - shares[i]) / shares[j], 0, 1)
     losses = spec.stakes.slope * min(shares[i] * (1 - best[i]), shares[j] * best[j])
@@ -103,8 +106,10 @@ def through_cells(problem: Problem, cells: Numbers) -> ChosenCells:
     chosen = np.asarray(ThroughCells(cells).cells)
     if chosen.max() >= spec.cells:
         raise InputError(f"cells is {checks.show(chosen)}; they are numbered 0 to {spec.cells - 1}.")
-    thresholds, shares = np.where(b_is_safer(spec, from_a, from_b), -np.inf, np.inf), spec.shares.copy()
-    thresholds[chosen], shares[chosen] = spec.default_thresholds[chosen], 0
+    thresholds = np.where(b_is_safer(spec, from_a, from_b), -np.inf, np.inf)
+    shares = spec.shares.copy()
+    thresholds[chosen] = spec.default_thresholds[chosen]
+    shares[chosen] = 0
     return ChosenCells(chosen, thresholds, shares * np.minimum(from_a, from_b), shares * np.maximum(from_a, from_b))
 
 

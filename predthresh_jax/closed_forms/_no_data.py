@@ -53,7 +53,8 @@ def best_treatment(problem: Problem, risks: Numbers) -> BestTreatment:
             1        0.2         B      0.8
     """
     spec = known_welfare(problem, "best_treatment")
-    best, given = spec.default_thresholds, spec.welfare
+    best = spec.default_thresholds
+    given = spec.welfare
     risks = checks.per_cell("risks", checks.in_range("risks", risks), spec.cells)
     payoffs = (given.a0, given.a1, given.b0, given.b1) if isinstance(given, Payoffs) else (1.0, 0.0, given, given)
     a0, a1, b0, b1 = (np.asarray(payoff) for payoff in payoffs)
@@ -68,8 +69,10 @@ def _water_level(floors: np.ndarray, shares: np.ndarray, volume: float) -> np.nd
     their solutions.
     """
     order = np.argsort(floors, axis=1)
-    floors, widths = np.take_along_axis(floors, order, 1), shares[order]
-    width, below = widths.cumsum(1), (widths * np.where(widths > 0, floors, 0)).cumsum(1)
+    floors = np.take_along_axis(floors, order, 1)
+    widths = shares[order]
+    width = widths.cumsum(1)
+    below = (widths * np.where(widths > 0, floors, 0)).cumsum(1)
     return np.divide(max(volume, 0) + below, width, out=np.full(width.shape, np.inf), where=width > 0).min(1)
 
 
@@ -100,7 +103,8 @@ def risk_bounds(problem: Problem) -> RiskBounds:
     """
     spec = spec_of(problem)
     replace(spec, missing=0.0, shift=0.0).space.refuse_unless_plain("A closed form")
-    region, shares = spec.region, spec.shares
+    region = spec.region
+    shares = spec.shares
     if region is None:
         return RiskBounds(*spec.risk_range)
     lower, upper = region.lower, region.upper
@@ -143,7 +147,8 @@ def no_data(problem: Problem, fractional: bool = False) -> NoData:
         >>> round(pt.closed_forms.no_data(problem, fractional=True).value, 6)
         0.125
     """
-    spec, risks = spec_of(problem), risk_bounds(problem)
+    spec = spec_of(problem)
+    risks = risk_bounds(problem)
     from_a, from_b = worst_losses(spec, risks.lower, risks.upper)
     treated = b_is_safer(spec, from_a, from_b).astype(float)
     if checks.flag("fractional", fractional):

@@ -41,7 +41,8 @@ def _combination(basis: AnyArray, coefficients: Array) -> Array:
 
 def _logit_coefficients(model: Regression, moments: Array) -> tuple[Array, Array, Array]:
     """Of the logit whose fitted risks have these moments; the curvature along each term; and how far it converged."""
-    basis, fixed = jnp.asarray(model.basis), lax.stop_gradient(moments)
+    basis = jnp.asarray(model.basis)
+    fixed = lax.stop_gradient(moments)
     slope = jnp.maximum(fixed[0] * (1 - fixed[0]), jnp.finfo(fixed.dtype).eps)
 
     def newton(coefficients: Array, moments: Array) -> tuple[Array, Array, Array]:
@@ -70,11 +71,13 @@ def approximate_chances(link: str, model: Regression, risks: Array, width: Array
     is_sound: Array | bool = True
     moments = _coefficients(model.basis, model.weights * risks)
     variances = _coefficients(model.basis**2, model.weights**2 / model.sizes * risks * (1 - risks))
-    cuts, blur = model.thresholds, model.blur**2 + width**2
+    cuts = model.thresholds
+    blur = model.blur**2 + width**2
     if link == "logit":
         moments, curvature, is_sound = _logit_coefficients(model, moments)
         variances = variances / jnp.where(curvature > 0, curvature, np.inf) ** 2
         inside = jnp.clip(cuts, 1e-6, 1 - 1e-6)
-        cuts, blur = to_index(inside) + 1e3 * (cuts - jnp.clip(cuts, 0, 1)), blur / (inside * (1 - inside)) ** 2
+        cuts = to_index(inside) + 1e3 * (cuts - jnp.clip(cuts, 0, 1))
+        blur = blur / (inside * (1 - inside)) ** 2
     margin = _combination(model.basis, moments) - cuts
     return jax.nn.sigmoid(_PROBIT * margin * lax.rsqrt(_combination(model.basis**2, variances) + blur)), is_sound

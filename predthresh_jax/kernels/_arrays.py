@@ -25,7 +25,8 @@ Arguments = ParamSpec("Arguments")
 # What to minimise, and a function from its least value to the distance within which others tie with it.
 Key: TypeAlias = tuple[Array, Callable[[Array], Array] | None]
 
-_TIE_FLOAT64, _TIE_FLOAT32 = 1e-10, 1e-6  # above the rounding of a fit, and below any difference that matters
+_TIE_FLOAT64 = 1e-10  # above the rounding of a fit, and below any difference that matters
+_TIE_FLOAT32 = 1e-6  # likewise
 _UNROLLED = 12  # rows: a longer sum takes longer to compile than fusing it saves
 # For each way to combine: its primitive, which is quicker to trace, and its reduction.
 _COMBINATIONS: dict[Callable, tuple[Callable, Callable]] = {
@@ -124,7 +125,8 @@ def first_best(keys: Sequence[Key], values: Sequence[AnyArray]) -> list[Array]:
 
 def ratio(top: SameArray, bottom: SameArray, otherwise: AnyArray | float = 0.0) -> SameArray:
     """`top / bottom` where `bottom` is positive, with a finite gradient everywhere."""
-    positive, xp = bottom > 0, namespace(top, bottom)
+    positive = bottom > 0
+    xp = namespace(top, bottom)
     return xp.where(positive, top / xp.where(positive, bottom, 1), otherwise)
 
 

@@ -34,8 +34,10 @@ def _multipliers(rise: Array, rows: Array, room: Array) -> tuple[Array, Array]:
     Any multipliers ≥ 0 give a valid bound, so a few primal-dual steps are enough.
     """
     scale = jnp.abs(rise).max(-1, keepdims=True)
-    rise, norm = ratio(rise, scale), jnp.abs(rows).sum(-1)
-    rows, room = ratio(rows, norm[..., None]), ratio(room, norm)
+    rise = ratio(rise, scale)
+    norm = jnp.abs(rows).sum(-1)
+    rows = ratio(rows, norm[..., None])
+    room = ratio(room, norm)
     load = jnp.maximum(jnp.abs(rows).sum(1), _LEAST_LOAD)
 
     def step(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -57,7 +59,8 @@ def bound_boxes(
     `ends[2, boxes, cells]`. It is bounded where rows p ≤ limits, by adding Lagrange terms. Without them a
     maximum on a face of the set would be approached only at the rate of the boxes' width.
     """
-    shape, boxes = coefficients.shape[1:], len(low)
+    shape = coefficients.shape[1:]
+    boxes = len(low)
     local = jnp.broadcast_to(coefficients, (boxes, *shape))
     start, end = (ratio(side - frame[0], frame[1] - frame[0]).clip(0, 1) for side in (low, high))
     for length, matrix in zip(shape, _restrictions(shape, start.T, end.T), strict=True):
@@ -75,12 +78,16 @@ def bound_boxes(
             result = (result.reshape(boxes, length, math.prod(shape[cell + 1 :])) + line[..., None]).max(1)
         return middle + result[:, 0]
 
-    centre, half = (low + high) / 2, (high - low) / 2
-    middle, slopes = ends.mean(0).sum(-1), (ends[1] - ends[0]) / 2
+    centre = (low + high) / 2
+    half = (high - low) / 2
+    middle = ends.mean(0).sum(-1)
+    slopes = (ends[1] - ends[0]) / 2
     rise = slopes + jnp.stack([face(cell, n - 1) - face(cell, 0) for cell, n in enumerate(shape)], 1) / 2
-    bound, point = highest(middle, slopes), jnp.sign(rise)
+    bound = highest(middle, slopes)
+    point = jnp.sign(rise)
     if len(rows):
-        scaled, room = rows * half[:, None], limits - einsum("bx,lx->bl", centre, rows)
+        scaled = rows * half[:, None]
+        room = limits - einsum("bx,lx->bl", centre, rows)
         point, prices = _multipliers(rise, scaled, room)
         priced = highest(middle + (prices * room).sum(1), slopes - (prices[..., None] * scaled).sum(1))
         bound = jnp.minimum(bound, priced)

@@ -17,6 +17,7 @@ from predthresh_jax.kernels._arrays import AnyArray, einsum, ratio
 from predthresh_jax.kernels._groups import sums_by
 from predthresh_jax.kernels._partitions import Partitions, Steps
 
+_CALLBACK_NUMBERS = 4096  # in an argument
 FLOW_UNITS = 1 << 30  # in the sizes of all gains together, since SciPy's flows are 32-bit integers
 
 
@@ -88,7 +89,8 @@ def best_of_grid(grid: Diagonals, gains: Array, tie: float, pools: Array | None 
     if pools is not None:
         pools = grid.lay_out(pools)
         earlier = jnp.roll(pools, 1, 0)
-        joins_below, joins_right = pools == _from_row_below(earlier), pools == earlier
+        joins_below = pools == _from_row_below(earlier)
+        joins_right = pools == earlier
 
     def pass_on(earlier: Array, diagonal: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         own, below, right = diagonal
@@ -108,29 +110,43 @@ def best_of_grid(grid: Diagonals, gains: Array, tie: float, pools: Array | None 
 
 
 def _minimum_cut(pairs: np.ndarray, gains: np.ndarray, pools: np.ndarray) -> np.ndarray:
-    """For one sample: the cells that a greatest flow can still reach from those that gain (Picard, 1976)."""
+    """`[samples, cells]`: those that a greatest flow can still reach from the cells that gain (Picard, 1976).
+
+    The samples are parts of one graph, since a small one costs SciPy mostly overhead. Padding gains nowhere, and is
+    left out.
+    """
     from scipy.sparse import csgraph, csr_array
 
-    gains, pools = np.asarray(gains), np.asarray(pools)
-    source, sink = len(gains), len(gains) + 1
+    gains = np.asarray(gains)
+    pools = np.asarray(pools)
+    source = gains.size
+    sink = gains.size + 1
     is_reached = np.zeros(sink + 1, bool)
-    gaining, losing = np.flatnonzero(gains > 0), np.flatnonzero(gains < 0)
-    if len(gaining):
-        higher, lower = pairs[pools[pairs[:, 0]] == pools[pairs[:, 1]]].T
+    is_open = (gains > 0).any(1, keepdims=True)
+    if is_open.any():
+        samples, links = np.nonzero((pools[:, pairs[:, 0]] == pools[:, pairs[:, 1]]) & is_open)
+        higher, lower = samples * gains.shape[1] + pairs[links].T
+        gaining = np.flatnonzero(gains > 0)
+        losing = np.flatnonzero((gains < 0) & is_open)
         tails = np.concatenate([lower, np.full(len(gaining), source), losing]).astype(np.int32)
         heads = np.concatenate([higher, gaining, np.full(len(losing), sink)]).astype(np.int32)
-        room = np.concatenate([np.full(len(lower), FLOW_UNITS, np.int32), gains[gaining], -gains[losing]])
+        room = np.concatenate([np.full(len(lower), FLOW_UNITS, np.int32), gains.flat[gaining], -gains.flat[losing]])
         graph = csr_array((room, (tails, heads)), shape=(sink + 1, sink + 1))
         has_room = (graph - csgraph.maximum_flow(graph, source, sink).flow) > 0
         is_reached[csgraph.breadth_first_order(has_room, source, return_predecessors=False)] = True
-    return is_reached[:source]
+    return is_reached[:source].reshape(gains.shape)
+
+
+def samples_in_a_cut(cells: int) -> int:
+    """That go to the host at once."""
+    return max(_CALLBACK_NUMBERS // cells, 1)
 
 
 @dataclass(frozen=True)
 class BestOfOrder:
     """Among the upper sets of any order, on the host. It takes `pools` as `best_of_grid` does.
 
-    The links stay on the host, and each call takes one sample. A CPU copies a large argument of a callback on one of
+    The links stay on the host, and each call takes few numbers. A CPU copies a large argument of a callback on one of
     its threads, which never happens if they are all in such callbacks.
     """
 
@@ -143,6 +159,14 @@ class BestOfOrder:
         # A unit less for each cell settles the ties that rounding to whole units would otherwise decide.
         units = jnp.floor(ratio(gains, sizes) * (FLOW_UNITS // 2)).astype(jnp.int32) - 1
         cut = partial(_minimum_cut, np.frombuffer(self.links, np.int32).reshape(-1, 2))
-        result = jax.ShapeDtypeStruct((len(gains),), bool)
-        on_host = partial(jax.pure_callback, cut, result, vmap_method="sequential")
-        return lax.map(lambda sample: on_host(*sample), (units.T, pools.T)).T
+        if not isinstance(units, jax.core.Tracer):  # a callback needs JAX's CPU backend, and this does not
+            return jnp.asarray(cut(np.asarray(units).T, np.asarray(pools).T).T)
+
+        cells, samples = gains.shape
+        at_once = min(samples_in_a_cut(cells), samples)
+        batches = [jnp.pad(each.T, ((0, -samples % at_once), (0, 0))) for each in (units, pools)]
+        on_host = partial(
+            jax.pure_callback, cut, jax.ShapeDtypeStruct((at_once, cells), bool), vmap_method="sequential"
+        )
+        is_in = lax.map(lambda batch: on_host(*batch), [each.reshape(-1, at_once, cells) for each in batches])
+        return is_in.reshape(-1, cells)[:samples].T

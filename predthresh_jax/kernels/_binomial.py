@@ -25,7 +25,8 @@ def _by_powers(events: np.ndarray, trials: np.ndarray, risk: Array) -> Array:
     terms = jnp.asarray(np.vectorize(math.comb, otypes=[float])(trials, events), risk.dtype)
     for base, exponents in ((risk, events), (1 - risk, (trials - events).clip(0))):
         for digit in range(int(exponents.max()).bit_length()):
-            terms, base = terms * jnp.where((exponents >> digit) % 2 == 1, base, 1), base * base
+            terms = terms * jnp.where((exponents >> digit) % 2 == 1, base, 1)
+            base = base * base
     return terms
 
 
@@ -56,7 +57,8 @@ def _pmf_table(sizes: tuple[int, ...], risks: Array) -> Array:
 @_pmf_table.defjvp
 @broadcasting
 def _pmf_derivative(sizes: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (risks,), (d_risks,) = primals, tangents
+    (risks,) = primals
+    (d_risks,) = tangents
     fewer = jnp.pad(_pmf_table(tuple(max(size - 1, 0) for size in sizes), risks), [(0, 0), (1, 1), (0, 0)])
     change = (np.array(sizes, risks.dtype)[:, None] * d_risks)[:, None]
     return _pmf_table(sizes, risks), (fewer[:, :-1] - fewer[:, 1:])[:, : max(sizes) + 1] * change
@@ -145,7 +147,8 @@ def expect_on_grid(sizes: Sequence[int], values: Array, prefixes: Array, trailin
     """
     if not trailing:
         return expect(values, stratified_factors(sizes, prefixes))
-    split, rows = len(prefixes), values.shape[1]
+    split = len(prefixes)
+    rows = values.shape[1]
     parts = pmfs(sizes, side_by_side(prefixes, trailing))
     leading = joint([part[:, : prefixes.shape[1]] for part in parts[:split]])
     result = einsum("ah,arb->hrb", leading, values).swapaxes(0, 1).reshape(rows * prefixes.shape[1], -1)
@@ -161,5 +164,6 @@ def expect_on_grid(sizes: Sequence[int], values: Array, prefixes: Array, trailin
 
 def side_by_side(prefixes: Array, trailing: Sequence[Array]) -> Array:
     """Every cell's risks as the rows of one array, padded with zeros."""
-    rows, longest = [*prefixes, *trailing], max([prefixes.shape[1], *map(len, trailing)])
+    rows = [*prefixes, *trailing]
+    longest = max([prefixes.shape[1], *map(len, trailing)])
     return jnp.stack([jnp.pad(row, (0, longest - len(row))) for row in rows])

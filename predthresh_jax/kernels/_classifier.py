@@ -9,7 +9,8 @@ from predthresh_jax.kernels._linear import mix
 
 def fit_classifier(rules: Array, frequencies: Array, weights: Array) -> Array:
     """The 0/1 row of `[rules, cells]` with the best score; then the most weight treated; then the first."""
-    w, tolerance = weights / total(weights), tie_tolerance(frequencies.dtype)
+    w = weights / total(weights)
+    tolerance = tie_tolerance(frequencies.dtype)
     score = mix(rules, w * (2 * frequencies - 1))
     treated = jnp.where(score >= total(score, jnp.maximum) - tolerance, mix(rules, w), -1)
     position = jnp.arange(len(rules))[:, None]

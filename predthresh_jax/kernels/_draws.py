@@ -55,7 +55,8 @@ def rough_counts(most_trials: int, trials: AnyArray, risks: Array, uniforms: Arr
         return (uniforms < risks) * trials
     rare = jnp.minimum(risks, 1 - risks).clip(0)
     chance = (1 - rare) ** trials
-    below, counts = chance, jnp.zeros_like(risks)
+    below = chance
+    counts = jnp.zeros_like(risks)
     for count in range(min(most_trials, _MOST_INVERTED)):
         counts = counts + (uniforms > below)
         chance = chance * (trials - count) / (count + 1) * rare / (1 - rare)
@@ -70,7 +71,8 @@ def rough_counts(most_trials: int, trials: AnyArray, risks: Array, uniforms: Arr
 def multinomial(key: Array, total: int, shares: Array, draws: int) -> Array:
     """Cell sizes `[cells, draws]`. The cells are halved again and again, so each level is one batch of binomials."""
     leaves = 1 << (len(shares) - 1).bit_length()
-    padded, sizes = jnp.pad(shares, (0, leaves - len(shares))), jnp.full((1, draws), total, shares.dtype)
+    padded = jnp.pad(shares, (0, leaves - len(shares)))
+    sizes = jnp.full((1, draws), total, shares.dtype)
     for level_key in jax.random.split(key, leaves.bit_length() - 1):
         halves = padded.reshape(len(sizes), 2, -1).sum(-1)
         chances = jnp.broadcast_to(ratio(halves[:, 0], halves.sum(1))[:, None], sizes.shape)
@@ -118,8 +120,10 @@ def simulated_mean(
     vary are differentiated by a second fit instead. `log_chance[draws]` is that of random cell sizes.
     """
     events, trials = counts = lax.stop_gradient(counts)
-    fixed, draws = lax.stop_gradient(risks), events.shape[-1]
-    values, variance = outcome(events / jnp.maximum(trials, 1), trials), fixed * (1 - fixed)
+    fixed = lax.stop_gradient(risks)
+    draws = events.shape[-1]
+    values = outcome(events / jnp.maximum(trials, 1), trials)
+    variance = fixed * (1 - fixed)
     rare = variance * draws < _FEW_EVENTS * (key is not None)
     score = ratio(events - trials * fixed[..., None], jnp.where(rare, 0, variance)[..., None])
     # Each draw is compared with the mean of the others, which lowers the variance and adds no bias.

@@ -27,7 +27,8 @@ def fit_chain(points: Array, places: Array, frequencies: Array, weights: Array) 
     An empty point lies on the line between its neighbours, or level with the nearest, as in scikit-learn.
     """
     count = len(places)
-    (f, w), number = _by_point(points, count, frequencies, weights), jnp.arange(count)[:, None]
+    f, w = _by_point(points, count, frequencies, weights)
+    number = jnp.arange(count)[:, None]
 
     def fitted(starts: Array, f: Array) -> Array:
         pools = jnp.maximum(jnp.cumsum(starts, 0) - 1, 0)

@@ -84,7 +84,8 @@ def solve_symmetric(matrix: Array, target: Array, noise: Array) -> tuple[Array, 
 
     def eliminate(k: Array, carry: tuple) -> tuple:
         matrix, target, semidefinite = carry
-        pivot, here = matrix[k, k], (jnp.arange(len(matrix)) == k)[:, None]
+        pivot = matrix[k, k]
+        here = (jnp.arange(len(matrix)) == k)[:, None]
         factors = jnp.where(here, -1, matrix[:, k]) * (pivot > noise[k]) / jnp.where(pivot > noise[k], pivot, 1)
         target = jnp.where(here, 0, target) - factors * target[k]
         matrix = jnp.where(here[:, None], 0, matrix) - factors[:, None] * matrix[k]

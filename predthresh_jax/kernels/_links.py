@@ -45,7 +45,8 @@ def _covers(points: np.ndarray) -> list[tuple[int, int]]:
 
 def _neighbours(points: np.ndarray) -> list[tuple[int, int]]:
     """The pairs, both ways round, that differ by one step in one covariate."""
-    numbers, pairs = {point.tobytes(): number for number, point in enumerate(points)}, []
+    numbers = {point.tobytes(): number for number, point in enumerate(points)}
+    pairs = []
     for step in np.eye(points.shape[1], dtype=points.dtype):
         above = (numbers.get(point.tobytes()) for point in points + step)
         pairs += [(low, high) for low, high in enumerate(above) if high is not None]
@@ -62,7 +63,8 @@ def links_of(ranks: np.ndarray, increasing: bool, max_step: float | None) -> Lin
             "covariate and equal in the others), so it would restrict nothing."
         )
     limits |= dict.fromkeys(_covers(points), 0.0) if increasing else {}
-    ends, counts = np.array(list(limits), int).reshape(-1, 2), np.bincount(point_of.ravel())
+    ends = np.array(list(limits), int).reshape(-1, 2)
+    counts = np.bincount(point_of.ravel())
     copies = counts[ends].prod(1)
     if copies.sum() > _MOST_LINKS:
         raise TooLargeError(

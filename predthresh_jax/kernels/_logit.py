@@ -50,7 +50,9 @@ def _fit_several(loss: str, design: Array, f: Array, weights: Array) -> tuple[Ar
     The square loss also starts from a steeper copy of that, the flat fit, and the likelihood's fit.
     """
     w = weights / total(weights)
-    mean, scale, eps = pooled(f, w), jnp.sqrt(total(w * f**2)), epsilon(f)
+    mean = pooled(f, w)
+    scale = jnp.sqrt(total(w * f**2))
+    eps = epsilon(f)
 
     def propose(loss: str, full: bool, point: Coefficients) -> tuple[Array, Coefficients]:
         index = mix(design, point[0])
@@ -111,12 +113,16 @@ def _implicit_derivative(loss: str, primals: tuple, tangents: tuple) -> tuple[tu
     Cells fitted at exactly 0 or 1 have no curvature and drop out, which leaves the middle cell of a step
     following its own frequency.
     """
-    (covariates, tables, f, w), (d_covariates, _, df, dw) = primals, tangents
+    covariates, tables, f, w = primals
+    d_covariates, _, df, dw = tangents
     fitted, converged = fit_logit(loss, covariates, tables, f, w)
-    design, d_design = _with_intercept(covariates), _with_intercept(d_covariates, 0.0)
-    spread, residual = fitted * (1 - fitted), fitted - f
+    design = _with_intercept(covariates)
+    d_design = _with_intercept(d_covariates, 0.0)
+    spread = fitted * (1 - fitted)
+    residual = fitted - f
     factor = spread if loss == "square" else (spread > 0) | (residual != 0)
-    slope, d_slope = w * residual * factor, (dw * residual - w * df) * factor
+    slope = w * residual * factor
+    d_slope = (dw * residual - w * df) * factor
     curvature = w * spread * (spread + residual * (1 - 2 * fitted) if loss == "square" else 1)
     beta, _ = _solve(design, w * spread, mix(design.T, w * spread * to_index(fitted)))
     direct = mix(d_design, beta)

@@ -32,7 +32,8 @@ _TRIAL_ITERATIONS = 8  # from every start, with the cheaper floored curvature, t
 _FINAL_ITERATIONS = 22  # with the true Hessian, from the best two curves that differ
 _LEAST_EIGENVALUE = 0.02  # of the Hessian that a step uses, relative to the floored one, which bounds the step
 # Two curves whose coefficients are within this fraction of the slope, plus this distance, are nearing one minimum.
-_SAME_RELATIVE, _SAME_ABSOLUTE = 0.1, 0.02
+_SAME_RELATIVE = 0.1
+_SAME_ABSOLUTE = 0.02
 _LEAST_SCALE = 1e-15  # of frequencies, so that the square of its inverse is within the range of float32
 _WORST_LOSS = 2  # above that of any curve worth finishing
 _ON_THE_BEND = 3e-3  # the least p (1 − p) at which a fitted risk p is clearly neither 0 nor 1
@@ -49,21 +50,25 @@ def _propose(
     local = loss(point[0] + point[1] * x, f, w)
     g0, g1 = total(local.slope), total(local.slope * x)
     h0, h1, h2 = (total(local.floored * power) for power in (1, x, x * x))
-    margin, tiny = 8 * epsilon(f), jnp.finfo(f.dtype).tiny
+    margin = 8 * epsilon(f)
+    tiny = jnp.finfo(f.dtype).tiny
     if full:
         t0, t1, t2 = (total(local.curvature * power) for power in (1, x, x * x))
         area = h0 * h2 * (1 + margin) - h1 * h1 + tiny
         half = (t0 * h2 + t2 * h0 - 2 * t1 * h1) / (2 * area)
         least = half - jnp.sqrt(jnp.maximum(half**2 - (t0 * t2 - t1 * t1) / area, 0))
         shift = jnp.maximum(jnp.abs(least), _LEAST_EIGENVALUE) - least
-        h0, h1, h2 = t0 + shift * h0, t1 + shift * h1, t2 + shift * h2
+        h0 = t0 + shift * h0
+        h1 = t1 + shift * h1
+        h2 = t2 + shift * h2
     determinant = h0 * h2 * (1 + margin) - h1 * h1 + tiny
     return local.loss, ((h1 * g1 - h2 * g0) / determinant, (h1 * g0 - h0 * g1) / determinant)
 
 
 def _best_step(tables: Tables, f: Array, w: Array, scale: Array) -> list[Array]:
     """The square loss, middle and direction of the best step. Ties go to the rising, then the earliest."""
-    direction, middle = np.repeat([1, -1], len(f)).astype(f.dtype)[:, None], tables.middle
+    direction = np.repeat([1, -1], len(f)).astype(f.dtype)[:, None]
+    middle = tables.middle
     loss = mix(tables.before, w * f**2) + mix(tables.after, w * (1 - f) ** 2)
     loss = jnp.where(jnp.tile(w, (2, 1)) > 0, loss, jnp.inf)
     # x spans at most 2, so subtracting 4 × direction ranks every rising step before every falling one.
@@ -102,7 +107,8 @@ def _try_starts(
 
 def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, starts: list[Starts]) -> list[Array]:
     """Origin, (a, b) and next step of the best curve. Ties go to the flattest, the rising, the highest."""
-    noise, close = partial(loss_noise, scale=scale), epsilon(f) ** 0.25
+    noise = partial(loss_noise, scale=scale)
+    close = epsilon(f) ** 0.25
     origin, a, b = (jnp.concatenate(part) for part in zip(*starts, strict=True))
     a, b, losses = _try_starts(loss, x, f, w, origin, a, b)
     if len(a) > 1:
@@ -121,8 +127,11 @@ def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, star
 def fit_scalar(loss: str, x: Array, tables: Tables, frequencies: Array, weights: Array) -> tuple[Array, Array]:
     """Predictions `[cells, batch]` and whether each fit converged. `x` is within [-1, 1]."""
     joint = mix(tables.pooling, weights)
-    f, w = with_exact_ones(ratio(mix(tables.pooling, weights * frequencies), joint)), joint / total(weights)
-    mean, scale, eps = total(w * f), jnp.sqrt(total(w * f**2)), epsilon(f)
+    f = with_exact_ones(ratio(mix(tables.pooling, weights * frequencies), joint))
+    w = joint / total(weights)
+    mean = total(w * f)
+    scale = jnp.sqrt(total(w * f**2))
+    eps = epsilon(f)
     step_loss, middle, direction = _best_step(tables, f, w, scale)
     along = direction * (x[:, None] - middle)
 
@@ -136,7 +145,8 @@ def fit_scalar(loss: str, x: Array, tables: Tables, frequencies: Array, weights:
     origin, a, b, da, db = _best_curve(LOSSES[loss], x, f, w, scale, starts)
     index = a + b * (x[:, None] - origin)
     curve = sigmoid(index)
-    curve_loss, spread = square_loss(index, f, w).loss, curve * (1 - curve)
+    curve_loss = square_loss(index, f, w).loss
+    spread = curve * (1 - curve)
     settled = has_settled(spread * (da + db * (x[:, None] - origin)), w, scale)
     centred = x[:, None] - total(w * x[:, None])
     # The flat curve is a stationary point where x and the frequencies are uncorrelated, to within rounding.

@@ -39,7 +39,8 @@ class Tables(NamedTuple):
 
 def tables_of(x: SameArray) -> Tables:
     """The tables for `x[cells]`. Computing them in NumPy beforehand leaves a quarter less of the fit to compile."""
-    xp, cells = namespace(x), len(x)
+    xp = namespace(x)
+    cells = len(x)
     same = (x[:, None] == x).astype(x.dtype)
     middle = xp.tile(x, 2)[:, None]
     along = np.repeat([1, -1], cells).astype(x.dtype)[:, None] * (x - middle)
@@ -48,8 +49,10 @@ def tables_of(x: SameArray) -> Tables:
         gap = ranks[1] - ranks[0]
         ranks = ranks[:, np.isin(gap, _GAPS) & (ranks[0] % np.maximum(gap // 2, 1) == 0)]
     pairs = xp.argsort(x)[ranks]
-    (left, right), (first, second) = x[pairs][..., None], xp.eye(cells, dtype=x.dtype)[pairs]
-    origin, steepness = (left + right) / 2, (right > left) / xp.where(right > left, right - left, 1)
+    left, right = x[pairs][..., None]
+    first, second = xp.eye(cells, dtype=x.dtype)[pairs]
+    origin = (left + right) / 2
+    steepness = (right > left) / xp.where(right > left, right - left, 1)
     low, high = _SCAN.T.astype(x.dtype)
     scan = xp.stack(xp.broadcast_arrays(origin, (low + high) / 2, (high - low) * steepness)).reshape(3, -1)
     # More cells make more minima of nearly equal loss, so each of more bands of slopes gives its own start.
@@ -71,7 +74,9 @@ def pair_starts(tables: Tables, f: Array, mean: Array) -> Starts:
 
 def scan_starts(tables: Tables, f: Array, w: Array) -> Starts:
     """The best rising and the best falling curve in each band. A falling one is one minus a rising one."""
-    curves, (_, count, bands), sign = tables.curves, tables.scan.shape, np.array([[1], [-1]], f.dtype)
+    curves = tables.curves
+    _, count, bands = tables.scan.shape
+    sign = np.array([[1], [-1]], f.dtype)
     targets = w[:, None] * (0.5 + sign * (f[:, None] - 0.5))
     products = mix(curves, targets.reshape(len(f), -1)).reshape(len(curves), 2, -1)
     losses = (mix(curves**2, w)[:, None] - 2 * products).reshape(count, 2 * bands, -1)

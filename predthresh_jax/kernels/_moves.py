@@ -8,7 +8,9 @@ from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace, total
 from predthresh_jax.kernels._sets import RiskSet, into_set, with_mean
 
 UNIFORMS_A_JUMP = 4
-_TO_FAR_BOUND, _TO_ANYWHERE, _TO_CENTRE = 0.45, 0.1, 0.1  # the chances of a jump's kinds. The rest are nudges.
+_TO_FAR_BOUND = 0.45  # the chance of this kind of jump
+_TO_ANYWHERE = 0.1
+_TO_CENTRE = 0.1  # the rest are nudges
 _CENTRE_SCALES = 3  # within which a jump to the centre lands
 _SMALLEST_NUDGE = 1e-3  # of a coordinate's scale
 

@@ -62,21 +62,24 @@ def _local(losses: Array, weights: Array, factor: Array, residual: Array, curvat
     """The slope is `factor × residual`, and the curvature `factor × curvature`."""
     # The weights sum to 1 already. XLA copies a cheap sum into each operation that reads it, but never a
     # division, so dividing has the loss computed only once.
-    loss, floor = total(weights * losses) / total(weights), _CURVATURE_FLOOR * (spread + jnp.abs(residual))
+    loss = total(weights * losses) / total(weights)
+    floor = _CURVATURE_FLOOR * (spread + jnp.abs(residual))
     floored = jnp.maximum(curvature, floor)  # XLA does not vectorise a `where` here in float32
     return Local(loss, factor * residual, factor * curvature, factor * floored)
 
 
 def square_loss(index: Array, frequencies: Array, weights: Array) -> Local:
     fitted = sigmoid(index)
-    residual, spread = fitted - frequencies, fitted * (1 - fitted)
+    residual = fitted - frequencies
+    spread = fitted * (1 - fitted)
     return _local(residual**2, weights, weights * spread, residual, spread + residual * (1 - 2 * fitted), spread)
 
 
 def likelihood_loss(index: Array, frequencies: Array, weights: Array) -> Local:
     """The loss comes from the index, since log(1 − fitted) has no digits left where a fit is near 1."""
     fitted = sigmoid(index)
-    residual, spread = fitted - frequencies, fitted * (1 - fitted)
+    residual = fitted - frequencies
+    spread = fitted * (1 - fitted)
     losses = jnp.log1p(jnp.exp(-jnp.abs(index))) + index * ((index > 0) - frequencies)
     return _local(losses, weights, weights, residual, spread, spread)
 

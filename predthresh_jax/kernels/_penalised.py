@@ -51,7 +51,8 @@ def _by_coordinates(hessian: Array, gradient: Array, point: Array, lasso: Array,
 
     def update(number: Array, step: Array) -> Array:
         j = 1 + number % (len(point) - 1)
-        curvature, now = (hessian[j, j] - follows[j] * hessian[0, j]) * varies[j], point[j] + step[j]
+        curvature = (hessian[j, j] - follows[j] * hessian[0, j]) * varies[j]
+        now = point[j] + step[j]
         pull = curvature * now - gradient[j] - total(hessian[j] * step)
         new = ratio(jnp.sign(pull) * jnp.maximum(jnp.abs(pull) - lasso[j], 0), curvature)
         return step.at[j].set(new - point[j]).at[0].add(follows[j] * (now - new))
@@ -84,18 +85,20 @@ def _keeping_signs(hessian: Array, gradient: Array, point: Array, lasso: Array, 
 
 def _fit(has_lasso: bool, design: Array, penalties: Array, f: Array, w: Array) -> tuple[Array, Array, Array]:
     """The coefficients, the predictions, and whether each fit converged."""
-    spreads, mean, scale = _spreads(design, w), pooled(f, w), jnp.sqrt(total(w * f**2))
-    ridge, lasso, is_intercept = (
-        penalties[0] * spreads**2,
-        penalties[1] * spreads,
-        jnp.arange(len(spreads))[:, None] == 0,
-    )
+    spreads = _spreads(design, w)
+    mean = pooled(f, w)
+    scale = jnp.sqrt(total(w * f**2))
+    ridge = penalties[0] * spreads**2
+    lasso = penalties[1] * spreads
+    is_intercept = jnp.arange(len(spreads))[:, None] == 0
     is_pure = (mean == 0) | (total(w * (1 - f)) == 0)
 
     def propose(coefficients: Coefficients) -> tuple[Array, Coefficients]:
-        (point,), index = coefficients, mix(design, coefficients[0])
+        (point,) = coefficients
+        index = mix(design, coefficients[0])
         local = likelihood_loss(index, f, w)
-        hessian, gradient = _hessian(design, local.curvature, ridge), mix(design.T, local.slope) + ridge * point
+        hessian = _hessian(design, local.curvature, ridge)
+        gradient = mix(design.T, local.slope) + ridge * point
         if has_lasso:
             rough = _by_coordinates(hessian, gradient, point, lasso, spreads > 0)
             step = _keeping_signs(hessian, gradient, point, lasso, rough)
@@ -124,10 +127,12 @@ def fit_penalised(
 @broadcasting
 def _implicit_derivative(has_lasso: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Of the first-order condition for the coefficients that are not 0."""
-    (design, penalties, f, weights), (_, _, df, _) = primals, tangents
+    design, penalties, f, weights = primals
+    _, _, df, _ = tangents
     w = weights / total(weights)
     point, fitted, converged = _fit(has_lasso, design, penalties, with_exact_ones(f), w)
-    spread, spreads = fitted * (1 - fitted), _spreads(design, w)
+    spread = fitted * (1 - fitted)
+    spreads = _spreads(design, w)
     active = ((spreads > 0) & ((point != 0) | (not has_lasso))).at[0].set(True)
     change = _solve_among(active, _hessian(design, w * spread, penalties[0] * spreads**2), mix(design.T, w * df))
     return (fitted, converged), (spread * mix(design, change), np.zeros(converged.shape, jax.dtypes.float0))

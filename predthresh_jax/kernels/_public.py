@@ -273,7 +273,8 @@ def into_states(
         [0.5, 0.5, 1.0]
     """
     (given,) = floats(jnp.asarray(risks))
-    cells, jumps = given.shape[-1], None
+    cells = given.shape[-1]
+    jumps = None
     if increasing or max_step is not None:
         if covariates is None:
             raise InputError(

@@ -60,7 +60,8 @@ def decide(predictions: ArrayLike, thresholds: ArrayLike) -> AnyArray:
         >>> pt.kernels.decide(jnp.array([0.2, 0.5, 0.7]), 0.5).tolist()
         [False, False, True]
     """
-    predictions, thresholds = _with_dtype(predictions), _with_dtype(thresholds)
+    predictions = _with_dtype(predictions)
+    thresholds = _with_dtype(thresholds)
     tolerance = max(tie_tolerance(predictions.dtype), tie_tolerance(thresholds.dtype))
     return (predictions > thresholds + tolerance) | (thresholds == -np.inf)
 

@@ -32,15 +32,18 @@ class RiskSet(NamedTuple):
 
 def _tables(targets: np.ndarray, sources: np.ndarray, limits: np.ndarray, ranks: np.ndarray) -> Jumps:
     """A table for each direction along each covariate, then for jumps of 2, 4, 8, … such links."""
-    cells, steps = len(ranks), ranks[sources] - ranks[targets]
+    cells = len(ranks)
+    steps = ranks[sources] - ranks[targets]
     axis = (steps != 0).argmax(1)
     slot = (2 * axis + (steps[np.arange(len(axis)), axis] > 0)) * cells + targets
     order = np.argsort(slot, kind="stable")
     repeat = np.empty(len(slot), int)  # among the links of one direction into one cell
     repeat[order] = np.arange(len(slot)) - np.searchsorted(slot[order], slot[order])
     names, table = np.unique(np.stack([repeat, slot // cells], 1), axis=0, return_inverse=True)
-    single, gaps = np.tile(np.arange(cells), (len(names), 1)), np.zeros((len(names), cells))
-    single[table.ravel(), targets], gaps[table.ravel(), targets] = sources, limits
+    single = np.tile(np.arange(cells), (len(names), 1))
+    gaps = np.zeros((len(names), cells))
+    single[table.ravel(), targets] = sources
+    gaps[table.ravel(), targets] = limits
     found = []
     for is_repeat, source, gap in zip(names[:, 0], single, gaps, strict=True):
         found.append((source, gap))
@@ -74,7 +77,8 @@ def _raised(jumps: Jumps, values: SameArray, tracked: bool) -> SameArray:
     A loop of unknown length has no reverse derivative, so `tracked` follows which value each one came from.
     """
     xp = namespace(values)
-    sources, limits = xp.asarray(jumps.sources), xp.asarray(jumps.limits, values.dtype)
+    sources = xp.asarray(jumps.sources)
+    limits = xp.asarray(jumps.limits, values.dtype)
 
     def through_table(table: Any, now: _Raising) -> _Raising:
         pushed = now.values[sources[table]] - limits[table]

@@ -14,7 +14,8 @@ from predthresh_jax.kernels._sets import Jumps, OnePass, RiskSet, envelopes, wit
 GENTLE_SLOPE = 0.27  # log odds: a coefficient is this times the sinh of its stretched coordinate
 _FAR_LOG_ODDS = 700.0  # whose risk is about the least number above 0
 _LARGEST_SHIFT = 15.0  # the sinh of this is beyond any log odds
-_SHRINKINGS, _LEAST_FACTOR = 14, 1e-8  # bisections of the logarithm of a factor from this to 1
+_SHRINKINGS = 14  # bisections of the logarithm of a factor
+_LEAST_FACTOR = 1e-8  # which lies between this and 1
 
 
 def _moved(raw: SameArray, fixed: SameArray) -> SameArray:
@@ -164,7 +165,8 @@ def _with_mean(allowed: RiskSet, log_odds: SameArray) -> SameArray:
     """Shift the log odds alike until the risks have the set's mean."""
     if allowed.mean is None:
         return log_odds
-    xp, fixed = namespace(log_odds), constant(log_odds)
+    xp = namespace(log_odds)
+    fixed = constant(log_odds)
 
     def bisect(number: Any, place: SameArray) -> SameArray:
         excess = (allowed.shares * _sigmoid(fixed + xp.sinh(place))).sum(0) - allowed.mean

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from predthresh_jax._errors import InputError
 from predthresh_jax.kernels._arrays import broadcasting
+from predthresh_jax.kernels._dice import ramp, smooth_ramp
 from predthresh_jax.kernels._draws import draw_counts, multinomial, parts_of, simulated_mean
 from predthresh_jax.kernels._public import floats, per_cell, regret, sample_frequencies, treat_probability
 from predthresh_jax.kernels._regret import decide, smooth_decide, smooth_max
@@ -61,12 +62,14 @@ def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws:
 
 def _simulated(decisions: Predict, risks: Array, shares: Array, sizes: np.ndarray, key: Array, draws: int) -> Array:
     """q `[cells, states]` for `risks[cells, states]`."""
-    cells, is_fixed = len(risks), bool(sizes.ndim)
+    cells = len(risks)
+    is_fixed = bool(sizes.ndim)
     for_sizes, for_events, for_changes = jax.random.split(key, 3)
     if is_fixed:
         chex.assert_shape(sizes, (cells,))
     parts, window = parts_of(np.broadcast_to(sizes, cells), is_fixed)
-    drawn, log_chance = None, jnp.zeros((), risks.dtype)
+    drawn = None
+    log_chance = jnp.zeros((), risks.dtype)
     if not is_fixed:
         drawn = multinomial(for_sizes, int(sizes), lax.stop_gradient(shares), draws)[:, None]
         log_shares = jnp.log(jnp.where(shares > 0, shares, 1) / shares.sum())
@@ -93,6 +96,7 @@ def smooth_regret(
     *,
     key: Array | None = None,
     draws: int | None = None,
+    width: ArrayLike | None = None,
 ) -> Array:
     """Regret in each state (equation 15), with a sigmoid in place of the step at the threshold.
 
@@ -110,6 +114,7 @@ def smooth_regret(
         temperature: The width of the sigmoid in `smooth_decide`, or None for the hard rule.
         key: A JAX random key, to simulate samples at any size. Without one, every possible sample is listed.
         draws: Samples for each state, 256 by default. The states share their random numbers. It is static.
+        width: To randomise as `Randomised` does, one number or one a cell. `as_function` passes on a predictor's own.
 
     Returns:
         Regret `[...]` in each state. If it is simulated, it and its gradients are unbiased, those by the risks too.
@@ -125,16 +130,23 @@ def smooth_regret(
         [0.0, 0.2]
     """
     (risks,) = floats(jnp.asarray(states))
-    cells, cut = risks.shape[-1], per_cell(thresholds, risks)
+    cells = risks.shape[-1]
+    cut = per_cell(thresholds, risks)
     all_shares = jnp.broadcast_to(per_cell(shares, risks), cells)
     _check_predict(predict)
     _check_sampling(sizes, key, draws)
+    if width is None:
+        width = getattr(predict, "_randomising_width", None)
 
     def decisions(frequencies: Array, weights: Array) -> Array:
         """`[samples, cells]`, for weights of that shape or `[cells]`."""
         with jax.default_matmul_precision("highest"):
             predictions = jax.vmap(predict, (0, 0 if weights.ndim > 1 else None))(frequencies, weights)
         chex.assert_equal_shape([predictions, frequencies])
+        if width is not None and temperature is None:
+            return ramp(predictions, cut, per_cell(width, risks))
+        if width is not None:
+            return smooth_ramp(predictions, cut, per_cell(width, risks), jnp.asarray(temperature, risks.dtype))
         if temperature is None:  # the thresholds' own dtype says how near a tie is
             return decide(predictions, jnp.asarray(thresholds)).astype(risks.dtype)
         return smooth_decide(predictions, cut, jnp.asarray(temperature, risks.dtype))
@@ -164,6 +176,7 @@ def smooth_max_regret(
     *,
     key: Array | None = None,
     draws: int | None = None,
+    width: ArrayLike | None = None,
 ) -> Array:
     """s log Σ exp(R / s) over the states, for R from `smooth_regret`.
 
@@ -182,6 +195,7 @@ def smooth_max_regret(
         state_temperature: s. The smaller it is, the nearer the result is to the maximum.
         key: A JAX random key, to simulate samples at any size. Without one, every possible sample is listed.
         draws: Samples for each state, 256 by default. The states share their random numbers. It is static.
+        width: To randomise as `Randomised` does, one number or one a cell. `as_function` passes on a predictor's own.
 
     Returns:
         One number, which exceeds the largest R by at most s log(number of states). If R is simulated, it is unbiased
@@ -196,5 +210,7 @@ def smooth_max_regret(
         >>> round(float(pt.kernels.smooth_max_regret(own_frequency, 0.5, states, welfare=0.8, shares=1.0)), 3)
         0.2
     """
-    values = smooth_regret(predict, thresholds, states, welfare, shares, sizes, temperature, key=key, draws=draws)
+    values = smooth_regret(
+        predict, thresholds, states, welfare, shares, sizes, temperature, key=key, draws=draws, width=width
+    )
     return smooth_max(values.ravel(), jnp.asarray(state_temperature, values.dtype))

@@ -11,7 +11,10 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
 from predthresh_jax._text import percent, printable
 
-BLUE, ORANGE, RED, GREY = "#0072b2", "#d98c00", "#b3261e", "#777777"
+BLUE = "#0072b2"
+ORANGE = "#d98c00"
+RED = "#b3261e"
+GREY = "#777777"
 
 
 def check_axes(ax: Axes | None) -> None:

@@ -76,7 +76,8 @@ def _default_thresholds(spec: Spec) -> np.ndarray:
     """Even steps across the allowed risks, or even ratios around an extreme break-even, and break-even."""
     if not spec.welfare_known:
         return np.linspace(0, 2, _POINTS).round(12)
-    (lower, upper), best = spec.risk_range, spec.default_thresholds
+    lower, upper = spec.risk_range
+    best = spec.default_thresholds
     low, high = min(lower.min(), best.min() / 2), max(upper.max(), min(2 * best.max(), 1))
     if best.min() < high / _EXTREME:
         steps = np.geomspace(best.min() / 10, min(10 * best.max(), high), _POINTS)
@@ -129,20 +130,24 @@ def regret_by_threshold(
         [0.3875, 0.3, 0.3375]
     """
     check_axes(ax)
-    spec, settings = spec_of(problem), Settings(method=method, draws=draws, seed=seed, dtype=dtype)
+    spec = spec_of(problem)
+    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype)
     if thresholds is None:
         cuts = _default_thresholds(spec)
     else:
         cuts = np.unique(checks.in_range("thresholds", thresholds, spec.highest_threshold))
     if over == "set" and time_limit is None:
         time_limit = _CURVE_SECONDS
-    named, questions = named_predictors(predictors), [Question(np.full(spec.cells, cut)) for cut in cuts]
+    named = named_predictors(predictors)
+    questions = [Question(np.full(spec.cells, cut)) for cut in cuts]
     budget = budget_for(over, time_limit)
     contest = Contest([Entry(spec, predictor, questions, settings, over, budget) for predictor in named.values()])
-    without, curves = no_data_regret(problem, dtype=dtype), contest.run(reported)
+    without = no_data_regret(problem, dtype=dtype)
+    curves = contest.run(reported)
     warn_of([result for results in curves for result in results], settings)
 
-    ax, best = axes_for(ax, 4.8), spec.default_thresholds
+    ax = axes_for(ax, 4.8)
+    best = spec.default_thresholds
     for name, results in zip(named, curves, strict=True):
         _curve(ax, name, cuts, results)
     ax.axhline(without.value, color=GREY, linestyle="--", label=f"no data ({without.status})")
@@ -153,7 +158,8 @@ def regret_by_threshold(
         _round_log_ticks(ax.xaxis)
     if spec.welfare_known:
         ax.xaxis.set_major_formatter(percentages())
-    ax.set_xlabel("Threshold on the estimated risk" + " plus the estimated welfare" * (not spec.welfare_known))
+    estimate = "the estimated risk" if spec.welfare_known else "the estimated risk plus the estimated welfare"
+    ax.set_xlabel(f"Threshold on {estimate}")
     _finish_curves(ax, "Maximum regret with one threshold for all cells")
     if ax.get_xscale() == "log" and (least := ax.dataLim.y0) > 0:
         ax.set(ylim=(least / 1.3, 1.3 * ax.dataLim.y1), yscale="log")
@@ -202,11 +208,13 @@ def regret_by_misspecification(
         [0.0, 0.0]
     """
     check_axes(ax)
-    spec, settings = spec_of(problem), Settings(draws=draws, seed=seed, dtype=dtype)
+    spec = spec_of(problem)
+    settings = Settings(draws=draws, seed=seed, dtype=dtype)
     if not isinstance(states := spec.states, States):
         raise InputError("states is an array; regret_by_misspecification varies States(near_logit=...).")
     named = named_predictors([Logit("likelihood"), Cell()] if predictors is None else predictors)
-    steps, questions = np.unique(checks.numeric("deltas", deltas)), [Question(spec.checked_thresholds(thresholds))]
+    steps = np.unique(checks.numeric("deltas", deltas))
+    questions = [Question(spec.checked_thresholds(thresholds))]
     specs = [replace(spec, states=replace(states, near_logit=delta)) for delta in steps]
     budget = budget_for("set", time_limit)
     entries = [Entry(each, model, questions, settings, "set", budget) for model in named.values() for each in specs]

@@ -83,7 +83,8 @@ def worst_state(
     if len(result.state) != spec.cells or (result.welfare is None) != spec.welfare_known:
         raise InputError("result is for another problem: its number of cells or its kind of welfare differs.")
     has_thresholds = not isinstance(result.predictor, CutRule)  # whose predictions are its decisions
-    rows, finite = np.arange(spec.cells), np.isfinite(result.thresholds) & has_thresholds
+    rows = np.arange(spec.cells)
+    finite = np.isfinite(result.thresholds) & has_thresholds
     cuts = result.thresholds - (0 if result.welfare is None else result.welfare)
     sampled = result.state if result.sampled is None else result.sampled
     fit = None
@@ -175,7 +176,8 @@ def regret_surface(
     spec = spec_of(problem)
     if not spec.space.samples_population:
         raise InputError("With missing or shift, regret depends on the sampled risks too, which no surface shows.")
-    cuts, names = spec.checked_thresholds(thresholds), _cell_names(spec, labels)
+    cuts = spec.checked_thresholds(thresholds)
+    names = _cell_names(spec, labels)
     pair = checks.whole("cells", cells, 0)
     if pair.shape != (2,) or pair[0] == pair[1] or pair.max() >= spec.cells:
         raise InputError(
@@ -196,7 +198,8 @@ def regret_surface(
     x, y = (np.linspace(lower[cell], upper[cell], points) for cell in pair)
     states = np.tile(held, (points, points, 1))
     states[..., pair[0]], states[..., pair[1]] = np.meshgrid(x, y)
-    flat, status = states.reshape(-1, spec.cells), "exact"
+    flat = states.reshape(-1, spec.cells)
+    status = "exact"
     if evaluator.simulates:
         count = draws or _SURFACE_DRAWS
         values = evaluator.values(StateList.of(flat), cuts, Draws(count, stream=0))

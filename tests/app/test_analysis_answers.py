@@ -71,7 +71,7 @@ def test_a_score_and_its_decision_curve():
     assert curve[0.2]["cells_lose_at_most"] == pytest.approx(found.results["cell", "default"].value / 0.8, rel=0.02)
     assert found.results["score as it is", "none"].value == pytest.approx(0.5 * 0.8 + 0.5 * 0.2)
     assert content["score"]["mean"] == pytest.approx([0.05, 0.15, 0.4, 0.8]) and "Mean score" in found.to_html()
-    with pytest.raises(pt.InputError, match="Divide percentages by 100"):
+    with pytest.warns(pt.AccuracyWarning, match="Check that the units are the same"):
         found.apply(pd.DataFrame({"risk": [15]}))
 
 
@@ -228,13 +228,12 @@ def test_values_have_the_digits_that_their_errors_support():
     ("options", "message"),
     [
         ({"predictors": ["forest"]}, "predictors is 'forest'"),
-        ({"time_limit": 0}, "time_limit is 0"),
+        ({"time_limit": 0}, "--time-limit is 0"),
         ({"names": ["one"]}, "names is"),
         ({"decreasing": "n"}, "--decreasing names 'n'"),
         ({"decreasing": "x", "category": "x"}, "has no order"),
-        ({"by": (), "score": "x", "bins": {"x": [1]}}, "Divide percentages"),
         ({"by": (), "score": "x", "welfare": [0.5, 0.6]}, "the same for everyone"),
-        ({"predictors": "optimal", "shift": 0.1}, "missing or shift"),
+        ({"predictors": "optimal", "shift": 0.1}, "cannot compare with --shift"),
     ],
 )
 def test_refusals(options, message):

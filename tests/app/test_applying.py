@@ -10,6 +10,7 @@ import pytest
 import predthresh_jax as pt
 from predthresh_jax._app.analysis.applying import treatments_in
 from predthresh_jax._app.data.counts import count_cells
+from predthresh_jax._app.data.new_rows import applied_to
 from predthresh_jax._app.data.table import read_table
 
 
@@ -23,7 +24,8 @@ def applier(text, **options):
     stored = treatments_in(json.loads(found.to_json()))
 
     def apply(*values):
-        treatments = stored.of(new := pd.DataFrame({"x": values})).treatments.tolist()
+        new = pd.DataFrame({"x": values})
+        treatments = applied_to(new, stored, "treatment", None, None)["treatment"].tolist()
         assert treatments == found.apply(new)["treatment"].tolist()
         return "".join(treatments)
 

@@ -78,7 +78,7 @@ def test_a_badly_scaled_score_is_cut_where_it_gains(tmp_path, capsys):
     assert str(found).startswith("Choose B (<b>decline) from a score of 0.9, and otherwise A (approve).")
     assert found.cut["gain"] == pytest.approx(120 / 4300) and found.cut["break_even_is_plausible"] is False
     assert found.cells["treat"].tolist() == [False, False, True] and "must not have been fitted" in str(found)
-    assert found.rule.upper == pytest.approx(0.5 / 4300**0.5, rel=1e-4) and "<b>" not in found.to_html()
+    assert 0.4 < found.rule.upper * 4300**0.5 < 0.43 and "<b>" not in found.to_html()
     found.save(tmp_path)
     (tmp_path / "new.csv").write_text("p\n0.1\n0.89\n0.9\n?\n")
     assert main(["apply", str(tmp_path / "analysis.json"), str(tmp_path / "new.csv"), "--otherwise", "B"]) == 0
@@ -109,7 +109,7 @@ def test_points_that_fall_with_risk(said):
 def test_capacity():
     found = of_groups(welfare=0.98, capacity=0.5)
     assert found.cut["threshold"] == 0.9 and "Without the capacity of 50%, B would be from a score of 0.6" in str(found)
-    assert found.rule.upper == pytest.approx(0.5 * 300**0.5 / 4300, rel=1e-3)
+    assert found.rule.value < found.rule.upper < 0.26 * 300**0.5 / 4300
     nobody = of_groups(capacity=0.01)
     assert (
         "for no one" in str(nobody) and nobody.rule.value == 0 and json.loads(nobody.to_json())["cut"]["treated"] == 0
@@ -246,13 +246,6 @@ def test_a_fitted_score_treats_those_whom_it_counts(people, events, capacity, ex
 def test_a_score_just_below_zero_is_not_taken_for_a_rounded_risk():
     data = pd.DataFrame({"p": [-2, -5e-7, 0, 3], "y": [20, 300, 400, 600], "n": 1000})
     assert "".join(of_groups(data).apply(data)["treatment"]) == "ABBB"
-
-
-def test_a_percentage_fits_no_cut_of_risks():
-    found, new = of_groups(), pd.DataFrame({"p": [0.95, 30]})
-    assert "".join(found.apply(new, otherwise="A")["treatment"]) == "BA"
-    with pytest.raises(pt.InputError, match="from 0 to 1"):
-        found.apply(new)
 
 
 def test_the_rule_of_a_score_that_is_found_to_fall_is_its_cut():

@@ -11,6 +11,7 @@ import pytest
 from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._app.data.examples import mammography
 from predthresh_jax._app.data.options import add_data_options, data_keywords
+from predthresh_jax._app.data.reading import Reading
 from predthresh_jax._errors import InputError
 
 RAW = Path(__file__).resolve().parents[3] / "shared" / "data" / "mammographic_masses.data"
@@ -63,10 +64,8 @@ def test_the_raw_file_gives_the_bundled_counts(cells):
 
 def test_every_argument_has_an_option():
     found = keywords("f", "--outcome", "y", "--by", "g", "--order", 'g = low, "mid, or so",high')
-    assert (
-        found.keys() | {"break_even", "any_missing", "cutting", "most_cells", "seed"}
-        == inspect.signature(count_cells).parameters.keys()
-    )
+    arguments = {*inspect.signature(count_cells).parameters, *inspect.signature(Reading).parameters} - {"reading"}
+    assert found.keys() | {"break_even", "any_missing", "cutting", "most_cells", "seed"} == arguments
     assert found["order"] == {"g": ["low", "mid, or so", "high"]}
 
 

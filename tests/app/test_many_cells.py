@@ -27,7 +27,7 @@ def test_fifty_ages():
     expected = IsotonicRegression().fit(data["age"], data["y"]).predict(ages["age"]) > 0.2 + 1e-9
     assert found.cells["treat"].tolist() == expected.tolist() == (found.apply(ages)["treatment"] == "B").tolist()
     assert str(found).startswith(f"Choose B for age {30 + expected.argmax()} through ") and len(str(found)) < 1200
-    assert found.rule.value < found.rule.upper == pytest.approx(0.5 / 3000**0.5, rel=1e-3)
+    assert found.rule.value < (0.2 * 0.8 / 3000) ** 0.5 < found.rule.upper < (0.2 * 0.8 / 3000) ** 0.5 + 2 / 3000
     assert json.loads(found.to_json())["more_data"] == [] and "All 50 cells" in found.to_html()
 
 

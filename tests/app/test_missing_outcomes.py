@@ -59,12 +59,12 @@ def test_a_score_past_its_range_by_rounding(scores):
     assert counts.score.tally.values.tolist() == [0, 1]
 
 
-def test_new_scores_may_be_past_their_range_only_by_rounding():
+def test_new_scores_may_be_past_their_range():
     frame = pd.DataFrame({"p": [0.1, 0.9], "y": [1, 9], "n": 10})
     analysis = pt.analyze(frame, outcome="y", score="p", trials="n", welfare=0.5, **QUICK)
     assert analysis.apply(pd.DataFrame({"p": [-1e-17, 1 + 2e-16]}))["treatment"].tolist() == ["A", "B"]
-    with pytest.raises(pt.InputError, match="from 0 to 1"):
-        analysis.apply(pd.DataFrame({"p": [1.001]}))
+    with pytest.warns(pt.AccuracyWarning, match="far outside"):
+        analysis.apply(pd.DataFrame({"p": [30]}))
 
 
 def test_the_advice_on_censoring_covers_the_true_risk():

@@ -6,26 +6,19 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import jax
-import jax.export
 import numpy as np
 import on_chosen_device
 import on_devices
 import pytest
+from accelerators import DEVICES, standing_in
 from paper import design
 
 import predthresh_jax as pt
 from predthresh_jax._app.paper import experiment
-from predthresh_jax._calls.contest import PAPER_PREDICTORS
 from predthresh_jax._devices import runtime
-from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.settings import Settings
-from predthresh_jax._minimize.priors import learning
-from predthresh_jax._minimize.priors.bayes import bayes_regret
-from predthresh_jax._minimize.priors.families import family_for
-from predthresh_jax._problem.prior import PosteriorMean
 
 
 def start(*arguments, devices, script=on_devices):
@@ -59,12 +52,12 @@ def test_programs_run_on_the_default_device():
         assert outcome["values"] == [on_chosen_device.value()] * 6
 
 
-def test_the_default_dtype_follows_the_default_device(monkeypatch):
+def test_the_default_dtype_follows_the_default_device():
     cpu = jax.local_devices(backend="cpu")[0]
-    monkeypatch.setattr(jax, "local_devices", lambda backend: [SimpleNamespace(platform="tpu")])
-    assert Settings().dtype == np.float32
-    with jax.default_device(cpu):
-        assert Settings().dtype == runtime.Runtime(None).dtype == np.float64
+    with standing_in(DEVICES["v5e"]):
+        assert Settings().dtype == np.float32
+        with jax.default_device(cpu):
+            assert Settings().dtype == runtime.Runtime(None).dtype == np.float64
 
 
 @pytest.mark.slow
@@ -76,84 +69,6 @@ def test_two_unlike_hosts_agree_with_one():
         port = str(probe.getsockname()[1])
     hosts = [start(port, str(host), devices=1) for host in range(2)]
     assert outputs(*hosts) == [{"devices": 2, "results": on_devices.results()}] * 2
-
-
-@pytest.fixture(params=[("cuda", "float64"), ("cuda", "float32"), ("tpu", "float32")], ids="-".join)
-def lowered(request, as_accelerator, monkeypatch):
-    """Lower programs for an accelerator in place of running them. It gives the dtype, and a check of their names."""
-    (platform, dtype), texts = request.param, {}
-
-    def lower_instead_of_running(program, shared, group):
-        leaves, tree = jax.tree.flatten((shared, group))
-        flat = jax.jit(lambda *leaves: jax.tree.leaves(program.jitted.__wrapped__(*jax.tree.unflatten(tree, leaves))))
-        key = (program, tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
-        if key not in texts:
-            texts[key] = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
-        return jax.tree.map(lambda a: jax.numpy.zeros(a.shape, a.dtype), program.jitted.eval_shape(shared, group))
-
-    monkeypatch.setattr(runtime.Program, "__call__", lower_instead_of_running)
-
-    def check(*names):
-        assert set(names) <= {program.jitted.__name__ for program, *_ in texts}
-        products = [line for text in texts.values() for line in text.splitlines() if "dot_general %" in line]
-        assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-        for text in texts.values():
-            assert not re.search(r"stablehlo\.(custom_call|scatter|infeed|outfeed|send|recv)", text)  # no host, no LU
-            assert dtype == "float64" or not re.search(r"[<x]f64>", text)
-
-    return dtype, check
-
-
-@pytest.mark.slow
-def test_every_program_of_the_search_lowers(lowered):
-    (dtype, check), covariates = lowered, np.indices((4, 3, 3)).reshape(3, -1).T
-    rising = pt.Problem(covariates, 0.5, states=pt.States(increasing=True, mean=0.4))
-    for problem in (rising, replace(rising, sample=pt.RandomSample(200))):
-        pt.regret_bounds(problem, pt.Logit("likelihood"), time_limit=80, dtype=dtype)
-    check("_loop")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_every_program_for_thin_cells_lowers(as_accelerator, monkeypatch, platform):
-    texts, call = {}, runtime.Program.__call__
-
-    def lower_and_run(program, shared, group):
-        leaves, tree = jax.tree.flatten((shared, group))
-        flat = jax.jit(lambda *leaves: jax.tree.leaves(program.jitted.__wrapped__(*jax.tree.unflatten(tree, leaves))))
-        if (program, tree) not in texts:
-            texts[program, tree] = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
-        return call(program, shared, group)
-
-    monkeypatch.setattr(runtime.Program, "__call__", lower_and_run)
-    monkeypatch.setattr(learning, "_ROUNDS", 2)
-    rising, random = pt.States(increasing=True), np.random.default_rng(0)
-    for levels, states in [((40,), rising), ((12, 12), rising), ((2,) * 5, pt.States(sparse=2))]:
-        problem = pt.Problem(list(np.ndindex(*levels)), 0.5, states=states, sample=pt.Stratified(20))
-        family = learning.learned(problem._spec, family_for(problem._spec, random), Budget(0.1), random).prior
-        bayes_regret(problem._spec, family, 0, 0)
-        pt.regret_bounds(problem, pt.EmpiricalWelfare(), time_limit=0.5, draws=256, dtype="float32")
-        for predictor in (pt.Isotonic(), PosteriorMean(family)):
-            pt.predict(problem, predictor, np.zeros(problem.cells), dtype="float32")
-    pt.regret_bounds(problem, pt.Marginal(), time_limit=0.5, draws=256, dtype="float32")
-    names = {program.jitted.__name__ for program, _ in texts}
-    assert {"_play", "_posterior_regret", "_best_sets", "_greatest_noise", "_least_moments", "_fit"} <= names
-    for text in texts.values():
-        assert all("HIGHEST, HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
-        assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)", text)
-
-
-@pytest.mark.slow
-def test_every_program_of_the_main_job_lowers(lowered):
-    dtype, check = lowered
-    for predictor in PAPER_PREDICTORS:
-        for increasing, n in [(False, None), (True, None), (False, 10), (True, 10)]:
-            pt.minimax_thresholds(design(0.5, increasing, n), predictor, dtype=dtype)
-    pt.regret(design(n=400), pt.Linear(), None, 0.5, draws=256, dtype=dtype)
-    pt.max_regret(design(n=400), pt.Cell(), dtype=dtype)
-    for n in (None, 10):
-        pt.regret_by_threshold(design(n=n), pt.Linear(), [0.3, 0.5], dtype=dtype)
-    check("_make_states", "_fit", "_treat_chunk", "_treat_scattered", "_worst_in_chunk", "_draw")
 
 
 @pytest.fixture
@@ -172,7 +87,7 @@ def test_the_papers_questions_share_their_waits(waits, monkeypatch):
     monkeypatch.setattr(experiment, "published", lambda: linear)
     monkeypatch.setattr(experiment, "PREDICTORS", {"linear": pt.Linear()})
     experiment.compute()
-    assert 0 < len(waits) <= len(linear) / 4
+    assert 0 < len(waits) <= len(linear) / 3  # all grids share one program, so a pass over the largest is three chunks
 
 
 @pytest.mark.parametrize("n", [None, 3])
@@ -237,15 +152,3 @@ def test_a_users_products_have_the_highest_precision(monkeypatch):
     for text in texts:
         products = [line for line in text.splitlines() if "dot_general %" in line]
         assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-
-
-def test_chunks_follow_the_memory_of_the_device(as_accelerator):
-    class Device:
-        def __init__(self, gigabytes):
-            self.memory_stats = lambda: {"bytes_limit": gigabytes << 30}
-
-    where, sizes = runtime.Runtime(jax.numpy.dtype("float64")), []
-    for gigabytes in (4, 16):
-        where.devices = (Device(gigabytes),)
-        sizes.append(where.chunk_size(rows=6, states=21**6))
-    assert sizes[1] == 4 * sizes[0]

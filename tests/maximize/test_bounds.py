@@ -221,8 +221,13 @@ def test_search_finds_the_worst_state_of_an_opaque_predictor():
 @pytest.mark.slow
 def test_search_in_the_limit_beats_the_grid_and_says_it_proves_nothing():
     problem = design(WELFARES[3], increasing=True)
-    result = pt.regret_bounds(problem, pt.Logit())
+
+    def own_logit(frequencies, weights, covariates):
+        return pt.kernels.logit(frequencies, weights, covariates)
+
+    result = pt.regret_bounds(problem, own_logit, time_limit=10)
     assert result.lower > pt.max_regret(problem, pt.Logit()).value and result.status == "lower bound"
+    assert result.lower <= pt.regret_bounds(problem, pt.Logit()).upper
     assert_checkable(problem, pt.Logit(), result)
 
 

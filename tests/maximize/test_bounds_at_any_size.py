@@ -1,5 +1,6 @@
 """The bounds for best sets and for averages, against exact regret on small designs."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax._maximize.near_break_even import bound_on_a_line
 from predthresh_jax._maximize.proofs import _prove_at_any_size
 from predthresh_jax._maximize.proofs.averages import _chance_below, _Moments
 from predthresh_jax._maximize.proofs.best_set import normal_width
@@ -76,7 +78,7 @@ def test_nothing_is_claimed_where_the_argument_fails(problem, predictor, thresho
 def test_a_state_outside_the_assumptions_gets_no_bound_from_them():
     problem = replace(LINE, sample=pt.Stratified(10**4), shift=0.001)
     found = pt.regret(problem, pt.EmpiricalWelfare(), None, [1, 1, 0, 0], draws=256)
-    assert found.value == pytest.approx(0.2) and found.upper >= 0.2 and not found.notes
+    assert found.value == pytest.approx(0.2) and found.upper >= 0.2 and not any("refuted" in n for n in found.notes)
 
 
 @pytest.mark.slow
@@ -136,3 +138,68 @@ def test_the_reach_of_many_cells_follows_their_links(states, cells):
     region = spec_of(pt.Problem(list(np.ndindex(20, 5, 3))[:cells], 0.5, states=states)).convex_set()
     alone = np.where(np.eye(cells), 0.0, np.inf)
     assert region.reach == pytest.approx(region.envelopes(-alone, alone)[1])
+
+
+def uneven_design(seed):
+    """Small enough that every sample and a fine grid can be listed."""
+    random = np.random.default_rng(seed)
+    covariates, states = [
+        (range(3), pt.States(41, increasing=True)),
+        (SQUARE, pt.States(21, increasing=True)),
+        (SQUARE, pt.States(41, sparse=1)),
+    ][seed % 3]
+    sizes = random.integers(8, 40 if len(covariates) == 3 else 18, len(covariates))
+    shares = sizes * random.uniform(0.7, 1.4, len(sizes))
+    welfare = random.choice([0.995, 0.98, 0.95, 0.9, 0.1, 0.01])
+    return pt.Problem(covariates, welfare, shares / shares.sum(), states, pt.Stratified(sizes))
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))])
+def test_the_bound_near_break_even_is_above_the_exact_maximum(seed, monkeypatch):
+    """The bound at the noisiest risks is put out of reach, so that this one alone is tested."""
+    from predthresh_jax._maximize.proofs import best_set
+
+    problem = uneven_design(seed)
+    monkeypatch.setattr(best_set, "_loss_on_a_line", only_on_a_line)
+    monkeypatch.setattr(best_set, "_expected_greatest", lambda *_: 1.0)
+    monkeypatch.setattr(best_set, "_WORTH_SIMULATING", np.inf)
+    worst = pt.max_regret(problem, pt.EmpiricalWelfare(), method="exact").value
+    assert 0 < worst < bound_for(problem, pt.EmpiricalWelfare(), None) < 0.15
+
+
+def only_on_a_line(spec, weights, slack):
+    return bound_on_a_line(
+        weights @ (weights / spec.fit_weights), max(weights / spec.fit_weights), spec.one_break_even, slack
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("break_even", [0.005, 0.02, 0.1, 0.5, 0.9, 0.99])
+def test_the_bound_is_above_simulated_regret_at_any_break_even(break_even):
+    """In plain NumPy, on 100 increasing cells of 50, for flat risks and steps."""
+    random, error = np.random.default_rng(0), (break_even * (1 - break_even) / 5000) ** 0.5
+    losses = []
+    for place, below, above in itertools.product([0, 30, 50, 100], *[[0.7, 1.3, 2.5, 10]] * 2):
+        risks = (break_even + error * np.where(np.arange(100) < place, -below, above)).clip(0, 1)
+        estimated = (random.binomial(50, risks, (500, 100)) - 50 * break_even)[:, ::-1].cumsum(1)
+        gains = np.append(0, (risks - break_even)[::-1].cumsum() / 100)
+        losses.append(gains.max() - gains[np.pad(estimated, ((0, 0), (1, 0))).argmax(1)].mean())
+    problem = pt.Problem(range(100), 1 - break_even, states=INCREASING, sample=pt.Stratified(50))
+    assert max(losses) < bound_for(problem, pt.EmpiricalWelfare(), None) < 5.5 * max(losses)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("covariates", "states"), [(np.ndindex(6, 6), INCREASING), (np.ndindex(*[2] * 6), pt.States(sparse=2))]
+)
+def test_ordered_and_sparse_cells_get_a_lower_bound_for_a_rare_outcome(covariates, states):
+    rare = pt.Problem(list(covariates), 0.98, states=states, sample=pt.Stratified(100))
+    found = pt.regret_bounds(rare, pt.EmpiricalWelfare(), time_limit=3)
+    assert found.value < found.upper < 0.7 * bound_for(replace(rare, welfare=0.5), pt.EmpiricalWelfare(), None)
+
+
+@pytest.mark.slow
+def test_the_good_rule_wins_for_a_rare_outcome():
+    problem = pt.Problem(range(200), 0.98, states=INCREASING, sample=pt.Stratified(25))
+    best = pt.optimal_rule(problem, over="set", time_limit=30)
+    assert best.value < 0.0007 and best.upper < 0.0025

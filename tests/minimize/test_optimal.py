@@ -83,8 +83,8 @@ def test_format_version_1_stays_readable(tmp_path):
 
 def test_other_files_are_refused(tmp_path):
     path = tmp_path / "rule.npz"
-    save_archive(path, "rule", 4, {})
-    with pytest.raises(pt.InputError, match="version 4"):
+    save_archive(path, "rule", 5, {})
+    with pytest.raises(pt.InputError, match="version 5"):
         pt.Rule.load(path)
     np.savez(path, format="predthresh_jax rule", version=1, sizes=np.array([{}], object), probabilities=[0])
     with pytest.raises(pt.InputError, match="damaged"):

@@ -96,6 +96,7 @@ def test_the_lower_bound_is_the_bayes_regret_of_the_full_counts(name):
     assert bayes == pytest.approx(best.lower, rel=1e-8) and (np.diff(best.states) >= -1e-12).all()
 
 
+@pytest.mark.slow
 def test_a_simulated_lower_bound_says_so():
     best = solved("rare")
     assert best.std_error > 0 and "simulated" in str(best) and best.upper <= 1.06 * best.lower

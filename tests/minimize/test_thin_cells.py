@@ -123,6 +123,7 @@ def test_the_rule_is_a_predictor_with_the_same_bound():
     assert pt.regret_bounds(unordered, best.rule, time_limit=0.5).upper >= 0.3  # its bound needs the order
 
 
+@pytest.mark.slow
 def test_a_thin_line_gets_the_empirical_welfare_rule():
     problem = pt.Problem(range(400), 0.5, states=pt.States(increasing=True), sample=pt.Stratified(1))
     best = pt.optimal_rule(problem, over="set", time_limit=3)

@@ -102,6 +102,7 @@ def test_a_large_isotonic_fit_is_the_projection(name):
     assert np.array_equal(pt.kernels.decide(fits, 0.5), pt.predict(problem, pt.EmpiricalWelfare(), samples))
 
 
+@pytest.mark.slow
 def test_threads_that_fit_on_the_host_do_not_wait_for_each_other():
     script = """
 import numpy as np, predthresh_jax as pt

@@ -84,6 +84,7 @@ def test_the_tree(features, depth):
         assert any(np.allclose(ours, t.fit(*rows(x, sizes, frequencies)).predict_proba(x)[:, 1]) for t in trees)
 
 
+@pytest.mark.slow
 def test_equal_splits_go_to_the_first_covariate_and_the_lowest_cut():
     assert pt.predict(pt.Problem(range(3), 0.5), pt.Tree(1), [0.1, 0.7, 0.1]) == pytest.approx([0.1, 0.4, 0.4])
     square = pt.Problem(list(np.ndindex(2, 2)), 0.5)

@@ -1,18 +1,14 @@
-"""The calls behind the files that a release wrote, and a description of the public surface.
+"""The calls behind the files that each release wrote. They use public names alone, so they run on any later one."""
 
-Everything here uses public names alone, so the same calls run on any release.
-"""
-
-import contextlib
 import dataclasses
-import inspect
-import io
-import re
-from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 
 import predthresh_jax as pt
+
+FOLDER = Path(__file__).parent
+RELEASES = ["773f2bd", "4a44304", "159b399"]
 
 COVARIATES, WELFARE, CHUNK = [0, 1, 3], [0.3, 0.5, 0.5], 100
 LIMIT = pt.Problem(COVARIATES, WELFARE, states=pt.States(9))
@@ -40,7 +36,7 @@ def _worst(predictor, problem=SAMPLED, **changes):
     return _call(pt.max_regret, dataclasses.replace(problem, **changes), predictor)
 
 
-LONG_RUNS = {
+_FIRST_LONG_RUNS = {
     "minimax": _call(pt.minimax_thresholds, RISING, pt.Linear(), [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]),
     "search": _call(pt.search_thresholds, SAMPLED, pt.Marginal(), restarts=2, steps=10),
     "simulated": _call(pt.max_regret, SAMPLED, pt.Linear(), method="monte_carlo", draws=512, seed=3),
@@ -60,44 +56,38 @@ LONG_RUNS = {
     "parametric": _worst(pt.Parametric(tilted, 0.125)),
 }
 
+LINKED = pt.Problem([0, 1, 2], [0.6, 0.5, 0.5], states=pt.States(increasing=True), sample=pt.Stratified([8, 5, 12]))
+EVENTS = [[0, 0, 0], [3, 2, 6], [4, 1, 5], [1, 4, 7], [6, 0, 3], [2, 3, 4], [8, 5, 12]]  # for the rules of 4a44304
 
-def _parameters(function):
-    return [
-        [name, parameter.kind.name, None if parameter.default is parameter.empty else repr(parameter.default)]
-        for name, parameter in inspect.signature(function).parameters.items()
-    ]
+# Calls that take a checkpoint, by the release that began them.
+LONG_RUNS = {
+    "773f2bd": _FIRST_LONG_RUNS,
+    "4a44304": {
+        "cut_rule": _worst(pt.Rule.load(FOLDER / "4a44304" / "rule_deterministic.npz"), LINKED),
+        "isotonic": _worst(pt.Isotonic()),
+        "tree": _worst(pt.Tree(1), TWO_COVARIATES),
+        "lasso": _worst(pt.Logit("likelihood", ridge=0.01, lasso=0.02)),
+        "near_logit": _worst(pt.Linear(), states=pt.States(13, near_logit=0.5)),
+        "sparse": _worst(pt.Linear(), TWO_COVARIATES, states=pt.States(21, sparse=1)),
+    },
+    "159b399": {"empirical_welfare": _worst(pt.EmpiricalWelfare(), RISING, welfare=0.5)},
+}
 
-
-def signatures():
-    """The parameters of each public function, class and method. Fields and properties have none."""
-    found = {}
-    for prefix, module in [
-        ("", pt),
-        *((f"{name}.", getattr(pt, name)) for name in ("kernels", "closed_forms", "plots")),
-    ]:
-        for name in module.__all__:
-            thing = getattr(module, name)
-            is_error = inspect.isclass(thing) and issubclass(thing, Exception)
-            found[prefix + name] = _parameters(thing) if callable(thing) and not is_error else []
-            if inspect.isclass(thing) and not is_error:
-                for member in {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}:
-                    if not member.startswith("_"):
-                        method = getattr(thing, member, None)
-                        found[f"{name}.{member}"] = _parameters(method) if inspect.isroutine(method) else []
-    found["Rule.__call__"] = _parameters(pt.Rule.__call__)
-    return found
-
-
-def flags(command):
-    (entry,) = metadata.entry_points(group="console_scripts", name="predthresh")
-    main = inspect.getmodule(entry.load()).main
-    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
-        main([command, "--help"])
-    return sorted(set(re.findall(r"--[a-z-]+\b", text.getvalue().split("\n\n")[0])))
-
-
-def keys(content, prefix=""):
-    """The paths to every value in parsed JSON."""
-    if isinstance(content, dict):
-        return {path for key, item in content.items() for path in {f"{prefix}/{key}", *keys(item, f"{prefix}/{key}")}}
-    return {path for item in content for path in keys(item, prefix)} if isinstance(content, list) else set()
+# The options of `predthresh analyze people.csv`. `predthresh apply` then reads newcomers.csv.
+COMMON = ["--outcome", "ill", "--welfare", "0.7"]
+_QUICK = ["--predictors", "marginal"]
+ANALYSES = {
+    "4a44304": {
+        "score": ["--score", "risk", "--predictors", "cell,marginal"],
+        "bins": ["--by", "age", "--bin", "age=45,60", "--by", "sex", "--keep", "site!=c", "--predictors", "cell"],
+        "optimal": ["--by", "grade", "--order", "grade=low,mid,high", "--increasing", "--predictors", "optimal"],
+    },
+    "159b399": {
+        "cut": ["--score", "risk", *_QUICK],
+        "falling": ["--score", "points", "--decreasing", "points", *_QUICK],
+        "capacity": ["--score", "risk", "--capacity", "0.15", *_QUICK],
+        "fit": ["--fit", "age,sex,grade", *_QUICK],
+        "score_in_cells": ["--score", "risk", "--by", "sex", *_QUICK],
+        "many_cells": ["--by", "age", "--increasing", "--predictors", "isotonic", "--time-limit", "20"],
+    },
+}

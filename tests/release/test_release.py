@@ -1,40 +1,53 @@
-"""Programs and files from a release keep working. The files beside this one were written by that release."""
+"""Programs and files from every release keep working. Each folder beside this file was written by its release."""
 
 import inspect
 import io
 import json
+import re
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import released
+import surface
+from released import FOLDER, RELEASES
 
 import predthresh_jax as pt
 
-RELEASE = Path(__file__).parent / "773f2bd"
+
+def stored(release, name):
+    return json.loads((FOLDER / release / name).read_text())
 
 
-def stored(name):
-    return json.loads((RELEASE / name).read_text())
+def each_in(by_release):
+    return [(release, name) for release, names in by_release.items() for name in names]
 
 
-def test_every_released_name_takes_the_same_arguments():
-    now = released.signatures()
-    for name, before in stored("signatures.json").items():
+def words_and_numbers(sentences):
+    """A risk of exactly 21.875% rounds up or down with the last bit of a sum, which differs between versions of JAX."""
+    parts = re.split(r"(\d+\.\d+)(?=%)", " ".join(sentences))
+    return [float(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_takes_the_same_arguments(release):
+    now = surface.signatures()
+    for name, before in stored(release, "signatures.json").items():
         assert name in now
         positional = [parameter[0] for parameter in before if parameter[1] != "KEYWORD_ONLY"]
         assert [p[0] for p in now[name] if p[1] != "KEYWORD_ONLY"][: len(positional)] == positional, name
         defaults = {parameter: default for parameter, _, default in now[name]}
         for parameter, _, default in before:
             assert parameter in defaults and default in (None, defaults.pop(parameter)), (name, parameter)
-        assert None not in defaults.values(), f"{name} needs a new argument"
+        catch_alls = {parameter for parameter, kind, _ in now[name] if kind.startswith("VAR_")}
+        assert all(defaults[new] is not None for new in defaults.keys() - catch_alls), f"{name} needs a new argument"
 
 
-@pytest.mark.parametrize("command", ["analyze", "reproduce", "check"])
-def test_every_released_flag_remains(command):
-    assert set(stored("flags.json")[command]) <= set(released.flags(command))
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_flag_remains(release):
+    for command, flags in stored(release, "flags.json").items():
+        assert set(flags) <= set(surface.flags(command)), command
 
 
 def test_errors_keep_their_bases():
@@ -42,39 +55,82 @@ def test_errors_keep_their_bases():
     assert issubclass(pt.AccuracyWarning, UserWarning)
 
 
-@pytest.mark.parametrize("name", ["stratified", "random"])
-def test_a_stored_rule_treats_as_it_did(name):
-    case = stored("rules.json")[name]
-    assert pt.Rule.load(RELEASE / f"rule_{name}.npz")(case["events"], case["sizes"]).tolist() == case["treated"]
+@pytest.mark.parametrize(("release", "name"), each_in({each: stored(each, "rules.json") for each in RELEASES}))
+def test_a_stored_rule_treats_and_explains_as_it_did(release, name):
+    rule, case = pt.Rule.load(FOLDER / release / f"rule_{name}.npz"), stored(release, "rules.json")[name]
+    events = case.get("events", released.EVENTS)
+    assert rule(events, case.get("sizes")).tolist() == case["treated"]
+    if "needed" in case:
+        assert isinstance(rule, pt.CutRule)
+        assert rule.needed(events).tolist() == case["needed"]
+        assert words_and_numbers(rule.explain(events[1])) == pytest.approx(
+            words_and_numbers(case["reasons"]), abs=0.0101
+        )
 
 
-@pytest.mark.parametrize("name", released.LONG_RUNS)
-def test_an_interrupted_run_resumes_to_the_released_result(name, tmp_path):
-    path, expected = shutil.copy(RELEASE / "checkpoints" / f"{name}.npz", tmp_path), stored("long_runs.json")[name]
-    with np.load(path) as file:
-        begun = dict(zip(file["sweeps"], file["counts"][:, 2], strict=True))
-    result = released.LONG_RUNS[name](checkpoint=path)
-    with np.load(path) as file:
-        ended = dict(zip(file["sweeps"], file["counts"][:, 2], strict=True))
-    assert any(ended[sweep] > groups for sweep, groups in begun.items()), "the stored work was not continued"
+def groups_done(checkpoint):
+    with np.load(checkpoint) as file:
+        return dict(zip(file["sweeps"], file["counts"][:, 2], strict=True))
+
+
+@pytest.mark.parametrize(("release", "name"), each_in(released.LONG_RUNS))
+def test_an_interrupted_run_resumes_to_the_released_result(release, name, tmp_path):
+    path = shutil.copy(FOLDER / release / "checkpoints" / f"{name}.npz", tmp_path)
+    expected, begun = stored(release, "long_runs.json")[name], groups_done(path)
+    result = released.LONG_RUNS[release][name](checkpoint=path)
+    ended = groups_done(path)
+    assert any(ended[sweep] > groups > 0 for sweep, groups in begun.items()), "the stored work was not continued"
     if name == "search":  # a better search may end elsewhere
         assert result.value <= expected["value"] * 1.01
-    else:
-        assert result.value == pytest.approx(expected["value"], abs=1e-6 if name == "float32" else 1e-12)
-        assert result.state.tolist() == pytest.approx(expected["state"], abs=1e-12)
+        return
+    assert result.value == pytest.approx(expected["value"], abs=1e-6 if name == "float32" else 1e-12)
+    assert result.state.tolist() == pytest.approx(expected["state"], abs=1e-12)
+    if "thresholds" in expected:
         assert result.thresholds.tolist() == list(map(float, expected["thresholds"]))
 
 
-def test_an_analysis_keeps_its_keys_columns_and_rows(tmp_path):
+@pytest.mark.parametrize(("release", "name"), each_in(released.ANALYSES))
+def test_a_stored_analysis_gives_the_same_treatments(release, name):
+    folder = FOLDER / release
+    printed = surface.printed_by("apply", folder / name / "analysis.json", folder / "newcomers.csv")
+    assert printed == (folder / name / "applied.csv").read_text()
+
+
+def rows_of(analysis):
+    return {(row["predictor"], row["way"]): row["value"] for row in analysis["comparison"]}
+
+
+def check_keys_columns_and_rows(folder_before, folder_now):
+    before, now = (json.loads((each / "analysis.json").read_text()) for each in (folder_before, folder_now))
+    assert surface.keys(before) <= surface.keys(now) and now["format"] == before["format"]
+    assert rows_of(before).keys() <= rows_of(now).keys()
+    for table in ("cells.csv", "comparison.csv"):
+        columns = pd.read_csv(folder_before / table).columns.tolist()
+        assert pd.read_csv(folder_now / table).columns.tolist()[: len(columns)] == columns
+    return before, now
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [
+        pytest.param(release, name, marks=[pytest.mark.slow] if release == "159b399" and name != "cut" else [])
+        for release, name in each_in(released.ANALYSES)
+    ],
+)
+def test_an_analysis_keeps_its_keys_columns_and_rows(release, name, tmp_path):
+    folder, options = FOLDER / release, released.ANALYSES[release][name]
+    surface.printed_by("analyze", folder / "people.csv", *released.COMMON, *options, "--out", tmp_path)
+    before, now = check_keys_columns_and_rows(folder / name, tmp_path)
+    if before.get("cut"):
+        printed = surface.printed_by("apply", tmp_path / "analysis.json", folder / "newcomers.csv")
+        assert printed == (folder / name / "applied.csv").read_text()
+        assert now["format_version"] == before["format_version"]
+
+
+def test_the_first_analysis_keeps_its_cells_and_values(tmp_path):
     pt.analyze(pd.read_csv(io.StringIO(released.TABLE)), **released.ANALYSIS).save(tmp_path)
-    before, now = stored("analysis.json"), json.loads((tmp_path / "analysis.json").read_text())
-    assert released.keys(before) <= released.keys(now) and now["format"] == before["format"]
-    for name in ("cells.csv", "comparison.csv"):
-        columns = pd.read_csv(RELEASE / name).columns.tolist()
-        assert pd.read_csv(tmp_path / name).columns.tolist()[: len(columns)] == columns
+    before, now = check_keys_columns_and_rows(FOLDER / "773f2bd", tmp_path)
     for old, new in zip(before["cells"], now["cells"], strict=True):
         assert all(old[key] == new[key] for key in ("label", "n", "events", "share", "treat"))
-    rows = [{(row["predictor"], row["way"]): row["value"] for row in each["comparison"]} for each in (before, now)]
-    assert rows[0].keys() <= rows[1].keys()
     for key in [("no data", "none"), ("cell", "default")]:
-        assert rows[1][key] == pytest.approx(rows[0][key], abs=1e-5)
+        assert rows_of(now)[key] == pytest.approx(rows_of(before)[key], abs=1e-5)

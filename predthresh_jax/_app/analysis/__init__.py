@@ -14,6 +14,7 @@
     answers         the same, on each cell's treatment, a score, and these data
     cut_wording     the same, on the cut of a score
     regions         who gets B, in a few lines
+    deferred        results that wait until they are read
     findings        `Findings`: the numbers, which all of the above read
     given_data      what treatments can lose within the intervals
     decision_curve  net benefit against the threshold

@@ -30,7 +30,8 @@ def treatments(findings: Findings, treat: np.ndarray) -> np.ndarray:
 
 def reasons(findings: Findings) -> list[str]:
     """For each cell."""
-    cells, rule = findings.cells, findings.rule.predictor
+    cells = findings.cells
+    rule = findings.rule.predictor
     if findings.chosen_set is not None:
         chosen = "side of the cut that gains most" if findings.cuts else "ordered set of cells that gains most"
         return [
@@ -53,7 +54,9 @@ def _labels(findings: Findings, chosen: np.ndarray) -> str:
 
 
 def _broken_assumptions(findings: Findings) -> list[str]:
-    region, estimates, seen = findings.spec.convex_set(), findings.estimates, findings.counts.n > 0
+    region = findings.spec.convex_set()
+    estimates = findings.estimates
+    seen = findings.counts.n > 0
     broken = (estimates < region.lower - _SLACK) | (estimates > region.upper + _SLACK)
     pairs = (estimates - estimates[:, None] > region.reach + _SLACK) & seen & seen[:, None]
     broken = (broken | pairs.any(0) | pairs.any(1)) & seen
@@ -68,12 +71,13 @@ def _broken_assumptions(findings: Findings) -> list[str]:
 def on_the_choice(findings: Findings) -> list[str]:
     if findings.cuts or findings.counts.has_many_cells:
         return []
-    counts, treat = findings.counts, findings.cells["treat"].to_numpy()
+    counts = findings.counts
+    treat = findings.cells["treat"].to_numpy()
     differs = (decide(counts.frequencies, findings.spec.default_thresholds) != treat) & (counts.n > 0)
     where = f"differs in {_labels(findings, differs)}" if differs.any() else "gives the same treatments"
     sentences = [f"In these data, comparing each cell's own frequency with break-even {where}."]
     if (worth := findings.details.worth_in_data or 0) >= _WORTH_SAYING:
-        goal = ", if the search found its worst case" * (findings.rule.method == "monte_carlo")
+        goal = ", if the search found its worst case" if findings.rule.method == "monte_carlo" else ""
         sentences.append(
             f"Even with tuned thresholds, cell frequencies would need about {worth:.1f} times the data to match the "
             f"rule{goal}."
@@ -82,12 +86,19 @@ def on_the_choice(findings: Findings) -> list[str]:
 
 
 def on_the_score(findings: Findings) -> str:
-    score, given, treat = findings.counts.score, findings.given_data, findings.cells["treat"].to_numpy()
-    assert score is not None and score.treat is not None
+    score = findings.counts.score
+    given = findings.given_data
+    treat = findings.cells["treat"].to_numpy()
+    assert score is not None
+    if score.treat is None:
+        return f"{score.name} is not a predicted risk, so it only puts people in cells, and cannot be used as it is."
+    whom = (
+        "to each cell whose mean score reaches its own break-even" if score.is_used_by_means else "from break-even up"
+    )
     changed = (score.treat != treat) & (findings.counts.n > 0)
     where = f"changes the treatment in {_labels(findings, changed)}" if changed.any() else "changes no treatment"
     return (
-        f"Used as it is, {score.name} gives {findings.name_of('B')} from break-even up. If nothing says that it is "
+        f"Used as it is, {score.name} gives {findings.name_of('B')} {whom}. If nothing says that it is "
         f"calibrated, that can lose {number(findings.results[SCORE].value)}, against {number(findings.rule.value)} "
         "for the recommended rule, "
         f"which {where}. Given these data, the score loses at most {number(given.losses['score'])}, and the "
@@ -100,7 +111,8 @@ def _intervals(lows: np.ndarray, highs: np.ndarray) -> list[str]:
 
 
 def calibration_table(findings: Findings) -> pd.DataFrame:
-    counts, score = findings.counts, findings.counts.score
+    counts = findings.counts
+    score = findings.counts.score
     assert score is not None
     table = {
         "Cell": counts.labels,
@@ -112,7 +124,8 @@ def calibration_table(findings: Findings) -> pd.DataFrame:
 
 
 def intervals_table(findings: Findings) -> pd.DataFrame:
-    given, treat = findings.given_data, findings.cells["treat"].to_numpy()
+    given = findings.given_data
+    treat = findings.cells["treat"].to_numpy()
     is_wrong = ~given.in_doubt & np.where(
         treat, *(sign * ((given.low + given.high) / 2 - findings.spec.default_thresholds) > 0 for sign in (-1, 1))
     )
@@ -151,7 +164,7 @@ def given_losses(findings: Findings) -> str:
         "none": f"{findings.name_of('A')} for all",
     }
     others = ", ".join(f"{names[name]} {number(loss)}" for name, loss in given.losses.items() if name in names)
-    ignored = " The counts refute the assumptions on the risks, so this ignores them." * (not given.uses_assumptions)
+    ignored = "" if given.uses_assumptions else " The counts refute the assumptions on the risks, so this ignores them."
     if not findings.spec.space.is_convex:
         ignored += " It makes no use of --near-logit."
     if findings.counts.missing.assumed_at_random:

@@ -1,27 +1,24 @@
 """Give new rows the treatments of an analysis, from the content of its JSON. It needs no JAX."""
 
-import itertools
-import json
 import re
-from collections.abc import Iterable, Mapping
-from decimal import Decimal
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import LONGEST_ID, Aliased, Column, parse_numbers, place
-from predthresh_jax._app.data.formula import CategoryTerm, Formula
+from predthresh_jax._app.data.column import Column, parse_numbers
+from predthresh_jax._app.data.formula import Formula
 from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.levels import Levels, bin_labels
+from predthresh_jax._app.data.new_rows import Applied, Placing
 from predthresh_jax._app.data.score import without_rounding
-from predthresh_jax._app.data.words import find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._errors import InputError
-from predthresh_jax._text import inert
 
 FORMAT = "predthresh_jax analysis"
-_PLAIN_VERSION, _FITTED_VERSION = 1, 2
+_PLAIN_VERSION = 1
+_FITTED_VERSION = 2
+LATEST_VERSION = _FITTED_VERSION
 
 
 def version_for(formula: Formula | None) -> int:
@@ -29,104 +26,63 @@ def version_for(formula: Formula | None) -> int:
     return _FITTED_VERSION if formula else _PLAIN_VERSION
 
 
-class Applied(NamedTuple):
-    treatments: np.ndarray  # [rows]: "A" or "B"
-    misfits: int  # the rows that fit no cell, and got the treatment given for those
+class _NearestLevels(NamedTuple):
+    """Of each row, along one covariate. A row in a level has that level twice, and -1 stands for none."""
 
-
-class _Placing:
-    """The rows of one table. Those that fit no cell are an error, unless they are allowed."""
-
-    def __init__(self, frame: pd.DataFrame, decimal: str | None, point_may_group: bool, allows_misfits: bool) -> None:
-        self.frame = frame
-        self.decimal = decimal
-        self.point_may_group = point_may_group
-        self.allows_misfits = allows_misfits
-        self.is_misfit = np.zeros(len(frame), bool)
-
-    def column(self, name: str, values: Iterable[Iterable[str]] = ()) -> Column:
-        """It is read as the analysis read it, so that no row's treatment depends on the others."""
-        frame = self.frame
-        series = frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])]
-        has_signs = bool({"+", "-"} & set(itertools.chain(*values)))
-        return Column.from_series(name, series, self.decimal, self.point_may_group, has_signs)
-
-    def reject(self, rows: np.ndarray, reason: str) -> None:
-        self.is_misfit |= rows
-        if rows.any() and not self.allows_misfits:
-            more = f" The same goes for {plural(rows.sum() - 1, 'more row')}." * int(rows.sum() > 1)
-            raise InputError(
-                f"No cell fits {place(self.frame.index, int(rows.argmax()))}: {reason}.{more} To give such rows one "
-                "treatment, add --otherwise A or B (in Python, otherwise=)."
-            )
-
-    def reject_values(self, rows: np.ndarray, column: Column, levels: Levels | None) -> None:
-        if rows.any():
-            code = column.codes[rows.argmax()]
-            value = "missing" if code < 0 else quote(column.values[code])
-            allowed = f"its levels are {listing(levels.labels)}" if levels else "it must be a number"
-            self.reject(rows, f"{quote(column.name)} is {value}, and {allowed}")
+    safer: np.ndarray
+    riskier: np.ndarray
+    column: Column
 
 
 class Treatments(NamedTuple):
     covariates: tuple[Levels, ...]
     treat: np.ndarray  # with an axis for each covariate
     keep: tuple[Condition, ...] = ()
-    risk: str | None = None  # the covariate that is a predicted risk
+    score: str | None = None  # the covariate that is one
+    rounds_score: bool = False  # to 0 or 1, if it is past them only by rounding, as an analysis in cells does
     decimal: str | None = None  # as given for the data that were analysed
     formula: Formula | None = None  # of the one covariate, if that is a fitted score
+    scores_seen: tuple[float, float] | None = None  # the least and the greatest
+    directions: Mapping[str, int] = {}  # 1 or -1, for the covariates along which the better treatment turns only once
 
     @property
     def columns(self) -> list[str]:
         """That a table needs."""
         return [each.name for each in (self.formula.terms if self.formula else self.covariates)]
 
-    def _fitted(self, formula: Formula, placing: _Placing) -> np.ndarray:
-        by_term = []
-        for term in formula.terms:
-            levels = term.levels if isinstance(term, CategoryTerm) else None
-            column = placing.column(term.name, levels.values if levels else ())
-            by_term.append(term.log_odds(column))
-            placing.reject_values(np.isnan(by_term[-1]), column, levels)
-        return self.covariates[0].locate(Column.from_series("", pd.Series(np.nan_to_num(formula.risks(by_term)))))
+    def _by_formula(self, formula: Formula, placing: Placing) -> np.ndarray:
+        risks = Column.from_series("", pd.Series(placing.fitted_risks(formula)))
+        return self.treat[self.covariates[0].locate(risks)]
 
-    def _located(self, levels: Levels, placing: _Placing) -> np.ndarray:
+    def _neighbours(self, levels: Levels, placing: Placing) -> _NearestLevels:
         column = placing.column(levels.name, levels.values)
-        if levels.name == self.risk:
+        if levels.name == self.score and self.rounds_score:
             column = without_rounding(column)
         found = levels.locate(column)
-        placing.reject_values(found < 0, column, levels)
-        if levels.name == self.risk:
-            scores = column.row_amounts
-            reason = f"{quote(column.name)} must hold risks from 0 to 1, as in the analysis. Divide percentages by 100"
-            placing.reject((scores < 0) | (scores > 1), reason)
-        return found
+        safer = found
+        riskier = found
+        if direction := self.directions.get(levels.name):
+            safer, riskier = levels.around(column)[::direction]
+        placing.reject_values((safer < 0) & (riskier < 0), column, levels)
+        if levels.name == self.score and self.scores_seen:
+            placing.warn_if_far(column, self.scores_seen)
+        return _NearestLevels(safer, riskier, column)
 
-    def of(
-        self,
-        frame: pd.DataFrame,
-        decimal: str | None = None,
-        point_may_group: bool = False,
-        otherwise: str | None = None,
-    ) -> Applied:
-        if otherwise not in (None, "A", "B"):
-            raise InputError(f"otherwise is {otherwise!r}; it must be 'A' or 'B'.")
-        placing = _Placing(frame, decimal, point_may_group or self.decimal == ",", otherwise is not None)
-        if self.formula:
-            found = [self._fitted(self.formula, placing)]
-        else:
-            found = [self._located(levels, placing) for levels in self.covariates]
-        for condition in self.keep:  # the rule was made for these people alone
-            if fold(condition.column) in map(fold, frame.columns):
-                column = placing.column(condition.column, [condition.values])
-                if condition.column == self.risk:
-                    column = without_rounding(column)
-                fails = condition.fails(column, ~placing.is_misfit, must_occur=False) | condition.fails_if_missing(
-                    column
-                )
-                placing.reject(fails, f"the analysis kept only rows with {condition}")
-        treat = np.where(placing.is_misfit, otherwise == "B", self.treat[tuple(found)])
-        return Applied(np.where(treat, "B", "A"), int(placing.is_misfit.sum()))
+    def _by_cell(self, placing: Placing) -> np.ndarray:
+        """A row with a new number gets B if a safer cell does, and A if a riskier one does, unless both hold."""
+        found = [self._neighbours(levels, placing) for levels in self.covariates]
+        safer = np.array([each.safer for each in found])
+        riskier = np.array([each.riskier for each in found])
+        needs_b = (safer >= 0).all(0) & self.treat[tuple(safer)]
+        needs_a = (riskier >= 0).all(0) & ~self.treat[tuple(riskier)]
+        for each in found:
+            placing.note_new_numbers(each.safer != each.riskier, each.column, is_settled=needs_a != needs_b)
+        return needs_b
+
+    def of(self, placing: Placing) -> Applied:
+        treat = self._by_formula(self.formula, placing) if self.formula else self._by_cell(placing)
+        placing.keep_only(self.keep, self.score if self.rounds_score else None)
+        return placing.applied(treat)
 
 
 def _levels_from_labels(names: list[str], labels: list[str]) -> list[Levels]:
@@ -144,6 +100,24 @@ def _levels_from_labels(names: list[str], labels: list[str]) -> list[Levels]:
     return found
 
 
+def _scores_seen(content: Mapping[str, Any]) -> tuple[float, float] | None:
+    """An earlier release stored only whether they were from 0 to 1."""
+    if "range" in content["score"]:
+        least, greatest = content["score"]["range"]
+        return float(least), float(greatest)
+    return (0.0, 1.0) if content["settings"].get("score_is_risk", True) else None
+
+
+def _directions(settings: Mapping[str, Any]) -> dict[str, int]:
+    """There are none unless everyone has the same welfare, since a riskier person may otherwise need A."""
+    if "rising" not in settings:
+        return {}
+    welfare = settings["welfare"]
+    if any(np.ptp(each) for each in (welfare.values() if isinstance(welfare, dict) else [welfare])):
+        return {}
+    return dict.fromkeys(settings["rising"], 1) | dict.fromkeys(settings["decreasing"], -1)
+
+
 def treatments_in(content: Mapping[str, Any]) -> Treatments:
     if "covariates" in content:
         covariates = list(map(Levels.from_description, content["covariates"]))
@@ -155,49 +129,15 @@ def treatments_in(content: Mapping[str, Any]) -> Treatments:
     keep = (Condition(column, sign, tuple(values)) for column, sign, values in content["settings"].get("keep", ()))
     shape = [len(levels.labels) for levels in covariates]
     settings = content["settings"]
-    risk = settings.get("score") if settings.get("score_is_risk", True) else None
     formula = Formula.from_description(content["fit"]) if content["format_version"] == _FITTED_VERSION else None
-    return Treatments(tuple(covariates), treat.reshape(shape), tuple(keep), risk, settings.get("decimal"), formula)
-
-
-def load_treatments(path: Path) -> Treatments:
-    try:
-        content = json.loads(path.read_bytes())
-        if content["format"] != FORMAT:
-            raise ValueError(f"its format is {content['format']!r}")
-        if content["format_version"] > _FITTED_VERSION:
-            raise InputError(f"It has format version {content['format_version']}. Upgrade predthresh_jax to read it.")
-        return treatments_in(content)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except (ValueError, KeyError, TypeError, IndexError) as error:
-        raise InputError(f"{path} is not an analysis.json from predthresh analyze, or is damaged ({error}).") from error
-
-
-def with_treatments(frame: pd.DataFrame, treatments: np.ndarray, column: str) -> pd.DataFrame:
-    if fold(column) in map(fold, frame.columns):
-        raise InputError(f"There is already a column {quote(column)}. Name the new one with --column (or column=).")
-    result = frame.copy()
-    result[column] = treatments
-    return result
-
-
-def _entry(field: Any) -> str:
-    value = field.value if isinstance(field, Aliased) else field
-    if isinstance(value, str):
-        return inert(value)
-    if isinstance(value, np.ndarray):  # a Parquet list
-        return str(value.tolist())
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return ""
-    if isinstance(value, Decimal):
-        return f"{value:f}"
-    if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < LONGEST_ID:
-        return str(int(value))
-    return tidy(value)
-
-
-def as_typed(frame: pd.DataFrame) -> str:
-    """CSV, in which only what a spreadsheet would run as a formula is changed."""
-    fields = {number: list(map(_entry, frame.iloc[:, number].array)) for number in range(frame.shape[1])}
-    return pd.DataFrame(fields).to_csv(index=False, header=list(map(_entry, frame.columns)), lineterminator="\n")
+    return Treatments(
+        tuple(covariates),
+        treat.reshape(shape),
+        tuple(keep),
+        score=settings.get("score"),
+        rounds_score=not content.get("cut"),
+        decimal=settings.get("decimal"),
+        formula=formula,
+        scores_seen=_scores_seen(content) if content.get("score") else None,
+        directions=_directions(settings),
+    )

@@ -1,6 +1,5 @@
 """From the counts and the user's assumptions to a `Problem`."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,17 +7,18 @@ import numpy as np
 
 from predthresh_jax._app.data.levels import MOST_CELLS
 from predthresh_jax._app.data.result import Counts
-from predthresh_jax._app.data.words import as_list, fold, listing, quote, tidy
-from predthresh_jax._errors import InputError
+from predthresh_jax._app.data.words import fold, listing, quote
+from predthresh_jax._app.scores.welfare import parts_of_welfare, without_lists_of_one
+from predthresh_jax._errors import CellCountError, InputError, NoStatesError
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.problem import Problem, checked_shares
 from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.states import States
-from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare
+from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import Numbers
 
 
-class Links(NamedTuple):
+class AssumedLinks(NamedTuple):
     """Which cells the assumptions link."""
 
     covariates: np.ndarray  # [cells, features]
@@ -27,34 +27,17 @@ class Links(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def checked_names(names: Sequence[str] | None) -> tuple[str, str] | None:
-    if names is None:
-        return None
-    if len(given := [tidy(name) for name in as_list(names)]) != 2 or len(set(given) - {""}) != 2:
-        raise InputError(f"names is {checks.show(names)}; it must be two different names, for A and then B.")
-    return given[0], given[1]
-
-
-def one_break_even(welfare: Numbers | Payoffs) -> float:
-    try:
-        return float(spec_of(Problem([0], welfare)).default_thresholds[0])
-    except InputError as error:
-        if "one a cell" not in str(error):
-            raise
-        raise InputError("A score has one cut, so the welfare must be the same for everyone: one number.") from None
-
-
-def links_of(counts: Counts, states: States, decreasing: list[str]) -> Links:
+def links_of(counts: Counts, states: States, decreasing: list[str]) -> AssumedLinks:
     """A falling covariate changes sign. One with no order is joined by its negative, so that it links no cells."""
     ordered = [name for name in counts.by if counts.ordered[name]]
     for name in decreasing:
         if fold(name) not in map(fold, ordered):
-            why = (
-                "has no order: give it one with --order" if fold(name) in map(fold, counts.by) else "is not among --by"
-            )
+            why = f"is not among the covariates: {listing(counts.by)}"
+            if fold(name) in map(fold, counts.by):
+                why = "has no order: give it one with --order, in place of any --category"
             raise InputError(f"--decreasing names {quote(name)}, which {why}.")
     if not (states.increasing or decreasing or states.max_step is not None):
-        return Links(counts.covariates)
+        return AssumedLinks(counts.covariates)
     counts.require_order("--increasing" if states.increasing else "--max-step")
     falling = tuple(name for name in ordered if fold(name) in map(fold, decreasing))
     linking = ordered if states.increasing or not falling else list(falling)
@@ -67,7 +50,7 @@ def links_of(counts: Counts, states: States, decreasing: list[str]) -> Links:
     apart = [f.name for f in counts.factors if len(f.labels) > 1 and (f.name not in linking or f.has_apart)]
     note = f"Cells are not linked across the values of {listing(apart)} that have no assumed order."
     rising = tuple(name for name in linking if name not in falling) * states.increasing
-    return Links(np.hstack([signed, -signed[:, unlinked]]) + 0.0, rising, falling, (note,) * bool(apart))
+    return AssumedLinks(np.hstack([signed, -signed[:, unlinked]]) + 0.0, rising, falling, (note,) * bool(apart))
 
 
 def problem_of(
@@ -75,21 +58,47 @@ def problem_of(
     welfare: Numbers | Payoffs,
     shares: Numbers | None,
     states: States,
-    links: Links | None = None,
+    links: AssumedLinks | None = None,
     shift: Numbers = 0.0,
     any_missing: bool = False,
 ) -> Problem:
-    if isinstance(welfare, UnknownWelfare):
-        raise InputError("welfare is UnknownWelfare, but the data hold no welfare responses. Give numbers or Payoffs.")
+    welfare = without_lists_of_one(welfare)
+    by_option = {"--shares": shares, "--lower": states.lower, "--upper": states.upper, "--shift": shift}
+    for part in parts_of_welfare(welfare):
+        _check_length("--payoffs" if isinstance(welfare, Payoffs) else "--welfare", part, counts)
+    for option, value in by_option.items():
+        if value is not None:
+            _check_length(option, checks.numeric(option, value), counts)
+    checked_shares("--shares", shares, len(counts.n))
     links = links or links_of(counts, states, [])
     states = replace(states, increasing=states.increasing or bool(links.falling))
     lost = counts.missing.outcomes * any_missing
     people = counts.n + lost
-    shares, missing = people / people.sum() if shares is None else shares, lost / people.clip(1) if lost.any() else 0.0
+    shares = people / people.sum() if shares is None else shares
+    missing = lost / people.clip(1) if lost.any() else 0.0
     try:
         return Problem(links.covariates, welfare, shares, states, Stratified(counts.n), missing, shift)
-    except InputError as error:
-        if "one a cell" not in str(error):
-            raise
-        labels = "; ".join(map(repr, counts.labels[:MOST_CELLS])) + "; and so on" * counts.has_many_cells
-        raise InputError(f"{error} The cells are: {labels}.") from None
+    except NoStatesError:
+        raise NoStatesError(_no_risks(states, links)) from None
+
+
+def _check_length(option: str, value: np.ndarray, counts: Counts) -> None:
+    try:
+        checks.per_cell(option, value, len(counts.n))
+    except CellCountError as error:
+        labels = "; ".join(map(repr, counts.labels[:MOST_CELLS]))
+        rest = "; and so on" if counts.has_many_cells else ""
+        raise CellCountError(f"{error} The cells are: {labels}{rest}.") from None
+
+
+def _no_risks(states: States, links: AssumedLinks) -> str:
+    given = {
+        "--lower": bool(np.asarray(states.lower).any()),
+        "--upper": bool((np.asarray(states.upper) < 1).any()),
+        "--increasing": bool(links.rising),
+        "--decreasing": bool(links.falling),
+        "--max-step": states.max_step is not None,
+        "--near-logit": states.near_logit is not None,
+    }
+    options = " and ".join(option for option, is_given in given.items() if is_given)
+    return f"No risks were found that meet {options} together. Loosen one of them, or leave it out."

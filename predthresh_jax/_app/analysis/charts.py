@@ -8,11 +8,11 @@ from matplotlib.ticker import PercentFormatter
 from predthresh_jax._app.analysis import cut_wording, wording
 from predthresh_jax._app.analysis.findings import CUT, Findings
 from predthresh_jax._app.analysis.regions import along_main_axis, main_axis
+from predthresh_jax._app.page import WIDTH, plain_label
 from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._problem.kinds import Kind
-from predthresh_jax._text import printable, with_error
+from predthresh_jax._text import with_error
 
-WIDTH = 5.4  # inches: narrow, so that a plot's text can be read on a phone
 _CURVES = {  # each one's label, colour and line
     "all": ("B for all", "#566070", ":"),
     "none": ("A for all", "#566070", "-"),
@@ -22,7 +22,6 @@ _CURVES = {  # each one's label, colour and line
 }
 _MOST_TICKS = 6  # along a covariate
 _MOST_NAMED_ROWS = 16
-_LONGEST_TICK = 24  # characters
 _REACH = 3  # times the overall risk or break-even, to which the decision curve is drawn
 
 
@@ -49,8 +48,10 @@ def comparison(findings: Findings) -> tuple[Figure, str]:
 
 
 def decision_curve(findings: Findings) -> tuple[Figure, str]:
-    counts, best = findings.counts, findings.spec.default_thresholds
-    overall, curve = max(counts.events.sum(), 1) / counts.n.sum(), findings.decision_curve
+    counts = findings.counts
+    best = findings.spec.default_thresholds
+    overall = max(counts.events.sum(), 1) / counts.n.sum()
+    curve = findings.decision_curve
     curve = curve[curve["threshold"] <= min(_REACH * max(overall, best.max()), (1 + best.max()) / 2)]
     figure = Figure((WIDTH, 5), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
@@ -67,22 +68,16 @@ def decision_curve(findings: Findings) -> tuple[Figure, str]:
     return figure, "Decision curve: net benefit against the threshold, above the guarantee of cell frequencies."
 
 
-def _plain(label: str) -> str:
-    """A user's text, which matplotlib must not read as mathematics."""
-    text = printable(label)
-    return (text if len(text) <= _LONGEST_TICK else f"{text[: _LONGEST_TICK - 1]}…").replace("$", r"\$")
-
-
 def gain_by_cut(findings: Findings, cuts: Cuts) -> tuple[Figure, str]:
-    curve, values = cut_wording.gain_curve(findings, cuts), cuts.tally.values
+    curve = cut_wording.gain_curve(findings, cuts)
+    values = cuts.tally.values
     margin = np.ptp(values) / 50
     ends = (values[0] - margin, values[-1] + margin)  # where the cuts for everyone and for no one are drawn
     places = curve["cut"].clip(*ends)
     figure = Figure((WIDTH, 3.6), layout="constrained")
     ax = figure.subplots()
     ax.axhline(0, color="#566070", linewidth=0.8)
-    plausible = places[curve["may_be_best"]]
-    ax.axvspan(plausible.min(), plausible.max(), color="#0072b2", alpha=0.12, linewidth=0, label="may be best")
+    ax.axvspan(*np.clip(cuts.plausible_scores, *ends), color="#0072b2", alpha=0.12, linewidth=0, label="may be best")
     ax.plot(places, curve["gain"], color="#0072b2", drawstyle="steps-post" if cuts.rises else "steps-pre")
     best = np.clip(cuts.edge(cuts.best), *ends), findings.spec.total_stake * cuts.gains[cuts.best]
     ax.plot(*best, "o", color="#0072b2", label="recommended")
@@ -93,7 +88,9 @@ def gain_by_cut(findings: Findings, cuts: Cuts) -> tuple[Figure, str]:
     if (top := curve["gain"].max()) > 0:  # a large loss would flatten the part that matters
         ax.set_ylim(max(curve["gain"].min(), -top) - top / 10, 1.15 * top)
     direction = "from" if cuts.rises else "below"
-    ax.set(xlabel=f"B {direction} this {_plain(findings.counts.by[0])}", ylabel="Gain over A for all, in these data")
+    ax.set(
+        xlabel=f"B {direction} this {plain_label(findings.counts.by[0])}", ylabel="Gain over A for all, in these data"
+    )
     ax.legend(fontsize="small")
     ax.spines[["top", "right"]].set_visible(False)
     return figure, f"Gain in the data against the cut. {cut_wording.doubt(findings, cuts)}"
@@ -101,8 +98,10 @@ def gain_by_cut(findings: Findings, cuts: Cuts) -> tuple[Figure, str]:
 
 def treatment_map(findings: Findings) -> tuple[Figure, str]:
     """For many cells: the estimated risk of each, with those that get B marked."""
-    counts, cells = findings.counts, findings.cells
-    factor, break_even = counts.factors[main_axis(counts)], float(findings.spec.default_thresholds.mean())
+    counts = findings.counts
+    cells = findings.cells
+    factor = counts.factors[main_axis(counts)]
+    break_even = float(findings.spec.default_thresholds.mean())
     labels, risks = along_main_axis(counts, cells["estimate"].to_numpy())
     _, treat = along_main_axis(counts, cells["treat"].to_numpy())
     figure = Figure((WIDTH, 3.4 + 0.12 * min(len(labels), _MOST_NAMED_ROWS)), layout="constrained")
@@ -126,8 +125,10 @@ def treatment_map(findings: Findings) -> tuple[Figure, str]:
         treated_rows, treated_levels = np.nonzero(treat)
         ax.scatter(treated_levels, treated_rows, s=min(6, 3000 / treat.size), color="black", linewidths=0)
         rows = np.unique(np.linspace(0, len(labels) - 1, _MOST_NAMED_ROWS).round().astype(int))
-        ax.set_yticks(rows, [_plain(labels[row]) for row in rows], fontsize="small")
+        ax.set_yticks(rows, [plain_label(labels[row]) for row in rows], fontsize="small")
     ticks = np.unique(np.linspace(0, len(factor.labels) - 1, _MOST_TICKS).round().astype(int))
-    ax.set_xticks(ticks, [_plain(factor.labels[tick]) for tick in ticks], rotation=30, ha="right", fontsize="small")
-    ax.set_xlabel(_plain(factor.name))
+    ax.set_xticks(
+        ticks, [plain_label(factor.labels[tick]) for tick in ticks], rotation=30, ha="right", fontsize="small"
+    )
+    ax.set_xlabel(plain_label(factor.name))
     return figure, f"Estimated risk and treatment in every cell. {wording.decision(findings)}"

@@ -19,7 +19,8 @@ _TIE = 1e-12  # as in dcurves, a risk at the threshold is treated
 
 
 def _thresholds(counts: Counts, spec: Spec) -> np.ndarray:
-    steps, overall = np.arange(1, 100), max(counts.events.sum(), 1) / counts.n.sum()
+    steps = np.arange(1, 100)
+    overall = max(counts.events.sum(), 1) / counts.n.sum()
     rare = [risk for risk in (overall, spec.default_thresholds.min()) if 0 < risk < _RARE]
     finer = [steps * 10 ** (np.floor(np.log10(risk)) - 1) for risk in rare]
     return np.unique(np.concatenate([steps / 100, *finer]).round(12))
@@ -27,7 +28,8 @@ def _thresholds(counts: Counts, spec: Spec) -> np.ndarray:
 
 def _guarantee(spec: Spec, threshold: float) -> float:
     """A proven bound on the net benefit that cell frequencies lose, if this threshold is break-even."""
-    at, cuts = replace(spec, welfare=np.array(1 - threshold), states=spec.convex_set()), np.full(spec.cells, threshold)
+    at = replace(spec, welfare=np.array(1 - threshold), states=spec.convex_set())
+    cuts = np.full(spec.cells, threshold)
     tolerance = _ACCURACY * spec.shares @ spec.standard_errors(cuts)
     return bound_own_frequencies(at, cuts, tolerance, Budget(_SECONDS).start())[2] / (1 - threshold)
 
@@ -54,7 +56,7 @@ def decision_curve(counts: Counts, spec: Spec, treat: np.ndarray) -> pd.DataFram
     risks = {"all": np.ones(spec.cells), "none": np.zeros(spec.cells), "rule": 1.0 * treat, "cells": counts.frequencies}
     curves = {name: net_benefit(each, counts.n, counts.events) for name, each in risks.items()}
     if (score := counts.score) is not None and score.tally.holds_risks:
-        curves["score"] = net_benefit(*score.tally)
+        curves["score"] = net_benefit(score.tally.values, score.tally.people, score.tally.events)
     bounded = _without_links(spec) if counts.has_many_cells else spec
     guarantees = list(in_order(partial(_guarantee, bounded), thresholds, cores()))
     return pd.DataFrame({"threshold": thresholds, **curves, "cells_lose_at_most": guarantees})

@@ -100,7 +100,8 @@ class Findings:
 
     @cached_property
     def cells(self) -> pd.DataFrame:
-        counts, thresholds = self.counts, self.rule.thresholds
+        counts = self.counts
+        thresholds = self.rule.thresholds
         if isinstance(rule := self.rule.predictor, CutRule):  # midway between the counts that get A and B
             needed = rule.needed(counts.events)
             thresholds = np.select(
@@ -148,7 +149,8 @@ class Findings:
 
     @cached_property
     def given_data(self) -> GivenData:
-        treat, score = self.cells["treat"].to_numpy(), self.counts.score
+        treat = self.cells["treat"].to_numpy()
+        score = self.counts.score
         others = {"all": np.ones(len(treat), bool), "none": np.zeros(len(treat), bool)}
         as_it_is = {} if score is None or score.treat is None else {"score": score.treat}
         return given_data(self.counts, self.spec, {"chosen": treat, **as_it_is, **others})

@@ -27,7 +27,8 @@ class GivenData(NamedTuple):
 
 
 def given_data(counts: Counts, spec: Spec, treatments: Mapping[str, np.ndarray]) -> GivenData:
-    (low, high), region = population_intervals(counts, spec), spec.convex_set()
+    low, high = population_intervals(counts, spec)
+    region = spec.convex_set()
     least, most, (is_possible,) = region.trimmed(
         np.maximum(low, region.lower)[None], np.minimum(high, region.upper)[None]
     )
@@ -39,7 +40,8 @@ def given_data(counts: Counts, spec: Spec, treatments: Mapping[str, np.ndarray])
     else:
         nature = nature_without_data(within, Settings(dtype="float64"), Budget(_SECONDS), chooses=False)
         losses = {name: float(verdict_on(nature, thresholds).upper or 0) for name, thresholds in fixed.items()}
-    (low, high), best = within.risk_range, spec.default_thresholds
+    low, high = within.risk_range
+    best = spec.default_thresholds
     return GivenData(
         low, high, (low < best) & (best < high), {k: round(v, 10) for k, v in losses.items()}, bool(is_possible)
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from predthresh_jax._app.data.missing import CENSORING
+from predthresh_jax._app.data.missing import on_censoring
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import listing, plural
 from predthresh_jax._problem.predictors.averages import Cell
@@ -32,13 +32,15 @@ def limit_regret(spec: Spec, thresholds: np.ndarray, missing: np.ndarray) -> flo
     return float(spec.shares @ np.maximum(by_a * can_get_a, by_b * can_get_b).clip(0))
 
 
-def missing_warnings(counts: Counts, spec: Spec, rule: Regret) -> list[str]:
-    missing, sentences = counts.missing, []
+def missing_warnings(counts: Counts, spec: Spec, rule: Regret, has_capacity: bool = False) -> list[str]:
+    missing = counts.missing
+    sentences = []
+    censoring = on_censoring(bool(counts.score and counts.score.formula), has_capacity)
     if lost := int(missing.outcomes.sum()):
         sentences.append(
             f"The outcome is missing for {_part(lost, counts)}. Dropping them assumes that outcomes are missing at "
             f"random: that in each cell, these people have the same risk as the rest. {_otherwise(counts, spec, rule)} "
-            f"{CENSORING}"
+            f"{censoring}"
         )
     if missing.outside_cells:
         sentences.append(
@@ -51,6 +53,8 @@ def missing_warnings(counts: Counts, spec: Spec, rule: Regret) -> list[str]:
             "cell is therefore unknown. Dropping them assumes that they are missing at random: that each has the "
             "same risk as the rest of their cell. If not, the results hold only for people whose values are recorded."
         )
+    if missing.has_unplaced_outcomes:
+        sentences[-1] += f" {censoring}"
     if missing.uncounted_rows:
         sentences.append(
             f"The number of people is missing in {plural(missing.uncounted_rows, 'row')}. Dropping such a row "

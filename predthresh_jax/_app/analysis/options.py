@@ -1,12 +1,29 @@
 """The command-line options of an analysis. Importing this loads neither pandas nor JAX."""
 
 import argparse
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from predthresh_jax._app.data.options import Once
 from predthresh_jax._app.data.words import split_list
 from predthresh_jax._errors import InputError
+
+_NEGATED = re.compile(r"-[^-]")  # a number, or the name of a column
+_PAYOFFS = 4
+LEAST_DRAWS = 2
+
+
+def with_negative_payoffs(words: Sequence[str]) -> list[str]:
+    """A command line, with a space before each. Otherwise argparse takes -1,-2 and -cost for options."""
+    spaced = list(words)
+    for place, word in enumerate(words):
+        is_payoff = "--payoffs" in words[max(place - _PAYOFFS, 0) : place]
+        if is_payoff and _NEGATED.match(word):
+            spaced[place] = f" {word}"
+    return spaced
 
 
 def add_analysis_options(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +38,7 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
     stakes(
         "--payoffs",
         action=Once,
-        nargs=4,
+        nargs=_PAYOFFS,
         metavar=("A0", "A1", "B0", "B1"),
         help="the welfare of A and of B, without and with the event: each a number or a list",
     )
@@ -82,18 +99,55 @@ def _numbers(option: str, text: str) -> float | list[float]:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
+def _check_ranges(given: dict[str, Any]) -> None:
+    """Here, so that a refusal names the flag and not its keyword."""
+    from predthresh_jax._problem import checks
+
+    checkers: dict[str, Callable[[str, Any], object]] = {
+        "welfare": partial(checks.in_range, strict=True),
+        "shares": checks.in_range,
+        "lower": checks.in_range,
+        "upper": checks.in_range,
+        "shift": checks.in_range,
+        "max_step": partial(checks.in_range, max_axes=0),
+        "near_logit": checks.not_negative,
+        "time_limit": checks.positive,
+        "draws": partial(checks.count, least=LEAST_DRAWS),
+        "seed": partial(checks.count, least=0),
+    }
+    for name, check in checkers.items():
+        if given.get(name) is not None:
+            check(_flag(name), given[name])
+    bounds = {_flag(name): checks.numeric(name, given[name]) for name in ("lower", "upper") if name in given}
+    if len(bounds) == 2:
+        lower, upper = checks.same_length(**bounds)
+        if (lower > upper).any():
+            raise InputError(f"--lower is {checks.show(lower)}; it must not exceed --upper, {checks.show(upper)}.")
+
+
+def _flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def _payoffs(texts: list[str]) -> object:
+    from predthresh_jax._problem.welfare import Payoffs
+
+    numbers = [_numbers("--payoffs", text) for text in texts]
+    try:
+        return Payoffs(*numbers)
+    except InputError as error:
+        raise InputError(f"--payoffs takes a0, a1, b0 and b1, in that order. {error}") from None
+
+
 def analysis_keywords(args: argparse.Namespace) -> dict[str, Any]:
     names = ("welfare", "shares", "lower", "upper", "max_step", "near_logit", "shift", "capacity")
     given: dict[str, object] = {
-        name: _numbers("--" + name.replace("_", "-"), text)
-        for name in names
-        if (text := getattr(args, name)) is not None
+        name: _numbers(_flag(name), text) for name in names if (text := getattr(args, name)) is not None
     }
-    if args.payoffs:
-        from predthresh_jax._problem.welfare import Payoffs
-
-        given["welfare"] = Payoffs(*(_numbers("--payoffs", text) for text in args.payoffs))
     given |= {name: split_list(text) for name in ("predictors", "names") if (text := getattr(args, name)) is not None}
     given |= {name: getattr(args, name) for name in ("increasing", "any_missing", "time_limit", "draws", "seed")}
+    _check_ranges(given)
+    if args.payoffs:
+        given["welfare"] = _payoffs(args.payoffs)
     # The command prints the warnings as part of the result.
     return {**given, "decreasing": args.decreasing or (), "progress": True, "warn": False}

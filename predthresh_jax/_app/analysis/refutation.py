@@ -83,7 +83,9 @@ def _sentence(
     names: tuple[str, ...], conflicts: list[_Conflict], counts: Counts, low: np.ndarray, high: np.ndarray
 ) -> str:
     worst = max(conflicts, key=lambda conflict: conflict.excess)
-    options = " and ".join(_OPTIONS[name] for name in names) + " together" * (len(names) > 1)
+    options = " and ".join(_OPTIONS[name] for name in names)
+    if len(names) > 1:
+        options += " together"
     evidence = " and ".join(
         f"{counts.labels[cell]!r} has {plural(counts.events[cell], 'event')} in {counts.n[cell]:,} "
         f"(a risk of {number(100 * low[cell])}% to {number(100 * high[cell])}%)"

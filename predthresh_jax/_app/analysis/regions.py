@@ -16,7 +16,8 @@ def main_axis(counts: Counts) -> int:
 
 def along_main_axis(counts: Counts, by_cell: np.ndarray) -> tuple[list[str], np.ndarray]:
     """A label for each combination of the other covariates, and the values `[combinations, levels]`."""
-    axis, shape = main_axis(counts), [len(factor.labels) for factor in counts.factors]
+    axis = main_axis(counts)
+    shape = [len(factor.labels) for factor in counts.factors]
     others = [factor for number, factor in enumerate(counts.factors) if number != axis]
     labels = [
         ", ".join(f"{factor.name}: {factor.labels[level]}" for factor, level in zip(others, levels, strict=True))
@@ -44,5 +45,6 @@ def _treated(factor: Levels, treat: np.ndarray) -> str:
 
 def treated_regions(counts: Counts, treat: np.ndarray) -> pd.DataFrame:
     """`Among` some people, who `Gets B`."""
-    factor, (labels, rows) = counts.factors[main_axis(counts)], along_main_axis(counts, treat)
+    factor = counts.factors[main_axis(counts)]
+    labels, rows = along_main_axis(counts, treat)
     return pd.DataFrame({"Among": labels, "Gets B": [_treated(factor, row) for row in rows]})

@@ -1,6 +1,6 @@
 """An analysis as its user sees it: tables, text and files."""
 
-import html
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.analysis import cut_wording, wording
-from predthresh_jax._app.analysis.applying import Treatments, with_treatments
-from predthresh_jax._app.analysis.export import as_csv, as_json, cells_with_levels
+from predthresh_jax._app.analysis.applying import treatments_in
+from predthresh_jax._app.analysis.export import as_csv, as_json, cells_with_levels, rule_as_stored
 from predthresh_jax._app.analysis.findings import Details, Findings, RuleKey
+from predthresh_jax._app.data.new_rows import applied_to
 from predthresh_jax._app.data.result import Counts
+from predthresh_jax._app.data.words import as_html, as_text
 from predthresh_jax._devices.settings import Settings
-from predthresh_jax._errors import InputError
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.results import Regret
 from predthresh_jax._storage import write_atomically
-from predthresh_jax._text import printable
 from predthresh_jax._types import StrPath
 
 
@@ -31,7 +31,8 @@ class Analysis:
 
     Attributes:
         problem: The problem that the data and the assumptions define, for use in any other call.
-        results: The worst case of each (predictor, way of choosing thresholds).
+        results: The worst case of each (predictor, way of choosing thresholds). Beside the cut of a score, the others
+            are computed when they are first read.
         recommended: The key of the recommended one.
         tied: The keys that the numerical error cannot tell from the best.
         warnings: Sentences on why the result may not mean what it seems to.
@@ -50,11 +51,11 @@ class Analysis:
     # The order of the fields is released. `Findings` says what the private ones hold.
     _counts: Counts
     problem: Problem
-    results: dict[RuleKey, Regret]
+    results: Mapping[RuleKey, Regret]
     recommended: RuleKey
     tied: tuple[RuleKey, ...]
     _estimates: np.ndarray
-    _more_data: dict[int, Regret]
+    _more_data: Mapping[int, Regret]
     _settings: Settings
     _notes: tuple[str, ...]
     _credit: str | None
@@ -156,14 +157,7 @@ class Analysis:
         Returns:
             A copy of `frame`, with a column of "A" or "B".
         """
-        if not isinstance(frame, pd.DataFrame):
-            raise InputError(f"frame must be a pandas DataFrame, not {type(frame).__name__}.")
-        counts, score = self._counts, self._counts.score
-        treat = self.cells["treat"].to_numpy().reshape([len(each.labels) for each in counts.factors])
-        risk = score.name if score and score.tally.holds_risks else None
-        formula = score.formula if score else None
-        treatments = Treatments(counts.factors, treat, counts.keep, risk, counts.decimal, formula)
-        return with_treatments(frame, treatments.of(frame, decimal, otherwise=otherwise).treatments, column)
+        return applied_to(frame, treatments_in(rule_as_stored(self._findings)), column, decimal, otherwise)
 
     def to_json(self) -> str:
         """The tables, sentences, settings and versions, as one JSON object."""
@@ -171,9 +165,9 @@ class Analysis:
 
     def to_html(self) -> str:
         """The report: one self-contained page."""
-        from predthresh_jax._app.analysis.report import page  # imports matplotlib
+        from predthresh_jax._app.analysis.report import report_of  # imports matplotlib
 
-        return page(self._findings, self.problem)
+        return report_of(self._findings, self.problem)
 
     def save(self, folder: StrPath) -> list[Path]:
         """Write the report, the JSON and two tables. Each file is replaced atomically.
@@ -195,12 +189,7 @@ class Analysis:
         return [Path(folder) / name for name in contents]
 
     def __repr__(self) -> str:
-        parts = wording.summary(self._findings)
-        shown = [
-            printable(part) if isinstance(part, str) else part.map(printable).to_string(index=False) for part in parts
-        ]
-        return "\n\n".join(shown)
+        return as_text(wording.summary(self._findings))
 
     def _repr_html_(self) -> str:
-        parts = wording.summary(self._findings)
-        return "".join(f"<p>{html.escape(p)}</p>" if isinstance(p, str) else p.to_html(index=False) for p in parts)
+        return as_html(wording.summary(self._findings))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._app.analysis.deferred import Deferred
 from predthresh_jax._app.analysis.findings import CUT, NO_DATA, OPTIMAL, SCORE, RuleKey
 from predthresh_jax._app.analysis.recommending import WAYS, Recommendation, guarantee, is_guaranteed, recommend
 from predthresh_jax._app.data.result import Counts
@@ -43,25 +44,27 @@ _MOST_LISTED = 1 << 15  # samples: a proof over more is slower than a simulation
 _GAMES_SECONDS = 12.0  # for each predictor's short games
 _BLOCKS_SECONDS = 36.0  # for the optimal rule, when the cells are more than one block
 _LEAST_SECONDS = 0.5  # that a step gets, even when none are left
-_FIRST_ROUND, _SECOND_ROUND = 0.6, 0.5  # of the time that is left
+_FIRST_ROUND = 0.6  # of the time that is left
+_SECOND_ROUND = 0.5  # likewise
 _GAP = 0.01  # of the optimal rule's game, and between its bounds if they count as a proof
 _FAR_ABOVE = 1.2  # times the best guarantee: a model that loses this much in known states cannot win
 _CHALLENGE_SECONDS = 8.0
 _SHORTEST_VERDICT = 10.0  # seconds, for a search that counts as full
 _MOST_VERDICTS = 3  # full searches, after which only the rules that had one or a proof can win
+_HURRIED = "The time limit shortened some searches, so another run may give other values, or recommend another rule."
 
 
 class Comparison(NamedTuple):
-    results: dict[RuleKey, Regret]
+    results: Mapping[RuleKey, Regret]
     recommended: RuleKey
     tied: tuple[RuleKey, ...]
     quick: tuple[str, ...]  # the predictors that got only a quick look, which showed that they cannot win
     cut_short: tuple[str, ...]  # those whose time ran out
 
-    @property
-    def warnings(self) -> list[str]:
+    def warnings(self, budget: Budget) -> list[str]:
+        """Without a time limit, only a proof can run out of time, and its rule has a note."""
         if not self.cut_short:
-            return []
+            return [budget.note(_HURRIED)] if budget.option and budget.was_cut_short else []
         return [
             f"Time ran out before a full search for {', '.join(self.cut_short)}, whose values may be far too low, and "
             "which could therefore not be recommended. Raise --time-limit."
@@ -93,8 +96,9 @@ class _Rivals:
 
     def _part(self, fraction: float, most_seconds: float) -> Budget:
         """Without a time limit it has no deadline, so that the seed fixes the answer."""
-        seconds = min(max(fraction * self.budget.seconds_left, _LEAST_SECONDS), most_seconds)
-        return Budget(seconds, is_limit=self.budget.seconds < np.inf)
+        planned = self.budget.at_most(most_seconds, fraction)
+        seconds = max(planned.seconds, _LEAST_SECONDS)
+        return replace(planned, seconds=seconds, deadline=np.inf, is_limit=self.budget.seconds < np.inf)
 
     def without_data(self, score: Score | None) -> None:
         exact = replace(self.settings, draws=None)
@@ -132,7 +136,7 @@ class _Rivals:
         found = evaluator.evaluate(StateList.of(best.state), cuts)
         notes = []
         if budget.is_limit:
-            notes = [note.replace("time_limit", "--time-limit") for note in games.notes]
+            notes = games.notes
             if not best.in_time:
                 self.cut_short.add(OPTIMAL[0])
         upper = max(best.upper, found.value)
@@ -159,7 +163,8 @@ class _Rivals:
 
     def _searched(self, key: RuleKey, seconds: float) -> Choice:
         """The rule with a nature of its own, which has judged it. Its states may be bad for the other rules too."""
-        nature, thresholds = self.choices[key].nature, self.choices[key].thresholds
+        nature = self.choices[key].nature
+        thresholds = self.choices[key].thresholds
         judge = SetNature(nature.evaluator, self._part(1.0, seconds), chooses=False)
         judge.learn(nature.known_states)
         states = judge.judge(thresholds).states
@@ -176,8 +181,9 @@ class _Rivals:
     def judge(self, key: RuleKey) -> None:
         self.say(f"Searching in full for the worst case of {key[0]}")
         judged = self._searched(key, FULL_SEARCH)
-        result, budget = reported(judged), judged.nature.budget
-        was_full = budget.seconds >= _SHORTEST_VERDICT and not budget.is_spent
+        result = reported(judged)
+        budget = judged.nature.budget
+        was_full = budget.seconds >= _SHORTEST_VERDICT and not budget.must_stop()
         if not (was_full or result.proven or key[0] == "cell"):  # whose proof gives all but the worst state
             self.cut_short.add(key[0])
         for twin in self._twins(key):
@@ -212,25 +218,26 @@ class _Rivals:
         return recommend({key: result for key, result in self.contenders.items() if not needs_verdict(key)}, tolerance)
 
 
-def compare_rules(
+def _favourites(spec: Spec, predictors: Mapping[str, Predictor]) -> list[str]:
+    return [name for name in ("isotonic", "cell") if name in predictors and (name == "cell" or spec.increasing)]
+
+
+def _models(spec: Spec, predictors: Mapping[str, Predictor]) -> list[str]:
+    """Those that start with a quick look."""
+    return [name for name in predictors if name not in _favourites(spec, predictors)]
+
+
+def _after_a_first_look(
     counts: Counts,
     spec: Spec,
     predictors: Mapping[str, Predictor],
     with_optimal: bool,
     settings: Settings,
     budget: Budget,
-    cut: Callable[[], Regret] | None = None,
-) -> Comparison:
-    """The worst case found over the whole set, for each predictor and way of choosing thresholds.
-
-    If there is the `cut` of a score to judge, that is recommended, and no other rule needs more than a first look.
-    """
+) -> _Rivals:
     rivals = _Rivals(spec, settings, budget)
-    favourites = [name for name in ("isotonic", "cell") if name in predictors and (name == "cell" or spec.increasing)]
-    models = [name for name in predictors if name not in favourites]
-
-    names = [CUT[0], NO_DATA[0], SCORE[0], *reversed(favourites), OPTIMAL[0], *models]
-
+    favourites = _favourites(spec, predictors)
+    models = _models(spec, predictors)
     jobs: dict[str, Callable[[], None]] = {}  # the slowest first
     if with_optimal:
         jobs["Finding the optimal rule, which can take a minute"] = rivals.optimal
@@ -240,22 +247,49 @@ def compare_rules(
     states = telling_states(spec, settings.seed)
     for name in sorted(models, key=lambda name: not name.startswith("logit")):
         jobs[f"Judging {name}"] = partial(rivals.quick_look, name, predictors[name], states)
-    if cut:
-        jobs["Judging the best cut"] = lambda: rivals.results.update({CUT: cut()})
     rivals.side_by_side(jobs)
-    if cut:
-        return Comparison(rivals.in_order(names), CUT, (CUT,), tuple(models), ())
+    rivals.results = rivals.in_order([NO_DATA[0], SCORE[0], *reversed(favourites), OPTIMAL[0], *models])
+    return rivals
 
+
+def beside_the_cut(
+    cut: Regret,
+    counts: Counts,
+    spec: Spec,
+    predictors: Mapping[str, Predictor],
+    with_optimal: bool,
+    settings: Settings,
+    budget: Budget,
+) -> Comparison:
+    """The cut is recommended, so the other rules need only a first look, and only once someone reads them."""
+
+    def others() -> dict[RuleKey, Regret]:
+        afresh = replace(budget, deadline=np.inf).start()
+        return _after_a_first_look(counts, spec, predictors, with_optimal, settings, afresh).results
+
+    return Comparison(Deferred({CUT: cut}, others), CUT, (CUT,), tuple(_models(spec, predictors)), ())
+
+
+def compare_rules(
+    counts: Counts,
+    spec: Spec,
+    predictors: Mapping[str, Predictor],
+    with_optimal: bool,
+    settings: Settings,
+    budget: Budget,
+) -> Comparison:
+    """The worst case found over the whole set, for each predictor and way of choosing thresholds."""
+    rivals = _after_a_first_look(counts, spec, predictors, with_optimal, settings, budget)
+    models = _models(spec, predictors)
     bar = _FAR_ABOVE * min(guarantee(key, result) for key, result in rivals.contenders.items())
     hopeful = [name for name in models if rivals.least_seen[name] < bar]
     quick = tuple(name for name in models if name not in hopeful)
-    if budget.is_spent:
+    if budget.must_stop():
         rivals.cut_short.update(hopeful)
     elif hopeful:
         games = partial(rivals.short_games, fraction=_SECOND_ROUND / len(hopeful))
         what = "Searching thresholds and worst cases for"
         rivals.side_by_side({f"{what} {name}": partial(games, name, predictors[name]) for name in hopeful})
 
-    rivals.results = rivals.in_order(names)
     recommended, tied = rivals.judged_recommendation()
     return Comparison(rivals.results, recommended, tied, quick, tuple(sorted(rivals.cut_short)))

@@ -1,6 +1,6 @@
 """Count the data, compare rules at its cell sizes, and apply the best to its outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -8,20 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from predthresh_jax._app.analysis import on_score
-from predthresh_jax._app.analysis.assumptions import checked_names, links_of, one_break_even, problem_of
+from predthresh_jax._app.analysis.assumptions import links_of, problem_of
+from predthresh_jax._app.analysis.deferred import Deferred
 from predthresh_jax._app.analysis.findings import OPTIMAL, Details
 from predthresh_jax._app.analysis.many_cells import compare_on_many
 from predthresh_jax._app.analysis.missingness import missing_warnings
 from predthresh_jax._app.analysis.recommending import guarantee
 from predthresh_jax._app.analysis.refutation import observed_loss, refutations
 from predthresh_jax._app.analysis.result import Analysis
-from predthresh_jax._app.analysis.rivals import Comparison, compare_rules, for_an_analysis
-from predthresh_jax._app.data.counts import Bins, Order, Values, count_cells
+from predthresh_jax._app.analysis.rivals import Comparison, beside_the_cut, compare_rules, for_an_analysis
+from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._app.data.keep import Keep
 from predthresh_jax._app.data.levels import MOST_CELLS, MOST_LINKED_CELLS
+from predthresh_jax._app.data.reading import Bins, Order, Values
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.rows import Data
-from predthresh_jax._app.data.words import as_list, fold
+from predthresh_jax._app.data.words import as_list, checked_names, fold
 from predthresh_jax._calls import reporting
 from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.given_rule import predict
@@ -78,19 +80,33 @@ def _predictors(spec: Spec) -> tuple[dict[str, Predictor], list[str]]:
     return {name_of(predictor): predictor for predictor in chosen}, notes
 
 
+def _beyond_the_optimal_rule(spec: Spec) -> str:
+    """The options that were given, and that it cannot take."""
+    given = {
+        "--near-logit": not spec.space.is_convex,
+        "--shift": np.any(spec.shift),
+        "--any-missing": np.any(spec.missing),
+    }
+    return " or ".join(option for option, is_given in given.items() if is_given)
+
+
 def _wanted(spec: Spec, names: str | Sequence[str] | None) -> tuple[dict[str, Predictor], bool, list[str]]:
     """The predictors to compare, whether the optimal rule joins them, and notes."""
     if names is None:
-        (usual, notes), is_linked = _predictors(spec), not spec.convex_set().is_box
+        usual, notes = _predictors(spec)
+        is_linked = not spec.convex_set().is_box
         if is_linked and not spec.space.is_plain:
-            notes.append("The optimal rule is left out: it cannot take --near-logit, --shift or --any-missing.")
+            notes.append(f"The optimal rule is left out: it cannot take {_beyond_the_optimal_rule(spec)}.")
         return usual, is_linked and spec.space.is_plain, notes
     known = _NAMES | {name: name for name in _NAMES.values()}
-    chosen = [known[checks.choice("predictors", fold(name), tuple(known))] for name in as_list(names)]
+    chosen = [known[checks.choice("--predictors", fold(name), tuple(known))] for name in as_list(names)]
     if not chosen:
-        raise InputError(f"predictors is empty; choose among {', '.join(_NAMES)}.")
-    if OPTIMAL[0] in chosen:
-        spec.space.refuse_unless_plain("The optimal rule")
+        raise InputError(f"--predictors is empty; choose among {', '.join(_NAMES)}.")
+    if OPTIMAL[0] in chosen and not spec.space.is_plain:
+        raise InputError(
+            f"--predictors names 'optimal', which an analysis cannot compare with {_beyond_the_optimal_rule(spec)}. "
+            "Name other predictors, or leave --predictors out."
+        )
     every = (Cell(), Marginal(), Linear(), Logit("likelihood"), Logit(), Classifier(), Isotonic())
     found: dict[str, Predictor] = {name_of(predictor): predictor for predictor in every if name_of(predictor) in chosen}
     for predictor in found.values():
@@ -108,39 +124,43 @@ def _more_data(spec: Spec, settings: Settings) -> dict[int, Regret]:
     return {factor: found for factor, (found,) in zip(factors, Contest(entries).run(reporting.reported), strict=True)}
 
 
-class _Choice(NamedTuple):
+class _Decision(NamedTuple):
     comparison: Comparison
     estimates: np.ndarray  # [cells]
     chosen_set: np.ndarray | None = None  # as in `Findings`
     worth: float | None = None
-    more_data: dict[int, Regret] | None = None
+    more_data: Mapping[int, Regret] = {}
     notes: Sequence[str] = ()
 
 
 def _on_few_cells(
     counts: Counts, problem: Problem, names: str | Sequence[str] | None, settings: Settings, budget: Budget
-) -> _Choice:
-    spec, cuts = spec_of(problem), on_score.cuts_in(counts)
+) -> _Decision:
+    spec = spec_of(problem)
+    cuts = on_score.cuts_in(counts)
     compared, with_optimal, notes = _wanted(spec, names)
-    cut = partial(on_score.row_of_cut, counts, cuts, spec, settings) if cuts else None
-    comparison = compare_rules(counts, spec, compared, with_optimal, settings, budget.start(), cut)
-    more_data = _more_data(spec, settings)
     if cuts:
-        in_order = replace(problem, covariates=np.arange(spec.cells) * (1 if cuts.rises else -1), states=States())
-        estimates = predict(in_order, Isotonic(), counts.frequencies, dtype=settings.dtype)
-        return _Choice(comparison, estimates, on_score.treated_cells(counts, cuts), None, more_data, notes)
+        row = on_score.row_of_cut(counts, cuts, spec, settings)
+        comparison = beside_the_cut(row, counts, spec, compared, with_optimal, settings, budget)
+        later = Deferred({}, partial(_more_data, spec, settings))
+        estimates = on_score.risks_of_cells(counts, cuts)
+        treated = on_score.treated_cells(counts, cuts)
+        return _Decision(comparison, estimates, treated, None, later, notes)
+    comparison = compare_rules(counts, spec, compared, with_optimal, settings, budget)
+    more_data = _more_data(spec, settings)
     chosen = comparison.recommended
     rule = comparison.results[chosen]
     estimates = predict(problem, compared.get(chosen[0], Cell()), counts.frequencies, dtype=settings.dtype)
     borrows = spec.space.is_plain and chosen[0] != "cell" and rule.method != "no_data"
     worth = worth_in_data(spec, guarantee(chosen, rule)) if borrows else None
-    return _Choice(comparison, estimates, None, worth, more_data, notes)
+    return _Decision(comparison, estimates, None, worth, more_data, notes)
 
 
 def _on_many_cells(
     counts: Counts, problem: Problem, names: str | Sequence[str] | None, settings: Settings, budget: Budget
-) -> _Choice:
-    spec, named = spec_of(problem), None
+) -> _Decision:
+    spec = spec_of(problem)
+    named = None
     if spec.space.is_convex and spec.convex_set().is_box:
         raise TooLargeError(f"The assumptions link none of these {spec.cells:,} cells, so the limit is {MOST_CELLS}.")
     if names is not None:
@@ -148,16 +168,16 @@ def _on_many_cells(
         if with_optimal:
             raise InputError(
                 f"--predictors names 'optimal', which an analysis compares on at most {MOST_CELLS} cells. Leave "
-                "--predictors out to compare the rules that suit the assumptions, or call optimal_rule."
+                "--predictors out to compare the rules that suit the assumptions."
             )
     say(f"Comparing rules on {spec.cells:,} cells, which can take a minute or more", settings.progress)
-    comparison = compare_on_many(spec, named, settings, budget.start())
+    comparison = compare_on_many(spec, named, settings, budget)
     rule = comparison.results[comparison.recommended]
     estimates = predict(problem, rule.predictor, counts.frequencies, dtype=settings.dtype)
     if not isinstance(rule.predictor, EmpiricalWelfare):
-        return _Choice(comparison, estimates)
+        return _Decision(comparison, estimates)
     risks = predict(problem, Isotonic(), counts.frequencies, dtype=settings.dtype)
-    return _Choice(comparison, risks, decide(estimates, 0.5))
+    return _Decision(comparison, risks, decide(estimates, 0.5))
 
 
 def _unused_draws(settings: Settings, results: list[Regret]) -> list[str]:
@@ -242,7 +262,7 @@ def analyze(
         progress: Say what is running, on standard error. By default it does on a terminal or in a notebook.
         warn: Issue each of the result's `warnings` as an `AccuracyWarning` too.
         score: The column of a number that orders people by risk, such as a predicted risk or points. Its best cut is
-            recommended. With `by` or `bins` it must be a predicted risk, and is put in cells instead.
+            recommended. With `by` or `bins` it is put in cells instead. Welfare by cell needs its edges in `bins`.
         non_events: In place of `trials`, the column with the number of people without the event.
         merge: Values that are one category, as in `{"shape": [[1, 2], [3, 4]]}`.
         own_level: Covariates whose missing values and special codes are a level, as in `{"income": [-9], "age": []}`.
@@ -274,11 +294,11 @@ def analyze(
     """
     settings = Settings(draws=draws, seed=seed, dtype=dtype, progress=progress)
     warn = checks.flag("warn", warn)
-    budget = Budget(np.inf if time_limit is None else checks.positive("time_limit", time_limit))
-    any_missing, treatments = checks.flag("any_missing", any_missing), checked_names(names)
+    budget = Budget() if time_limit is None else Budget.of_limit(time_limit, "--time-limit")
+    any_missing = checks.flag("any_missing", any_missing)
+    treatments = checked_names(names)
     states = States(lower=lower, upper=upper, increasing=increasing, max_step=max_step, near_logit=near_logit)
-    has_score = score is not None or bool(as_list(fit))
-    break_even = one_break_even(welfare) if has_score else 0.5
+    break_even = on_score.break_even_for(welfare, score, bool(as_list(fit)), bins)
     given = {
         "--by": bool(as_list(by)),
         "--bin": bool(bins) and score is not None,
@@ -298,26 +318,32 @@ def analyze(
         break_even=break_even, any_missing=any_missing, cutting=cutting, fit=fit, seed=settings.seed,
         most_cells=MOST_LINKED_CELLS if is_linked else MOST_CELLS,
     )  # fmt: skip
-    falling, cuts = as_list(decreasing), on_score.cuts_in(counts)
+    falling = as_list(decreasing)
+    cuts = on_score.cuts_in(counts)
     links = links_of(counts, states, falling or (list(counts.by) if cuts and not cuts.rises else []))
     problem = problem_of(counts, welfare, shares, states, links, shift, any_missing)
     if any_missing:  # nothing is then assumed of them
         counts = replace(counts, missing=replace(counts.missing, outcomes=0 * counts.n))
     spec = spec_of(problem)
+    if break_even is None:
+        counts = on_score.with_own_break_evens(counts, spec)
 
     choose = _on_many_cells if counts.has_many_cells else _on_few_cells
+    budget = budget.start()
     found = choose(counts, problem, predictors, settings, budget)
-    results, chosen = found.comparison.results, found.comparison.recommended
+    results = found.comparison.results
+    chosen = found.comparison.recommended
     rule = results[chosen]
-    refuted, more_data = refutations(counts, spec), found.more_data or {}
+    refuted = refutations(counts, spec)
+    more_data = found.more_data
     warnings = (
         *counts.warnings,
-        *on_score.score_warnings(counts, cutting),
+        *on_score.score_warnings(counts, cutting, for_cells, break_even is not None and not any_missing),
         *refuted,
         *(observed_loss(counts, spec, rule.predictor, rule, settings) if refuted and not cutting else []),
-        *missing_warnings(counts, spec, rule),
-        *found.comparison.warnings,
-        *_unused_draws(settings, [*results.values(), *more_data.values()]),
+        *missing_warnings(counts, spec, rule, cutting is not None and cutting.has_capacity),
+        *found.comparison.warnings(budget),
+        *([] if cutting else _unused_draws(settings, [*results.values(), *more_data.values()])),
     )
     if warn:
         reporting.warn(warnings)

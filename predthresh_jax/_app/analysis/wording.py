@@ -8,6 +8,7 @@ from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, SCORE, Findi
 from predthresh_jax._app.analysis.regions import treated_regions
 from predthresh_jax._app.data.levels import MOST_CELLS
 from predthresh_jax._app.data.words import plural
+from predthresh_jax._app.scores.bounds import benchmark
 from predthresh_jax._app.scores.doubts import on_fitting
 from predthresh_jax._problem.kinds import SEARCH_MISSES, Kind
 from predthresh_jax._problem.results import kind_of
@@ -44,7 +45,8 @@ def threshold(value: float) -> str:
 
 
 def rule(findings: Findings) -> str:
-    name, thresholds = findings.recommended[0], findings.rule.thresholds
+    name = findings.recommended[0]
+    thresholds = findings.rule.thresholds
     a, b = map(findings.name_of, "AB")
     if findings.cuts:
         return cut_wording.decision(findings, findings.cuts)
@@ -80,7 +82,8 @@ def decision(findings: Findings) -> str:
     """Who gets which treatment, in one sentence."""
     if findings.cuts:
         return rule(findings)
-    cells, (a, b) = findings.cells, map(findings.name_of, "AB")
+    cells = findings.cells
+    a, b = map(findings.name_of, "AB")
     treated = cells[cells["treat"]]
     if len(treated) in (0, len(cells)):
         return f"Choose {b if len(treated) else a} for everyone."
@@ -95,7 +98,8 @@ def warnings(findings: Findings) -> list[str]:
 
 def _conditions(findings: Findings) -> list[str]:
     """What the maximum regret takes for granted, where a warning casts doubt on it."""
-    counts, score = findings.counts, findings.counts.score
+    counts = findings.counts
+    score = findings.counts.score
     doubted = {
         "the table was read as it is meant": bool(counts.warnings),
         "the score was not fitted to these rows": bool(score and not score.formula and on_fitting(score.tally)),
@@ -107,26 +111,26 @@ def _conditions(findings: Findings) -> list[str]:
 
 
 def _bound(findings: Findings) -> str:
-    upper, score = number(findings.rule.upper or 0), findings.counts.score
-    if score and score.formula:
+    upper = number(findings.rule.upper or 0)
+    if findings.rule.upper_is_approximate:
         return f"at most about {upper}"
     unless = ", unless a simulation had one-in-a-billion bad luck" * findings.rule.upper_is_simulated
     return f"proven to be at most {upper}{unless}"
 
 
 def worst_case(findings: Findings) -> str:
-    result, without = findings.rule, findings.results.get(NO_DATA)
+    result = findings.rule
     error = f", standard error {number(result.std_error, 1)}" if result.std_error else ""
     bound = "" if result.proven else f"; {_bound(findings)}"
     against = ""
-    if without and findings.recommended[0] in ESTIMATES:
-        against = f", against {number(without.value)} with no data"
+    if findings.recommended[0] in ESTIMATES and NO_DATA in findings.results:
+        against = f", against {number(findings.results[NO_DATA].value)} with no data"
     conditions = ", and if ".join(_conditions(findings))
     only_if = f", but only if {conditions}" if conditions else ""
     value = with_error(result.value, result.std_error)
     sentence = f"The rule's maximum regret is {value} ({result.status}{error}{bound}){against}{only_if}."
     if findings.cuts:
-        sentence += f" {cut_wording.against(findings.cuts)}"
+        sentence += f" {benchmark(findings.cuts)}"
     if findings.common_welfare is not None:
         sentence += (
             f" In net benefit at a threshold of {percent(1 - findings.common_welfare)}, that is like missing "
@@ -138,7 +142,8 @@ def worst_case(findings: Findings) -> str:
 
 
 def method(findings: Findings) -> str:
-    results, draws = findings.results.values(), findings.draws
+    results = findings.results.values()
+    draws = findings.draws
     if findings.cuts:
         return f"{cut_wording.METHOD} The other rules' values are proven, or are lower bounds from a quick look."
     sentence = (
@@ -181,7 +186,9 @@ def _percents(risks: Numbers) -> str:
 
 
 def assumptions(findings: Findings) -> list[str]:
-    spec, states, welfare = findings.spec, states_of(findings.spec), findings.spec.welfare
+    spec = findings.spec
+    states = states_of(findings.spec)
+    welfare = findings.spec.welfare
     if isinstance(welfare, Payoffs):
         stakes = (
             f"Treatment A gives welfare {_each(welfare.a0)} without the event and {_each(welfare.a1)} with "
@@ -192,7 +199,8 @@ def assumptions(findings: Findings) -> list[str]:
         stakes = f"Treatment A gives welfare 1 without the event and 0 with it; B gives {_each(welfare)} either way."
     risks = f"Each cell's risk is between {_percents(states.lower)} and {_percents(states.upper)}."
     for verb, names in (("fall", findings.details.rising), ("rise", findings.details.falling)):
-        risks += f" It does not {verb} as {' or '.join(names)} rises." * bool(names)
+        if names:
+            risks += f" It does not {verb} as {' or '.join(names)} rises."
     if states.near_logit is not None:
         risks += f" Its log odds are within {states.near_logit:g} of a logit model."
     if np.any(spec.shift):
@@ -216,12 +224,13 @@ def assumptions(findings: Findings) -> list[str]:
         "Within a cell, people are an independent random sample, and treatment does not change the risk. "
         "Survey weights and case-control samples do not meet this. Nor does censored follow-up: someone who left "
         "before the outcome was known is not a person without the event, and is not missing at random. Leave that "
-        "outcome missing and give --any-missing.",
+        "outcome missing and give --any-missing. For a score, predthresh cut takes all three kinds of sample.",
     ]
 
 
 def _data_notes(findings: Findings) -> list[str]:
-    counts, spec = findings.counts, findings.spec
+    counts = findings.counts
+    spec = findings.spec
     notes = [f"Used {counts.rows_used:,} of {plural(counts.rows_read, 'row')}."]
     notes += [f"Dropped {plural(count, 'row')}: {reason}." for reason, count in counts.dropped.items()]
     if empty := int((counts.n == 0).sum()):

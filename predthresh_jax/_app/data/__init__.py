@@ -5,6 +5,9 @@
     result      `Counts`
     fitting     a score from covariates, by logistic regression
     formula     its coefficients
+    sampling    the weights that a kind of sample gives the rows
+    new_rows    reading and writing the rows that a stored rule is applied to
+    reading     the options for a table, and `read`
     rows        the rows that are used
     keep        which rows to keep
     outcomes    events and trials of each row

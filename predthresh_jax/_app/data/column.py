@@ -38,7 +38,8 @@ def parse_numbers(texts: list[str], mark: str = ".") -> np.ndarray:
     if texts and not re.search(rf"[^0-9eE+\n{mark}-]", joined):
         with suppress(ValueError):
             return np.array(joined.replace(mark, ".").split("\n"), dtype=float)
-    matches, plain = _NUMBER[mark].fullmatch, _PLAIN[mark]
+    matches = _NUMBER[mark].fullmatch
+    plain = _PLAIN[mark]
     items = joined.split("\n") if texts else []
     return np.array([float(text.translate(plain)) if matches(text) else np.nan for text in items])
 
@@ -174,8 +175,10 @@ class Column:
         only_comma = np.isnan(parse_numbers(last, ".")) & ~np.isnan(parse_numbers(last, ","))
         if only_comma.any() and self.decimal != "." and "." not in "".join(texts):
             return parse_numbers(texts, ",")
-        point, comma = parse_numbers(texts, "."), parse_numbers(texts, ",")
-        needs_point, needs_comma = np.isnan(comma) & ~np.isnan(point), np.isnan(point) & ~np.isnan(comma)
+        point = parse_numbers(texts, ".")
+        comma = parse_numbers(texts, ",")
+        needs_point = np.isnan(comma) & ~np.isnan(point)
+        needs_comma = np.isnan(point) & ~np.isnan(comma)
         where = f"Column {quote(self.name)}"
         if self.decimal is not None:
             numbers, misfits = (point, needs_comma) if self.decimal == "." else (comma, needs_point)

@@ -1,28 +1,34 @@
 """From a table of people, or of counts, to the counts of each cell."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.column import Column
-from predthresh_jax._app.data.fitting import Covariate, fitted_score
+from predthresh_jax._app.data.fitting import fitted_score
 from predthresh_jax._app.data.formula import FITTED_NAME
-from predthresh_jax._app.data.keep import Keep, parse_keep
 from predthresh_jax._app.data.levels import MOST_CELLS, Levels, ways_past
-from predthresh_jax._app.data.missing import count_missing, count_unplaced, lacking_only_outcome
+from predthresh_jax._app.data.missing import (
+    MissingOutcomesError,
+    count_missing,
+    count_unplaced,
+    lacking_only_outcome,
+    on_censoring,
+)
 from predthresh_jax._app.data.outcomes import (
-    COUNT_HINT,
     check_totals,
 )
+from predthresh_jax._app.data.reading import Reading, read, refuse_fitting_the_outcome
 from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.result import Counts
-from predthresh_jax._app.data.rows import Data, Roles, Rows, load, names_needed, rows_of
+from predthresh_jax._app.data.rows import Data, Rows
+from predthresh_jax._app.data.sampling import WeighedRows
 from predthresh_jax._app.data.score import (
     Cutting,
     ScoreCells,
@@ -34,11 +40,7 @@ from predthresh_jax._app.data.score import (
 )
 from predthresh_jax._app.data.words import as_list, fold, listing, quote
 from predthresh_jax._errors import InputError, TooLargeError
-from predthresh_jax._types import Numbers
 
-Bins: TypeAlias = Mapping[str, Numbers]  # a covariate's edges
-Order: TypeAlias = Mapping[str, Iterable[object]]  # a covariate's categories, from first to last
-Values: TypeAlias = Mapping[str, Iterable[object]]  # some of a covariate's values, or lists of them
 _Masks: TypeAlias = tuple[np.ndarray, np.ndarray]
 _Made = TypeVar("_Made")
 
@@ -48,71 +50,58 @@ def count_cells(
     *,
     outcome: str,
     by: str | Sequence[str] = (),
-    trials: str | None = None,
-    count: str | None = None,
-    event: object = None,
-    drop_missing: bool = False,
-    bins: Bins | None = None,
-    keep: Keep | None = None,
-    order: Order | None = None,
-    columns: Sequence[str] | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    non_events: str | None = None,
-    merge: Values | None = None,
-    own_level: Values | None = None,
-    category: str | Sequence[str] = (),
     score: str | None = None,
-    break_even: float = 0.5,
+    break_even: float | None = 0.5,
     any_missing: bool = False,
     cutting: Cutting | None = None,
     fit: str | Sequence[str] = (),
     seed: int = 0,
     most_cells: int = MOST_CELLS,
+    **reading: Any,
 ) -> Counts:
     """Count the people and the events in each combination of the covariates. `analyze` describes the arguments.
 
     A `score` is the last covariate, with an edge at `break_even`. With `cutting` it is the only one, and has an edge at
-    its best cut too. The covariates to `fit` make such a score.
+    its best cut too. The covariates to `fit` make such a score. If each cell is to have its own `break_even`, that is
+    None, and the score has only the edges in `bins`.
     """
     covariates = [*as_list(by), *([] if score is None else [score]), *as_list(fit)]
-    if fold(outcome) in map(fold, as_list(fit)):
-        raise InputError(f"--fit names the outcome, {quote(outcome)}. A score must not be made from what it predicts.")
-    roles = Roles(outcome, covariates, trials, count, non_events, event)
-    _check_options(roles, decimal)
-    recodings = _recodings(covariates, bins, order, merge, own_level, category)
-    conditions = parse_keep(keep)
-    table = load(data, names_needed(roles, conditions), columns=columns, encoding=encoding, sheet=sheet)
-    optional = {key for key, recoding in recodings.items() if recoding.apart is not None}
-    rows = rows_of(table, roles, conditions, optional, drop_missing or any_missing, decimal)
+    refuse_fitting_the_outcome(outcome, fit)
+    how = Reading(**reading)
+    try:
+        found = read(data, outcome, covariates, replace(how, drop_missing=how.drop_missing or any_missing))
+    except MissingOutcomesError as error:
+        has_capacity = cutting is not None and cutting.has_capacity
+        raise InputError(f"{error} {on_censoring(bool(as_list(fit)), has_capacity)}") from None
+    rows = found.rows
+    recodings = found.recodings
     if as_list(fit):
+        assert break_even is not None
         counts = _by_fitted_score(rows, recodings, cutting or Cutting(), break_even, seed)
     else:
         counts = _by_cell(rows, recodings, _ScoreOptions(score, break_even, cutting), any_missing, most_cells)
     return replace(
         counts,
-        rows_read=len(table.frame) + sum(table.dropped.values()),
-        dropped={**table.dropped, **rows.dropped},
-        notes=(*table.notes, *counts.notes),
-        warnings=tuple(rows.misreadings),
-        keep=(*conditions, *counts.keep),
-        decimal=decimal,
+        rows_read=found.rows_read,
+        dropped=found.dropped,
+        notes=(*rows.table.notes, *counts.notes),
+        warnings=(*rows.misreadings, *counts.warnings),
+        keep=(*found.conditions, *counts.keep),
+        decimal=how.decimal,
     )
 
 
 class _ScoreOptions(NamedTuple):
     name: str | None
-    break_even: float
+    break_even: float | None
     cutting: Cutting | None
 
 
 def _by_fitted_score(
     rows: Rows, recodings: dict[str, Recoding], cutting: Cutting, break_even: float, seed: int
 ) -> Counts:
-    covariates = [Covariate(rows.columns[key], recoding, rows.dtypes[key]) for key, recoding in recodings.items()]
     events, people, event = rows.outcomes
-    fitted = fitted_score(covariates, rows.is_used, people, events, seed)
+    fitted = fitted_score(rows, recodings, WeighedRows(np.stack([people - events, events])), seed)
     tally = fitted.tally
     scored = pd.DataFrame({FITTED_NAME: tally.values, "people": tally.people, "events": tally.events})
     counts = count_cells(
@@ -123,15 +112,20 @@ def _by_fitted_score(
         counts,
         event=event,
         notes=fitted.notes,
-        missing=count_unplaced(list(rows.columns.values()), rows.size, rows.is_lost, len(counts.n)),
+        warnings=fitted.warnings,
+        missing=count_unplaced(
+            list(rows.columns.values()), rows.column(rows.roles.outcome), rows.size, rows.is_lost, len(counts.n)
+        ),
         score=counts.score._replace(formula=fitted.formula),
     )
 
 
 def _cells_of_score(rows: Rows, column: Column, recoding: Recoding, score: _ScoreOptions, masks: _Masks) -> ScoreCells:
     refuse_recoding(column.name, recoding)
-    used, (events, people, _) = rows.is_used, rows.outcomes
+    used = rows.is_used
+    events, people, _ = rows.outcomes
     if score.cutting:
+        assert score.break_even is not None
         return cells_at_best_cut(column.take(used), people, events, score.cutting, score.break_even)
 
     def cells_among(mask: np.ndarray) -> ScoreCells:
@@ -146,7 +140,8 @@ def _by_cell(
     rows: Rows, recodings: dict[str, Recoding], score: _ScoreOptions, any_missing: bool, most_cells: int
 ) -> Counts:
     """With no account of the table."""
-    used, outcome = rows.is_used, rows.column(rows.roles.outcome)
+    used = rows.is_used
+    outcome = rows.column(rows.roles.outcome)
     by = {key: rows.columns[key] for key in recodings}
     optional = {key for key, recoding in recodings.items() if recoding.apart is not None}
     needed = [column for key, column in rows.columns.items() if key not in optional and column is not outcome]
@@ -216,66 +211,6 @@ def _from_either(masks: _Masks, make: Callable[[np.ndarray], _Made]) -> _Made:
         with suppress(InputError):
             return make(first)
     return make(second)
-
-
-def _check_options(roles: Roles, decimal: object) -> None:
-    if roles.non_events is not None and (roles.trials, roles.count) != (None, None):
-        raise InputError("--non-events does not go with --trials or --count. Each says how many people a row has.")
-    if roles.non_events is not None and roles.event is not None:
-        raise InputError("--event does not go with --non-events, where the outcome is the number of events.")
-    if roles.trials is not None and roles.count is not None:
-        raise InputError(
-            "--count does not go with --trials. Give --count if the outcome says who had the event, and --trials "
-            "if it is the number of events."
-        )
-    if not roles.covariates:
-        raise InputError("--by must name at least one column, unless there is a --score or --fit.")
-    folded = [fold(name) for name in roles.names]
-    if twice := [name for name in roles.names if folded.count(fold(name)) > 1]:
-        raise InputError(
-            f"Column {quote(twice[0])} is named twice among --outcome, --by, --score, --fit, --trials and --count."
-        )
-    if roles.trials is not None and roles.event is not None:
-        raise InputError(f"--event does not go with --trials, where the outcome is the number of events. {COUNT_HINT}")
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal must be '.' or ',', not {decimal!r}.")
-
-
-def _by_covariate(option: str, given: Mapping[str, object] | None, by: list[str]) -> dict[str, list[object]]:
-    """An option's lists under the folded names of their covariates."""
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"{option} must map a column's name to a list, and is {given!r}.")
-    found = {}
-    for name, values in (given or {}).items():
-        if fold(name) not in map(fold, by):
-            raise InputError(f"{option} names {quote(name)}, which is not among --by or --fit: {listing(by)}.")
-        if fold(name) in found:
-            raise InputError(f"{option} names {quote(name)} twice.")
-        found[fold(name)] = as_list(values)
-    return found
-
-
-def _recodings(
-    by: list[str],
-    bins: Bins | None,
-    order: Order | None,
-    merge: Values | None,
-    own_level: Values | None,
-    category: object,
-) -> dict[str, Recoding]:
-    """By the folded name of each covariate."""
-    edges, orders = _by_covariate("--bin", bins, by), _by_covariate("--order", order, by)
-    merges, apart = _by_covariate("--merge", merge, by), _by_covariate("--own-level", own_level, by)
-    codes = _by_covariate("--category", dict.fromkeys(as_list(category), ()), by)
-    groups = {  # one list, or a list of lists
-        key: [given]
-        if all(len(as_list(item)) == 1 for item in given) and not any(isinstance(item, list) for item in given)
-        else list(map(as_list, given))
-        for key, given in merges.items()
-    }
-    return {
-        k: Recoding(edges.get(k), orders.get(k), groups.get(k, ()), apart.get(k), k in codes) for k in map(fold, by)
-    }
 
 
 def _shape(factors: list[Levels], most: int) -> tuple[int, ...]:

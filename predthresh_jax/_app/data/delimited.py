@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.grid import HEAD_ROWS, Grid, names_found
+from predthresh_jax._app.data.grid import HEAD_ROWS, RawRows, names_found
 from predthresh_jax._app.data.words import fold, plural
 from predthresh_jax._errors import InputError
 
@@ -30,28 +30,34 @@ _HEAD_LETTERS = 1_000_000  # that are searched for the separator
 _ENCODING_HINT = "Name its encoding with --encoding (such as cp1250 or shift_jis), or save it as UTF-8."
 
 
-def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width: int | None) -> Grid:
+def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width: int | None) -> RawRows:
     """Split a text file. The column names and the width that are expected help to find its separator."""
     text, notes = _decode(raw, encoding)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a")  # Old Windows programs end a file with Ctrl-Z.
     if "\0" in text:
         raise InputError("It holds zero bytes, so it is damaged or is not a CSV, TSV or xlsx file.")
-    first_line, is_spaced = 1, False
+    first_line = 1
+    is_spaced = False
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):
-        separator, text, first_line = declared[1], text[declared.end() :], 2
+        separator = declared[1]
+        text = text[declared.end() :]
+        first_line = 2
     elif _is_one_column(text, names):
         separator = "\t"  # which leaves decimal commas alone
     else:
         separator = max(_SEPARATORS, key=lambda candidate: _fit(text, candidate, names, width))
-        best, spaced = _fit(text, separator, names, width), _fit(_with_tabs(text[:_HEAD_LETTERS]), "\t", names, width)
+        best = _fit(text, separator, names, width)
+        spaced = _fit(_with_tabs(text[:_HEAD_LETTERS]), "\t", names, width)
         if is_spaced := spaced[0] > best[0] and spaced[1] >= best[1]:
-            text, separator = _with_tabs(text), "\t"
+            text = _with_tabs(text)
+            separator = "\t"
     if not text.strip():
         raise InputError("It is empty.")
     widths, lines = _measure(text, separator, first_line)
     if is_spaced and width is None and _has_row_names(text, widths):
-        text, widths[0] = "\t" + text, widths[0] + 1
+        text = "\t" + text
+        widths[0] = widths[0] + 1
     # pandas is fast and lean but pads short rows unseen, which is why `_measure` reads the text too.
     # The first row tells it the width, even if the file opens with an empty line.
     ruler = separator.join(map(str, range(widths.max()))) + "\n"
@@ -69,7 +75,7 @@ def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width
     if len(fields) != len(widths):
         raise InputError("Its quotation marks leave it unclear where the rows end.")
     notes += _check_line_breaks(text, separator, widths, lines, first_line)
-    return Grid(fields, lines[:-1], widths, " " if is_spaced else separator, notes)
+    return RawRows(fields, lines[:-1], widths, " " if is_spaced else separator, notes)
 
 
 def _is_one_column(text: str, names: Sequence[str]) -> bool:
@@ -115,7 +121,8 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
 def _unmarked_utf16(raw: bytes) -> str | None:
     """In UTF-16 every digit and separator has a zero byte, always on the same side."""
     head = raw[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if abs(even - odd) <= len(head) // 8:
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
@@ -156,7 +163,8 @@ def _measure(text: str, separator: str, first_line: int) -> tuple[np.ndarray, np
     if '" ' in text:  # Strict reading would refuse spaces after a closing quotation mark.
         text = re.sub(rf'" +(?={re.escape(separator)}|\n|\Z)', '"', text)
     reader = _reader(text, separator, True)
-    widths, ends = [], [0]
+    widths = []
+    ends = [0]
     try:
         for row in reader:
             widths.append(len(row))
@@ -184,5 +192,6 @@ def _check_line_breaks(
                 f"Lines {lines[row]} to {lines[row + 1] - 1} look like separate rows, but quotation marks "
                 "join them into one. Remove the marks."
             )
-    count, first = plural(long_rows.size, "row"), lines[long_rows[0]]
+    count = plural(long_rows.size, "row")
+    first = lines[long_rows[0]]
     return (f"A quoted field runs over several lines in {count}, first on line {first}.",)

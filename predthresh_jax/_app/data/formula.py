@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from predthresh_jax._app.data.column import Column
 from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.words import tidy
+from predthresh_jax._text import number
 
 FITTED_NAME = "fitted risk"
 
@@ -74,6 +76,11 @@ class Formula(NamedTuple):
     def described(self) -> dict[str, object]:
         """For the JSON."""
         return self._asdict() | {"terms": [term.described() for term in self.terms]}
+
+    def table(self) -> pd.DataFrame:
+        """For a report."""
+        rows = [("Intercept", self.intercept), *(row for term in self.terms for row in term.rows())]
+        return pd.DataFrame([(name, number(value, 4)) for name, value in rows], columns=["Term", "Log odds"])
 
     def risks(self, by_term: Sequence[np.ndarray]) -> np.ndarray:
         """[rows], from each term's `log_odds`. NaN where one of those is."""

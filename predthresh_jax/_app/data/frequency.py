@@ -24,7 +24,8 @@ _ID_NAME = re.compile(r"(.*[_ .])?id")
 
 def spare_columns(frame: pd.DataFrame, rows: np.ndarray, roles: Sequence[str]) -> list[Column]:
     """The columns that have no role, in the chosen rows. One that cannot be read is left out."""
-    taken, columns = set(map(fold, roles)), []
+    taken = set(map(fold, roles))
+    columns = []
     for name, series in frame.items():
         if fold(name) not in taken:
             with suppress(InputError):
@@ -86,10 +87,13 @@ def _categories(spare: list[Column], outcome: Column) -> list[Column]:
 
 def _filled(by: list[Column], outcome: Column, categories: list[Column]) -> float:
     """The part of the possible combinations that have a row; 0 if one has two, or if few have both outcomes."""
-    rows, key, possible = len(outcome.codes), [outcome], 2
+    rows = len(outcome.codes)
+    key = [outcome]
+    possible = 2
     for column in [*by, *sorted(categories, key=lambda each: len(each.values))]:
         if _combinations([*key, column]) > _combinations(key):
-            key, possible = [*key, column], possible * _combinations([column])
+            key = [*key, column]
+            possible = possible * _combinations([column])
     paired = 2 * (rows - _combinations([*by, *key[1:]]))
     return rows / possible if _combinations(key) == rows and paired >= _LEAST_PAIRED * rows else 0.0
 

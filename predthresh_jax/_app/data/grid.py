@@ -11,7 +11,7 @@ HEAD_ROWS = 200  # How many rows are searched for the separator and the header.
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class RawRows:
     """Every row of a text file or a sheet, padded with "" to one width."""
 
     fields: np.ndarray  # [rows, columns] of objects: texts, and floats for a sheet's number cells

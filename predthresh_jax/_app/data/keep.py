@@ -64,7 +64,9 @@ def _parse(text: str) -> Condition:
     match = _CONDITION.fullmatch(text)
     if not match:
         raise InputError(f"--keep {quote(text)} is not a condition such as birads=4,5 or age>=40.")
-    column, sign, values = match[1], match[2].replace("==", "="), split_list(match[3])
+    column = match[1]
+    sign = match[2].replace("==", "=")
+    values = split_list(match[3])
     if sign in _COMPARISONS and (len(values) != 1 or np.isnan(parse_numbers(values)[0])):
         raise InputError(f"--keep {quote(text)} needs one number after {sign}, such as 40 or 2.5.")
     return Condition(column, sign, tuple(values))

@@ -73,12 +73,23 @@ class Levels:
         apart = len(self.labels) - 1 if self.has_apart else -1
         return np.where(column.rows_with(self.special), apart, np.append(found, apart)[column.codes])
 
+    def around(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
+        """As `locate` twice, but a new number gets the levels below and above it, if the levels are numbers."""
+        found = self.locate(column)
+        numbers = parse_numbers(list(self.labels[: len(self.labels) - self.has_apart]))
+        if self.edges is not None or np.isnan(numbers).any() or (np.diff(numbers) <= 0).any():
+            return found, found
+        is_new = (found < 0) & ~np.isnan(column.row_amounts) & ~column.rows_with(self.special)
+        above = np.searchsorted(numbers, column.row_amounts)
+        return np.where(is_new, above - 1, found), np.where(is_new & (above < len(numbers)), above, found)
+
     def features(self) -> dict[str, np.ndarray]:
         """The model's columns, each [levels]: the score if there is one, then an indicator of each level without.
 
         The first of unordered levels is the baseline.
         """
-        indicators, first = np.eye(len(self.labels)), 1 if self.scores is None else len(self.scores)
+        indicators = np.eye(len(self.labels))
+        first = 1 if self.scores is None else len(self.scores)
         others = {f"{self.name}: {label}": indicators[i] for i, label in enumerate(self.labels) if i >= first}
         if self.scores is not None:
             return {self.name: np.resize(self.scores.astype(float), len(self.labels)), **others}

@@ -11,11 +11,28 @@ from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.outcomes import is_total, people_or_nan
 from predthresh_jax._errors import InputError
 
-CENSORING = (
+_CENSORING = (
     "Censoring is not missing at random: an early event is recorded, while a person without one must stay to the end, "
     "so dropping those who left overstates the risk. If outcomes are missing because follow-up ended, give "
     "--any-missing (in Python, any_missing=True)."
 )
+_WITH_TIMES = "If you have the times of follow-up, predthresh cut can use them to cut a score."
+
+
+class MissingOutcomesError(InputError):
+    """Outcomes are missing, and no option says what to assume of them."""
+
+
+def on_censoring(fits: bool = False, has_capacity: bool = False) -> str:
+    """Advice, with what must change in the options that were given."""
+    changes = []
+    if fits:
+        changes.append("name a few of the columns in --by in place of --fit, with --bin for any that has many values")
+    if has_capacity:
+        changes.append("leave out --capacity")
+    if not changes:
+        return f"{_CENSORING} {_WITH_TIMES}"
+    return f"{_CENSORING} That works on cells and not on a cut, so also {', and '.join(changes)}. {_WITH_TIMES}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +44,7 @@ class Missing:
     unplaced: int  # People who lack a covariate, or a value that a condition tests.
     unplaced_columns: tuple[str, ...]  # The columns that they lack.
     uncounted_rows: int  # Rows that do not say how many people they hold.
+    has_unplaced_outcomes: bool = False  # Whether some of the unplaced lack the outcome, which a fitted score needs.
 
     @property
     def assumed_at_random(self) -> bool:
@@ -85,8 +103,17 @@ def count_missing(
     )
 
 
-def count_unplaced(columns: list[Column], size: Column | None, lost: np.ndarray, cells: int) -> Missing:
+def count_unplaced(
+    columns: list[Column], outcome: Column, size: Column | None, lost: np.ndarray, cells: int
+) -> Missing:
     """For a score that is fitted, which those rows never get, whatever they lack."""
     people = np.ones(lost.sum()) if size is None else people_or_nan(size)[lost]
     lacking = tuple(column.name for column in columns if (column.missing[lost] & (people > 0)).any())
-    return Missing(np.zeros(cells, np.int64), 0, int(np.nansum(people)), lacking, int(np.isnan(people).sum()))
+    return Missing(
+        outcomes=np.zeros(cells, np.int64),
+        outside_cells=0,
+        unplaced=int(np.nansum(people)),
+        unplaced_columns=lacking,
+        uncounted_rows=int(np.isnan(people).sum()),
+        has_unplaced_outcomes=outcome.name in lacking,
+    )

@@ -22,14 +22,14 @@ class Once(argparse.Action):
         setattr(namespace, self.dest, values)
 
 
-def add_data_options(parser: argparse.ArgumentParser) -> None:
+def add_data_options(parser: argparse.ArgumentParser, takes_cells: bool = True) -> None:
     """Add FILE and the options that `data_keywords` reads."""
     parser.add_argument(
         "file",
         metavar="FILE",
         help="a text, xlsx, Stata or Parquet file, or a folder of Parquet parts: one row a person, or counts",
     )
-    cells = parser.add_argument_group("outcome and cells").add_argument
+    cells = parser.add_argument_group("outcome and covariates").add_argument
     cells(
         "--outcome",
         action=Once,
@@ -37,7 +37,8 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar="COL",
         help="the column that says who had the event; with --trials, the number of events",
     )
-    cells("--by", action="append", metavar="COL", help="a covariate; repeat for more")
+    if takes_cells:
+        cells("--by", action="append", metavar="COL", help="a covariate; repeat for more")
     cells("--score", action=Once, metavar="COL", help="a number that orders people by risk, to find its best cut")
     cells("--fit", action=Once, metavar="COL,COL,...", help="make that score from these, by logistic regression")
     cells("--non-events", action=Once, metavar="COL", help="the number without the event, if each row is a group")
@@ -60,7 +61,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     rows(
         "--drop-missing",
         action="store_true",
-        help="drop and count rows with no value in a used column; not for censored outcomes, which need --any-missing",
+        help="drop and count rows with no value in a used column; not for outcomes that are censored",
     )
     add_file_options(parser)
 
@@ -84,7 +85,7 @@ def data_keywords(args: argparse.Namespace) -> dict[str, Any]:
     return {
         "data": args.file,
         "outcome": args.outcome,
-        "by": args.by or (),
+        **({"by": args.by or ()} if "by" in args else {}),
         "score": args.score,
         "fit": () if args.fit is None else split_list(args.fit) or [""],
         "non_events": args.non_events,

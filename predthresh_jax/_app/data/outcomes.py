@@ -36,7 +36,8 @@ def person_events(column: Column, rows: np.ndarray, event: object) -> tuple[np.n
         meaning = "1"
     else:
         # The rows kept may have no events, so the event need only be somewhere in the column.
-        meaning, every = _TRUTH.get(fold(event), ""), _meanings(column)
+        meaning = _TRUTH.get(fold(event), "")
+        every = _meanings(column)
         if not meaning or not {meaning} <= set(every) <= {"0", "1"}:
             meaning = every[column.require_match(event, "--event").argmax()]
         if len(set(meanings) - {meaning}) > 1:
@@ -109,7 +110,8 @@ def _whole_numbers(column: Column, option: str) -> np.ndarray:
     if wrong.any():
         raise InputError(
             f"Column {quote(column.name)} must count people, in whole numbers from 0 to {_MOST_PEOPLE:.0e}, "
-            f"but has {listing(column.values[wrong].tolist())}. Rates and survey weights are not supported."
+            f"but has {listing(column.values[wrong].tolist())}. It cannot hold rates. For survey weights on a "
+            "score, use predthresh cut with --weights."
         )
     return numbers.astype(np.int64)[column.codes]
 

@@ -4,17 +4,19 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.data.column import parse_numbers
-from predthresh_jax._app.data.grid import Grid
+from predthresh_jax._app.data.grid import RawRows
 from predthresh_jax._app.data.words import fold, plural
 from predthresh_jax._errors import InputError
 
 
-def check_widths(grid: Grid, rows: np.ndarray, width: int) -> tuple[str, ...]:
+def check_widths(grid: RawRows, rows: np.ndarray, width: int) -> tuple[str, ...]:
     """Refuse a data row that may have gained or lost a field in its middle. Return notes on the others."""
     if grid.widths is None:
         return ()
     widths = grid.widths[rows]
-    long, short, whole = rows[widths > width], rows[widths < width], rows[widths == width]
+    long = rows[widths > width]
+    short = rows[widths < width]
+    whole = rows[widths == width]
     if long.size:
         filled = (_folded(grid.fields[long, width:]) != "").any(axis=1)
         # If the last column is sometimes empty, an extra empty field may have been pushed out of it.
@@ -34,7 +36,8 @@ def check_widths(grid: Grid, rows: np.ndarray, width: int) -> tuple[str, ...]:
         shifted |= ~np.isnan(parse_numbers(ends.tolist()))
     if shifted.any():
         raise _ragged(grid, parted[shifted.argmax()], width, "Give it one for each column, even if empty.")
-    count, first = plural(short.size, "short row"), grid.lines[short[0]]
+    count = plural(short.size, "short row")
+    first = grid.lines[short[0]]
     return (f"The last columns were taken as empty in {count}, first on line {first}.",)
 
 
@@ -43,7 +46,7 @@ def _folded(fields: np.ndarray) -> np.ndarray:
     return np.array([fold(value) for value in values], dtype=object)[codes].reshape(fields.shape)
 
 
-def _ragged(grid: Grid, row: int, width: int, hint: str) -> InputError:
+def _ragged(grid: RawRows, row: int, width: int, hint: str) -> InputError:
     assert grid.widths is not None
     count = plural(grid.widths[row], "field")
     return InputError(f"Line {grid.lines[row]} has {count}, and the table has {width} columns. {hint}")

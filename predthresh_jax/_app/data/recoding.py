@@ -68,7 +68,8 @@ class Recoding:
 
     def _merged_levels(self, column: Column, rows: np.ndarray, dtype: object, most: int) -> Levels:
         """Each group goes by its first value until the levels are made."""
-        target, is_merged = np.arange(len(column.values)), np.zeros(len(column.values), bool)
+        target = np.arange(len(column.values))
+        is_merged = np.zeros(len(column.values), bool)
         for group in self.merged:
             named = np.any([column.require_match(value, "--merge") for value in group], 0)
             if len(group) < 2 or (named & is_merged).any():

@@ -12,7 +12,7 @@ import pandas as pd
 from predthresh_jax._app.data.column import Column, place
 from predthresh_jax._app.data.frequency import misread_as_people, misread_as_trials, spare_columns
 from predthresh_jax._app.data.keep import Condition
-from predthresh_jax._app.data.missing import CENSORING
+from predthresh_jax._app.data.missing import MissingOutcomesError
 from predthresh_jax._app.data.outcomes import (
     counted_events,
     people_in_rows,
@@ -38,6 +38,7 @@ class Roles:
     count: str | None
     non_events: str | None
     event: object
+    others: Sequence[str] = ()  # that say more of each row, and may be covariates too
 
     @property
     def size(self) -> str | None:
@@ -46,7 +47,7 @@ class Roles:
 
     @property
     def names(self) -> list[str]:
-        return [self.outcome, *self.covariates, *([] if self.size is None else [self.size])]
+        return [self.outcome, *self.covariates, *([] if self.size is None else [self.size]), *self.others]
 
 
 class Outcomes(NamedTuple):
@@ -78,7 +79,8 @@ class Rows:
 
     @cached_property
     def outcomes(self) -> Outcomes:
-        column, used = self.column(self.roles.outcome), self.is_used
+        column = self.column(self.roles.outcome)
+        used = self.is_used
         if self.size is None:
             has_event, name = person_events(column, used, self.roles.event)
             return Outcomes(1.0 * has_event, np.ones(len(has_event)), name)
@@ -94,11 +96,13 @@ class Rows:
     @property
     def misreadings(self) -> list[str]:
         """Warnings that the table may need --count."""
-        roles, used = self.roles, self.is_used
+        roles = self.roles
+        used = self.is_used
         if self.table.whole is None or roles.count or roles.non_events:
             return []
         spare = spare_columns(self.table.whole, used, roles.names)
-        by, outcome = [self.column(name).take(used) for name in roles.covariates], self.column(roles.outcome).take(used)
+        by = [self.column(name).take(used) for name in roles.covariates]
+        outcome = self.column(roles.outcome).take(used)
         if self.size is None:
             return misread_as_people(by, outcome, spare)
         return misread_as_trials(by, outcome, self.size.take(used), spare)
@@ -149,7 +153,8 @@ def _choose_rows(
     The `optional` columns may lack a value.
     """
     needed = [column for key, column in used.items() if key not in optional]
-    rows, dropped = np.ones(len(index), dtype=bool), {}
+    rows = np.ones(len(index), dtype=bool)
+    dropped = {}
     for condition in conditions:
         failing = condition.fails(used[key := fold(condition.column)], rows)
         failing |= rows & condition.fails_if_missing(used[key]) & (key in optional)
@@ -169,10 +174,11 @@ def _choose_rows(
             f"{quote(name)} in {plural(gap.sum(), 'row')} (first on {place(index, gap.argmax())})"
             for name, gap in gaps.items()
         )
-        on_outcomes = f" {CENSORING}" if outcome.name in gaps else ""
-        raise InputError(
+        error = MissingOutcomesError if outcome.name in gaps else InputError
+        on_covariates = " A covariate's may be a level of their own, with --own-level."
+        raise error(
             f"Values are missing: {found}. Fill them in, or drop those rows with --drop-missing "
-            f"(in Python, drop_missing=True). A covariate's may be a level of their own, with --own-level.{on_outcomes}"
+            f"(in Python, drop_missing=True).{on_covariates if gaps.keys() - {outcome.name} else ''}"
         )
     for name, gap in gaps.items():
         if (gap & rows).any():

@@ -15,11 +15,12 @@ from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.words import listing, quote, tidy
 from predthresh_jax._app.scores.cuts import Cuts
-from predthresh_jax._app.scores.doubts import CLEAR_TREND
+from predthresh_jax._app.scores.doubts import rises_with
 from predthresh_jax._app.scores.tally import Tally, is_on_both_sides
 from predthresh_jax._errors import InputError
 
 _ROUNDING = 1e-6  # How far past 0 or 1 a few steps of float32 arithmetic can put a risk.
+_QUARTILES = (0.5, 0.25, 0.75)
 
 
 class Cutting(NamedTuple):
@@ -27,6 +28,10 @@ class Cutting(NamedTuple):
 
     rises: bool | None = None  # whether risk does with the score. If unsaid it does, unless the data clearly deny it.
     capacity: float = 1.0
+
+    @property
+    def has_capacity(self) -> bool:
+        return self.capacity < 1
 
 
 class Score(NamedTuple):
@@ -37,28 +42,18 @@ class Score(NamedTuple):
     is_mixed: np.ndarray  # [cells]: whether its own people show risks on both sides of break-even
     cuts: Cuts | None = None  # if one was chosen, which is then an edge of the cells
     formula: Formula | None = None  # if it was fitted here
+    by_cell: Sequence[Tally] = ()
+    is_used_by_means: bool = False  # whether `treat` compares each cell's mean, since no edge is at break-even
 
 
 def without_rounding(column: Column) -> Column:
     """With 0 or 1 for a score that is past it only by rounding."""
-    with suppress(InputError):  # `scores_in` reports numbers that cannot be read, if their rows are used.
+    with suppress(InputError):  # `score_cells` reports numbers that cannot be read, if their rows are used.
         risks = column.numbers.clip(0, 1)
         excess = np.abs(column.numbers - risks)
         if (is_rounded := (excess > 0) & (excess <= _ROUNDING)).any():
             return replace(column, values=np.where(is_rounded, risks, column.values))
     return column
-
-
-def scores_in(column: Column) -> np.ndarray:
-    """[rows]."""
-    numbers = column.require_numbers("from 0 to 1 to be a --score")
-    if numbers.min() < 0 or numbers.max() > 1:
-        raise InputError(
-            f"--score {quote(column.name)} must hold predicted risks from 0 to 1, but runs from {tidy(numbers.min())} "
-            f"to {tidy(numbers.max())}. Divide percentages by 100. For a score in points, leave out --by and --bin "
-            "to get its best cut, or name it in --by with --bin."
-        )
-    return numbers[column.codes]
 
 
 def _median(scores: np.ndarray, people: np.ndarray) -> float:
@@ -100,20 +95,50 @@ def refuse_recoding(name: str, recoding: Recoding) -> None:
 
 
 def score_cells(
-    column: Column, people: np.ndarray, has_outcome: np.ndarray, recoding: Recoding, break_even: float
+    column: Column, people: np.ndarray, has_outcome: np.ndarray, recoding: Recoding, break_even: float | None
 ) -> ScoreCells:
-    """For predicted risks, whose rows have so many `people`. Only those with an outcome count towards a median."""
-    scores, given = scores_in(column), None
+    """For rows that have so many `people`. Only those with an outcome count towards a median.
+
+    A predicted risk gets an edge at `break_even`, unless that is None because each cell has its own.
+    """
+    scores = column.require_numbers("to be a --score")[column.codes]
+    given = None
     if recoding.edges is not None:
         given = recoding.levels(column, np.ones(len(scores), bool), None).edges
-    wanted = _medians(scores, people * has_outcome, break_even) if given is None else given
-    edges = score_edges(np.unique(scores[people > 0]), [break_even, *wanted])
+    values = np.unique(scores[people > 0])
+    weights = people * has_outcome
+    is_risk = values[0] >= 0 and values[-1] <= 1
+    if break_even is None or not is_risk:
+        edges = score_edges(values, _quartiles(scores, weights) if given is None else given)
+        notes = [] if is_risk else [_not_a_risk(column.name, values)]
+        return ScoreCells(scores[has_outcome], None, Recoding(edges=[*edges] or None), notes=notes)
+    wanted = _medians(scores, weights, break_even) if given is None else given
+    edges = score_edges(values, [break_even, *wanted])
     is_above = (scores >= break_even) & (people > 0)
-    limits = [Condition(column.name, ">=" if is_above.any() else "<", (tidy(break_even),))] * (break_even not in edges)
+    sign = ">=" if is_above.any() else "<"
+    limits = [] if break_even in edges else [Condition(column.name, sign, (tidy(break_even),))]
     notes = [f"Everyone has {limit}, so the rule says nothing of other scores." for limit in limits]
     if given is not None and (unused := sorted(set(given) - {*edges, break_even})):
         notes.append(f"The edge at break-even takes the place of {listing(unused)}, with no score between them.")
     return ScoreCells(scores[has_outcome], column.take(is_above), Recoding(edges=[*edges] or None), limits, notes)
+
+
+def _quartiles(scores: np.ndarray, people: np.ndarray) -> list[float]:
+    """The scores that have most nearly those shares of the people below them, the median first."""
+    values, places = np.unique(scores, return_inverse=True)
+    at_each = np.bincount(places, people)
+    below = at_each.cumsum() - at_each
+    return [float(values[np.abs(below - share * people.sum()).argmin()]) for share in _QUARTILES]
+
+
+def _not_a_risk(name: str, values: np.ndarray) -> str:
+    note = (
+        f"The score {quote(name)} runs from {tidy(values[0])} to {tidy(values[-1])}, so it is not taken as a "
+        "predicted risk, and has no edge at break-even."
+    )
+    if values[0] >= 0 and values[-1] <= 100:
+        note += " If it holds percentages, divide them by 100."
+    return note
 
 
 def cells_at_best_cut(
@@ -127,7 +152,7 @@ def cells_at_best_cut(
             f"--score {quote(column.name)} is constant: it is {tidy(tally.values[0])} for everyone, so there is "
             "nowhere to cut it."
         )
-    rises = tally.trend > -CLEAR_TREND if cutting.rises is None else cutting.rises
+    rises = rises_with(tally) if cutting.rises is None else cutting.rises
     cuts = Cuts(tally, break_even, bool(rises), cutting.capacity)
     middle = break_even if tally.holds_risks else _median(tally.values, tally.people)
     edges = score_edges(tally.values, [cuts.edge(cuts.best), middle, *_medians(scores, people, middle)])
@@ -141,17 +166,32 @@ def score_of(
     cells: np.ndarray,
     people: np.ndarray,
     events: np.ndarray,
-    break_even: float,
+    break_even: float | None,
 ) -> Score:
-    """The score is the last of the factors. The arrays are by row."""
-    levels, count = factors[-1], math.prod(len(factor.labels) for factor in factors)
+    """The score is the last of the factors. The arrays are by row. With no `break_even`, `at_break_evens` ends it."""
+    levels = factors[-1]
+    count = math.prod(len(factor.labels) for factor in factors)
     treat = None
     if found.above is not None:
         treat = np.isin(np.arange(count) % len(levels.labels), levels.locate(found.above))
     sums, n = (np.bincount(cells, each, count) for each in (found.scores * people, people))
     means = np.where(n > 0, sums / np.maximum(n, 1), np.nan)
     by_cell = np.split(np.argsort(cells, kind="stable"), np.bincount(cells, minlength=count).cumsum()[:-1])
-    tallies = (Tally.of(found.scores[rows], people[rows], events[rows]) for rows in by_cell)
-    is_mixed = np.array([is_on_both_sides(tally, break_even) for tally in tallies])
+    tallies = [Tally.of(found.scores[rows], people[rows], events[rows]) for rows in by_cell]
+    is_mixed = np.array([break_even is not None and is_on_both_sides(tally, break_even) for tally in tallies])
     tally = found.cuts.tally if found.cuts else Tally.of(found.scores, people, events)
-    return Score(levels.name, means, treat, tally, is_mixed, found.cuts)
+    return Score(levels.name, means, treat, tally, is_mixed, found.cuts, by_cell=tallies)
+
+
+def at_break_evens(score: Score, levels: Levels, break_evens: np.ndarray) -> Score:
+    """For cells that each have their own. A calibrated score's mean is its cell's risk, so that mean decides.
+
+    A cell with no one has the middle of its bin instead.
+    """
+    is_mixed = np.array([is_on_both_sides(*each) for each in zip(score.by_cell, break_evens, strict=True)])
+    if not score.tally.holds_risks:
+        return score._replace(is_mixed=is_mixed)
+    ends = np.concatenate([[0], np.asarray(levels.edges), [1]])
+    middles = np.resize((ends[:-1] + ends[1:]) / 2, len(break_evens))
+    risks = np.where(np.isnan(score.means), middles, score.means)
+    return score._replace(treat=risks >= break_evens - _ROUNDING, is_mixed=is_mixed, is_used_by_means=True)

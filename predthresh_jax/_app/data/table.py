@@ -13,7 +13,7 @@ from predthresh_jax._app.data.column import MISSING, parse_numbers
 from predthresh_jax._app.data.delimited import read_delimited
 from predthresh_jax._app.data.formats import ZIP, refuse_other_formats
 from predthresh_jax._app.data.frequency import MOST_ROWS
-from predthresh_jax._app.data.grid import HEAD_ROWS, Grid, names_found
+from predthresh_jax._app.data.grid import HEAD_ROWS, RawRows, names_found
 from predthresh_jax._app.data.ragged import check_widths
 from predthresh_jax._app.data.typed_files import read_folder, read_typed
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy
@@ -82,7 +82,7 @@ def table_of(frame: pd.DataFrame, keep_whole: bool = False, **options: object) -
     return Table(frame, {}, whole=frame if keep_whole or len(frame) <= MOST_ROWS else None)
 
 
-def _grid(raw: bytes, given: list[str] | None, encoding: str | None, sheet: str | None, wanted: list[str]) -> Grid:
+def _grid(raw: bytes, given: list[str] | None, encoding: str | None, sheet: str | None, wanted: list[str]) -> RawRows:
     refuse_other_formats(raw)
     if raw.startswith(ZIP):
         if encoding is not None:
@@ -93,7 +93,7 @@ def _grid(raw: bytes, given: list[str] | None, encoding: str | None, sheet: str 
     return read_delimited(raw, encoding, wanted, None if given is None else len(given))
 
 
-def _table(grid: Grid, given: list[str] | None, wanted: list[str], keep_whole: bool) -> Table:
+def _table(grid: RawRows, given: list[str] | None, wanted: list[str], keep_whole: bool) -> Table:
     fields = grid.fields
     everything = np.arange(len(fields))
     empty = _rows_where(fields, everything, lambda _, text: not text)
@@ -103,12 +103,15 @@ def _table(grid: Grid, given: list[str] | None, wanted: list[str], keep_whole: b
     head = [[tidy(field) for field in fields[row]] for row in rows[:HEAD_ROWS]]
     if given is None:
         above = _find_header(head, wanted)
-        names, rows = head[above], rows[above:]
+        names = head[above]
+        rows = rows[above:]
         width = len(names) if grid.widths is None else int(grid.widths[rows[0]])
         rows = rows[1:]
     else:
         above = _count_titles(grid, rows, head, given)
-        names, width, rows = given + [""] * (fields.shape[1] - len(given)), len(given), rows[above:]
+        names = given + [""] * (fields.shape[1] - len(given))
+        width = len(given)
+        rows = rows[above:]
     folded = [fold(name) for name in names]
     repeats = _rows_where(fields, rows, lambda column, text: text == folded[column])
     rows = np.setdiff1d(rows, repeats, assume_unique=True)
@@ -189,7 +192,7 @@ def _find_header(head: list[list[str]], wanted: list[str]) -> int:
     return found.index(max(found)) if wanted else header
 
 
-def _count_titles(grid: Grid, rows: np.ndarray, head: list[list[str]], given: list[str]) -> int:
+def _count_titles(grid: RawRows, rows: np.ndarray, head: list[list[str]], given: list[str]) -> int:
     """In a file with no header, check the number of names, and count the opening lines with no separator."""
     filled = max(map(_reach, head))
     most = grid.fields.shape[1]

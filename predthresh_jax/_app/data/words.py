@@ -1,12 +1,14 @@
 """Comparing names and values as people type them, and listing them in messages."""
 
 import csv
+import html
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
 from predthresh_jax._errors import InputError
+from predthresh_jax._text import printable
 
 # Soft hyphen, zero-width space, direction marks, word joiner and byte-order mark.
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
@@ -81,3 +83,28 @@ def find_column(name: object, names: Sequence[object], values_at: Callable[[int]
         hint = f" Did you mean {quote(names[folded.index(close[0])])}?" if close else ""
         raise InputError(f"There is no column {quote(name)}. The columns are {listing(names)}.{hint}")
     return found[0]
+
+
+def checked_names(names: Sequence[str] | None) -> tuple[str, str] | None:
+    if names is None:
+        return None
+    if len(given := [tidy(name) for name in as_list(names)]) != 2 or len(set(given) - {""}) != 2:
+        raise InputError(f"--names is {names!r}; it must be two different names, for A and then B.")
+    return given[0], given[1]
+
+
+def as_text(parts: Iterable[Any]) -> str:
+    """Paragraphs and DataFrames of text, for a terminal."""
+    return "\n\n".join(
+        printable(part)
+        if isinstance(part, str)
+        else part.map(printable).rename(columns=printable).to_string(index=False)
+        for part in parts
+    )
+
+
+def as_html(parts: Iterable[Any]) -> str:
+    """The same for a notebook."""
+    return "".join(
+        f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.to_html(index=False) for part in parts
+    )

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from predthresh_jax._app.data.column import LONGEST_ID, Aliased
-from predthresh_jax._app.data.grid import HEAD_ROWS, Grid, names_found
+from predthresh_jax._app.data.grid import HEAD_ROWS, RawRows, names_found
 from predthresh_jax._app.data.words import fold, listing, quote, tidy
 from predthresh_jax._errors import InputError
 from predthresh_jax._process_state import caught_warnings
@@ -19,13 +19,14 @@ Rows = list[tuple[object, ...]]
 _DIGITS = 15  # As many as a spreadsheet shows and compares.
 
 
-def read_workbook(raw: bytes, sheet: str | None, names: Sequence[str]) -> Grid:
+def read_workbook(raw: bytes, sheet: str | None, names: Sequence[str]) -> RawRows:
     """The named sheet; or else the only one with data, or the only one with the expected column names."""
     sheets = _load(raw, sheet)
     filled = [title for title, rows in sheets.items() if any(v is not None for row in rows for v in row)]
     if not filled:
         raise InputError("It is empty." if sheet is None else f"Sheet {quote(sheet)} is empty.")
-    chosen, notes = filled, []
+    chosen = filled
+    notes = []
     if len(filled) > 1:
         wanted = names_found(names, names)
         chosen = [
@@ -40,7 +41,7 @@ def read_workbook(raw: bytes, sheet: str | None, names: Sequence[str]) -> Grid:
     fields = np.full((len(rows), max(map(len, rows))), "", dtype=object)
     for i, row in enumerate(rows):
         fields[i, : len(row)] = [_field(value) for value in row]
-    return Grid(fields, np.arange(1, len(rows) + 1), notes=tuple(notes))
+    return RawRows(fields, np.arange(1, len(rows) + 1), notes=tuple(notes))
 
 
 def _load(raw: bytes, sheet: str | None) -> dict[str, Rows]:

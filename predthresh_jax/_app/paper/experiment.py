@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._app.analysis.options import LEAST_DRAWS
 from predthresh_jax._calls.best_rule import no_data_regret
 from predthresh_jax._calls.contest import PAPER_PREDICTORS, Contest, Entry, Question
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._minimize.game import Choice
+from predthresh_jax._problem import checks
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.states import States
@@ -33,7 +35,7 @@ class Key(NamedTuple):
     threshold: str
 
 
-class Tables(NamedTuple):
+class PaperTables(NamedTuple):
     values: dict[Key, float]
     no_data: dict[tuple[str, str], float]  # by space and welfare
     draws: int | None  # of the paper's simulation design, if that was run
@@ -61,7 +63,10 @@ def _maximum(choice: Choice) -> tuple[float, int]:
     return worst.value, worst.unconverged + choice.nature.evaluator.sampler.unconverged
 
 
-def compute(draws: int | None = None, seed: int = 0, dtype: DType = None, progress: bool | None = None) -> Tables:
+def compute(draws: int | None = None, seed: int = 0, dtype: DType = None, progress: bool | None = None) -> PaperTables:
+    if draws is not None:
+        checks.count("--draws", draws, LEAST_DRAWS)
+        checks.count("--seed", seed, 0)
     keys = list(published())
     welfares = list(dict.fromkeys(key.welfare for key in keys))
     designs = list(itertools.product(PREDICTORS, SPACES, SAMPLES))
@@ -84,4 +89,4 @@ def compute(draws: int | None = None, seed: int = 0, dtype: DType = None, progre
         (space, welfare): no_data_regret(Problem(COVARIATES, _numbers(welfare), states=states), dtype=dtype).value
         for (space, states), welfare in itertools.product(SPACES.items(), welfares)
     }
-    return Tables({key: values[key] for key in keys}, no_data, draws, unconverged)
+    return PaperTables({key: values[key] for key in keys}, no_data, draws, unconverged)

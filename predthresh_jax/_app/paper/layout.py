@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 from typing import NamedTuple
 
-from predthresh_jax._app.paper.experiment import PREDICTORS, SAMPLES, Key, Tables, published
+from predthresh_jax._app.paper.experiment import PREDICTORS, SAMPLES, Key, PaperTables, published
 from predthresh_jax._storage import write_atomically
 
 _NAMES = {"marginal": "Marginal", "linear": "Linear", "logit": "Logit", "mcr": "Classifier", "cell": "Cell"}
@@ -28,7 +28,7 @@ class _Sheet(NamedTuple):
     rows: list[list[str]]  # the first is the header
 
 
-def _label(tables: Tables) -> str:
+def _label(tables: PaperTables) -> str:
     if tables.draws is None:
         return "All entries are exact on the grid of 21 risks a cell."
     return (
@@ -37,12 +37,13 @@ def _label(tables: Tables) -> str:
     )
 
 
-def _sheet(tables: Tables, name: str, beside: dict[Key, str] | None = None) -> _Sheet:
+def _sheet(tables: PaperTables, name: str, beside: dict[Key, str] | None = None) -> _Sheet:
     source, sample = _EXCERPTS.get(name, (name, None))
     columns = [(s, predictor) for s in ([sample] if sample else SAMPLES) for predictor in PREDICTORS]
     keys = [key for key in tables.values if key.table == source and (not sample or key.welfare in _EXCERPT_WELFARE)]
     heads = [_NAMES[predictor] + ("" if sample else f", {_SAMPLES[s]}") for s, predictor in columns]
-    rows, last = [["Welfare", "No data", "Threshold", *heads]], None
+    rows = [["Welfare", "No data", "Threshold", *heads]]
+    last = None
     for space, welfare, threshold in dict.fromkeys((key.space, key.welfare, key.threshold) for key in keys):
         shown = ", ".join(welfare.split()[: len(set(welfare.split()))])
         row = ["", ""] if welfare == last else [shown, f"{tables.no_data[space, welfare]:.4f}"]
@@ -50,7 +51,8 @@ def _sheet(tables: Tables, name: str, beside: dict[Key, str] | None = None) -> _
         for key in (Key(source, space, welfare, *column, threshold) for column in columns):
             value = f"{tables.values[key]:.4f}" if key in tables.values else ""
             row.append(f"{value} ({beside[key]})" if value and beside else value)
-        rows, last = [*rows, row], welfare
+        rows = [*rows, row]
+        last = welfare
     return _Sheet(f"Table {name}. {_TITLES[source]}" + (f", {_SAMPLES[sample]}" if sample else ""), rows)
 
 
@@ -59,9 +61,10 @@ def _aligned(rows: list[list[str]]) -> list[list[str]]:
     return [[entry.ljust(width) for entry, width in zip(row, widths, strict=True)] for row in rows]
 
 
-def as_text(tables: Tables) -> str:
+def as_text(tables: PaperTables) -> str:
     """Tables 2 to 5, each entry with the published one in brackets."""
-    lines, beside = [], published()
+    lines = []
+    beside = published()
     for name in _EXCERPTS:
         sheet = _sheet(tables, name, beside)
         lines += [sheet.title, *("  ".join(row).rstrip() for row in _aligned(sheet.rows)), ""]
@@ -87,14 +90,15 @@ def _latex(sheet: _Sheet, note: str) -> str:
     ]
     lines += [rf"\begin{{tabular}}{{lrl{'r' * (len(header) - 3)}}}", r"\hline", rf" & &{groups} \\"]
     for row in [header, *body]:
-        lines += [r"\hline"] * (bool(row[0]) and row is not header) + [
-            " & ".join(row).replace("1 - U", "$1 - U$") + r" \\"
-        ]
+        if row[0] and row is not header:
+            lines.append(r"\hline")
+        lines += [" & ".join(row).replace("1 - U", "$1 - U$") + r" \\"]
     return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}", ""])
 
 
-def write_files(tables: Tables, folder: Path) -> None:
-    text, figures = io.StringIO(), published()
+def write_files(tables: PaperTables, folder: Path) -> None:
+    text = io.StringIO()
+    figures = published()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*Key._fields, "published", "value", "method"])
     for key, value in tables.values.items():

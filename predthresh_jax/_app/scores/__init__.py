@@ -1,10 +1,16 @@
-"""Where to cut a score. `predthresh analyze` and `ThresholdClassifier` share all of it.
+"""Where to cut a score. `predthresh cut`, `predthresh analyze` and `ThresholdClassifier` share it.
 
     classifier  `ThresholdClassifier`
-    guarantee   the worst case of choosing a cut that way, and a bound on it
+    folds       its scores of rows that a model has not seen, on the scale of the model that is kept
+    scorer      `welfare_scorer`
+    labels      which class is the event
+    guarantee   the next two, as a `Regret`
+    worst_case  the most that choosing this way is found to lose
+    bounds      the most that it can lose
     doubts      warnings that a score does not order the risks, or was fitted to these outcomes
+    curve       risk as a function of the score, and a band about it
     cuts        every cut's gain in the data, the best one, and those that may be best
     tally       the people and events at each value of a score
 
-Only the first two need JAX.
+From `worst_case` down, nothing imports JAX, so that the command `cut` starts quickly.
 """

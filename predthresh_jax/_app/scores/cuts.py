@@ -1,14 +1,17 @@
 """Every cut of a score. The best in the data is the empirical-welfare rule, on a line with a cell for each value."""
 
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._app.scores.tally import EVIDENCE, Tally, evidence_of_less, evidence_of_more
+from predthresh_jax._app.scores.tally import ONE_SIDE, Hefts, Tally, evidence_of_less, evidence_of_more
 from predthresh_jax._errors import InputError
 
 _TIE = 1e-10  # of the gain from treating everyone at a risk of 1
+_RANGE_DIGITS = 6
 _FEWEST_DIGITS, _MOST_DIGITS = 3, 17
 
 
@@ -26,10 +29,19 @@ def checked_capacity(name: str, capacity: object) -> float:
     raise InputError(f"{name} is {capacity!r}; it must be one number, the largest share of the people that gets B.")
 
 
-def _short_number(above: float, at_most: float) -> float:
+def short_number(above: float, at_most: float) -> float:
     """`at_most` to few digits, which separate the same values."""
     rounded = (float(f"{at_most:.{digits}g}") for digits in range(_FEWEST_DIGITS, _MOST_DIGITS + 1))
     return next(number for number in rounded if above < number <= at_most)
+
+
+class SplitGroup(NamedTuple):
+    """The people with one score whom a capacity has room for only in part."""
+
+    score: float
+    people: float
+    room: float  # for so many of them
+    gain: float  # of treating those too, as in `Cuts.gains`
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +54,7 @@ class Cuts:
     capacity: float = 1.0
 
     def riskiest_first(self, by_value: np.ndarray) -> np.ndarray:
-        return by_value[::-1] if self.rises else by_value
+        return by_value[..., ::-1] if self.rises else by_value
 
     @cached_property
     def people(self) -> np.ndarray:
@@ -52,6 +64,19 @@ class Cuts:
     @cached_property
     def events(self) -> np.ndarray:
         return np.append(0, self.riskiest_first(self.tally.events).cumsum())
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        """`[2, cuts]`."""
+        return np.pad(self.riskiest_first(self.tally.all_squares).cumsum(1), ((0, 0), (1, 0)))
+
+    def _people_behind_share(self, cut: int, share: float) -> float:
+        """In a plain sample whose share beyond a cut would be as precise."""
+        if self.tally.squares is None or cut in (0, len(self.tally.values)):
+            return max(self.tally.effective_people, 1)
+        above, everyone = self._squares[:, [cut, -1]].sum(0)
+        hefts = Hefts((everyone - above) / (self.people[-1] - self.people[cut]), above / self.people[cut])
+        return max(self.people[-1] / hefts.at(share), 1)
 
     @cached_property
     def gains(self) -> np.ndarray:
@@ -72,27 +97,95 @@ class Cuts:
     def best(self) -> int:
         return self.best_up_to(self.widest)
 
+    @property
+    def split_group(self) -> SplitGroup | None:
+        """If filling the capacity from that group would gain more than the best cut does."""
+        room = (self.capacity + _TIE) * self.people[-1] - self.people[self.widest]
+        if self.widest == len(self.tally.values):
+            return None
+        score, people, events = (self.riskiest_first(each)[self.widest] for each in self.tally[:3])
+        one_person = self.riskiest_first(self.tally.all_squares)[:, self.widest].sum() / people
+        room = one_person * np.floor(room / one_person)
+        gain = self.gains[self.widest] + room * (events / people - self.break_even) / self.people[-1]
+        return SplitGroup(float(score), people, room, float(gain)) if gain > self.gains[self.best] + _TIE else None
+
+    def _plausible_without_capacity(self, if_wider: float) -> tuple[int, int]:
+        """Beyond the true best cut all risks are on one side of break-even.
+
+        So a cut is ruled out if the people between it and the best one in the data are clearly on the other side.
+        `if_wider` is the chance of ruling out a true best cut that treats more.
+        """
+        best = self.best_up_to(len(self.tally.values))
+        people = np.abs(self.people - self.people[best])
+        events = np.minimum(np.abs(self.events - self.events[best]), people)
+        squares = np.abs(self._squares - self._squares[:, best, None])
+        heft = self.tally.hefts_of(np.stack([people - events, events]), squares).at(self.break_even)
+        people = people / heft
+        events = events / heft
+        narrower_stands = evidence_of_more(events[:best], people[:best], self.break_even) < -np.log(ONE_SIDE)
+        wider_stands = evidence_of_less(events[best:], people[best:], self.break_even) < -np.log(if_wider)
+        stands = np.flatnonzero(np.append(narrower_stands, wider_stands))
+        return int(stands[0]), int(stands[-1])
+
+    @cached_property
+    def may_be_widest(self) -> tuple[int, int]:
+        """The first and the last cut that may be the widest within the capacity among new people.
+
+        That cut treats at most a binomial number of those in the data, and the next one at least such a number.
+        """
+        from scipy.stats import binom
+
+        people = round(self._people_behind_share(self.widest, self.capacity))
+        fewest, most = binom.ppf([ONE_SIDE, 1 - ONE_SIDE / 2], people, self.capacity) * (self.people[-1] / people)
+        first = int(np.searchsorted(self.people, fewest, "left")) - 1
+        last = int(np.searchsorted(self.people, most, "right")) - 1
+        return max(first, 0), last
+
     @cached_property
     def plausible(self) -> tuple[int, int]:
-        """The first and the last cut that may be the best for the true risks, at 95%, if the score orders them.
+        """The first and the last cut that may be the best for new people, at 95%, if the score orders the risks.
 
-        Beyond the true best cut all risks are on one side of break-even. So a cut is ruled out if the people between it
-        and the best one in the data are clearly on the other side.
+        With a capacity, the best is the narrower of two cuts. An error in either can put it beyond the last, so the
+        two share that side's chance.
         """
-        best, stop = self.best, self.widest + 1
-        people, events = (np.abs(each[:stop] - each[best]) for each in (self.people, self.events))
-        if_narrower = evidence_of_more(events[:best], people[:best], self.break_even)
-        if_wider = evidence_of_less(events[best:], people[best:], self.break_even)
-        stands = np.flatnonzero(np.append(if_narrower, if_wider) < EVIDENCE)
-        return int(stands[0]), int(stands[-1])
+        if self.capacity == 1:
+            return self._plausible_without_capacity(ONE_SIDE)
+        first, last = np.minimum(self._plausible_without_capacity(ONE_SIDE / 2), self.may_be_widest).tolist()
+        return min(first, self.best), max(last, self.best)
+
+    @property
+    def plausible_scores(self) -> tuple[float, float]:
+        """The least and the greatest threshold that treats the people in the data as a plausible cut does.
+
+        New people also have scores between those in the data, so the range takes in the gap at each end.
+        """
+        lowest, highest = sorted(map(self._values_below, self.plausible))
+        values = self.tally.values
+        least = np.nextafter(values[lowest - 1], np.inf) if lowest else -np.inf
+        greatest = values[highest] if highest < len(values) else np.inf
+        return float(least), float(greatest)
+
+    @property
+    def share_of_new_people(self) -> tuple[float, float]:
+        """Whom the best cut treats, as Clopper and Pearson's 95% interval. The data chose the cut, so it is rough."""
+        from scipy.special import betaincinv
+
+        if np.isinf(self.edge(self.best)):
+            return (1.0, 1.0) if self.best else (0.0, 0.0)
+        share = self.people[self.best] / self.people[-1]
+        treated, others = self._people_behind_share(self.best, share) * np.array([share, 1 - share])
+        return float(betaincinv(treated, others + 1, ONE_SIDE)), float(betaincinv(treated + 1, others, 1 - ONE_SIDE))
+
+    def _values_below(self, cut: int) -> int:
+        return len(self.tally.values) - cut if self.rises else cut
 
     def edge(self, cut: int) -> float:
         """The score from which a cut gives B, or below which it does if risk falls. Infinite for all and for none."""
         values = self.tally.values
-        below = len(values) - cut if self.rises else cut
+        below = self._values_below(cut)
         if below in (0, len(values)):
             return np.inf if below else -np.inf
-        return _short_number(values[below - 1], values[below])
+        return short_number(values[below - 1], values[below])
 
     def treats(self, scores: np.ndarray) -> np.ndarray:
         """Whether the best cut gives them B."""
@@ -104,3 +197,20 @@ class Cuts:
         if not (self.rises and self.tally.holds_risks):
             return None
         return int((self.tally.values >= self.break_even).sum())
+
+
+def _outward(score: float, direction: float) -> str:
+    """To a few digits, and never toward the inside of a range."""
+    rounding = ROUND_CEILING if direction > 0 else ROUND_FLOOR
+    return f"{Context(_RANGE_DIGITS, rounding).create_decimal(repr(float(score))).normalize():f}"
+
+
+def range_in_words(cuts: Cuts) -> str:
+    """Of the plausible thresholds. It is empty if they have no end."""
+    least, greatest = cuts.plausible_scores
+    ends = []
+    if np.isfinite(least):
+        ends.append(f"above {_outward(np.nextafter(least, -np.inf), -1)}")
+    if np.isfinite(greatest):
+        ends.append(f"at most {_outward(greatest, 1)}")
+    return " and ".join(ends)

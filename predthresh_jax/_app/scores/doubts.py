@@ -2,25 +2,30 @@
 
 import numpy as np
 
+from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._app.scores.tally import Tally
 from predthresh_jax._text import number, percent
 
-CLEAR_TREND = 3.0  # standard errors
+_CLEAR_TREND = 3.0  # standard errors
 _SOME_TREND = 1.645  # standard errors, for a one-sided test at 5%
 _GROUPS = 10  # of the people, whose risks are compared
 _CLEAR_FALL = 3.3  # standard errors. The largest of all the pairs of groups passes this in under 2% of samples.
 _FEWEST_EVENTS = 10  # and as many without: fewer can be separated by chance
-_PERFECT_AUC, _HIGH_AUC = 0.995, 0.95
+_PERFECT_AUC = 0.995
+_HIGH_AUC = 0.95
 _TOO_RIGHT = 4.0  # standard errors by which the outcomes are nearer the scores than the scores themselves expect
 
 
 def _reversal(tally: Tally, rises: bool) -> str | None:
     """The clearest case of a group that should be safer than another and is riskier."""
     groups = tally.groups(_GROUPS)
-    people, events = np.bincount(groups, tally.people), np.bincount(groups, tally.events)
+    grouped = tally.grouped(groups)
+    people = grouped.people
+    events = grouped.events
     risks = events / people
     pooled = (events[:, None] + events) / (people[:, None] + people)
-    spread = 1 / people[:, None] + 1 / people
+    by_column = tally.hefts_of(grouped.by_outcome, grouped.all_squares).at(pooled) / people
+    spread = by_column + by_column.T
     excess = (risks[:, None] - risks) * (1 if rises else -1) - spread / 2  # with a correction for continuity
     falls = np.triu(excess / np.sqrt(pooled * (1 - pooled) * spread).clip(1e-12))
     if falls.max() < _CLEAR_FALL:
@@ -34,11 +39,23 @@ def _reversal(tally: Tally, rises: bool) -> str | None:
     return f"the observed risk is {low} but {high}, which is more than chance explains"
 
 
+def rises_with(tally: Tally) -> bool:
+    """Whether risk is taken to rise with the score, when no one has said. It is, unless it clearly falls."""
+    return bool(tally.trend > -_CLEAR_TREND)
+
+
+def on_a_fall(name: str, remedy: str) -> str:
+    return (
+        f"Risk clearly falls as {name} rises, so low scores are taken as the risky ones. Check that the event is the "
+        f"one meant. The guarantee assumes that the direction was known: say so with {remedy}."
+    )
+
+
 def on_the_order(tally: Tally, rises: bool) -> list[str]:
     """`rises` is the direction that the cut assumes."""
     trend = tally.trend if rises else -tally.trend
     auc = f"{tally.auc if rises else 1 - tally.auc:.3f}"
-    if trend < -CLEAR_TREND:
+    if trend < -_CLEAR_TREND:
         reason = f"risk {'falls' if rises else 'rises'} with it, which is the other way from that assumed (AUC {auc})"
     elif reversal := _reversal(tally, rises):
         reason = reversal
@@ -52,18 +69,40 @@ def on_the_order(tally: Tally, rises: bool) -> list[str]:
     ]
 
 
+def on_the_split_group(cuts: Cuts, stake: float) -> list[str]:
+    """What it costs that people with equal scores are never split. `stake` turns gains into welfare."""
+    group = cuts.split_group
+    if group is None:
+        return []
+    some = f"{group.room:,.0f} of the {group.people:,.0f}"
+    if cuts.tally.squares is not None:
+        some = f"{group.room / group.people:.0%} of the"
+    sentence = (
+        f"Equal scores are never split. Treating {some} people with a score of "
+        f"{group.score:.6g} too, chosen by lot, would fill the capacity and gain {number(stake * group.gain)} in these "
+        f"data, against {number(stake * cuts.gains[cuts.best])} for the cut."
+    )
+    if cuts.may_be_widest[1] > cuts.widest:
+        sentence += " A cut that treats them all may fit the capacity among new people."
+    return [sentence]
+
+
 def _is_too_right(tally: Tally) -> bool:
     """Whether the squared error of predicted risks is far below what they imply (Spiegelhalter, 1986)."""
     risks = tally.values
     excess = (tally.events - tally.people * risks) @ (1 - 2 * risks)
-    variance = tally.people @ ((1 - 2 * risks) ** 2 * risks * (1 - risks))
+    heft = tally.hefts_of(tally.by_outcome, tally.all_squares).at(risks)
+    variance = tally.people @ (heft * (1 - 2 * risks) ** 2 * risks * (1 - risks))
     return bool(excess < -_TOO_RIGHT * np.sqrt(variance))
 
 
 def on_fitting(tally: Tally) -> list[str]:
     """A score that has seen the outcomes separates them too well. A mild case does not show."""
-    events, auc = tally.events.sum(), max(tally.auc, 1 - tally.auc)
-    if min(events, tally.people.sum() - events) < _FEWEST_EVENTS:
+    auc = max(tally.auc, 1 - tally.auc)
+    if (
+        not tally.by_outcome.any(1).all()
+        or min(tally.by_outcome.sum(1) ** 2 / tally.all_squares.sum(1)) < _FEWEST_EVENTS
+    ):
         return []
     if auc < _PERFECT_AUC and not (auc >= _HIGH_AUC and tally.holds_risks and _is_too_right(tally)):
         return []

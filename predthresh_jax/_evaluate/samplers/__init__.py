@@ -47,7 +47,9 @@ def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
         return MonteCarlo(spec, spec.sizes, fitter, settings)
     if fitter.model.blocks:
         return CutTables(spec, fitter.model.blocks, fitter)
-    samples, most, is_listable = spec.sizes.count_samples(), settings.most_listed, can_list(spec, spec.sizes)
+    samples = spec.sizes.count_samples()
+    most = settings.most_listed
+    is_listable = can_list(spec, spec.sizes)
     if cells_stand_apart(spec, fitter.model) and (most is not None or samples > _FEW_SAMPLES or not is_listable):
         return OwnCounts(spec, fitter)
     is_quick = is_listable and samples * fitter.model.cost <= _QUICK_FITS and samples <= (most or samples)

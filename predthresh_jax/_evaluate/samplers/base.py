@@ -52,11 +52,16 @@ class Sampler(ABC):
     method: ClassVar[str] = "exact"  # as results name it
     simulates: ClassVar[bool] = False  # whether values have standard errors, so that a maximum needs care
     has_noisy_ranks: ClassVar[bool] = False  # whether `treat` draws samples, so that near states differ by chance
+    fits_on_grid: ClassVar[bool] = False  # whether a pass over a grid fits the predictor, which must then be beside it
 
     comparing_draws = 0  # that `treat` makes by default
+    fits_once = 0  # samples that are fitted once, and then serve every state
 
     def __init__(self, spec: Spec, fitter: Fitter) -> None:
-        self.spec, self.fitter, self.runtime = spec, fitter, fitter.runtime
+        self.spec = spec
+        self.fitter = fitter
+        self.runtime = fitter.runtime
+        self.dice = fitter.model.dice
         self._kept: dict[Hashable, Chances] = {}
         self._sources = Sources()  # of the latest passes over small grids, whose q is still kept
         self._foreseen: dict[bytes, np.ndarray] = {}
@@ -77,9 +82,9 @@ class Sampler(ABC):
     def foresee(self, states: np.ndarray, cuts: np.ndarray) -> None:
         """Prepare an exact `treat_afresh` for each of `states[rules, cells]` and `cuts[rules, cells, offsets]`.
 
-        An accelerator then waits once for many of them.
+        An accelerator then waits once for many of them, and so does a CPU that would fit a whole tile for each.
         """
-        if self.runtime.on_cpu or len(states) == 1:
+        if len(states) == 1 or (self.runtime.on_cpu and not self.fits_on_grid):
             return
         for start in range(0, len(states), _FORESEEN):
             rules = np.arange(start, start + _FORESEEN).clip(max=len(states) - 1)  # of one length, for one program
@@ -104,10 +109,11 @@ class Sampler(ABC):
         self, grid: Grid, cuts: Sequence[np.ndarray]
     ) -> tuple[int, Callable[[Group], Sequence[Chances]]]:
         """Prepare one sweep for as many of these rules as memory allows, from the first on, and say how many."""
-        most = max(_MEMORY // (self._numbers_for_a_rule(grid) * self.runtime.dtype.itemsize), 1)
+        most = self._most_rules(grid)
         if not self._keeps_sources(grid) or len(self._sources.cuts) >= most:
             self._sources = Sources()
-        sources, rules = self._sources, list[Sequence[int]]()
+        sources = self._sources
+        rules = list[Sequence[int]]()
         for its_cuts in cuts:
             numbers = sources.numbers_for(its_cuts)
             if len(sources.cuts) > most:
@@ -124,9 +130,13 @@ class Sampler(ABC):
 
         return len(rules), mix
 
+    def _most_rules(self, grid: Grid) -> int:
+        """Whose q one pass can hold."""
+        return max(_MEMORY // (self._numbers_for_a_rule(grid) * self.runtime.dtype.itemsize), 1)
+
     def _keeps_sources(self, grid: Grid) -> bool:
         """Whether there is room to keep q on the whole grid for those so far, and one more."""
-        states = grid.count + grid.size * len(self.runtime.devices)
+        states = grid.count + grid.size * len(grid.runtime.devices)
         numbers = (len(self._sources.cuts) + 1) * self.spec.stakes.offsets.size * states
         return grid.is_small and numbers * self.runtime.dtype.itemsize <= _MEMORY
 

@@ -7,7 +7,7 @@ from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.samplers.base import Draws, Sampler
 from predthresh_jax._problem.cuts import Block, block_chances
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax.kernels._regret import decide
+from predthresh_jax.kernels._dice import treat
 
 _ENTRIES_PER_FIT = 8  # of the tables, which take as long as a linear fit
 _FITS_PER_CELL = 300  # for its binomial tails
@@ -29,8 +29,8 @@ class CutTables(Sampler):
             for start in range(0, states.shape[1], step):
                 part = (block.cells, slice(start, start + step))
                 treated[part] = block_chances(block, self.spec.fit_weights[block.cells], states[part])
-        if_a, if_b = decide(0.0, cuts)[..., None], decide(1.0, cuts)[..., None]
-        return np.where(if_a, 1.0, if_b * treated[:, None])
+        at_zero, at_one = (1.0 * treat(self.dice, np.full(cuts.shape, each), cuts)[..., None] for each in (0.0, 1.0))
+        return at_zero + (at_one - at_zero) * treated[:, None]
 
     def work(self, grid: Grid) -> float:
         return grid.count * self.state_work(0)

@@ -15,13 +15,14 @@ from predthresh_jax._evaluate.listing import Listing
 from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax.kernels._regret import decide
+from predthresh_jax.kernels._dice import treat
 
 
 class Exact(Sampler):
     def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter) -> None:
         super().__init__(spec, fitter)
         self.listing = Listing(sizes, self.runtime)
+        self.fits_once = self.listing.count
         fitter.expect(self.listing.count)
 
     @cached_property
@@ -42,7 +43,7 @@ class Exact(Sampler):
 
     @cached_property
     def _shared(self) -> tuple:
-        return self.listing.shared(self._fits.predictions[:, None])
+        return self.listing.shared(self._fits.predictions[:, None], self.dice)
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         return self.listing.treat(self._shared, states, cuts)
@@ -59,7 +60,7 @@ class Exact(Sampler):
         predictions = self._fits.predictions
 
         def decisions() -> np.ndarray:
-            chosen = decide(predictions[:, None], cuts[..., None].astype(predictions.dtype))
+            chosen = treat(self.dice, predictions[:, None], cuts[..., None].astype(predictions.dtype))
             return chosen.reshape(cuts.size, -1).astype(predictions.dtype)
 
         return self._remembering(grid, cuts.tobytes(), self.listing.on_grid(grid, decisions))
@@ -72,7 +73,8 @@ class Exact(Sampler):
         return self.listing.most_prefixes(split, self.spec.stakes.offsets.size)
 
     def work(self, grid: Grid) -> float:
-        offsets, fits = self.spec.stakes.offsets, self.listing.count * self.fitter.model.cost
+        offsets = self.spec.stakes.offsets
+        fits = self.listing.count * self.fitter.model.cost
         return self.listing.work(grid, offsets.size) + grid.count * offsets.shape[1] + fits
 
     def state_work(self, draws: int) -> float:

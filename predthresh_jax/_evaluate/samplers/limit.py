@@ -3,32 +3,53 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from jax import Array
 
 from predthresh_jax._devices.budget import Budget
-from predthresh_jax._devices.runtime import fetch, padded
+from predthresh_jax._devices.runtime import compiled_quickly, fetch, padded
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
 from predthresh_jax._evaluate.fitting import count_unconverged
 from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
-from predthresh_jax.kernels._regret import decide
+from predthresh_jax.kernels._dice import treat
+
+
+@compiled_quickly
+def _randomise(rule: tuple, predictions: Array) -> Array:
+    dice, cuts = rule
+    return treat(dice, predictions[:, None], cuts[..., None])
 
 
 class Limit(Sampler):
     method = "limit"
+    fits_on_grid = True
 
     def _decisions(self, states: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, int]:
         predictions, unconverged = self.fitter(states)
-        return decide(predictions[:, None], cuts[..., None].astype(predictions.dtype)).astype(float), unconverged
+        treated = treat(self.dice, predictions[:, None], cuts[..., None].astype(predictions.dtype))
+        return treated.astype(float), unconverged
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         return self._decisions(states, cuts)[0]
 
     def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, budget: Budget) -> Reported:
+        if np.isinf(cuts).all():  # fixed treatments need no fit
+            return Reported(1.0 * (cuts < 0), 0)
         if (treated := self._recall_foreseen(state, cuts)) is not None:
             return Reported(treated, 0)  # the sweep that found the state has counted its fit
         decisions, unconverged = self._decisions(state[:, None], cuts)
         return Reported(decisions[..., 0], unconverged)
 
+    def _for_cuts(self, fitted: Chances, cuts: np.ndarray) -> Chances:
+        """A sweep compares predictions with the cuts itself, but it does not randomise."""
+        if self.dice is None:
+            return fitted
+        return fitted._replace(values=self.runtime.run(_randomise, (), (self.dice, cuts), fitted.values))
+
     def on_grid(self, grid: Grid, cuts: np.ndarray) -> Callable[[Group], Chances]:
+        predictions_of = self._predictions_on(grid)
+        return lambda group: self._for_cuts(predictions_of(group), cuts)
+
+    def _predictions_on(self, grid: Grid) -> Callable[[Group], Chances]:
         def fit(group: Group) -> Chances:
             fits = self.fitter.on_devices(group.states, None, group.lengths)
             return Chances(fits.predictions, count_unconverged(fetch(fits.failures)))
@@ -45,8 +66,15 @@ class Limit(Sampler):
         self, grid: Grid, cuts: Sequence[np.ndarray]
     ) -> tuple[int, Callable[[Group], Sequence[Chances]]]:
         """The same predictions serve every rule."""
-        predictions_of = self.on_grid(grid, cuts[0])
-        return len(cuts), lambda group: [predictions_of(group)] * len(cuts)
+        predictions_of = self._predictions_on(grid)
+        if self.dice is not None:  # then each has its own q
+            cuts = cuts[: self._most_rules(grid)]
+
+        def for_each(group: Group) -> list[Chances]:
+            fitted = predictions_of(group)
+            return [self._for_cuts(fitted, each) for each in cuts]
+
+        return len(cuts), for_each
 
     def work(self, grid: Grid) -> float:
         return grid.count * (self.fitter.model.cost + self.spec.stakes.offsets.shape[1] - 1)

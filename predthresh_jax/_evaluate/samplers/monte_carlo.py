@@ -24,16 +24,19 @@ from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
+from predthresh_jax.kernels._dice import treat
 from predthresh_jax.kernels._draws import draw_counts, parts_of
-from predthresh_jax.kernels._regret import decide
 
 PILOT = Draws(32, stream=0, common=False)  # in every state of a grid
-_COMPARING, _FRESH = 1, 2  # the streams that choose among rules and states, and that choose nothing
-_BLOCK, _SMALL_BLOCK = 256, 64  # draws
+_COMPARING = 1  # the stream that chooses among rules and states
+_FRESH = 2  # the stream that chooses nothing
+_BLOCK = 256  # draws
+_SMALL_BLOCK = 64  # draws, for a call that wants no more
 _CPU_DRAWS = 4096  # in one call: searches make many small ones
 _MEMORY = 1 << 26  # bytes of predictions to keep
 _FEWEST_KEPT = 8  # states: if fewer fit in that memory, none is kept
 _COMPARING_WORK = 1e8  # linear fits for one state, when states are compared
+_COMPARING_WORK_ON_HOST = 2.5e7  # likewise, where a deadline cannot stop them and the cost is known less well
 _DRAW_COST = 2  # linear fits, for one cell
 _WINDOW_COST = 1.2  # for each count of a distribution that is drawn from
 _MOST_LOOKED_UP = 1 << 15  # samples: a costly model is fitted once to each of this few
@@ -76,9 +79,14 @@ def _look_up(degrees: tuple[int, ...], table: Fits, frequencies: Array) -> Fits:
     return Fits(table.predictions[:, index], table.failures[index])
 
 
-def _count_treated(blocks: int, length: int, cuts: Array, predictions: Array) -> Array:
+def _count_treated(blocks: int, length: int, rule: tuple, predictions: Array) -> Array:
+    dice, cuts = rule
     by_block = predictions[:, : blocks * length].reshape(-1, blocks, length)
-    return lax.map(lambda cut: decide(by_block, cut[:, None, None]).sum(-1, dtype=jnp.int32), cuts.T).swapaxes(0, 1)
+
+    def at_cut(cut: Array) -> Array:
+        return treat(dice, by_block, cut[:, None, None]).sum(-1, dtype=jnp.int32 if dice is None else None)
+
+    return lax.map(at_cut, cuts.T).swapaxes(0, 1)
 
 
 def _block_for(draws: Draws) -> int:
@@ -96,16 +104,19 @@ class MonteCarlo(Sampler):
     method = "monte_carlo"
     simulates = True
     has_noisy_ranks = True
+    fits_on_grid = True
 
     def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> None:
         super().__init__(spec, fitter)
-        self.sizes, self.seed = sizes, settings.seed
+        self.sizes = sizes
+        self.seed = settings.seed
         self.draws = settings.draws or (RANDOM_FIT_DRAWS if fitter.is_random else DEFAULT_DRAWS)
         self._may_stop = settings.draws is None  # at a deadline, since the user named no number
         self.parts, self.width = parts_of(sizes.likely_most, sizes.is_fixed)
         is_few = sizes.is_fixed and sizes.count_samples() <= _MOST_LOOKED_UP
         self._looks_up = is_few and fitter.is_costly and not fitter.is_random
-        affordable = max(int(_COMPARING_WORK / self.draw_cost) // _BLOCK, 1) * _BLOCK
+        work = _COMPARING_WORK_ON_HOST if fitter.model.needs_host else _COMPARING_WORK
+        affordable = max(int(work / self.draw_cost) // _BLOCK, 1) * _BLOCK
         self.comparing_draws = min(settings.comparing_draws or affordable, affordable, self.draws)
         fitter.expect(sizes.count_samples() if self._looks_up else self.draws)
         self._drawn: dict[bytes, np.ndarray] = {}
@@ -140,11 +151,12 @@ class MonteCarlo(Sampler):
 
     def _simulate(self, states: np.ndarray, draws: Draws, length: int, finish: Callable) -> Iterator[PyTree]:
         """`finish(blocks, frequencies, sizes, predictions)` of each chunk; a state's blocks are adjacent."""
-        size, repeats = self.fitter.size, -(-draws.number // length)
-        room = _CPU_DRAWS
-        while not self.runtime.on_cpu and room < states.shape[1] * repeats * length:
-            room *= 4  # few shapes, and none much larger than the work
-        room = min(room, size)
+        size = self.fitter.size
+        repeats = -(-draws.number // length)
+        room = min(_CPU_DRAWS, size) if self.runtime.on_cpu else size
+        is_slow = self.fitter.model.needs_host and not self._looks_up
+        if is_slow:  # one small chunk at a time, so that a deadline is soon noticed
+            room = _BLOCK
         most_numbers = MOST_NUMBERS if self.runtime.on_cpu else 16 * MOST_NUMBERS
         blocks = max(min(room // length, most_numbers // (self.width * len(states))), 1)
         table = self._table[0] if self._looks_up else None
@@ -168,7 +180,7 @@ class MonteCarlo(Sampler):
                 fits = self.runtime.run(_look_up, (self.sizes.most,), table, frequencies)
             return finish(blocks, frequencies, sizes, fits.predictions), fits.failures, group[1]
 
-        return self.runtime.each(step, chunks(), threads=True)
+        return self.runtime.each(step, chunks(), threads=not is_slow)
 
     def _recall(self, states: np.ndarray) -> Iterator[np.ndarray]:
         """Each state's predictions on the draws that compare rules. Searches return to the same few states."""
@@ -186,14 +198,16 @@ class MonteCarlo(Sampler):
         if draws is None and 8 * len(states) * self.comparing_draws <= _MEMORY // _FEWEST_KEPT:
             predictions = self._recall(states)
             cuts = cuts[..., None].astype(self.runtime.dtype)
-            return np.stack([decide(drawn[:, None], cuts).mean(-1) for drawn in predictions], -1)
+            return np.stack([treat(self.dice, drawn[:, None], cuts).mean(-1) for drawn in predictions], -1)
         draws = draws or Draws(self.comparing_draws, _COMPARING)
-        length, repeats = min(draws.number, _BLOCK), -(-draws.number // _BLOCK)
+        length = min(draws.number, _BLOCK)
+        repeats = -(-draws.number // _BLOCK)
 
         def count(blocks: int, frequencies: Array, sizes: Array | None, predictions: Array) -> Array:
-            return self.runtime.run(_count_treated, (blocks, length), cuts, predictions)
+            return self.runtime.run(_count_treated, (blocks, length), (self.dice, cuts), predictions)
 
-        totals, done = np.zeros((*cuts.shape, states.shape[1])), 0
+        totals = np.zeros((*cuts.shape, states.shape[1]))
+        done = 0
         for counts, failures, filled in self._simulate(states, draws, length, count):
             count_unconverged(failures)  # which refuses NaN
             state = np.arange(done, done + filled // length) // repeats
@@ -219,12 +233,12 @@ class MonteCarlo(Sampler):
         chunks = self._simulate(state[:, None], draws, _block_for(draws), lambda *arrays: arrays[-1])
         for predictions, failures, filled in chunks:
             wanted = predictions[:, None, : min(filled, self.draws - len(gained))]
-            chosen = decide(wanted, cuts[..., None].astype(predictions.dtype)).reshape(cuts.size, -1)
-            counts += np.count_nonzero(chosen, axis=1).reshape(cuts.shape)
+            chosen = treat(self.dice, wanted, cuts[..., None].astype(predictions.dtype)).reshape(cuts.size, -1)
+            counts += chosen.sum(1, dtype=float).reshape(cuts.shape)
             gained = np.append(gained, np.einsum("x,xd->d", gains.ravel(), chosen))
             unconverged += count_unconverged(failures)
             unfitted += int(np.count_nonzero(failures[: wanted.shape[-1]] == UNFITTED))
-            if self._may_stop and budget.is_spent:
+            if self._may_stop and budget.must_stop():
                 break
         std_error = round(float(gained.std(ddof=1) / np.sqrt(len(gained))), 15)
         made = len(gained)
@@ -246,7 +260,8 @@ class PaperSimulation(MonteCarlo):
     The maximum of such estimates is biased upward. It serves only the default candidates as thresholds.
     """
 
-    method, simulates = "paper_simulation", False
+    method = "paper_simulation"
+    simulates = False
 
     def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> None:
         super().__init__(spec, sizes, fitter, settings)

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from operator import itemgetter
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,8 +14,10 @@ from predthresh_jax._problem.cuts import at_least, events_to_pass
 from predthresh_jax._problem.predictors.base import Model
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._binomial import window_width
+from predthresh_jax.kernels._dice import Dice
 
 _FITS_PER_TAIL = 10  # linear fits that take as long as one binomial tail
+_NARROWEST = 1e-10  # of the ramps: a narrower one is within a tie of its threshold
 
 
 def reads_own_counts(spec: Spec, model: Model) -> bool:
@@ -26,10 +30,24 @@ def cells_stand_apart(spec: Spec, model: Model) -> bool:
     return reads_own_counts(spec, model) and bool(spec.fit_weights[spec.shares > 0].all())
 
 
-def own_chances(sizes: np.ndarray, cuts: np.ndarray, risks: np.ndarray) -> np.ndarray:
-    """P(a cell's own frequency is above a cut), `[cells, cuts, states]`, on the host in float64."""
-    sizes = np.maximum(sizes, 1)[:, None]
-    return at_least(events_to_pass(cuts, sizes)[..., None], sizes[..., None], risks[:, None])
+def _mean_excess(sizes: np.ndarray, cuts: np.ndarray, risks: np.ndarray) -> np.ndarray:
+    """The mean of max(frequency − cut, 0). The arguments broadcast."""
+    needed = np.floor(cuts * sizes) + 1
+    return risks * at_least(needed - 1, sizes - 1, risks) - cuts * at_least(needed, sizes, risks)
+
+
+def own_chances(sizes: np.ndarray, cuts: np.ndarray, risks: np.ndarray, dice: Dice | None = None) -> np.ndarray:
+    """q from each cell's own frequency, `[cells, cuts, states]`, on the host in float64."""
+    sizes = np.maximum(sizes, 1)[:, None, None]
+    cuts = np.asarray(cuts if dice is None else dice.centres(cuts))[..., None]
+    risks = risks[:, None]
+    above = at_least(events_to_pass(cuts, sizes), sizes, risks)
+    if dice is None:
+        return above
+    widths = np.asarray(dice.widths)[:, None, None]
+    cuts = np.clip(cuts, -widths, 1 + widths)
+    rise = _mean_excess(sizes, cuts - widths / 2, risks) - _mean_excess(sizes, cuts + widths / 2, risks)
+    return np.where(widths > _NARROWEST, rise / np.maximum(widths, _NARROWEST), above).clip(0, 1)
 
 
 def _spread_chunk(size: int, trailing: list[Array], local: tuple) -> Array:
@@ -47,18 +65,21 @@ class OwnCounts(Sampler):
         return self.spec.fit_weights == 0
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        return own_chances(self.spec.fit_weights, cuts, states)
+        return own_chances(self.spec.fit_weights, cuts, states, self.dice)
 
     def on_grid(self, grid: Grid, cuts: np.ndarray) -> Callable[[Group], Chances]:
-        sizes, split = self.spec.fit_weights, grid.split
+        def chances_in(cells: slice, risks: np.ndarray) -> np.ndarray:
+            dice = jax.tree.map(itemgetter(cells), self.dice)
+            return own_chances(self.spec.fit_weights[cells], cuts[cells], risks, dice)
+
+        split = grid.split
         trailing = [
-            own_chances(sizes[cell, None], cuts[cell, None], levels[None])[0]
-            for cell, levels in enumerate(grid.levels[split:], split)
+            chances_in(slice(cell, cell + 1), levels[None])[0] for cell, levels in enumerate(grid.levels[split:], split)
         ]
 
         def spread(group: Group) -> Chances:
-            prefixes = np.stack([own_chances(sizes[:split], cuts[:split], chunk) for chunk in group.prefixes])
-            return Chances(self.runtime.run(_spread_chunk, (grid.size,), trailing, (prefixes, group.places)))
+            prefixes = np.stack([chances_in(slice(split), chunk) for chunk in group.prefixes])
+            return Chances(grid.runtime.run(_spread_chunk, (grid.size,), trailing, (prefixes, group.places)))
 
         return self._remembering(grid, cuts.tobytes(), spread)
 

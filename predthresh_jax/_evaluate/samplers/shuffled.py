@@ -35,7 +35,7 @@ class Shuffled(MonteCarlo):
         sizes = np.broadcast_to(listing.sizes, listing.events.shape)
         with clock.stopped():
             fits = self.fitter.fits(np.tile(listing.frequencies, self.orders), np.tile(sizes, self.orders), orders)
-        return listing.shared(fits.predictions.reshape(self.spec.cells, self.orders, -1))
+        return listing.shared(fits.predictions.reshape(self.spec.cells, self.orders, -1), self.dice)
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         return self.listing.treat(self._shared, states, cuts)

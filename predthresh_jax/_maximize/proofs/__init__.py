@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.own_counts import reads_own_counts
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.averages import bound_averages
@@ -11,10 +12,14 @@ from predthresh_jax._maximize.proofs.best_set import bound_set_choice
 from predthresh_jax._maximize.proofs.boxes import bound_by_boxes, can_bound
 from predthresh_jax._maximize.proofs.cellwise import bound_own_counts
 from predthresh_jax._maximize.proofs.patches import bound_cut_tables
+from predthresh_jax._problem.predictors.base import Curve
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 from predthresh_jax.kernels._regret import decide
 
 _HULL_PART = 0.3  # of the time, for a bound that may stay well above the set's own maximum
+_MOST_CURVE_CELLS = 12  # beyond these a proof for a regression seldom closes, and the time is better spent on a search
+_LEAST_GAP = 1e-6  # between scaled values of the covariate: with less, a pattern of decisions could pass for a tie
+_LARGE_SAMPLE = 1000  # people: with fewer, the room for their noise leaves little of that proof's bound
 
 
 def _prove_on_hull(bracket: Bracket) -> None:
@@ -27,9 +32,28 @@ def _prove_on_hull(bracket: Bracket) -> None:
     bracket.offer(hull.states[spec.space.shape.contains(hull.states.risks)])
 
 
+def _provable_curve(evaluator: Evaluator) -> Curve | None:
+    """The model's, if it is a logit in the limit, or is fitted from a few sums over a large sample."""
+    spec = evaluator.spec
+    curve = evaluator.model.curve
+    if curve is None or spec.cells > _MOST_CURVE_CELLS or not spec.space.samples_population:
+        return None
+    if np.diff(np.unique(curve.covariate)).min() < _LEAST_GAP:
+        return None
+    if spec.sizes is None:
+        return curve if curve.link == "logit" else None
+    is_from_sums = curve.link == "identity" or curve.loss == "likelihood"
+    return curve if is_from_sums and spec.fit_weights.sum() >= _LARGE_SAMPLE else None
+
+
 def _prove_in_the_limit(bracket: Bracket) -> None:
-    spec, model = bracket.evaluator.spec, bracket.evaluator.model
+    spec = bracket.evaluator.spec
+    model = bracket.evaluator.model
     is_affine = model.affine and spec.cells <= MOST_DENSE_CELLS
+    if curve := _provable_curve(bracket.evaluator):
+        from predthresh_jax._maximize.proofs.regression import bound_in_the_limit  # imports SciPy's solvers
+
+        bound_in_the_limit(bracket, curve)
     if not is_affine and model.rules is None:
         return
     from predthresh_jax._maximize.proofs.patterns import bound_affine, bound_classifier  # imports SciPy's solvers
@@ -43,11 +67,13 @@ def _prove_in_the_limit(bracket: Bracket) -> None:
 
 def _prove_on_convex_set(bracket: Bracket) -> None:
     """The methods that can close the gap."""
-    spec, model, sampler = bracket.evaluator.spec, bracket.evaluator.model, bracket.evaluator.sampler
+    spec = bracket.evaluator.spec
+    model = bracket.evaluator.model
+    sampler = bracket.evaluator.sampler
     is_plain = spec.space.samples_population  # all but one method take the sampled risks for the population's
     if is_plain and spec.sample is None:
         _prove_in_the_limit(bracket)
-    if model.blocks and (is_plain or len(model.blocks) == spec.cells):
+    if model.blocks and model.dice is None and (is_plain or len(model.blocks) == spec.cells):
         bound_cut_tables(bracket, model.blocks)
     if reads_own_counts(spec, model) or (model.own_frequency and spec.sample is None and not bracket.is_done):
         bound_own_counts(bracket)
@@ -58,7 +84,9 @@ def _prove_on_convex_set(bracket: Bracket) -> None:
 
 def _prove_at_any_size(bracket: Bracket) -> None:
     """The methods that leave a gap, for cell sizes that are fixed."""
-    spec, model, thresholds = bracket.evaluator.spec, bracket.evaluator.model, bracket.thresholds
+    spec = bracket.evaluator.spec
+    model = bracket.evaluator.model
+    thresholds = bracket.thresholds
     if spec.sizes is not None and not spec.sizes.is_fixed:
         return
     if model.cuts is not None:
@@ -69,6 +97,24 @@ def _prove_at_any_size(bracket: Bracket) -> None:
         bound_set_choice(bracket, model.choice, thresholds)
     if model.averages is not None and not model.own_frequency:
         bound_averages(bracket, model.averages, thresholds)
+    if spec.sizes is not None and (curve := _provable_curve(bracket.evaluator)):
+        from predthresh_jax._maximize.proofs.regression import bound_with_noise  # imports SciPy's solvers
+
+        bound_with_noise(bracket, curve)
+
+
+def is_usually_proven(evaluator: Evaluator) -> bool:
+    """Whether a method that can close the gap applies, so that little is left for a search."""
+    spec = evaluator.spec
+    model = evaluator.model
+    sampler = evaluator.sampler
+    if not spec.welfare_known or not spec.space.is_plain:
+        return False
+    if spec.sizes is None:
+        is_affine = model.affine and spec.cells <= MOST_DENSE_CELLS
+        return is_affine or model.rules is not None or _provable_curve(evaluator) is not None
+    is_by_counts = (bool(model.blocks) and model.dice is None) or reads_own_counts(spec, model)
+    return is_by_counts or (not sampler.simulates and can_bound(spec.sizes.most))
 
 
 def prove(bracket: Bracket) -> None:

@@ -60,7 +60,8 @@ def _chance_below(moments: _Moments, cuts: np.ndarray, step: np.ndarray, people:
     from scipy.special import ndtr
 
     mean, variance, third = map(np.asarray, moments)
-    margin, deviation = mean - cuts, np.sqrt(variance)
+    margin = mean - cuts
+    deviation = np.sqrt(variance)
     normal = ndtr(-ratio(margin, deviation)) + _BERRY_ESSEEN * ratio(third, deviation**3, 1.0)
     room = margin.clip(0)
     bernstein = np.exp(-ratio(room**2, 2 * variance + 2 * step * room / 3, np.where(room > 0, np.inf, 0)))
@@ -77,7 +78,8 @@ def _worst_losses(averages: _Averages, cuts: np.ndarray, break_even: np.ndarray,
     """
     runtime = Runtime("float64")
     on_device = runtime.share(averages)
-    steps, weights = np.asarray(averages.steps), np.asarray(averages.weights)
+    steps = np.asarray(averages.steps)
+    weights = np.asarray(averages.weights)
     step = steps.max(1)
     is_even = ((steps == step[:, None]) | (weights == 0)).all(1)
     people = np.round(is_even * ratio(np.ones(len(step)), step))
@@ -94,15 +96,18 @@ def _worst_losses(averages: _Averages, cuts: np.ndarray, break_even: np.ndarray,
             0
         )
         middle = (risks[worst, cells] + risks[worst + 1, cells]) / 2
-        risks, chances_of_a = np.vstack([risks, middle]), np.vstack([chances_of_a, chances(middle)])
+        risks = np.vstack([risks, middle])
+        chances_of_a = np.vstack([chances_of_a, chances(middle)])
         order = risks.argsort(0)
-        risks, chances_of_a = risks[order, cells], chances_of_a[order, cells]
+        risks = risks[order, cells]
+        chances_of_a = chances_of_a[order, cells]
     return (ends[1] > break_even) * ((risks[1:] - break_even) * np.minimum.accumulate(chances_of_a)[:-1]).max(0)
 
 
 def _losses_of(spec: Spec, kernel: np.ndarray, cells: np.ndarray, terms: int, thresholds: np.ndarray) -> np.ndarray:
     """For each of these cells, the worse of its two sides."""
-    region, sizes = spec.convex_set(), spec.fit_weights
+    region = spec.convex_set()
+    sizes = spec.fit_weights
     rows = kernel[cells].astype(float)
     rows[rows @ sizes == 0] = 1  # such a cell gets the pooled frequency
     others = np.argsort(rows * sizes == 0, axis=1, kind="stable")[:, :terms]
@@ -116,7 +121,8 @@ def _losses_of(spec: Spec, kernel: np.ndarray, cells: np.ndarray, terms: int, th
         mismatch=Mismatch(*(np.asarray(each)[others, 0] for each in mismatch)) if mismatch else Mismatch(*np.zeros(2)),
     )
     for_a = for_b._replace(drops=region.reach[cells[:, None], others], lower=1 - region.upper[others])
-    break_even, ends = spec.default_thresholds[cells], np.array(spec.risk_range)[:, cells]
+    break_even = spec.default_thresholds[cells]
+    ends = np.array(spec.risk_range)[:, cells]
     cuts = thresholds[cells].clip(-1, 2)
     # A tie goes to A. The tolerance is widened on one side and narrowed on the other, against rounding.
     missed = _worst_losses(for_b, cuts + 2 * _TIE, break_even, ends)
@@ -132,7 +138,7 @@ def bound_averages(bracket: Bracket, kernel: np.ndarray, thresholds: np.ndarray)
     at_once = min(max(_CHUNK_NUMBERS // terms, 1), spec.cells)
     losses = np.zeros(spec.cells)
     for start in range(0, spec.cells, at_once):
-        if bracket.budget.is_spent:
+        if bracket.budget.must_stop():
             return
         cells = np.arange(start, start + at_once).clip(max=spec.cells - 1)  # of one length, for one program
         losses[cells] = _losses_of(spec, kernel, cells, terms, thresholds)

@@ -15,10 +15,12 @@ from jax import Array
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly
 from predthresh_jax._evaluate.listing import Listing
 from predthresh_jax._maximize.bracket import Bracket
+from predthresh_jax._placement import Work
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._bernstein import bound_boxes
-from predthresh_jax.kernels._regret import decide, gains
+from predthresh_jax.kernels._dice import treat
+from predthresh_jax.kernels._regret import gains
 
 
 class _BatchLimits(NamedTuple):
@@ -30,6 +32,7 @@ _CPU_BATCH = _BatchLimits(numbers=1 << 18, boxes=128)  # which stay in the cache
 _ACCELERATOR_BATCH = _BatchLimits(numbers=1 << 26, boxes=1024)
 _MOST_COEFFICIENTS = 1 << 23  # beyond these a box takes too long for a proof to close
 _MOST_DEGREE = 1000
+_PROOF_WORK = 400  # linear fits for each sample, in all the boxes of a usual proof
 _BATCHES_A_ROUND = 4  # of boxes to split
 _OFFERED = 16  # boxes in a round whose promising states are evaluated
 _SETTLED_PART = 0.9  # of the tolerance: a box whose bound is this near the worst value found is split no more
@@ -42,10 +45,10 @@ def can_bound(degrees: tuple[int, ...]) -> bool:
 
 def _coefficients(bracket: Bracket, listing: Listing, predictions: np.ndarray) -> np.ndarray:
     """Of −Σ P(x) g_x q_x, which has one degree more than q."""
-    stakes, degrees = bracket.evaluator.stakes, listing.degrees
-    chances = listing.as_stratified(
-        decide(predictions, bracket.thresholds[:, None].astype(predictions.dtype)).astype(float)
-    )
+    stakes = bracket.evaluator.stakes
+    degrees = listing.degrees
+    treated = treat(bracket.evaluator.model.dice, predictions, bracket.thresholds[:, None].astype(predictions.dtype))
+    chances = listing.as_stratified(treated.astype(float))
     result = np.zeros([degree + 2 for degree in degrees])
     for cell, term in enumerate(chances):
         loss = -gains(stakes, np.array([[0.0, 1.0]]))[cell]
@@ -81,13 +84,13 @@ class Boxes(NamedTuple):
         return Boxes(*(np.concatenate(fields) for fields in zip(self, others, strict=True)))
 
 
-class _Shared(NamedTuple):
+class _ForAllBoxes(NamedTuple):
     coefficients: PyTree  # None unless one polynomial serves all boxes
     rows: PyTree  # of the set's inequalities
     limits: PyTree
 
 
-class _Batch(NamedTuple):
+class _BoxBatch(NamedTuple):
     """Some boxes, as `bound_boxes` takes them. The arrays are NumPy's on the host and JAX's in the program."""
 
     coefficients: PyTree  # None unless each box has its patch's
@@ -98,7 +101,7 @@ class _Batch(NamedTuple):
 
 
 @compiled_quickly
-def _bound(shared: _Shared, batch: _Batch) -> tuple[Array, Array]:
+def _bound(shared: _ForAllBoxes, batch: _BoxBatch) -> tuple[Array, Array]:
     coefficients = batch.coefficients if shared.coefficients is None else shared.coefficients[None]
     return bound_boxes(coefficients, batch.frames, batch.low, batch.high, batch.ends, shared.rows, shared.limits)
 
@@ -122,10 +125,12 @@ class _Bounder:
             self._errors = np.zeros(1)
         most = _CPU_BATCH if runtime.on_cpu else _ACCELERATOR_BATCH
         numbers_a_box = math.prod(shape) + sum(length**2 for length in shape)
-        self.batch_size = min(max(most.numbers // numbers_a_box, 1), most.boxes)
-        self._step = partial(runtime.run, _bound, (), runtime.share(_Shared(common, *bracket.region.inequalities())))
+        self.batch_size = min(max(most.numbers // numbers_a_box, 1), most.boxes, runtime.most_at_once)
+        self._step = partial(
+            runtime.run, _bound, (), runtime.share(_ForAllBoxes(common, *bracket.region.inequalities()))
+        )
 
-    def _batch(self, boxes: Boxes) -> _Batch:
+    def _batch(self, boxes: Boxes) -> _BoxBatch:
         sides = np.stack([boxes.low, boxes.high])
         if isinstance(self._polynomial, Patches):
             coefficients = np.stack([self._polynomial.coefficients(patch) for patch in boxes.patches.tolist()])
@@ -133,7 +138,7 @@ class _Bounder:
         else:
             coefficients = None
             convex_term = np.maximum(gains(self._stakes, sides.T).T, 0)
-        return _Batch(coefficients, self.frames[:, boxes.patches], boxes.low, boxes.high, ends=convex_term)
+        return _BoxBatch(coefficients, self.frames[:, boxes.patches], boxes.low, boxes.high, ends=convex_term)
 
     def __call__(self, boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:
         """A bound on regret in each box, and a promising state."""
@@ -188,4 +193,5 @@ def branch_and_bound(bracket: Bracket, runtime: Runtime, polynomial: np.ndarray 
 def bound_by_boxes(bracket: Bracket, listing: Listing, predictions: np.ndarray) -> None:
     region = bracket.region
     whole = Boxes(bounds=np.array([np.inf]), patches=np.array([0]), low=region.lower[None], high=region.upper[None])
-    branch_and_bound(bracket, listing.runtime, _coefficients(bracket, listing, predictions), whole)
+    runtime = listing.runtime.placed(Work(listing.count * _PROOF_WORK))
+    branch_and_bound(bracket, runtime, _coefficients(bracket, listing, predictions), whole)

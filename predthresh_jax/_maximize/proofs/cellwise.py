@@ -9,7 +9,8 @@ from predthresh_jax._evaluate.samplers.own_counts import own_chances
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._problem.region import chains_of
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax.kernels._regret import decide, gain_regret, gains
+from predthresh_jax.kernels._dice import Dice, treat
+from predthresh_jax.kernels._regret import gain_regret, gains
 
 _SPLITS = 128  # intervals bisected in each cell, each round
 _NEAR = np.sinh(np.linspace(-2.5, 2.5, 95)) * 0.8  # standard errors from break-even, of most of the first nodes
@@ -27,21 +28,25 @@ def _best_through(scores: np.ndarray) -> np.ndarray:
 
 
 def bound_own_frequencies(
-    spec: Spec, thresholds: np.ndarray, tolerance: float, budget: Budget
+    spec: Spec, thresholds: np.ndarray, tolerance: float, budget: Budget, dice: Dice | None = None
 ) -> tuple[np.ndarray, float, float]:
     """For `Cell()`. A cell with no observations is taken to get the worse treatment, unless its threshold fixes it."""
     cuts = thresholds[:, None]
 
     def chances(risks: np.ndarray) -> np.ndarray:
-        return decide(risks, cuts) if spec.sample is None else own_chances(spec.fit_weights, cuts, risks)[:, 0]
+        if spec.sample is None:
+            return treat(dice, risks, cuts)
+        return own_chances(spec.fit_weights, cuts, risks, dice)[:, 0]
 
-    is_free = (spec.fit_weights[:, None] == 0) & decide(1.0, cuts) & ~decide(0.0, cuts)
+    is_fixed = treat(dice, np.ones(cuts.shape), cuts) == treat(dice, np.zeros(cuts.shape), cuts)
+    is_free = (spec.fit_weights[:, None] == 0) & ~is_fixed
     return bound_by_own_risks(spec, chances, tolerance, budget, is_free)
 
 
 def bound_own_counts(bracket: Bracket) -> None:
     spec = bracket.evaluator.spec
-    state, _, most = bound_own_frequencies(spec, bracket.thresholds, bracket.tolerance, bracket.budget)
+    dice = bracket.evaluator.model.dice
+    state, _, most = bound_own_frequencies(spec, bracket.thresholds, bracket.tolerance, bracket.budget, dice)
     bracket.prove(most)
     bracket.offer_near(state[None])
 
@@ -59,11 +64,16 @@ def bound_by_own_risks(
     risks. Other links are left out, which only loosens the bound. Nature samples the least risk that
     she may where B is better, and the greatest where A is.
     """
-    region, stakes = spec.convex_set(), spec.stakes
+    region = spec.convex_set()
+    stakes = spec.stakes
     chains = chains_of(region, np.arange(spec.cells), spec.cells, by_steps=False)
-    lower, upper, state = region.lower[:, None], region.upper[:, None], region.lower.copy()
-    risks, treated = np.zeros((len(state), 0)), np.zeros((2, len(state), 0))  # q at the least and the greatest
-    best, errors = spec.default_thresholds, spec.standard_errors(spec.default_thresholds)
+    lower = region.lower[:, None]
+    upper = region.upper[:, None]
+    state = region.lower.copy()
+    risks = np.zeros((len(state), 0))
+    treated = np.zeros((2, len(state), 0))  # q at the least and the greatest sampled risk
+    best = spec.default_thresholds
+    errors = spec.standard_errors(spec.default_thresholds)
     ends = [np.unique([lower[chain], upper[chain]]) for chain in chains]
     new = np.zeros((len(state), _SPLITS + max(map(len, ends))))
     for chain, nodes in zip(chains, ends, strict=True):  # whose cells share their nodes
@@ -74,9 +84,11 @@ def bound_by_own_risks(
     for _ in range(min(_MOST_ROUNDS, max(_MOST_NODES // new.size, 1))):
         sampled = spec.space.sampled_ends(new)
         chance = np.where(is_free, new < spec.default_thresholds[:, None], [chances(each) for each in sampled])
-        risks, treated = np.hstack([risks, new]), np.concatenate([treated, chance[[0, -1]]], -1)
+        risks = np.hstack([risks, new])
+        treated = np.concatenate([treated, chance[[0, -1]]], -1)
         order = risks.argsort(1)
-        risks, treated = np.take_along_axis(risks, order, 1), np.take_along_axis(treated, order[None], 2)
+        risks = np.take_along_axis(risks, order, 1)
+        treated = np.take_along_axis(treated, order[None], 2)
         gain = gains(stakes, risks)
         values = np.where(
             (risks >= lower) & (risks <= upper), gain_regret(gain, np.where(gain > 0, treated[0], treated[1])), -np.inf
@@ -85,17 +97,19 @@ def bound_by_own_risks(
         bounds = np.maximum(gain[:, 1:] * (1 - least_q), -gain[:, :-1] * most_q).clip(0)
         bounds[(risks[:, 1:] < lower) | (risks[:, :-1] > upper)] = -np.inf
         slack = bounds - np.minimum(values[:, 1:], values[:, :-1]).clip(0)
-        new, least, most = np.zeros((len(state), _SPLITS)), 0.0, 0.0
+        new = np.zeros((len(state), _SPLITS))
+        least = 0.0
+        most = 0.0
         for chain in chains:
-            nodes, reached, bounded = (
-                risks[chain[0]],
-                _best_through(values[chain]),
-                _best_through(bounds[chain]),
-            )
-            state[chain], least, most = nodes[reached.argmax(1)], least + reached.max(), most + bounded.max()
+            nodes = risks[chain[0]]
+            reached = _best_through(values[chain])
+            bounded = _best_through(bounds[chain])
+            state[chain] = nodes[reached.argmax(1)]
+            least = least + reached.max()
+            most = most + bounded.max()
             # A split helps only where a cell's own bound is loose, and the whole chain's is too high because of it.
             promise = np.minimum(slack[chain], bounded - reached.max()).max(0)
             new[chain] = ((nodes[1:] + nodes[:-1]) / 2)[np.argsort(-promise)[:_SPLITS]]
-        if most - least <= tolerance / 2 or budget.is_spent:
+        if most - least <= tolerance / 2 or budget.must_stop():
             break
     return state, least, most

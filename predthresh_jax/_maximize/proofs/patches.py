@@ -157,7 +157,7 @@ def _bound_block(bracket: Bracket, block: Block) -> None:
     room = _MEMORY // _LENGTH ** len(cells)
     kept: dict[int, np.ndarray] = {}  # the coefficients of patches that will have to be split
     for patch, found in enumerate(polynomials.coefficients(cover.intervals)):
-        if bracket.budget.is_spent:
+        if bracket.budget.must_stop():
             return
         bounds[patch] = found.max() + errors[patch]
         if bounds[patch] > bracket.lower and len(kept) < room:
@@ -177,13 +177,15 @@ def _bound_block(bracket: Bracket, block: Block) -> None:
 
 def _bracket_of(bracket: Bracket, part: Spec, block: Block, budget: Budget) -> Bracket:
     """Of one block, on its own cells and in the units of the whole problem."""
-    whole, own = bracket.evaluator, block._replace(cells=np.arange(part.cells))
+    whole = bracket.evaluator
+    own = block._replace(cells=np.arange(part.cells))
     evaluator = Evaluator.build(
         part, CutRule(part.fit_weights, [own]), replace(whole.settings, method="auto", draws=None)
     )
     tolerance = _BLOCKS_PART * bracket.tolerance * max(part.total_stake / whole.spec.total_stake, 1e-6)
     inner = Bracket(evaluator, np.full(part.cells, 0.5), tolerance, budget)
-    best, errors = part.default_thresholds, part.standard_errors(part.default_thresholds)
+    best = part.default_thresholds
+    errors = part.standard_errors(part.default_thresholds)
     inner.offer_near(
         best + errors * np.random.default_rng(0).normal(size=(256, part.cells)) * np.linspace(0, 2, 256)[:, None]
     )
@@ -194,12 +196,16 @@ def _bracket_of(bracket: Bracket, part: Spec, block: Block, budget: Budget) -> B
 
 def bound_cut_tables(bracket: Bracket, blocks: tuple[Block, ...]) -> float:
     """It also gives the sum of the worst values found in the blocks, which stands for a bound that stays wide."""
-    spec, state = bracket.evaluator.spec, bracket.region.lower.copy()
-    sizes, always, never = spec.fit_weights, decide(0.0, bracket.thresholds), ~decide(1.0, bracket.thresholds)
+    spec = bracket.evaluator.spec
+    state = bracket.region.lower.copy()
+    sizes = spec.fit_weights
+    always = decide(0.0, bracket.thresholds)
+    never = ~decide(1.0, bracket.thresholds)
     blocks = tuple(at_thresholds(block, *(each[block.cells] for each in (sizes, always, never))) for block in blocks)
     found = upper = 0.0
     if singles := [block for block in blocks if len(block.cells) == 1]:
-        cells, needed = np.concatenate([b.cells for b in singles]), np.array([b.needed[0] for b in singles])
+        cells = np.concatenate([b.cells for b in singles])
+        needed = np.array([b.needed[0] for b in singles])
         part = spec.part(cells, linked=False)
         tolerance = bracket.tolerance * part.total_stake / spec.total_stake
         state[cells], found, upper = bound_by_own_risks(
@@ -214,7 +220,8 @@ def bound_cut_tables(bracket: Bracket, blocks: tuple[Block, ...]) -> float:
                 bracket, part, block, bracket.budget.part(1 / (len(set(names)) - len(brackets)))
             )
         state[block.cells] = brackets[name].states.risks[0]
-        found, upper = found + brackets[name].lower, upper + brackets[name].upper
+        found = found + brackets[name].lower
+        upper = upper + brackets[name].upper
     bracket.prove(upper)
     bracket.offer_near(state[None])
     return found

@@ -11,11 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._maximize.proofs.program import MARGIN, Conditions, Program, constraint
+from predthresh_jax._maximize.proofs.program import MARGIN, Conditions, RegretProgram, constraint
 from predthresh_jax.kernels._regret import decide
 
 _MOST_CELLS_FOR_TRIPLES = 64  # beyond that only pairs are compared, since triples grow with the cube
-_LISTED_FROM, _MOST_LISTED = 9, 1500  # cells, and patterns
+_LISTED_FROM = 9  # cells
+_MOST_LISTED = 1500  # patterns
 
 
 def _implied(rows: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,11 +25,14 @@ def _implied(rows: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.nd
     With one covariate they leave only the patterns that a line can produce. Otherwise a state where all
     predictions tie would allow any pattern, and each would have to be cut off in turn.
     """
-    cells, gram = len(rows), rows @ rows.T
+    cells = len(rows)
+    gram = rows @ rows.T
     j, i, k = np.indices((cells, cells, cells if cells <= _MOST_CELLS_FOR_TRIPLES else 1)).reshape(3, -1)
     k = k if cells <= _MOST_CELLS_FOR_TRIPLES else i
     wanted = (i <= k) & (j != i) & (j != k) & np.isfinite(constants[[i, j, k]]).all(0)
-    j, i, k = j[wanted], i[wanted], k[wanted]
+    j = j[wanted]
+    i = i[wanted]
+    k = k[wanted]
     with np.errstate(all="ignore"):
         area = gram[i, i] * gram[k, k] - gram[i, k] ** 2
         a = np.where(i == k, gram[i, j] / gram[i, i] / 2, (gram[i, j] * gram[k, k] - gram[k, j] * gram[i, k]) / area)
@@ -36,7 +40,9 @@ def _implied(rows: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.nd
         residual = np.abs(rows[j] - a[:, None] * rows[i] - b[:, None] * rows[k]).max(1, initial=0)
         holds = (a > 1e-6) & (b > 1e-6) & (residual < 1e-11) & ((i == k) | (area > 1e-9 * gram[i, i] * gram[k, k]))
         excess = constants[j] - a * constants[i] - b * constants[k]
-    identity, cuts, limits = np.eye(cells), [], []
+    identity = np.eye(cells)
+    cuts = []
+    limits = []
     for sign in (1, -1):  # both others A makes it A; both B makes it B
         chosen = holds & (sign * excess <= 1e-11)
         others = np.maximum(identity[i[chosen]], identity[k[chosen]])
@@ -47,7 +53,8 @@ def _implied(rows: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _list_patterns(cuts: np.ndarray, limits: np.ndarray, always: np.ndarray, ever: np.ndarray) -> np.ndarray | None:
     """The decisions `[patterns, cells]` that the cuts allow, if they are few."""
-    last, patterns = np.where(cuts != 0, np.arange(len(ever)), 0).max(1), np.zeros((1, 0))
+    last = np.where(cuts != 0, np.arange(len(ever)), 0).max(1)
+    patterns = np.zeros((1, 0))
     for cell in range(len(ever)):
         options = np.unique([always[cell], ever[cell]])
         patterns = np.column_stack([np.repeat(patterns, len(options), 0), np.tile(options, len(patterns))])
@@ -59,11 +66,14 @@ def _list_patterns(cuts: np.ndarray, limits: np.ndarray, always: np.ndarray, eve
 
 def _bound_each(bracket: Bracket, decisions: np.ndarray, conditions_of: Callable[[int], Conditions]) -> None:
     """Take the pattern with the highest bound, relax its program, and solve it if it is still the highest."""
-    program, region, best = Program(bracket), bracket.region, bracket.evaluator.spec.default_thresholds
+    program = RegretProgram(bracket)
+    region = bracket.region
+    best = bracket.evaluator.spec.default_thresholds
     bounds = np.where(decisions, best - region.lower, region.upper - best).clip(0) @ program.weights
     visits = np.zeros(len(bounds), int)
     while not bracket.is_done and visits[top := int(bounds.argmax())] < 2:
-        conditions, exactly = conditions_of(top), bool(visits[top])
+        conditions = conditions_of(top)
+        exactly = bool(visits[top])
         visits[top] += 1
         inside = program.inside(conditions)[0] if exactly else None
         if exactly and inside is None:
@@ -82,12 +92,16 @@ def _bound_each(bracket: Bracket, decisions: np.ndarray, conditions_of: Callable
 
 def bound_affine(bracket: Bracket, matrix: np.ndarray, intercept: np.ndarray) -> None:
     """For predictions `matrix @ p + intercept`."""
-    region, cells, constants = bracket.region, len(matrix), intercept - bracket.thresholds
+    region = bracket.region
+    cells = len(matrix)
+    constants = intercept - bracket.thresholds
     lowest = constants + np.minimum(matrix * region.lower, matrix * region.upper).sum(1)
     highest = constants + np.maximum(matrix * region.lower, matrix * region.upper).sum(1)
     always, ever = lowest > MARGIN, highest > MARGIN
     free = ever & ~always
-    rows, shift, identity = matrix[free], constants[free], np.eye(cells)[free]
+    rows = matrix[free]
+    shift = constants[free]
+    identity = np.eye(cells)[free]
 
     def conditions_of(decisions: np.ndarray) -> Conditions:
         signs = np.where(decisions[free], 1.0, -1.0)
@@ -97,7 +111,9 @@ def bound_affine(bracket: Bracket, matrix: np.ndarray, intercept: np.ndarray) ->
     if cells >= _LISTED_FROM and (patterns := _list_patterns(implied, limits, always, ever)) is not None:
         _bound_each(bracket, patterns, lambda number: conditions_of(patterns[number]))
         return
-    program, low, high = Program(bracket), lowest[free].clip(None, 0), highest[free]
+    program = RegretProgram(bracket)
+    low = lowest[free].clip(None, 0)
+    high = highest[free]
     cuts = [
         constraint(cells, high=limits, treat=implied),
         constraint(cells, high=-shift, risk=rows, treat=-high[:, None] * identity),

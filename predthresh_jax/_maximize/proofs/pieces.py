@@ -157,7 +157,8 @@ class BlockCell:
             if is_short_enough(here, goal):
                 return goal
             tried = here + (goal - here) * _WIDTHS
-            too_far, near_enough = 0, len(tried) - 1
+            too_far = 0
+            near_enough = len(tried) - 1
             while near_enough - too_far > 1:
                 middle = (too_far + near_enough) // 2
                 if is_short_enough(here, tried[middle]):

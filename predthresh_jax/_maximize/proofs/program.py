@@ -1,4 +1,4 @@
-"""The mixed-integer program that maximises limit regret over the risks, solved by HiGHS."""
+"""The programs that maximise regret over the risks, solved by HiGHS: a mixed-integer one, or many small linear ones."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,13 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, linprog, milp
 
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._problem.highs import OPTIMAL, STOPPED, solved
+from predthresh_jax._problem.highs import OPTIMAL, STOPPED, SolverError, solved
 from predthresh_jax.kernels._arrays import tie_tolerance
 
 MARGIN = tie_tolerance(np.float64)  # a strict inequality that holds by less is a tie
 _SOLVER_SLACK = 2e-6  # twice HiGHS's tolerance, as a share of the most that any rule can lose
+_ROUNDING = 1e-13  # that a limit on risks is given
+_PENALTY = 1e4  # for breaking a row, when it and the objective are scaled to 1
 _BLOCKS = ("risk", "treat", "missed", "wasted", "gain", "loss")  # variables, one of each a cell
 
 
@@ -33,7 +35,44 @@ def constraint(
     return LinearConstraint(sparse.hstack([matrices.get(name, zero) for name in _BLOCKS]), low, high)
 
 
-class Program:
+def maxima(
+    objectives: np.ndarray, rows: np.ndarray, limits: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds on objective · p where rows p ≤ limits and low ≤ p ≤ high, and the best p. The first axis is of programs.
+
+    They are solved as one, in which each may break its rows at a price, so an infeasible one gets a very low bound.
+    The bounds are worked out from the solver's multipliers, and hold whatever its tolerances.
+    """
+    programs, cells = objectives.shape
+    widths = high - low
+    gains = objectives * widths
+    limits = limits - np.einsum("prc,pc->pr", rows, low) + _ROUNDING
+    rows = rows * widths[:, None]
+    may_bind = rows.clip(0).sum(2) > limits
+    owners = np.nonzero(may_bind)[0]
+    sizes = np.abs(rows[may_bind]).max(1, initial=_ROUNDING)
+    rows = rows[may_bind] / sizes[:, None]
+    limits = limits[may_bind] / sizes
+    scales = np.abs(gains).max(1, initial=_ROUNDING)
+
+    columns = (cells + 1) * owners[:, None] + np.arange(cells + 1)
+    entries = np.column_stack([rows, -np.ones(len(rows))])
+    matrix = sparse.csr_array(
+        (entries.ravel(), columns.ravel(), (cells + 1) * np.arange(len(rows) + 1)), (len(rows), programs * (cells + 1))
+    )
+    costs = np.column_stack([-gains / scales[:, None], np.full(programs, _PENALTY)])
+    bounds = np.tile([*[(0, 1)] * cells, (0, np.inf)], (programs, 1))
+    answer = linprog(costs.ravel(), matrix, limits.clip(-2 * cells), bounds=bounds, options={"presolve": False})
+    if not solved(answer):
+        raise SolverError("HiGHS found no solution to a linear program that has one.")
+
+    multipliers = (-answer.ineqlin.marginals).clip(0) * scales[owners]
+    np.subtract.at(gains, owners, multipliers[:, None] * rows)
+    most = (objectives * low).sum(1) + np.bincount(owners, multipliers * limits, programs) + gains.clip(0).sum(1)
+    return most, low + widths * answer.x.reshape(programs, -1)[:, :-1].clip(0, 1)
+
+
+class RegretProgram:
     """Maximise regret over the risks and the decisions.
 
     `missed` (A where B is better) and `wasted` (B where A is better) are binary. `gain` and `loss` equal
@@ -41,10 +80,16 @@ class Program:
     """
 
     def __init__(self, bracket: Bracket) -> None:
-        stakes, region = bracket.evaluator.stakes, bracket.region
-        self.bracket, self.region, self.cells = bracket, region, len(region.lower)
-        self.weights, best = stakes.shares * stakes.slope, bracket.evaluator.spec.default_thresholds
-        low, high, one = region.lower - best, region.upper - best, np.ones(self.cells)
+        stakes = bracket.evaluator.stakes
+        region = bracket.region
+        self.bracket = bracket
+        self.region = region
+        self.cells = len(region.lower)
+        self.weights = stakes.shares * stakes.slope
+        best = bracket.evaluator.spec.default_thresholds
+        low = region.lower - best
+        high = region.upper - best
+        one = np.ones(self.cells)
         parts = {"risk": one, "gain": -one, "loss": one}
         self.constraints = [
             constraint(self.cells, high=region.upper, **parts, missed=high, wasted=high),
@@ -78,7 +123,8 @@ class Program:
     def _scaled(self, constraints: list[LinearConstraint]) -> LinearConstraint:
         rows = sparse.csr_array(sparse.vstack([part.A for part in constraints]))
         low, high = (np.concatenate([getattr(part, side) for part in constraints]) for side in ("lb", "ub"))
-        shift, rows = rows @ self.origin, rows @ sparse.diags_array(self.units)
+        shift = rows @ self.origin
+        rows = rows @ sparse.diags_array(self.units)
         size = abs(rows).max(axis=1).toarray().ravel()
         size = np.where(size > 0, size, 1)
         return LinearConstraint(sparse.diags_array(1 / size) @ rows, (low - shift) / size, (high - shift) / size)
@@ -104,7 +150,9 @@ class Program:
                 "mip_rel_gap": min(self.bracket.tolerance / self.scale / 4, 1e-4),
             },
         )
-        if answer.status != STOPPED and not solved(answer):
+        if answer.status == STOPPED:
+            self.bracket.budget.cut_short()
+        elif not solved(answer):
             return -np.inf, None
         least_value = (answer.fun if answer.status == OPTIMAL else None) if relaxed else answer.mip_dual_bound
         bound = np.inf if least_value is None else (_SOLVER_SLACK - least_value) * self.scale
@@ -119,7 +167,8 @@ class Program:
 
     def inside(self, conditions: Conditions) -> tuple[np.ndarray | None, np.ndarray]:
         """A state that meets the conditions. Failing that, which of them cannot hold together."""
-        answer, count = self._linear(np.eye(self.cells + 1)[-1], conditions, 1.0), len(conditions.rows)
+        answer = self._linear(np.eye(self.cells + 1)[-1], conditions, 1.0)
+        count = len(conditions.rows)
         if not solved(answer):
             return None, np.ones(count, bool)
         return answer.x[:-1] if answer.x[-1] > MARGIN else None, np.abs(answer.ineqlin.marginals[:count]) > 1e-13

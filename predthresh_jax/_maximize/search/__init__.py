@@ -47,7 +47,7 @@ class _Search:
         self.evaluator = bracket.evaluator
         self.spec = self.evaluator.spec
         self.space = self.spec.space
-        self.plan = plan_for(budget, self.evaluator.runtime)
+        self.plan = plan_for(budget, self.evaluator.runtime, self.evaluator.model.needs_host)
         self.stages = Stages(self.evaluator, bracket.thresholds, self.plan, random)
         self.ranker = Ranker(self.evaluator, bracket.thresholds, self.plan, random)
         self.ends: list[np.ndarray] = []  # each restart's point after each walk
@@ -56,7 +56,8 @@ class _Search:
 
     def _walks(self) -> list[_Step]:
         """On cheap scores. A regression's stands in for most models on many cells, and best for one with a link."""
-        spec, model = self.spec, self.evaluator.model
+        spec = self.spec
+        model = self.evaluator.model
         errs_by_noise = model.own_frequency or (model.errs_by_noise and self.space.samples_population)
         pools_many_cells = spec.cells > _FEW_CELLS and not errs_by_noise
         is_an_average = model.affine and model.link is None
@@ -67,7 +68,7 @@ class _Search:
             walks.append(_Step(self.merge_cells, 6.5 * trust))
         if as_regression:
             walks.append(_Step(self.walk_as_regression, 8 * trust))
-        if model.host:  # a compiled loop cannot call it
+        if model.needs_host:  # a compiled loop cannot call it, or be stopped while it does
             return walks
         is_covered = as_regression and model.link is not None
         if spec.sample is None:
@@ -86,7 +87,7 @@ class _Search:
         if self.evaluator.sampler.has_noisy_ranks and self.spec.cells <= _FEW_CELLS:
             steps.append(_Step(self.polish_without_noise, 1))
         steps.append(_Step(self.rank_ends, 0.7))
-        if self.plan.can_walk and self.evaluator.simulates and self.spec.cells > _FEW_CELLS and not model.host:
+        if self.plan.can_walk and self.evaluator.simulates and self.spec.cells > _FEW_CELLS and not model.needs_host:
             steps.append(_Step(self.leaders.climb_on_draws, finishing))
         steps += [_Step(self.leaders.polish_many, finishing / 2), _Step(self.leaders.polish_few, finishing / 2)]
         return [*steps, _Step(self.offer, 0.5)]
@@ -102,13 +103,13 @@ class _Search:
         is_noisy = self.evaluator.sampler.has_noisy_ranks
         enough = _MOST_SIMULATED_STARTS if is_noisy else _MOST_STARTS
         points = self._starts(work / self.ranker.cost(FIRST_DRAWS), enough)
-        values = self.ranker.values(points, Draws.new(FIRST_DRAWS, self.random)._replace(common=False))
-        if is_noisy and not budget.is_spent:
+        values = self.ranker.values(points, Draws.new(FIRST_DRAWS, self.random)._replace(common=False), budget)
+        if is_noisy and not budget.must_stop():
             draws = self.ranker.draws(work / (len(points) / _RACED), ROUGH_DRAWS)
             points = best_of(points, values, max(len(points) // _RACED, restarts // 2))
-            values = self.ranker.values(points, draws)
+            values = self.ranker.values(points, draws, budget)
         found = self.ranker.best_apart(points, values, restarts * _WIDER_IN_THE_LIMIT)
-        if self.spec.sample is not None and self.plan.can_walk and not budget.is_spent:
+        if self.spec.sample is not None and self.plan.can_walk and not budget.must_stop():
             others = self._starts(work / (self.stages.fit_cost + self.ranker.host_cost), _MOST_STARTS)
             blurred = self.ranker.best_apart(
                 others, self.ranker.blurred_values(self.space.states(others)), restarts // 2
@@ -148,7 +149,8 @@ class _Search:
         known = self.leaders.points
         restarts = self.plan.restarts
         points = np.vstack([*self.ends, known])
-        values = self.ranker.values(points, self.ranker.draws(self.ranker.work(budget) / len(points), FINE_DRAWS))
+        draws = self.ranker.draws(self.ranker.work(budget) / len(points), FINE_DRAWS)
+        values = self.ranker.values(points, draws, budget)
         by_restart = values[: len(points) - len(known)].reshape(-1, restarts).max(0)
         self.bracket.restarts = Restarts(restarts, int((by_restart >= _NEAR_BEST * by_restart.max()).sum()))
         self.leaders.points = self.ranker.best_apart(points, values, 2 * restarts)

@@ -17,7 +17,8 @@ _SMALL_MOVES = Fall(1.0, 0.03)
 _MOST_GENERATIONS = 80
 _FEWEST_TRIES = 8
 _MANY, _FEW = 8, 2  # leaders in the two rounds of polishing
-_IF_CHEAP, _LITTLE_WORK = 3, 5e7  # times the leaders and the generations, if that is still so little work
+_IF_CHEAP = 3  # times the leaders and the generations
+_LITTLE_WORK = 5e7  # linear fits, up to which that counts as cheap
 _MOVING_PART = 0.85  # of a step that polishes or climbs. The rest ranks its ends.
 _MOST_CLIMBERS = 32  # on draws
 _OFFERED = 4  # states that a search ends with
@@ -35,7 +36,7 @@ class Leaders:
         """They compete with the leaders that they came from."""
         points = np.vstack([ends, self.points[: max(len(ends), _OFFERED)]])
         draws = self.ranker.draws((1 - _MOVING_PART) * self.ranker.work(budget) / len(points), FINAL_DRAWS)
-        self.points = self.ranker.best_apart(points, self.ranker.values(points, draws), len(points))
+        self.points = self.ranker.best_apart(points, self.ranker.values(points, draws, budget), len(points))
 
     def climb_on_draws(self, budget: Budget) -> None:
         starts = np.resize(self.points, (min(self.plan.restarts // 2, _MOST_CLIMBERS), self.points.shape[1]))
@@ -63,7 +64,7 @@ class Leaders:
         def score(states: StateList) -> np.ndarray:
             return ranker.evaluator.values(states, ranker.thresholds, Draws.new(draws, ranker.random))
 
-        if polishing.generations and not budget.is_spent:
+        if polishing.generations and not budget.must_stop():
             moving = budget.part(_MOVING_PART)
             self._add(polished(ranker.space, score, self.points[:leaders], polishing, ranker.random, moving), budget)
 
@@ -76,10 +77,10 @@ class Leaders:
     def states(self, budget: Budget) -> StateList:
         """Those to end with."""
         ranker = self.ranker
-        points = self.points[: 1 if budget.is_spent else _OFFERED]
+        points = self.points[: 1 if ranker.evaluator.model.needs_host or budget.must_stop() else _OFFERED]
         tamed = ranker.space.tamed(points)
         if (tamed != points).any():
             draws = ranker.draws(self.plan.work(budget) / (2 * len(points)), FINAL_DRAWS)
-            is_as_bad = ranker.values(tamed, draws) >= _AS_BAD * ranker.values(points, draws)
+            is_as_bad = ranker.values(tamed, draws, Budget()) >= _AS_BAD * ranker.values(points, draws, Budget())
             points = np.where(is_as_bad[:, None], tamed, points)
         return ranker.space.states(points)

@@ -73,7 +73,8 @@ def _pools(levels: np.ndarray) -> np.ndarray:
 
 
 def _copy(spec: Spec, thresholds: np.ndarray, sums: np.ndarray, levels: np.ndarray, pool: np.ndarray) -> _Copy:
-    scales, region = spec.space.scales, spec.convex_set()
+    scales = spec.space.scales
+    region = spec.convex_set()
 
     def sum_of(values: np.ndarray) -> np.ndarray:
         return np.bincount(pool, values, POOLS)
@@ -111,7 +112,8 @@ def _copy(spec: Spec, thresholds: np.ndarray, sums: np.ndarray, levels: np.ndarr
 
 def merged_copies(spec: Spec, thresholds: np.ndarray, link: str, restarts: int, random: np.random.Generator) -> Copies:
     """For a convex set of risks and known welfare. They leave out any difference between samples and population."""
-    pools, copies = [], []
+    pools = []
+    copies = []
     for sums in _random_sums(spec, restarts, random):
         levels = _levels(sums)
         pools.append(_pools(levels))

@@ -31,12 +31,12 @@ class Plan(NamedTuple):
         return self.speed * budget.work
 
 
-def plan_for(budget: Budget, runtime: Runtime) -> Plan:
+def plan_for(budget: Budget, runtime: Runtime, needs_host: bool = False) -> Plan:
     """Seconds beyond those of a full search go in equal measure to more restarts and to longer walks."""
     more = max(budget.seconds / FULL_SEARCH, 1)
     width = round(math.sqrt(more))
     can_walk = budget.work >= _WORTH_COMPILING
-    if runtime.on_cpu:
+    if runtime.on_cpu or needs_host:
         return Plan(width, more / width, proposals=1, speed=1, can_walk=can_walk)
     # An accelerator's time goes to launching steps, so more seconds make its walks wider, and nothing longer.
     width = _ACCELERATOR_WIDTH * round(more)

@@ -15,6 +15,7 @@ FEWEST_DRAWS = 256  # otherwise
 ROUGH_DRAWS, FINE_DRAWS, FINAL_DRAWS = 256, 1024, 8192  # the most that still help, as fewer points are left
 _HOST_COST = 4  # linear fits, for each coordinate of a point that the host makes or moves
 _WORK_A_COORDINATE = 1.2e7  # linear fits in one step, beyond which it finds little more
+_WORK_BETWEEN_LOOKS = 1.5e7  # linear fits on the host, between two looks at the clock
 _MOST_APART = 256  # points that are kept apart, which takes their square in time. Any more go by value alone.
 _HOPEFUL = 16  # times the points wanted, which are compared for nearness
 
@@ -31,7 +32,7 @@ class Ranker:
 
     def work(self, budget: Budget) -> float:
         """For a step that the host drives. Few coordinates need little, unless every fit is made on the host."""
-        if self.evaluator.model.host:
+        if self.evaluator.model.needs_host:
             return budget.work
         enough = _WORK_A_COORDINATE * self.coordinates * self.plan.width * self.plan.depth
         return min(self.plan.host_part * self.plan.work(budget), enough)
@@ -49,9 +50,18 @@ class Ranker:
             number *= 2
         return Draws.new(number, self.random)
 
-    def values(self, points: np.ndarray, draws: Draws) -> np.ndarray:
-        """The rule's own regret."""
-        return self.evaluator.values(self.space.states(points), self.thresholds, draws)
+    def values(self, points: np.ndarray, draws: Draws, budget: Budget) -> np.ndarray:
+        """The rule's own regret. Fits on the host are slow, so points that the deadline leaves out then get 0."""
+        states = self.space.states(points)
+        if not self.evaluator.model.needs_host:
+            return self.evaluator.values(states, self.thresholds, draws)
+        values = np.zeros(len(points))
+        step = max(int(_WORK_BETWEEN_LOOKS / self.cost(draws.number)), 1)
+        for start in range(0, len(points), step):
+            if start and budget.must_stop():
+                break
+            values[start : start + step] = self.evaluator.values(states[start : start + step], self.thresholds, draws)
+        return values
 
     def blurred_values(self, states: StateList) -> np.ndarray:
         """Regret without noise, with decisions blurred by a quarter of it: one fit a state."""

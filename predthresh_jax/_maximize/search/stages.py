@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 from predthresh_jax._devices.budget import Budget
-from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.search.merging import POOLS, merged_copies
 from predthresh_jax._maximize.search.plan import Plan
@@ -15,19 +14,20 @@ from predthresh_jax._maximize.search.terrains import (
     simulated_terrain,
     span_of,
 )
-from predthresh_jax._maximize.search.walk import FIT_ARRAYS, Fall, Phase, Terrain, Walk, climbs, jumps
+from predthresh_jax._maximize.search.walk import Fall, Phase, Terrain, Walk, climbs, jumps
 
 # The costs of scoring one point, in linear fits, as measured on a CPU.
 _MERGED_COST = {"identity": 30, "logit": 170}
 _CELL_COST = {"identity": 0.25, "logit": 0.8}
 _TERM_COST = {"identity": 0.01, "logit": 0.12}  # for each cell and covariate
-_REGRESSION_ARRAYS = 32
 _MOVE_COST = 20
 _SHAPE_COST = 3  # for each cell, if coordinates must be turned into risks
 
 # The most moves of one restart that still help, from trials on regular and uneven designs.
-_MERGED_JUMPS, _MERGED_JUMPS_IF_INCREASING = 12_000, 2500  # an order leaves far fewer patterns
-_REGRESSION_JUMPS, _NOISELESS_JUMPS = 600, 150  # for each coordinate
+_MERGED_JUMPS = 12_000
+_MERGED_JUMPS_IF_INCREASING = 2500  # since an order leaves far fewer patterns
+_REGRESSION_JUMPS = 600  # for each coordinate
+_NOISELESS_JUMPS = 150  # likewise
 _CLIMBS = 480
 
 _COPIES_A_RESTART = 32  # at most, of which one goes on
@@ -52,14 +52,14 @@ class Stages:
         self.space = self.spec.space
         self.coordinates = len(self.space.box.lower)
         self.link = evaluator.model.link or "identity"
-        self.rough = Runtime("float32")  # an approximation has no ties to keep
+        self.rough = evaluator.runtime.in_float32()  # an approximation has no ties to keep
 
         cells = self.spec.cells
         self.move_cost = _MOVE_COST + (0 if self.space.is_plain else _SHAPE_COST * cells)
         self.fit_cost = evaluator.sampler.fitter.cost + cells * evaluator.stakes.offsets.shape[1] / 8
 
     def _walked(self, walk: Walk, points: np.ndarray, phases: list[Phase], budget: Budget) -> np.ndarray:
-        if budget.is_spent or not any(phase.moves for phase in phases):
+        if budget.must_stop() or not any(phase.moves for phase in phases):
             return points
         return self.space.inside(walk.run(points, phases, self.random, budget).points)
 
@@ -73,11 +73,12 @@ class Stages:
         for_a_cell = _CELL_COST[self.link] + _TERM_COST[self.link] * self.spec.columns.shape[1]
         cost = self.spec.cells * for_a_cell + self.move_cost
         terrain = regression_terrain(self.spec, self.thresholds, self.link)
-        return Walk(self.rough, terrain, cost, proposals=self.plan.proposals, arrays=_REGRESSION_ARRAYS)
+        return Walk(self.rough, terrain, cost, proposals=self.plan.proposals)
 
     def with_merged_cells(self, points: np.ndarray, budget: Budget) -> np.ndarray:
         """The best ends on many small copies replace most of the points."""
-        plan, cost = self.plan, _MERGED_COST[self.link]
+        plan = self.plan
+        cost = _MERGED_COST[self.link]
         most_jumps = plan.depth * (_MERGED_JUMPS_IF_INCREASING if self.spec.increasing else _MERGED_JUMPS)
         moves = plan.work(budget) / cost
         copies = 2 * plan.restarts * int(np.clip(moves / most_jumps / (2 * plan.restarts), 1, _COPIES_A_RESTART // 2))
@@ -88,7 +89,7 @@ class Stages:
             jumps(moves / 6, blur=Fall(0.002, 0.001), loss=Fall(0.1, 0.001)),
         ]
         proposals = min(plan.proposals, POOLS)
-        walk = Walk(self.rough, terrain, cost, POOLS, proposals, arrays=_REGRESSION_ARRAYS, is_separate=True)
+        walk = Walk(self.rough, terrain, cost, POOLS, proposals, is_separate=True)
         ends = walk.run(np.transpose(terrain.box.lower + terrain.box.upper) / 2, phases, self.random, budget)
 
         # Half of those that go on are the best by their own scores, and half by a score on all the cells.
@@ -118,7 +119,8 @@ class Stages:
             phases = [climbs(min(moves / 3, _CLIMBS), blur=Fall(0.004, 0.0003), size=Fall(0.2, 0.003))]
 
         # Cells in one pool have the same gradient, though it is best to put all their noise in one of them.
-        starts, box = np.vstack([*found, points]), self.space.box
+        starts = np.vstack([*found, points])
+        box = self.space.box
         is_free = (starts > box.lower.T) & (starts < box.upper.T)
         starts = self.space.inside(starts + _SCATTER * box.scale.T * self.random.normal(size=starts.shape) * is_free)
         return found + np.split(self._walked(walk, starts, phases, budget), len(starts) // len(points))
@@ -165,7 +167,7 @@ class Stages:
         draws = max((each for each in _CLIMB_DRAWS if 4 * each <= affordable), default=_CLIMB_DRAWS[0])
         points = points[: 2 * max(int(affordable / draws / 2), 1)]
         terrain = simulated_terrain(self.evaluator, self.thresholds, sizes, draws, self.random)
-        walk = Walk(self.evaluator.runtime, terrain, draws * draw_cost, together=2, arrays=draws * FIT_ARRAYS)
+        walk = Walk(self.evaluator.runtime, terrain, draws * draw_cost, together=2, draws=draws)
         steps = min(self._affordable(walk, points, budget), _CLIMBS_ON_DRAWS)
         if steps < _FEWEST_CLIMBS:
             return points

@@ -17,12 +17,14 @@ from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._approximation import Regression, approximate_chances
 from predthresh_jax.kernels._arrays import AnyArray, total
+from predthresh_jax.kernels._dice import Dice, smooth_treat, treat
 from predthresh_jax.kernels._draws import draw_counts, parts_of, simulated_mean
 from predthresh_jax.kernels._linear import orthonormal_design
-from predthresh_jax.kernels._regret import Stakes, cell_regrets, decide, gain_regret, margins
+from predthresh_jax.kernels._regret import Stakes, cell_regrets, gain_regret, margins
 
 SHARP = Fall(1e-9, 1e-9)  # a blur at which a decision is the rule's own, ties included
-_TIE_BLUR, _TIE_SHIFT = 1e-7, 20  # below this blur, decisions are shifted by so many blurs, which sends ties to A
+_TIE_BLUR = 1e-7  # below which decisions are shifted, to send ties to A
+_TIE_SHIFT = 20  # blurs
 _FAR = (-1.0, 2.0)  # thresholds that no regression's prediction passes, in place of infinite ones
 _SETS_OF_SIZES = 8  # random cell sizes are drawn beforehand, and used in turn
 
@@ -84,22 +86,26 @@ def regression_terrain(spec: Spec, thresholds: np.ndarray, link: str) -> Terrain
 # As the rule itself
 
 
-class _Rule(NamedTuple):
+class _TracedRule(NamedTuple):
     fit: Partial
     weights: AnyArray  # [cells, 1]
     stakes: Stakes
     cuts: AnyArray  # [cells, offsets]
+    dice: Dice | None
 
 
-def _rule_of(evaluator: Evaluator, thresholds: np.ndarray) -> _Rule:
+def _rule_of(evaluator: Evaluator, thresholds: np.ndarray) -> _TracedRule:
     weights = evaluator.spec.fit_weights[:, None]
-    return _Rule(evaluator.model.fit, weights, evaluator.stakes, evaluator.cuts(thresholds))
+    return _TracedRule(evaluator.model.fit, weights, evaluator.stakes, evaluator.cuts(thresholds), evaluator.model.dice)
 
 
-def _noiseless_regret(rule: _Rule, risks: Array, sampled: Array, blur: Array, number: Array) -> Array:
+def _noiseless_regret(rule: _TracedRule, risks: Array, sampled: Array, blur: Array, number: Array) -> Array:
     predictions, _ = run(rule.fit, sampled, jnp.asarray(rule.weights))
-    above = margins(predictions[:, None], rule.cuts[..., None])
-    treated = jax.nn.sigmoid(above / blur - jnp.where(blur < _TIE_BLUR, _TIE_SHIFT, 0))
+    if rule.dice is None:
+        above = margins(predictions[:, None], rule.cuts[..., None])
+        treated = jax.nn.sigmoid(above / blur - jnp.where(blur < _TIE_BLUR, _TIE_SHIFT, 0))
+    else:
+        treated = smooth_treat(rule.dice, predictions[:, None], rule.cuts[..., None], blur)
     return total(cell_regrets(rule.stakes, risks, treated))
 
 
@@ -108,7 +114,7 @@ def noiseless_terrain(evaluator: Evaluator, thresholds: np.ndarray) -> Terrain:
     return terrain_of(evaluator.spec, Partial(_noiseless_regret, _rule_of(evaluator, thresholds)))
 
 
-class _Sample(NamedTuple):
+class _Drawing(NamedTuple):
     parts: AnyArray  # as `draw_counts` takes them
     sizes: AnyArray | None  # [sets, cells, draws], if they are random
     seed: AnyArray
@@ -119,14 +125,16 @@ class _SimulatedRegret:
     window: int
     draws: int
 
-    def __call__(self, rule: _Rule, sample: _Sample, risks: Array, sampled: Array, blur: Array, number: Array) -> Array:
+    def __call__(
+        self, rule: _TracedRule, sample: _Drawing, risks: Array, sampled: Array, blur: Array, number: Array
+    ) -> Array:
         key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(sample.seed), impl="threefry2x32"), number)
         uniforms = jax.random.uniform(key, (*sample.parts.shape, 1, self.draws), sampled.dtype)
         sizes = None if sample.sizes is None else jnp.asarray(sample.sizes)[number % len(sample.sizes)][:, None]
 
         def decisions(frequencies: Array, trials: Array) -> Array:
             predictions, _ = run(rule.fit, frequencies.reshape(len(risks), -1), trials.reshape(len(risks), -1))
-            chosen = decide(predictions.reshape(frequencies.shape)[:, None], rule.cuts[..., None, None])
+            chosen = treat(rule.dice, predictions.reshape(frequencies.shape)[:, None], rule.cuts[..., None, None])
             return chosen.astype(sampled.dtype)
 
         counts = draw_counts(self.window, sample.parts, jax.lax.stop_gradient(sampled), uniforms, sizes)
@@ -142,5 +150,5 @@ def simulated_terrain(
     if not sizes.is_fixed:
         sets = [np.minimum(sizes.draw(random, draws), sizes.likely_most).T for _ in range(_SETS_OF_SIZES)]
         drawn = np.stack(sets).astype(np.int32)
-    sample = _Sample(parts, drawn, random.integers(0, 1 << 32, 2, np.uint32))
+    sample = _Drawing(parts, drawn, random.integers(0, 1 << 32, 2, np.uint32))
     return terrain_of(evaluator.spec, Partial(_SimulatedRegret(window, draws), _rule_of(evaluator, thresholds), sample))

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from predthresh_jax._devices import clock
 from predthresh_jax._devices.budget import Budget
-from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch
+from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, narrowed
 from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, Box, into_box, jumped
 
 _MOMENTUM = 0.8  # of a climb's direction
@@ -26,10 +26,10 @@ _MEMORY = 0.9  # of its measure of the gradient's size
 _BLOCKED = 0.1  # the weight, in that measure, of a slope that points out of the box
 _LARGEST_MOVE = 3  # typical steps
 _CPU_SEGMENT_WORK, _ACCELERATOR_SEGMENT_WORK = 4e6, 4e8  # linear fits between two looks at the clock
-FIT_ARRAYS = 64  # for a logit fit, which is the most that a built-in predictor needs
-_IN_FLIGHT, _MOST_BYTES = 2, 4 << 30  # batches on an accelerator at once, and the memory for each
+_STEP_WORK = 1e8  # linear fits in one step on an accelerator, which then rarely lacks the memory
 _FEW_COORDINATES = 24  # a walk on so few is short, and compiling takes much of its time
-_JUMP_LENGTHS, _CLIMB_LENGTHS = (1, 4, 16, 64, 256), (1, 4, 12)  # steps in a segment. Each length is a program.
+_JUMP_LENGTHS = (1, 4, 16, 64, 256)  # steps in a segment. Each length is a program.
+_CLIMB_LENGTHS = (1, 4, 12)  # likewise
 
 
 class Terrain(NamedTuple):
@@ -64,7 +64,7 @@ def climbs(moves: float, *, blur: Fall, size: Fall) -> Phase:
     return Phase(True, int(moves), blur, size)
 
 
-class _Steps(NamedTuple):
+class _StepPlan(NamedTuple):
     """Each is `[steps]`."""
 
     number: Any  # in the whole walk
@@ -80,7 +80,7 @@ class _Walkers(NamedTuple):
     steepness: Any  # [restarts]: the mean square of recent gradients
 
 
-class _Batch(NamedTuple):
+class _RestartBatch(NamedTuple):
     """The restarts on one device."""
 
     terrain: Terrain | None  # if each has its own
@@ -88,9 +88,9 @@ class _Batch(NamedTuple):
     walkers: _Walkers
 
 
-class _Shared(NamedTuple):
+class _ForAllRestarts(NamedTuple):
     terrain: Terrain | None  # if all have the same
-    steps: _Steps
+    steps: _StepPlan
 
 
 def _uniforms(seeds: Array, step: Array, count: int, dtype: np.dtype) -> Array:
@@ -101,13 +101,13 @@ def _uniforms(seeds: Array, step: Array, count: int, dtype: np.dtype) -> Array:
     return ((words >> 9).astype(dtype) + 0.5) / (1 << 23)
 
 
-def _jump(shared: _Shared, batch: _Batch) -> _Walkers:
+def _jump(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
     """Simulated annealing. Of a restart's proposals that pass, the one that passes most easily is taken."""
     box, score = batch.terrain or shared.terrain  # type: ignore[misc]
     restarts = len(batch.walkers.values)
     proposals = len(batch.seeds) // restarts
 
-    def step(now: _Walkers, at: _Steps) -> tuple[_Walkers, None]:
+    def step(now: _Walkers, at: _StepPlan) -> tuple[_Walkers, None]:
         uniforms = _uniforms(batch.seeds, at.number, UNIFORMS_A_JUMP + 1, now.points.dtype)
         before = jnp.tile(now.points, proposals)
         points = jnp.where(at.stays, before, jumped(box, before, uniforms[:-1]))
@@ -116,7 +116,9 @@ def _jump(shared: _Shared, batch: _Batch) -> _Walkers:
         merit = values + allowed_loss
         if proposals > 1:
             best = jnp.nan_to_num(merit).reshape(proposals, restarts).argmax(0) * restarts + jnp.arange(restarts)
-            points, values, merit = points[:, best], values[best], merit[best]
+            points = points[:, best]
+            values = values[best]
+            merit = merit[best]
         passes = at.stays | (merit >= now.values)
         points = jnp.where(passes, points, now.points)
         return now._replace(points=points, values=jnp.where(passes, values, now.values)), None
@@ -124,11 +126,11 @@ def _jump(shared: _Shared, batch: _Batch) -> _Walkers:
     return lax.scan(step, batch.walkers, shared.steps)[0]
 
 
-def _climb(shared: _Shared, batch: _Batch) -> _Walkers:
+def _climb(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
     """Gradient ascent with momentum, in steps of a set size."""
     box, score = batch.terrain or shared.terrain  # type: ignore[misc]
 
-    def step(now: _Walkers, at: _Steps) -> tuple[_Walkers, None]:
+    def step(now: _Walkers, at: _StepPlan) -> tuple[_Walkers, None]:
         direction = now.velocity * lax.rsqrt(now.steepness + jnp.finfo(now.points.dtype).tiny)
         move = at.size * box.scale * jnp.clip(direction, -_LARGEST_MOVE, _LARGEST_MOVE)
         points = jnp.where(at.stays, now.points, into_box(box, now.points + move))
@@ -143,18 +145,18 @@ def _climb(shared: _Shared, batch: _Batch) -> _Walkers:
     return lax.scan(step, batch.walkers, shared.steps)[0]
 
 
-def _loop(is_climb: bool, shared: _Shared, batch: _Batch) -> _Walkers:
+def _loop(is_climb: bool, shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
     return _climb(shared, batch) if is_climb else _jump(shared, batch)
 
 
 @compiled_quickly
-def _small_loop(is_climb: bool, shared: _Shared, batch: _Batch) -> _Walkers:
+def _small_loop(is_climb: bool, shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
     return _loop(is_climb, shared, batch)
 
 
 class _Segment(NamedTuple):
     climbs: bool
-    steps: _Steps
+    steps: _StepPlan
 
 
 class Ends(NamedTuple):
@@ -170,30 +172,42 @@ class Walk(NamedTuple):
     cost: float  # of scoring one point, in linear fits
     together: int = 16  # restarts in one program on a CPU, whose cores take several such batches
     proposals: int = 1  # jumps that a restart tries in one step
-    arrays: int = FIT_ARRAYS  # as long as a point, that scoring it keeps in memory
+    draws: int = 1  # samples that scoring a point fits
     is_separate: bool = False  # whether each restart has its own terrain, on the last axis
 
     def run(self, points: np.ndarray, phases: Sequence[Phase], random: np.random.Generator, budget: Budget) -> Ends:
-        """Where `points[restarts, coordinates]` end."""
-        runtime, restarts = self.runtime, len(points)
-        together = self.together if runtime.on_cpu else self._filling_the_devices(*points.shape)
+        """Where `points[restarts, coordinates]` end. If memory is short, fewer go at once, and then propose less."""
+        runtime = self.runtime
+        width = self.together * self.proposals if runtime.on_cpu else self._filling_the_devices(len(points))
+        seeds = random.integers(0, 1 << 32, (self.proposals, len(points)), np.uint32)
+
+        def scoring(at_once: int) -> Ends:
+            proposals = min(self.proposals, at_once)
+            walk = self._replace(together=at_once // proposals, proposals=proposals)
+            return walk._in_batches(points, phases, seeds[:proposals], budget)
+
+        return narrowed(max(min(width, runtime.most_at_once // self.draws), 1), scoring)
+
+    def _in_batches(self, points: np.ndarray, phases: Sequence[Phase], seeds: np.ndarray, budget: Budget) -> Ends:
+        runtime = self.runtime
+        restarts = len(points)
+        together = self.together
         batches = np.resize(np.arange(restarts), (-(-restarts // together), together))
         segments = list(self._segments(phases, together))
-        seeds = random.integers(0, 1 << 32, (self.proposals, restarts), np.uint32)
         common = None if self.is_separate else runtime.share(self.terrain)
         waiting = iter(reversed(range(-(-len(batches) // len(runtime.devices)))))
 
-        def batch_of(some: np.ndarray) -> _Batch:
+        def batch_of(some: np.ndarray) -> _RestartBatch:
             def own(leaf: np.ndarray) -> np.ndarray:
                 return leaf[..., np.tile(some, self.proposals)] if leaf.shape[-1:] == (restarts,) else leaf
 
             start = points[some].T
             walkers = _Walkers(start, np.zeros(together), 0 * start, np.zeros(together))
-            return _Batch(
+            return _RestartBatch(
                 jax.tree.map(own, self.terrain) if self.is_separate else None, seeds[:, some].ravel(), walkers
             )
 
-        def run_group(group: _Batch) -> Ends:
+        def run_group(group: _RestartBatch) -> Ends:
             later = next(waiting) // runtime.workers(wanted=True)  # groups that this thread has yet to take
             walkers = self._through(segments, common, group, budget.part(1 / (later + 1)))
             return Ends(walkers.points, walkers.values)
@@ -204,12 +218,11 @@ class Walk(NamedTuple):
             np.nan_to_num(np.concatenate([end.values for end in ends])[:restarts].astype(float)),
         )
 
-    def _filling_the_devices(self, restarts: int, coordinates: int) -> int:
-        """The restarts that an accelerator takes at once, which is all of them if its memory allows."""
-        room = min(self.runtime.room // _IN_FLIGHT, _MOST_BYTES // self.runtime.dtype.itemsize)
-        most = max(room // (self.proposals * self.arrays * coordinates), 1)
+    def _filling_the_devices(self, restarts: int) -> int:
+        """The points that an accelerator scores in one step: all the restarts' proposals, if that is not too much."""
+        most = max(int(_STEP_WORK / (self.cost * self.proposals)), 1)
         each = -(-restarts // len(self.runtime.devices))
-        return -(-each // -(-each // most))
+        return self.proposals * -(-each // -(-each // most))
 
     def _segments(self, phases: Sequence[Phase], together: int) -> Iterator[_Segment]:
         work = _CPU_SEGMENT_WORK if self.runtime.on_cpu else _ACCELERATOR_SEGMENT_WORK
@@ -221,20 +234,24 @@ class Walk(NamedTuple):
             count = -(-phase.moves // (width * length)) * length
             progress = np.linspace(0, 1, count)
             numbers = np.arange(count, dtype=np.int32)
-            steps = _Steps(done + numbers, phase.blur.at(progress), phase.size.at(progress), numbers == 0)
+            steps = _StepPlan(done + numbers, phase.blur.at(progress), phase.size.at(progress), numbers == 0)
             for start in range(0, count, length):
-                yield _Segment(phase.climbs, _Steps(*(each[start : start + length] for each in steps)))
+                yield _Segment(phase.climbs, _StepPlan(*(each[start : start + length] for each in steps)))
             done += count
 
-    def _through(self, segments: list[_Segment], common: Terrain | None, group: _Batch, budget: Budget) -> _Walkers:
+    def _through(
+        self, segments: list[_Segment], common: Terrain | None, group: _RestartBatch, budget: Budget
+    ) -> _Walkers:
         """If half of the time is gone and the walk lags, segments are skipped so that it still comes to its end."""
-        started, seconds = clock.now(), budget.seconds_left
+        started = clock.now()
+        seconds = budget.seconds_left
         loop = _small_loop if group.walkers.points.shape[-2] <= _FEW_COORDINATES else _loop
         due = 0
         for number, (is_climb, steps) in enumerate(segments):
             if number < due and not steps.stays[0]:
+                budget.cut_short()
                 continue
-            walkers = self.runtime.run(loop, (is_climb,), _Shared(common, steps), group)
+            walkers = self.runtime.run_if_room(loop, (is_climb,), _ForAllRestarts(common, steps), group)
             group = group._replace(walkers=walkers)
             if seconds < np.inf:
                 fetch(walkers.values)

@@ -91,7 +91,8 @@ def bayes_regret(spec: Spec, prior: Prior, work: float, seed: int) -> Bayes:
     from scipy.special import gammaln
 
     prior = _without_negligible(prior)
-    sizes, runtime = spec.fit_weights.astype(int), Runtime("float64")  # log likelihoods of large cells need the digits
+    sizes = spec.fit_weights.astype(int)
+    runtime = Runtime("float64")  # log likelihoods of large cells need the digits
     step = partial(runtime.run, _posterior_regret, (), runtime.share((Scoring.of(spec, prior), prior.log_chances)))
     size = max(_CHUNK_NUMBERS >> (max(prior.chances.size, spec.cells) - 1).bit_length(), 16)
 
@@ -100,12 +101,14 @@ def bayes_regret(spec: Spec, prior: Prior, work: float, seed: int) -> Bayes:
         listed = (padded(events[:, start : start + size], size) for start in range(0, events.shape[1], size))
         regrets, logs = np.hstack(list(runtime.each(step, listed, threads=True)))[:, : events.shape[1]]
         ways = (gammaln(sizes + 1) - gammaln(events.T + 1) - gammaln(sizes - events.T + 1)).sum(1)
-        value, std_error = regrets @ np.exp(logs + ways), 0.0
+        value = regrets @ np.exp(logs + ways)
+        std_error = 0.0
     else:
         draws = int(np.clip(work / (prior.cost(spec.cells) + _DRAW_COST * spec.cells), *_DRAWS))
         drawn = _simulated(prior, sizes, -(-draws // size), size, np.random.default_rng([seed, 1]))
         regrets = np.hstack(list(runtime.each(step, drawn, threads=True)))[0]
-        value, std_error = regrets.mean(), regrets.std(ddof=1) / math.sqrt(len(regrets))
+        value = regrets.mean()
+        std_error = regrets.std(ddof=1) / math.sqrt(len(regrets))
 
     chances = prior.chances.ravel()
     order = np.argsort(-chances, kind="stable")[: np.count_nonzero(chances)]
@@ -120,5 +123,6 @@ def independent(parts: np.ndarray, priors: list[tuple[StateList, np.ndarray]]) -
     risks, sampled = np.empty((2, len(middles), len(parts)))
     for part, (states, chances) in enumerate(priors):
         places = np.searchsorted(chances.cumsum(), middles).clip(max=len(chances) - 1)
-        risks[:, parts == part], sampled[:, parts == part] = states.risks[places], states.sampled[places]
+        risks[:, parts == part] = states.risks[places]
+        sampled[:, parts == part] = states.sampled[places]
     return StateList(risks, sampled), np.diff(ends)[order]

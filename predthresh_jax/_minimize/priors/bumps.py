@@ -42,7 +42,8 @@ def _tilings(spec: Spec) -> Iterator[np.ndarray]:
 
 def _bases(spec: Spec, tiling: np.ndarray) -> Iterator[np.ndarray]:
     """States that are at break-even in many cells."""
-    region, best = spec.convex_set(), spec.default_thresholds
+    region = spec.convex_set()
+    best = spec.default_thresholds
     if not spec.space.is_convex:  # a logit model, which the deviations then leave
         flat = np.full(spec.cells, np.median(best))
         if region.contains(flat):
@@ -64,7 +65,8 @@ def _states(spec: Spec, tiles: np.ndarray, base: np.ndarray) -> np.ndarray:
     first, second = region.links.pairs.T
     room = (region.links.limits - base[second] + base[first]).clip(0) / 2
     crosses = tiles[first] != tiles[second]
-    floor, ceiling = region.lower.copy(), region.upper.copy()
+    floor = region.lower.copy()
+    ceiling = region.upper.copy()
     np.maximum.at(floor, first[crosses], (base[first] - room)[crosses])
     np.minimum.at(ceiling, second[crosses], (base[second] + room)[crosses])
 
@@ -109,7 +111,8 @@ def bayes_regret_of(spec: Spec, bumps: Bumps, seed: int) -> Bayes:
     """Simulated, on the host, since a draw costs no more than its counts."""
     from scipy.special import expit
 
-    tiles, sizes = bumps.tiles, spec.fit_weights.astype(int)
+    tiles = bumps.tiles
+    sizes = spec.fit_weights.astype(int)
     sampled = Doubt.in_each_cell(spec).sampled(bumps.risks.T).T
     wasted, missed = _at_stake(spec, bumps.risks)
     chance_high = ratio(np.bincount(tiles, wasted), np.bincount(tiles, wasted + missed), 0.5)
@@ -120,7 +123,8 @@ def bayes_regret_of(spec: Spec, bumps: Bumps, seed: int) -> Bayes:
     order = np.argsort(tiles, kind="stable")
     starts = np.searchsorted(tiles[order], np.arange(len(chance_high)))
 
-    random, draws = np.random.default_rng([seed, 3]), _NUMBERS // _CHUNKS // spec.cells
+    random = np.random.default_rng([seed, 3])
+    draws = _NUMBERS // _CHUNKS // spec.cells
     regrets = []
     for _ in range(_CHUNKS):
         is_drawn_high = random.random((draws, len(chance_high))) < chance_high

@@ -20,8 +20,10 @@ _DISTANCES = 6  # from break-even, in a geometric sequence
 _NEAREST, _FARTHEST = 0.9, 6.0  # standard errors of an estimate that pools all the cells
 _MOST_STATES = 1 << 14  # in a family on partitions
 _MOST_MEMBERS = 1 << 22  # groups × cells, beyond which likelihoods are not cheap
-_SETS, _SET_ENTRIES = 1024, 1 << 20  # the most upper sets that are drawn, and the most cells in them together
-_LISTED, _LISTED_ENTRIES = 1024, 1 << 20  # likewise, for listed states
+_SETS = 1024  # the most upper sets that are drawn
+_SET_ENTRIES = 1 << 20  # the most cells in them together
+_LISTED = 1024  # the most states that are listed
+_LISTED_ENTRIES = 1 << 20  # the most cells in them together
 _STARTS_PART = 0.25  # of those, which are the search's own starts
 
 
@@ -41,12 +43,14 @@ def _drawn_sets(spec: Spec, sets: SetClass, number: int, random: np.random.Gener
     """`[number, cells]`: those that pure noise makes look best. They are the ones that a rule is misled into."""
     scales = spec.cell_stakes / np.sqrt(spec.fit_weights.clip(1))
     noise = (scales / scales.max() + 1e-3)[:, None] * random.normal(size=(spec.cells, number))
-    return Runtime("float32").run_once(_best_sets, (), sets.solver.best, noise).T
+    runtime = Runtime("float32").beside_the_host() if sets.solver.calls_back else Runtime("float32")
+    return runtime.run_once(_best_sets, (), sets.solver.best, noise).T
 
 
 def _signed_partitions(spec: Spec, random: np.random.Generator) -> tuple[Partitions, np.ndarray] | None:
     """Partitions, and for which of their groups B is better in each pattern, `[patterns, groups]`."""
-    sets, sparse = sets_allowed_by(spec), spec.space.sparse
+    sets = sets_allowed_by(spec)
+    sparse = spec.space.sparse
     if sets.line:
         return sets.line, np.array([[False, True]])
     if spec.increasing:
@@ -64,7 +68,8 @@ def _signed_partitions(spec: Spec, random: np.random.Generator) -> tuple[Partiti
 
 def _on_partitions(spec: Spec, random: np.random.Generator) -> Prior | None:
     """Two levels, as far above break-even as below, on the sets that could be best. None if the states lack these."""
-    region, best = spec.convex_set(), spec.one_break_even
+    region = spec.convex_set()
+    best = spec.one_break_even
     if best is None or region.mean is not None or not region.lower.max() < best < region.upper.min():
         return None
     doubt = Doubt.in_all_cells(spec)
@@ -90,7 +95,8 @@ def _on_partitions(spec: Spec, random: np.random.Generator) -> Prior | None:
 
 def _about_break_even(spec: Spec, number: int, random: np.random.Generator) -> np.ndarray:
     """`[number, cells]`: steps and ramps through each cell's break-even, or through a level that all cells share."""
-    region, scales = spec.convex_set(), spec.space.scales
+    region = spec.convex_set()
+    scales = spec.space.scales
     heights = random_heights(region, scales, number, random)
     heights = heights - np.take_along_axis(heights, random.integers(0, spec.cells, (number, 1)), 1)
     heights = heights + random.choice([0, 0, 0, 0, np.inf, -np.inf], (number, 1)) + 1e-9
@@ -104,7 +110,8 @@ def _about_break_even(spec: Spec, number: int, random: np.random.Generator) -> n
 
 def _listed(spec: Spec, random: np.random.Generator) -> Prior:
     """For any set of states."""
-    space, number = spec.space, min(_LISTED, _LISTED_ENTRIES // spec.cells)
+    space = spec.space
+    number = min(_LISTED, _LISTED_ENTRIES // spec.cells)
     starts = int(_STARTS_PART * number) if space.is_convex else number
     risks = space.states(space.starts(starts, random)).risks
     if space.is_convex:

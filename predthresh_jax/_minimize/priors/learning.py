@@ -15,6 +15,7 @@ from jax import Array, lax
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly
 from predthresh_jax._minimize.priors.bayes import Scoring
+from predthresh_jax._placement import Work
 from predthresh_jax._problem.prior import Prior
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import AnyArray
@@ -40,7 +41,7 @@ class Learned(NamedTuple):
     value: float  # about its Bayes regret
 
 
-class _Table(NamedTuple):
+class _ScoredFamily(NamedTuple):
     scoring: Scoring
     sampled: AnyArray  # as in a `Prior`
     sizes: AnyArray  # [cells, 1]
@@ -52,7 +53,7 @@ class _Round(NamedTuple):
     key: AnyArray
 
 
-def _draw(most_people: int, draws: int, table: _Table, drawing: AnyArray, key: Array) -> Array:
+def _draw(most_people: int, draws: int, table: _ScoredFamily, drawing: AnyArray, key: Array) -> Array:
     """Events `[cells, draws]`, each from its own state."""
     first, second = jax.random.split(key)
     evenly = (jnp.arange(draws) + jax.random.uniform(first, (), drawing.dtype)) / draws
@@ -64,7 +65,7 @@ def _draw(most_people: int, draws: int, table: _Table, drawing: AnyArray, key: A
 
 
 @compiled_quickly
-def _play(most_people: int, draws: int, tiles: int, table: _Table, now: _Round) -> Array:
+def _play(most_people: int, draws: int, tiles: int, table: _ScoredFamily, now: _Round) -> Array:
     """`[2, partitions, variants]`: the sums over the draws of each state's weight, and of that times its loss."""
     family, stakes, attainable = table.scoring
 
@@ -92,16 +93,20 @@ def _raised(chances: np.ndarray, excess: np.ndarray, rate: float) -> np.ndarray:
 
 def learned(spec: Spec, start: Prior, budget: Budget, random: np.random.Generator) -> Learned:
     """The mean of the priors of the later rounds."""
-    runtime = Runtime("float32" if spec.fit_weights.sum() <= _FLOAT32_PEOPLE else "float64")
-    table = runtime.share(_Table(Scoring.of(spec, start), start.sampled, spec.fit_weights[:, None]))
+    runtime = Runtime("float32" if spec.fit_weights.sum() <= _FLOAT32_PEOPLE else "float64").placed(Work(budget.work))
+    table = runtime.share(_ScoredFamily(Scoring.of(spec, start), start.sampled, spec.fit_weights[:, None]))
     draws = min(budget.work / _ROUNDS / (start.cost(spec.cells) + _DRAW_COST * spec.cells), _ENOUGH_DRAWS)
     if runtime.on_cpu:
-        chunks, shape = _CPU_CHUNKS, (_TILE, max(int(draws / _CPU_CHUNKS / _TILE), 1))
+        chunks = _CPU_CHUNKS
+        shape = (_TILE, max(int(draws / _CPU_CHUNKS / _TILE), 1))
     else:
-        chunks, shape = len(runtime.devices), (_ENOUGH_DRAWS, 1)
+        chunks = len(runtime.devices)
+        shape = (_ENOUGH_DRAWS, 1)
     play = partial(runtime.run, _play, (int(spec.fit_weights.max()), *shape), table)
 
-    chances, mean, value = start.chances, start.chances, 0.0
+    chances = start.chances
+    mean = start.chances
+    value = 0.0
     for done, rate in enumerate(np.geomspace(*_RATES, _ROUNDS)):
         drawing = (1 - _EXPLORING) * chances + _EXPLORING / chances.size
         rounds = [_Round(chances, drawing, key) for key in random.integers(0, 1 << 32, (chunks, 2), np.uint32)]
@@ -110,7 +115,8 @@ def learned(spec: Spec, start: Prior, budget: Budget, random: np.random.Generato
         if regret > 0:
             chances = _raised(chances, losses / regret - weights, rate)
         recent = 4 / (done + 4)
-        mean, value = mean + recent * (chances - mean), value + recent * (regret - value)
-        if budget.is_spent:
+        mean = mean + recent * (chances - mean)
+        value = value + recent * (regret - value)
+        if budget.must_stop():
             break
     return Learned(start._replace(chances=mean), value)

@@ -27,10 +27,21 @@ class Doubt(NamedTuple):
         return cls(break_even[:1], Mismatch(*(each.min(0, keepdims=True) for each in mismatch)))
 
     @property
+    def middle(self) -> np.ndarray:
+        """Of the sampled risks that leave the better treatment open, even those beyond 0 or 1."""
+        missing = np.asarray(self.mismatch.missing)
+        return ratio(self.break_even - missing / 2, 1 - missing, 0.5)
+
+    @property
+    def width(self) -> np.ndarray:
+        """Of those risks."""
+        missing, shift = map(np.asarray, self.mismatch)
+        return ratio(missing, 1 - missing, 0.0) + 2 * shift
+
+    @property
     def centre(self) -> np.ndarray:
         """The sampled risk at which the population's may be as far above break-even as below."""
-        missing = np.asarray(self.mismatch.missing)
-        return ratio(self.break_even - missing / 2, 1 - missing, 0.5).clip(0, 1)
+        return self.middle.clip(0, 1)
 
     def levels(self, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The population's least and greatest risks, if those sampled are near the centre.

@@ -15,6 +15,7 @@ from predthresh_jax._problem.set_class import SetClass
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import namespace
+from predthresh_jax.kernels._dice import Dice
 
 _SLOW = 10  # linear fits: a model that costs more is fitted by iteration
 _HOST_COST = 200_000  # linear fits, or about 2 ms. Work is planned by this and not by the clock, so a seed fixes it.
@@ -52,6 +53,14 @@ class SetChoice(NamedTuple):
     weights: np.ndarray  # [cells], which sum to 1 at most
 
 
+class Curve(NamedTuple):
+    """The best of all curves link⁻¹(a + b x) in one covariate, by this loss."""
+
+    covariate: np.ndarray  # [cells]
+    link: Literal["identity", "logit"]
+    loss: Literal["square", "likelihood"]
+
+
 class Model(NamedTuple):
     """A predictor bound to a problem. Only `fit` is needed. The rest lets the solvers go faster or prove more."""
 
@@ -72,10 +81,18 @@ class Model(NamedTuple):
     needs_float64: bool = False  # whether float32 deserves a warning
     host: HostModel | None = None  # in place of `fit`
     snapshot: Snapshot | None = None  # of a user's function
+    calls_back: bool = False  # whether `fit` runs Python for each sample
+    curve: Curve | None = None  # if it is the best fit of such a curve
+    dice: Dice | None = None  # if it randomises
 
     @property
     def is_slow(self) -> bool:
         return self.cost > _SLOW
+
+    @property
+    def needs_host(self) -> bool:
+        """Whether its fits take milliseconds each on the host, whatever the device."""
+        return self.host is not None or self.calls_back
 
     def on_host(self, frequencies: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """An affine model's predictions, in NumPy and so in float64."""
@@ -89,10 +106,16 @@ class Tuning(NamedTuple):
     params: PyTree
     fit: Partial  # as a model's, with the parameters as a first argument
     predictor: Callable[[PyTree], "Predictor"]  # with other parameters
+    dice: Partial | None = None  # from the parameters to its `Dice`, if it randomises
 
 
 class Predictor(checks.Described, ABC):
     """A function φ from a sample to each cell's estimated risk."""
+
+    @property
+    def _reads_welfare(self) -> bool:
+        """Whether its predictions depend on the problem's welfare."""
+        return False
 
     @abstractmethod
     def _bind(self, spec: Spec) -> Model: ...
@@ -106,6 +129,10 @@ class Predictor(checks.Described, ABC):
     def _tuning(self, spec: Spec) -> Tuning | None:
         return None
 
+    def _widths(self) -> np.ndarray | None:
+        """One number or one a cell, if it randomises about the threshold."""
+        return None
+
 
 # Users see no methods on a predictor, so the other folders ask through these.
 
@@ -117,6 +144,14 @@ def model_of(predictor: Predictor, spec: Spec) -> Model:
 
 def name_of(predictor: Predictor) -> str:
     return predictor._name()
+
+
+def reads_welfare(predictor: Predictor) -> bool:
+    return predictor._reads_welfare
+
+
+def widths_of(predictor: Predictor) -> np.ndarray | None:
+    return predictor._widths()
 
 
 def tuning_of(predictor: Predictor, spec: Spec) -> Tuning | None:

@@ -18,7 +18,6 @@ from predthresh_jax._problem import checks
 from predthresh_jax._problem.predictors.base import Model, Predictor, Tuning
 from predthresh_jax._problem.predictors.parameters import Parameters, floating, frozen_leaves
 from predthresh_jax._problem.predictors.tracing import snapshot
-from predthresh_jax._problem.rules import Rule
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._smooth import can_take
@@ -75,12 +74,14 @@ def _traced(function: Callable, params: Parameters, spec: Spec) -> Model:
             "The predictor cannot be traced by JAX. Write it with jax.numpy, and with jnp.where in place "
             f"of if ({type(error).__name__}). Or put NumPy code in a scikit-learn estimator, and pass Estimator(model)."
         ) from error
-    return Model(Partial(_Batched(traced), params.arrays, spec.covariates), _COST, snapshot=traced)
+    fit = Partial(_Batched(traced), params.arrays, spec.covariates)
+    return Model(fit, _COST, snapshot=traced, calls_back=traced.calls_back)
 
 
 def _model(function: Callable, params: tuple, spec: Spec) -> Model:
     """Python's ints are traced if they can be, so that other values of them share a program."""
-    with_ints, without_ints = Parameters.of(params, traces_ints=True), Parameters.of(params, traces_ints=False)
+    with_ints = Parameters.of(params, traces_ints=True)
+    without_ints = Parameters.of(params, traces_ints=False)
     if with_ints.traced != without_ints.traced:
         with suppress(TypeError, ValueError):
             return _traced(function, with_ints, spec)
@@ -158,6 +159,8 @@ def pure_fit_of(predictor: Predictor, spec: Spec) -> Partial:
     model = predictor._bind(spec)
     if model.host:
         raise InputError("predictor is an Estimator, which runs on the host and cannot be a JAX function.")
+    if model.dice is not None and model.dice.thresholds is not None:
+        raise InputError("predictor is a rule that randomises. Use the deterministic version of the optimal rule.")
     return model.fit
 
 
@@ -165,7 +168,7 @@ def checked_predictor(predictor: PredictorLike) -> Predictor:
     if isinstance(predictor, Predictor):
         predictor._check_for_users()
         return predictor
-    if isinstance(predictor, Rule):
+    if hasattr(predictor, "probabilities") and hasattr(predictor, "sizes"):  # a `Rule`, which is callable too
         raise InputError('predictor is a rule for the grid. Use optimal_rule(problem, over="set").deterministic.')
     if isinstance(predictor, type):
         raise InputError(f"predictor is the class {predictor.__name__}; write {predictor.__name__}().")

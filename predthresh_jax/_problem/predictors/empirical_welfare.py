@@ -30,9 +30,10 @@ def _refuse_unsuited(spec: Spec) -> None:
             "States(sparse=...). Where any set of cells could be the best to treat, it is the same as Cell()."
         )
     if spec.one_break_even is None:
+        others = "Isotonic() or optimal_rule" if spec.welfare_known else "Isotonic() or search_jointly"
         raise InputError(
             f"welfare is {checks.show(spec.welfare)}, but EmpiricalWelfare needs one known break-even risk for all "
-            "cells. Otherwise the best set to treat need not follow the covariates. Use Isotonic() or optimal_rule."
+            f"cells. Otherwise the best set to treat need not follow the covariates. Use {others}."
         )
 
 
@@ -50,6 +51,10 @@ class EmpiricalWelfare(Predictor):
         [0.0, 0.0, 0.0, 1.0, 1.0]
     """
 
+    @property
+    def _reads_welfare(self) -> bool:
+        return True
+
     def _bind(self, spec: Spec) -> Model:
         _refuse_unsuited(spec)
         sets = sets_allowed_by(spec)
@@ -62,6 +67,7 @@ class EmpiricalWelfare(Predictor):
             choice=SetChoice(sets, weights),
             cuts=spec.default_thresholds,
             errs_by_noise=True,
+            calls_back=sets.solver.calls_back,
         )
 
     def _name(self) -> str:

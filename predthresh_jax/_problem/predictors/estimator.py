@@ -46,7 +46,8 @@ class Estimator(Predictor):
             raise InputError(
                 f"model is {checks.show(model)}; to be cloned it must extend scikit-learn's BaseEstimator."
             )
-        seed, seconds = checks.count("seed", self.seed, 0), checks.positive("max_seconds", self.max_seconds)
+        seed = checks.count("seed", self.seed, 0)
+        seconds = checks.positive("max_seconds", self.max_seconds)
         checks.assign(self, seed=seed, max_seconds=seconds)
 
     def _bind(self, spec: Spec) -> Model:

@@ -33,7 +33,8 @@ def _by_splitting(columns: np.ndarray) -> Model:
         ranks = np.indices(shape).reshape(2, -1).T
     solver = unlisted_solver(ranks)
     fit = Partial(fit_by_splitting, points, solver.best, jumps_of(links_of(ranks, True, None)))
-    return Model(fit, int(len(ranks).bit_length() * (solver.cost + _SPLIT_COST * len(ranks))))
+    cost = len(ranks).bit_length() * (solver.cost + _SPLIT_COST * len(ranks))
+    return Model(fit, int(cost), calls_back=solver.calls_back)
 
 
 def _model(columns: np.ndarray) -> Model:
@@ -56,7 +57,8 @@ class Isotonic(Predictor):
     """The weighted least-squares fit that does not fall when a covariate rises. It is not in the paper.
 
     With one covariate, an empty cell is interpolated. With several, it is midway between the values that the others
-    allow. Many cells of three or more covariates are fitted on the host, which is slow.
+    allow. Many cells of three or more covariates are fitted on the host, which is slow. It falls along any
+    covariate that the problem's `States` calls `decreasing`.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -65,9 +67,9 @@ class Isotonic(Predictor):
     """
 
     def _bind(self, spec: Spec) -> Model:
-        columns = scaled_columns(spec.columns)
+        columns = scaled_columns(spec.oriented)
         columns = columns if columns.size else np.zeros((spec.cells, 1))
         sets = None if spec.region is None else upper_sets_of(spec.region)
-        if sets is None or not np.array_equal(varying_ranks(columns), varying_ranks(spec.columns)):
+        if sets is None or not np.array_equal(varying_ranks(columns), varying_ranks(spec.oriented)):
             return _model(columns)
         return _model(columns)._replace(choice=SetChoice(sets, spec.fit_weights / spec.fit_weights.sum()))

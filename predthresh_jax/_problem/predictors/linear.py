@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.base import Model, Predictor
+from predthresh_jax._problem.predictors.base import Curve, Model, Predictor
 from predthresh_jax._problem.predictors.designs import design_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Numbers
@@ -27,7 +27,9 @@ class Linear(Predictor):
     """
 
     def _bind(self, spec: Spec) -> Model:
-        return Model(Partial(fit_linear, design_of(spec.covariates)), affine=True, link="identity", is_regression=True)
+        design = design_of(spec.covariates)
+        curve = Curve(design[:, 0], "identity", "square") if design.shape[1] == 1 else None
+        return Model(Partial(fit_linear, design), affine=True, link="identity", is_regression=True, curve=curve)
 
 
 def _through_cells(design: Array, chosen: Array, in_limit: Array, frequencies: Array, weights: Array) -> Array:
@@ -82,7 +84,8 @@ class ThroughCells(Predictor):
             design = design_of(spec.covariates)
             return design ** np.arange(1, terms + 1) if design.shape[1] == 1 else design[:, :terms]
         basis = np.asarray(self.basis)
-        if basis.shape not in [(spec.cells, terms)] + [(spec.cells,)] * (terms == 1):
+        is_one_term = terms == 1 and basis.shape == (spec.cells,)
+        if basis.shape != (spec.cells, terms) and not is_one_term:
             raise InputError(f"basis has shape {basis.shape}; it must be {(spec.cells, terms)}.")
         return design_of(basis)
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from predthresh_jax._errors import InputError
 from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.base import Model, Predictor
+from predthresh_jax._problem.predictors.base import Curve, Model, Predictor
 from predthresh_jax._problem.predictors.designs import design_of, scaled_columns
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._logit import MOST_SCALAR_CELLS, fit_logit
@@ -54,7 +54,8 @@ class Logit(Predictor):
 
     def _bind(self, spec: Spec) -> Model:
         if (self.ridge or self.lasso) and (columns := scaled_columns(spec.covariates)).size:
-            terms, penalties = np.column_stack([np.ones(spec.cells), columns]), np.array([self.ridge, self.lasso])
+            terms = np.column_stack([np.ones(spec.cells), columns])
+            penalties = np.array([self.ridge, self.lasso])
             fit = Partial(_PENALISED_FITS[self.lasso > 0], terms, penalties)
             return Model(fit, _PENALISED_COST * (spec.cells + terms.shape[1] ** 2), link="logit")
         design = design_of(spec.covariates)
@@ -65,6 +66,7 @@ class Logit(Predictor):
             cost,
             link="logit",
             is_regression=self.loss == "likelihood",
+            curve=Curve(design[:, 0], "logit", self.loss) if tables else None,
             needs_float64=tables is None and design.shape[1] > 0,
         )
 

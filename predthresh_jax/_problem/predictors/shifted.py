@@ -30,13 +30,26 @@ class Shifted(Predictor):
     shift: np.ndarray
 
     def _bind(self, spec: Spec) -> Model:
-        inner, shift = self.predictor._bind(spec), checks.per_cell("shift", self.shift, spec.cells)
+        inner = self.predictor._bind(spec)
+        shift = checks.per_cell("shift", self.shift, spec.cells)
         if inner.host:
-            return inner.host._replace(fit=partial(_shifted_on_host, inner.host, shift)).as_model()
+            return (
+                inner.host._replace(fit=partial(_shifted_on_host, inner.host, shift))
+                .as_model()
+                ._replace(dice=inner.dice)
+            )
         return Model(
             Partial(_shifted, inner.fit, shift),
             inner.cost,
             inner.affine,
             needs_float64=inner.needs_float64,
             snapshot=inner.snapshot,
+            dice=inner.dice,
         )
+
+    @property
+    def _reads_welfare(self) -> bool:
+        return self.predictor._reads_welfare
+
+    def _widths(self) -> np.ndarray | None:
+        return self.predictor._widths()

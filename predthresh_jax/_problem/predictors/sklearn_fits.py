@@ -39,7 +39,8 @@ class Fitting:
             people = self.covariates[cells]
         else:
             people = self.covariates.iloc[cells].reset_index(drop=True)
-        keywords, config = {}, self.config
+        keywords = {}
+        config = self.config
         if weights is not None:
             keywords = dict.fromkeys(sklearn_parts.weight_keywords(self.model), weights)
             config = config | {"enable_metadata_routing": False}
@@ -79,7 +80,8 @@ class Fitting:
         """Whether a row's weight stands for that many people. Not if the model resamples rows, or counts them."""
         if sklearn_parts.is_known_to_count_rows(self.model):
             return False
-        cells, random = len(self.covariates), np.random.default_rng(0)
+        cells = len(self.covariates)
+        random = np.random.default_rng(0)
         typical = max(_TRIAL_PEOPLE // cells, _LEAST_TRIAL_CELL)
         for pure_part in _PURE_PARTS:
             sizes = random.integers(typical // 2, 2 * typical, cells)

@@ -38,7 +38,7 @@ class Snapshot:
 
     digest: str
     traced: ClosedJaxpr = field(compare=False)
-    unique: object = None  # set if the digest cannot vouch for the function
+    unique: object = None  # set if it runs Python, for which the digest cannot vouch
 
     def __call__(self, *arrays: ArrayLike) -> Array:
         typed = (jax.numpy.asarray(array, like.dtype) for array, like in zip(arrays, self.traced.in_avals, strict=True))
@@ -48,6 +48,10 @@ class Snapshot:
     def cost(self) -> float:
         """A rough guess at the time of one call, in linear fits."""
         return _numbers_made(self.traced) / _NUMBERS_A_FIT
+
+    @property
+    def calls_back(self) -> bool:
+        return self.unique is not None
 
     @property
     def loses_digits(self) -> bool:

@@ -43,11 +43,14 @@ def _divisions(total: int, most: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
 
 
 class _MultinomialSizes(CellSizes):
-    is_fixed, unit = False, "in all"
+    is_fixed = False
+    unit = "in all"
 
     def __init__(self, total: int, shares: np.ndarray) -> None:
-        self.total, self.shares = total, shares
-        self.expected, self.most = shares * total, tuple(total * bool(share) for share in shares)
+        self.total = total
+        self.shares = shares
+        self.expected = shares * total
+        self.most = tuple(total * bool(share) for share in shares)
 
     def count_samples(self) -> int:
         return math.comb(self.total + 2 * int(np.count_nonzero(self.shares)) - 1, self.total)

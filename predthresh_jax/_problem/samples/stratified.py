@@ -38,10 +38,12 @@ class Stratified(Sample):
 
 
 class FixedSizes(CellSizes):
-    is_fixed, unit = True, "a cell, on average"
+    is_fixed = True
+    unit = "a cell, on average"
 
     def __init__(self, sizes: np.ndarray) -> None:
-        self.expected, self.most = sizes.astype(float), tuple(sizes.tolist())
+        self.expected = sizes.astype(float)
+        self.most = tuple(sizes.tolist())
 
     def count_samples(self) -> int:
         return math.prod(size + 1 for size in self.most)

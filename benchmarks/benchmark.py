@@ -1,9 +1,10 @@
 """How fast is the package, beside the alternatives in one run?
 
-    python experiments/benchmark.py [PART ...]
+    python benchmarks/benchmark.py [PART ...]
 
-The parts are main, scale, calls, search, designs, kernels, rules, thin, analyses, scores, waits and earlier. By default
-all are run. designs=SEED draws other designs, and kernels=COMMIT and earlier=COMMIT compare with another commit.
+The parts are main, scale, calls, search, designs, compiling, welfares, rules, thin, analyses, scores, waits and
+earlier. By default all are run. designs=SEED draws other designs, and compiling=COMMIT and earlier=COMMIT compare with
+another commit.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
@@ -18,19 +19,20 @@ import tarfile
 import tempfile
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from device_use import CALLS, FOUR_CELL_ANALYSIS, device_use, write_masses
+from device_use import CALLS, FOUR_CELL_ANALYSIS, compiled_for_a_t4, device_use, many_welfare_values, write_masses
 from large_scores import WELFARE, tuned_cut, write_scores
 from real_size_rules import DESIGNS, best_rule, cell_frequencies, joint_search
-from searches import MANY_CELLS, kernels_in_a_row, part_reached, step_seconds, worst_found
+from searches import MANY_CELLS, part_reached, step_seconds, worst_found
 from thin_cells import THIN_DESIGNS, best_thin_rule
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "4a44304"
+RELEASE = "159b399"
 DESIGNS_SEED, DESIGN_COUNT = "2026", 40  # the search was not tuned on this seed
 AGES = ROOT / "predthresh_jax" / "_app" / "data" / "mammography" / "age.csv"
 AGES_ANALYSIS = [
@@ -280,20 +282,29 @@ def sources_for(folder: Path, commit: str) -> dict[str, Path]:
     return sources
 
 
-def kernels(folder: Path, commit: str = RELEASE) -> None:
+def compiling(folder: Path, commit: str = RELEASE) -> None:
+    if not find_spec("jax_cuda12_plugin"):
+        print("Compiling for a T4 is left out: make benchmark-accelerators installs its compiler")
+        return
     sources = sources_for(folder, commit)
-    print(f"Kernels in a row under an accelerator's plan, for 256 cells of 4, beside {commit}")
-    for model, increasing in product(("linear", "logistic"), (False, True)):
-        design = ([2] * 8, 4, increasing, model)
-        print(f"  {model}, {'increasing' if increasing else 'any'} risks")
-        for limit in (60, 400):
-            then, now = (measure(kernels_in_a_row, *design, limit, source=source) for source in sources.values())
-            print(
-                f"    time_limit={limit:<3} {then['kernels']:12,} then, {now['kernels']:10,} now: "
-                f"{then['kernels'] / now['kernels']:.1f}x fewer, in {now['planned GiB']:.2f} GiB"
-            )
-        then, now = measure(worst_found, *design, source=sources["earlier"]), measure(worst_found, *design, True)
-        print(f"    worst found {then['lower']:.4f} then, and {now['lower']:.4f} with the plan run on this machine")
+    jobs = {"the tables": ["reproduce"], "README's analysis": ["analyze", str(AGES), *AGES_ANALYSIS]}
+    print(f"Compiling for a T4, beside {commit}")
+    for job, command in jobs.items():
+        then, now = (measure(compiled_for_a_t4, *command, source=source) for source in sources.values())
+        print(
+            f"  {job:18} {then['seconds']:5.1f} s for {then['programs']} programs then, {now['seconds']:5.1f} s for "
+            f"{now['programs']} now: {now['seconds'] / then['seconds']:.0%}, in {now['planned GiB']:.2f} GiB"
+        )
+
+
+def welfares(folder: Path) -> None:
+    print("50 welfare values with Logit() at break-even, on the paper's design")
+    for n in (None, 10):
+        found = measure(many_welfare_values, n)
+        print(
+            f"  {'N = 40' if n else 'limit':7} one call {found['together']:5.2f} s, a loop {found['loop']:5.1f} s: "
+            f"{found['loop'] / found['together']:.1f}x, and values differ by {found['difference']:g}"
+        )
 
 
 def rules(folder: Path) -> None:
@@ -344,17 +355,19 @@ def analyses(folder: Path) -> None:
         print(f"  {name:30} {taken:5.1f} s {memory:5.2f} GiB  {best['predictor']}, {worst}")
 
 
-def scores(folder: Path) -> None:
+def scores(folder: Path, commit: str = RELEASE) -> None:
     print("The best cut of a score with a different value in each row, cold")
-    for rows in (250_000, 500_000, 1_000_000):
+    sources = sources_for(folder, commit)
+    for rows in (5000, 250_000, 500_000, 1_000_000):
         write_scores(path := folder / "scores.csv", rows)
-        options = ["--outcome=y", "--score=score", f"--welfare={WELFARE}", f"--out={folder}", "--no-cache"]
-        _, taken, memory = process("-m", "predthresh_jax", "analyze", str(path), *options)
+        options = [str(path), "--outcome=y", "--score=score", f"--welfare={WELFARE}", f"--out={folder}", "--no-cache"]
+        _, taken, memory = process("-m", "predthresh_jax", "cut", *options)
+        then = process("-m", "predthresh_jax", "analyze", *options, source=sources["earlier"])[1]
+        print(f"  {rows:9,} rows: cut {taken:4.1f} s {memory:4.2f} GiB, {taken / then:.0%} of analyze's at {commit}")
         ours, theirs = (measure(tuned_cut, tuner, rows) for tuner in ("ours", "scikit-learn"))
         print(
-            f"  {rows:9,} rows: analyze {taken:4.1f} s {memory:4.2f} GiB; ThresholdClassifier {ours['seconds']:4.2f} s "
-            f"keeps {ours['kept']:.2%}, TunedThresholdClassifierCV {theirs['seconds']:4.2f} s "
-            f"keeps {theirs['kept']:.2%}"
+            f"  {'':15} ThresholdClassifier {ours['seconds']:4.2f} s keeps {ours['kept']:.2%}, "
+            f"TunedThresholdClassifierCV {theirs['seconds']:4.2f} s keeps {theirs['kept']:.2%}"
         )
 
 
@@ -384,6 +397,10 @@ def earlier(folder: Path, commit: str = RELEASE) -> None:
             times[name].append(process("-m", "predthresh_jax", *command, cache=cache, source=source)[1])
         then, now = map(np.median, times.values())
         print(f"  {job:18} {start:7} {then:6.2f} s then, {now:6.2f} s now: {then / now:.2f}x")
+    losses = f"{folder}/losses.npy"
+    passes = [[measure(logit_pass, "ours", losses, source=source) for source in sources.values()] for _ in range(3)]
+    then, now = (np.median([each["seconds"] for each in column]) for column in zip(*passes, strict=True))
+    print(f"  {'logit pass':18} {'warm':7} {then:6.2f} s then, {now:6.2f} s now: {then / now:.2f}x")
     rules = [[measure(best_rule, "mammography", source=source) for source in sources.values()] for _ in range(3)]
     then, now = (np.median([each["seconds"] for each in column]) for column in zip(*rules, strict=True))
     bounds = ", ".join(f"[{each['lower']:.6f}, {each['upper']:.6f}]" for each in rules[0])
@@ -394,12 +411,12 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         print(json.dumps(globals()[sys.argv[2]](*json.loads(sys.argv[3]))))
     else:
-        parts = {
-            part.__name__: part
-            for part in (main, scale, calls, search, designs, kernels, rules, thin, analyses, scores, waits, earlier)
-        }
+        alone = (main, scale, calls, search, welfares, rules, thin, analyses, scores, waits)
+        parts = {part.__name__: part for part in (*alone, designs, compiling, earlier)}
         chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
-        if any(name not in parts or (more and name not in ("designs", "kernels", "earlier")) for name, *more in chosen):
+        if any(
+            name not in parts or (more and name not in ("designs", "compiling", "earlier")) for name, *more in chosen
+        ):
             raise SystemExit(__doc__)
         sys.stdout.reconfigure(line_buffering=True)
         print(

@@ -1,4 +1,4 @@
-"""How often does a call wait for the device, and how many fits does it compute, with an accelerator's chunk sizes?
+"""What does a call compile for an accelerator, how often does it wait for it, and how many fits does it compute?
 
 benchmark.py runs each count in a process of its own, since counting patches the package.
 """
@@ -7,12 +7,16 @@ import contextlib
 import io
 import sys
 import tempfile
+import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
+ROOT = Path(__file__).resolve().parents[1]
 FOUR_CELL_ANALYSIS = [
     *("--outcome", "malignant", "--trials", "masses", "--by", "birads", "--by", "age"),
     *("--order", "age=under 60,60 and over", "--welfare", "0.8"),
@@ -60,19 +64,42 @@ CALLS: dict[str, Callable[[Any], object]] = {
 }
 
 
-def plan_as_accelerator(*, has_deadlines: bool = False) -> None:
-    """From now on, calls take an accelerator's branches on this machine's device."""
-    from predthresh_jax._devices import clock, runtime
+def _accelerators() -> Any:
+    """The tests' stand-ins, which also work with an earlier release of the package."""
+    sys.path.append(str(ROOT / "tests" / "support"))
+    import accelerators
 
-    make = runtime.Runtime.__init__
+    accelerators.prepare_environment()
+    return accelerators
 
-    def as_accelerator(self: Any, dtype: Any) -> None:
-        make(self, dtype)
-        self.on_cpu = False
 
-    runtime.Runtime.__init__ = as_accelerator
-    if not has_deadlines:
-        clock.now = lambda: 0.0
+def compiled_for_a_t4(*arguments: str) -> dict[str, float]:
+    """What a command compiles there. No deadline ends its work, so that both releases do all of it."""
+    with _accelerators().planned_for("t4") as programs, mock.patch("predthresh_jax._devices.clock.now", lambda: 0.0):
+        _command(*arguments)
+    sent = [program for program in programs if program.on_accelerator]
+    return {
+        "programs": len(sent),
+        "seconds": sum(program.compile_seconds for program in sent),
+        "planned GiB": max((program.gib for program in sent), default=0.0),
+    }
+
+
+def many_welfare_values(n: int | None) -> dict[str, float]:
+    """`Logit()` at break-even on the paper's design, once compiled: in one call, and in a loop."""
+    import predthresh_jax as pt
+
+    problems = [replace(_design(pt, n), welfare=welfare) for welfare in np.linspace(0.01, 0.99, 50)]
+    pt.compare(problems[:2], pt.Logit(), ways="default")
+    start = time.perf_counter()
+    table = pt.compare(problems, pt.Logit(), ways="default")
+    middle = time.perf_counter()
+    one_by_one = [pt.max_regret(problem, pt.Logit()).value for problem in problems]
+    return {
+        "together": middle - start,
+        "loop": time.perf_counter() - middle,
+        "difference": float(np.abs(table["value"][table["predictor"] == "logit"] - one_by_one).max()),
+    }
 
 
 def device_use(call: str) -> dict[str, int]:
@@ -80,10 +107,10 @@ def device_use(call: str) -> dict[str, int]:
 
     Fits inside a search's compiled loop have no padding, and are not counted.
     """
+    accelerators = _accelerators()
     from predthresh_jax._devices import runtime
 
-    plan_as_accelerator()
-    fetch, run = runtime.fetch, runtime.Runtime.run
+    fetch, run = runtime.fetch, runtime.Runtime.run_if_room
     waits: list[None] = []  # lists, which threads can add to safely
     needed: list[int] = []
     computed: list[int] = []
@@ -103,6 +130,7 @@ def device_use(call: str) -> dict[str, int]:
     for name, module in list(sys.modules.items()):  # those imported later find it in `runtime`
         if name.startswith("predthresh_jax.") and vars(module).get("fetch") is fetch:
             vars(module)["fetch"] = counted_fetch
-    runtime.Runtime.run = counted_run
-    CALLS[call](sys.modules["predthresh_jax"])
+    runtime.Runtime.run_if_room = counted_run
+    with accelerators.standing_in(accelerators.DEVICES["t4"], has_cpu=False):
+        CALLS[call](sys.modules["predthresh_jax"])
     return {"waits": len(waits), "needed": sum(needed), "computed": sum(computed)}

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 from unittest import mock
 
 import numpy as np
-from device_use import plan_as_accelerator
 
 if TYPE_CHECKING:
     from predthresh_jax import Problem
@@ -37,24 +36,13 @@ def _model(name: str) -> Any:
     ]
 
 
-def worst_found(levels: list[int], n: int, increasing: bool, model: str, as_accelerator: bool = False) -> dict:
+def worst_found(levels: list[int], n: int, increasing: bool, model: str) -> dict:
     import predthresh_jax as pt
 
-    if as_accelerator:
-        plan_as_accelerator(has_deadlines=True)
     start = time.perf_counter()
     found = pt.regret_bounds(_problem(levels, n, increasing), _model(model))
     seconds = time.perf_counter() - start
     return {"seconds": seconds, "lower": found.lower, "error": found.std_error, "near": found.restarts_near_best}
-
-
-def kernels_in_a_row(levels: list[int], n: int, increasing: bool, model: str, time_limit: float) -> dict:
-    from kernel_counts import launched
-
-    import predthresh_jax as pt
-
-    plan_as_accelerator()
-    return launched(lambda: pt.regret_bounds(_problem(levels, n, increasing), _model(model), time_limit=time_limit))
 
 
 def part_reached(seed: int, number: int) -> dict:

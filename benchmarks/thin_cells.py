@@ -1,4 +1,4 @@
-"""How well can any rule do with a few people in each of many cells? python experiments/thin_cells.py"""
+"""How well can any rule do with a few people in each of many cells? python benchmarks/thin_cells.py"""
 
 import time
 

@@ -1,0 +1,31 @@
+"""Results that are computed when they are first read."""
+
+from collections import UserDict
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TypeVar
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+class Deferred(UserDict[Key, Value]):
+    """A dict whose `known` entries cost nothing to read. Any other use computes the `rest`, which come after them."""
+
+    def __init__(self, known: Mapping[Key, Value], rest: Callable[[], Mapping[Key, Value]] = dict) -> None:
+        self._known = known
+        self._rest = rest
+
+    @cached_property
+    def data(self) -> dict[Key, Value]:  # type: ignore[override]
+        return {**self._known, **self._rest()}
+
+    def __getitem__(self, key: Key) -> Value:
+        return self._known[key] if key in self._known else self.data[key]
+
+    def __reduce__(self) -> tuple:
+        """It is stored or copied whole, as a plain dict."""
+        return dict, (self.data,)
+
+    def copy(self) -> dict[Key, Value]:  # type: ignore[override]
+        return dict(self.data)

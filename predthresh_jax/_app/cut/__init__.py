@@ -1,0 +1,16 @@
+"""Whom to treat by a score: read, weigh, fit, decide and report. It needs no JAX. Imports point down this list.
+
+    run       `cut_score`, which takes those steps in order
+    result    `ScoreCut`, the public face of the findings
+    report    the findings as an HTML page
+    wording   the findings as sentences and display tables
+    findings  `Findings`: what the rule gains, and how sure that is
+    regret    the worst case, and a bound where there is one
+    deciding  the rule that gains most
+    cohort    the weighed rows, each with its score and its stakes
+    rule      `ScoreRule`, which is stored and treats new rows
+    stakes    what each person gains from B
+    options   command-line options, as keywords of `cut_score`
+
+Nothing is imported here, so that `options` loads without pandas.
+"""

@@ -1,0 +1,120 @@
+"""The weighed rows of the data, each with its score and its stakes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from predthresh_jax._app.cut.stakes import Lines
+from predthresh_jax._app.data.fitting import Fitted
+from predthresh_jax._app.data.sampling import Entries, WeighedRows
+from predthresh_jax._app.scores.tally import Tally
+
+MOST_KINDS = 12  # of people with the same stakes, each of which gets its own cut
+_MOST_GROUPS = 400  # of neighbouring scores, within which people are compared
+_PEOPLE_A_GROUP = 20  # at least
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Each array is `[entries]`. An entry is the people of one row, or of one score, who share an outcome."""
+
+    tally: Tally
+    places: np.ndarray  # of each entry's score among the tally's values
+    has_event: np.ndarray
+    weights: np.ndarray
+    hefts: np.ndarray | float  # as for `Tally.of`
+    lines: Lines
+    rows: np.ndarray | None = None  # that they come from, if their stakes differ
+
+    @classmethod
+    def alike(cls, tally: Tally, lines: Lines) -> "Cohort":
+        """For people who all have the same stakes."""
+        outcomes, places = np.nonzero(tally.by_outcome)
+        weights = tally.by_outcome[outcomes, places]
+        hefts = 1.0 if tally.squares is None else tally.squares[outcomes, places] / weights
+        return cls(tally, places, outcomes == 1, weights, hefts, lines)
+
+    @classmethod
+    def of_entries(cls, tally: Tally, places: np.ndarray, entries: Entries, lines: Lines) -> "Cohort":
+        """`lines` are by row."""
+        hefts = 1.0 if entries.hefts is None else entries.hefts
+        return cls(tally, places, entries.has_event, entries.weights, hefts, lines.take(entries.rows), entries.rows)
+
+    @classmethod
+    def of_scores(cls, scores: np.ndarray, sample: WeighedRows, lines: Lines) -> "Cohort":
+        entries = sample.entries(scores)
+        tally = entries.tally
+        if not lines.stakes.ndim:
+            return cls.alike(tally, lines)
+        return cls.of_entries(tally, np.searchsorted(tally.values, entries.scores), entries, lines)
+
+    @classmethod
+    def of_fit(cls, fitted: Fitted, sample: WeighedRows, lines: Lines) -> "Cohort":
+        """Each entry has the final fit's score at the rank of its own out-of-fold one."""
+        if not lines.stakes.ndim:
+            return cls.alike(fitted.tally, lines)
+        entries = sample.entries(fitted.log_odds, fitted.counts)
+        unseen = entries.tally
+        places = np.searchsorted(fitted.tally.people.cumsum(), unseen.people.cumsum() - unseen.people / 2)
+        places = places.clip(max=len(fitted.tally.values) - 1)[np.searchsorted(unseen.values, entries.scores)]
+        return cls.of_entries(fitted.tally, places, entries, lines)
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self.tally.values[self.places]
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        return self.weights / self.weights.sum()
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        """From B, for a person with the outcome that was seen."""
+        return np.where(self.has_event, self.lines.with_event, self.lines.without_event)
+
+    @cached_property
+    def kinds(self) -> list[np.ndarray] | None:
+        """A mask for each kind of stakes, from the lowest break-even on. None if they are many, or cannot be cut."""
+        lines = np.broadcast_to(self.lines.without_event + 1j * self.lines.with_event, self.places.shape)
+        if len(np.unique(lines[: 100 * MOST_KINDS])) > MOST_KINDS or self.lines.is_reversed.any():
+            return None
+        distinct, first = np.unique(lines, return_index=True)
+        if len(distinct) > MOST_KINDS:
+            return None
+        break_evens = np.broadcast_to(self.lines.break_evens, lines.shape)[first]
+        return [lines == each for each in distinct[np.argsort(break_evens, kind="stable")]]
+
+    @property
+    def is_alike(self) -> bool:
+        """Whether everyone has the same stakes."""
+        return self.kinds is not None and len(self.kinds) == 1
+
+
+def dependence(
+    scores: np.ndarray, has_event: np.ndarray, weights: np.ndarray, hefts: np.ndarray | float, trait: np.ndarray
+) -> float:
+    """The standard errors by which, among people with about one score, the outcome follows the rank of a trait.
+
+    It is the larger of a trend and a bend.
+    """
+    tally = Tally.of(scores, weights, weights * has_event, np.broadcast_to(hefts, weights.shape))
+    count = int(np.clip(tally.effective_people / _PEOPLE_A_GROUP, 1, _MOST_GROUPS))
+    by_value = np.arange(len(tally.values)) if len(tally.values) <= count else tally.groups(count)
+    groups = by_value[np.searchsorted(tally.values, scores)]
+
+    def within_groups(by_entry: np.ndarray) -> np.ndarray:
+        return by_entry - (np.bincount(groups, weights * by_entry) / np.bincount(groups, weights))[groups]
+
+    places = np.unique(trait, return_inverse=True)[1]
+    at_each = np.bincount(places, weights)
+    ranks = ((at_each.cumsum() - at_each / 2) / at_each.sum() - 0.5)[places]
+    errors = within_groups(1.0 * has_event)
+    typical = np.bincount(groups, weights * errors**2) / np.bincount(groups, weights)
+    found = [0.0]
+    for shape in (within_groups(ranks), within_groups(ranks**2)):
+        # The larger of the variance that is seen and the one that is expected, since a rare event makes either rough.
+        variance = max((weights * hefts * shape**2) @ each for each in (errors**2, typical[groups]))
+        if variance > np.finfo(float).eps * weights.sum():
+            found.append(abs(weights @ (errors * shape)) / np.sqrt(variance))
+    return max(found)

@@ -1,0 +1,116 @@
+"""The rule that `cut` finds, as cut.json stores it: B for those whom the fitted risk promises enough gain."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from predthresh_jax._app.cut.stakes import GivenStakes, Lines
+from predthresh_jax._app.data.formula import Formula
+from predthresh_jax._app.data.keep import Condition
+from predthresh_jax._app.data.new_rows import Applied, Placing
+from predthresh_jax._app.data.words import quote
+from predthresh_jax._app.scores.curve import RiskCurve
+
+FORMAT = "predthresh_jax cut"
+VERSION = 1
+_TIE = 1e-10  # of a person's stake: a gain so near the bar is on it
+
+
+class Bar(NamedTuple):
+    """What B must be expected to gain. It is above 0 only where a capacity leaves no room for all who would gain."""
+
+    gain: float
+    threshold: float  # those who are just on the bar get B from this score, or below it if risk falls
+
+    @classmethod
+    def without_capacity(cls, rises: bool) -> "Bar":
+        return cls(0.0, np.inf if rises else -np.inf)
+
+    def side_of(self, lines: Lines, risks: np.ndarray | float) -> np.ndarray:
+        """1 above it, 0 on it and -1 below it."""
+        excess = lines.at(risks) - self.gain
+        return np.sign(excess) * (np.abs(excess) > _TIE * np.abs(lines.stakes))
+
+
+class ScoreRule(NamedTuple):
+    score: str
+    rises: bool  # whether risk does with the score
+    curve: RiskCurve
+    stakes: GivenStakes
+    bar: Bar
+    scores_seen: tuple[float, float]  # the least and the greatest
+    formula: Formula | None = None  # if the score is fitted
+    keep: tuple[Condition, ...] = ()
+    decimal: str | None = None  # as given for the data
+
+    def treats(self, scores: np.ndarray, lines: Lines) -> np.ndarray:
+        side = self.bar.side_of(lines, self.curve.at(scores))
+        return (side > 0) | ((side == 0) & ((scores >= self.bar.threshold) == self.rises))
+
+    @property
+    def columns(self) -> list[str]:
+        """That a table needs."""
+        for_score = [term.name for term in self.formula.terms] if self.formula else [self.score]
+        return list(dict.fromkeys([*for_score, *self.stakes.columns]))
+
+    def _lines(self, placing: Placing) -> Lines:
+        def numbers_in(name: str) -> np.ndarray:
+            column = placing.column(name)
+            placing.reject_values(np.isnan(column.row_amounts), column, None)
+            return np.nan_to_num(column.row_amounts)
+
+        lines = self.stakes.lines(numbers_in)
+        for name in self.stakes.columns:
+            placing.reject(self.stakes.is_out_of_range(lines), f"the welfare {quote(name)} must be from 0 to 1")
+        return lines
+
+    def of(self, placing: Placing) -> Applied:
+        """Someone whose treatment is the same at any risk needs no score."""
+        lines = self._lines(placing)
+        if self.formula:
+            scores = placing.fitted_risks(self.formula)
+        else:
+            column = placing.column(self.score)
+            needs_score = self.bar.side_of(lines, 0.0) * self.bar.side_of(lines, 1.0) < 1
+            placing.reject_values(np.isnan(column.row_amounts) & needs_score, column, None)
+            placing.warn_if_far(column, self.scores_seen)
+            scores = np.nan_to_num(column.row_amounts)
+        placing.keep_only(self.keep)
+        return placing.applied(self.treats(scores, lines))
+
+    def described(self) -> dict[str, object]:
+        """For the JSON."""
+        return {
+            "score": self.score,
+            "rises": self.rises,
+            "curve": self.curve._asdict(),
+            "stakes": dict(self.stakes.terms),
+            "bar": self.bar._asdict(),
+            "scores_seen": self.scores_seen,
+            "fit": self.formula and self.formula.described(),
+            "keep": [(each.column, each.sign, each.values) for each in self.keep],
+            "decimal": self.decimal,
+        }
+
+    @classmethod
+    def from_description(cls, given: Mapping[str, Any]) -> "ScoreRule":
+        """It raises a `ValueError`, a `TypeError` or a `LookupError` if the parts do not fit together."""
+        curve = RiskCurve(*(np.array(given["curve"][name], float) for name in RiskCurve._fields))
+        is_sound = curve.risks.shape == (len(curve.edges) + 1,) and (np.diff(curve.edges) > 0).all()
+        if not (is_sound and ((curve.risks >= 0) & (curve.risks <= 1)).all() and isinstance(given["rises"], bool)):
+            raise ValueError("its curve is not one of risks")
+        terms = given["stakes"]
+        payoffs = None if "welfare" in terms else [terms[name] for name in ("a0", "a1", "b0", "b1")]
+        least, greatest = map(float, given["scores_seen"])
+        return cls(
+            score=str(given["score"]),
+            rises=given["rises"],
+            curve=curve,
+            stakes=GivenStakes.given(terms.get("welfare"), payoffs),
+            bar=Bar(*(float(given["bar"][name]) for name in Bar._fields)),
+            scores_seen=(least, greatest),
+            formula=given["fit"] and Formula.from_description(given["fit"]),
+            keep=tuple(Condition(column, sign, tuple(values)) for column, sign, values in given["keep"]),
+            decimal=given["decimal"],
+        )

@@ -1,0 +1,56 @@
+"""The most that it can lose, on average over samples, to take the cut that is best in the data."""
+
+import math
+
+import numpy as np
+
+from predthresh_jax._app.scores.cuts import Cuts
+from predthresh_jax._maximize.near_break_even import bound_on_a_line
+
+_SLACK = 1e-9  # for ties between cuts, and for rounding
+
+
+def benchmark(cuts: Cuts, people: str = "people with the same scores as in these data") -> str:
+    """What the worst case and the bound are true of."""
+    if cuts.capacity == 1:
+        return (
+            f"The figures are for {people}. They are measured against the best cut, which is the best of all rules on "
+            "this score if it orders the risks."
+        )
+    return (
+        f"The figures are for {people}. They are measured against the best of the cuts that keep within the capacity "
+        "in these data. A wider cut that fits it among new people may gain more, and so may a rule that splits equal "
+        "scores."
+    )
+
+
+def bound_of_cut(cuts: Cuts, risk_range: tuple[float, float] = (0.0, 1.0)) -> float:
+    """For a stake of 1 and any risks. It is proven if the weights do not depend on the outcomes.
+
+    If they do, it is rough, and takes the noise at break-even where that is the larger.
+    """
+    tally = cuts.tally
+    everyone = cuts.people[-1]
+    may_get_b = cuts.riskiest_first(tally.all_squares)[:, : cuts.widest].sum(1)
+    squared_weights = may_get_b.sum() / everyone**2
+    if not squared_weights:
+        return 0.0
+    noisiest = float(np.clip(0.5, *risk_range))
+    at_noisiest = _SLACK + math.sqrt(squared_weights * noisiest * (1 - noisiest))
+    if tally.squares is None:
+        return min(at_noisiest, bound_on_a_line(squared_weights, 1 / everyone, cuts.break_even, _SLACK))
+    by_outcome = cuts.riskiest_first(tally.by_outcome)[:, : cuts.widest].sum(1)
+    heft = tally.hefts_of(by_outcome[:, None], may_get_b[:, None]).at(cuts.break_even).item()
+    return max(at_noisiest, math.sqrt(cuts.break_even * (1 - cuts.break_even) * heft * by_outcome.sum()) / everyone)
+
+
+def bound_for_cases_and_controls(cuts: Cuts) -> float:
+    """For a stake of 1, on new people, if the prevalence is known.
+
+    The share of n people above a cut is too high by at most √(π / 8n) on average, even at the worst cut (Massart,
+    1990). With a capacity the data also choose the benchmark, whose error then counts too.
+    """
+    by_outcome = cuts.tally.by_outcome.sum(1)
+    people = by_outcome**2 / cuts.tally.all_squares.sum(1)
+    at_stake = by_outcome / by_outcome.sum() * [cuts.break_even, 1 - cuts.break_even]
+    return (1 if cuts.capacity == 1 else 2) * float(at_stake @ np.sqrt(np.pi / 8 / people)) + _SLACK

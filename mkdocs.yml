@@ -49,6 +49,7 @@ nav:
       - guides/your-data.md
       - guides/cut-a-score.md
       - guides/sample-size.md
+      - guides/unknown-welfare.md
       - guides/own-search.md
       - guides/gpu.md
   - Notebooks:
@@ -58,12 +59,14 @@ nav:
   - Studies:
       - studies/many-covariates.md
       - studies/cut-points.md
+      - studies/practices.md
       - studies/speed.md
   - Reference:
       - reference/api.md
       - reference/conventions.md
       - reference/models.md
       - reference/analysis.md
+      - reference/cut.md
       - reference/data-files.md
       - reference/paper.md
   - Methods:

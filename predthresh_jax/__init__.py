@@ -7,10 +7,15 @@ The public names are listed in `__init__.pyi`. They load on first use, so that t
 """
 
 import ast as _ast
+import sys as _sys
 from importlib import import_module as _import_module
 from pathlib import Path as _Path
 
+from predthresh_jax._moved import OldNames as _OldNames
+
 __version__ = "0.1.0"
+
+_sys.meta_path.insert(0, _OldNames())
 
 _HOMES = {
     alias.name: statement.module

@@ -19,8 +19,8 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "predthresh_jax"
 # From the bottom. A layer imports only from itself and from those before it.
 LAYERS = [
-    *("_errors", "_types", "_text", "_storage", "_process_state", "_placement", "kernels", "_problem", "closed_forms"),
-    *("_devices", "_evaluate", "_maximize", "_minimize", "_calls", "plots", "_app", "__main__"),
+    *("_moved", "_errors", "_types", "_common", "kernels", "_states", "_problem", "_predictors", "_rules", "_results"),
+    *("closed_forms", "_devices", "_evaluate", "_maximize", "_minimize", "_calls", "plots", "_app", "__main__"),
 ]
 APP_LAYERS = ["process", "page", "scores", "data", "cut", "analysis", "stored", "paper", "check", "cli"]
 MODULES = {

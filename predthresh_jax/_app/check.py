@@ -11,13 +11,13 @@ import numpy as np
 from predthresh_jax import __version__
 from predthresh_jax._calls.comparison import compare
 from predthresh_jax._calls.given_rule import max_regret, predict, regret
+from predthresh_jax._common.placement import chosen_platform, cpu_devices, everything_on
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.threads import cores
 from predthresh_jax._errors import AccuracyWarning
-from predthresh_jax._placement import chosen_platform, cpu_devices, everything_on
-from predthresh_jax._problem.predictors.averages import Cell
-from predthresh_jax._problem.predictors.linear import Linear
-from predthresh_jax._problem.predictors.logit import Logit
+from predthresh_jax._predictors.averages import Cell
+from predthresh_jax._predictors.linear import Linear
+from predthresh_jax._predictors.logit import Logit
 from predthresh_jax._problem.problem import Problem
 from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._types import DType

@@ -15,8 +15,8 @@ from predthresh_jax._app.analysis.options import add_analysis_options, analysis_
 from predthresh_jax._app.cut.options import add_cut_options, cut_keywords
 from predthresh_jax._app.data.options import add_data_options, add_file_options, data_keywords
 from predthresh_jax._app.data.words import plural, split_list
+from predthresh_jax._common.text import printable
 from predthresh_jax._errors import InputError
-from predthresh_jax._text import printable
 
 if TYPE_CHECKING:
     from predthresh_jax._app.analysis.result import Analysis

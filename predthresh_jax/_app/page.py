@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from predthresh_jax import __version__
-from predthresh_jax._text import printable
+from predthresh_jax._common.text import printable
 
 WIDTH = 5.4  # inches: narrow, so that a plot's text can be read on a phone
 _LONGEST_TICK = 24  # characters

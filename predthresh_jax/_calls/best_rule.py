@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from predthresh_jax._calls.reporting import announced, reported, warn
+from predthresh_jax._common import checks
 from predthresh_jax._devices.budget import TIME_LIMIT, Budget
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.settings import Settings
@@ -14,14 +15,13 @@ from predthresh_jax._maximize.choose import budget_for, nature_for
 from predthresh_jax._minimize.candidates import best_candidates, candidates_of, refuse_too_many, with_candidate_notes
 from predthresh_jax._minimize.no_data import best_without_data
 from predthresh_jax._minimize.rule_on_grid import best_on_grid
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.averages import Cell, Kernel
-from predthresh_jax._problem.predictors.base import Predictor
-from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._predictors.averages import Cell, Kernel
+from predthresh_jax._predictors.base import Predictor
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import OptimalRule, Regret, plausible_maximum
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States
+from predthresh_jax._results.results import OptimalRule, Regret, plausible_maximum
+from predthresh_jax._states.states import States
 from predthresh_jax._types import By, DType, Method, Numbers, Over, StrPath
 
 if TYPE_CHECKING:

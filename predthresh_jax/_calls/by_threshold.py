@@ -6,11 +6,11 @@ import numpy as np
 
 from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.reporting import reported, warn_of
+from predthresh_jax._common import checks
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._maximize.choose import budget_for
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import DType, Method, Numbers, Over

@@ -9,20 +9,20 @@ import numpy as np
 from predthresh_jax._calls.best_rule import game_of, no_data_regret, optimal_rule
 from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.reporting import reported, warn_of
+from predthresh_jax._common import checks
 from predthresh_jax._devices.budget import TIME_LIMIT
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._maximize.choose import budget_for
 from predthresh_jax._minimize.candidates import can_list_vectors, candidates_of, refuse_too_many
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.kinds import Kind
-from predthresh_jax._problem.predictors.base import Predictor, reads_welfare
+from predthresh_jax._predictors.base import Predictor, reads_welfare
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import OptimalRule, Regret, is_for_another_problem
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare
+from predthresh_jax._results.kinds import Kind
+from predthresh_jax._results.results import OptimalRule, Regret, is_for_another_problem
+from predthresh_jax._states.states import States
 from predthresh_jax._types import DType, Method, Numbers, Over, Way
 
 if TYPE_CHECKING:

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.progress import Progress
@@ -24,13 +25,12 @@ from predthresh_jax._minimize.candidates import (
     with_candidate_notes,
 )
 from predthresh_jax._minimize.game import Choice
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.averages import Cell, Marginal
-from predthresh_jax._problem.predictors.base import Predictor, name_of
-from predthresh_jax._problem.predictors.classifier import Classifier
-from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
-from predthresh_jax._problem.predictors.linear import Linear
-from predthresh_jax._problem.predictors.logit import Logit
+from predthresh_jax._predictors.averages import Cell, Marginal
+from predthresh_jax._predictors.base import Predictor, name_of
+from predthresh_jax._predictors.classifier import Classifier
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._predictors.linear import Linear
+from predthresh_jax._predictors.logit import Logit
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import Numbers, Over, Way

@@ -10,14 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from predthresh_jax import kernels
+from predthresh_jax._common import checks
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.base import run, widths_of
-from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor, pure_fit_of
-from predthresh_jax._problem.predictors.randomised import Randomised
+from predthresh_jax._predictors.base import run, widths_of
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor, pure_fit_of
+from predthresh_jax._predictors.randomised import Randomised
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States
+from predthresh_jax._states.states import States
 from predthresh_jax.kernels._arrays import broadcasting, cells_first
 from predthresh_jax.kernels._public import floats
 

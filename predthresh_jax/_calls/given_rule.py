@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from predthresh_jax._calls.reporting import announced, fit_notes, reported, result_of, warn
+from predthresh_jax._common import checks
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.budget import FULL_SEARCH, Budget
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
@@ -15,16 +17,14 @@ from predthresh_jax._maximize.choose import grid_nature
 from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.verdict import Verdict
 from predthresh_jax._minimize.game import Choice
-from predthresh_jax._placement import Work
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.coarseness import welfare_note
-from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import Regret
-from predthresh_jax._problem.space import StateSpace
-from predthresh_jax._problem.state_list import StateList
-from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import UnknownWelfare, fixed_at
+from predthresh_jax._results.coarseness import welfare_note
+from predthresh_jax._results.results import Regret
+from predthresh_jax._states.space import StateSpace
+from predthresh_jax._states.state_list import StateList
+from predthresh_jax._states.states import States
 from predthresh_jax._types import DType, Method, Number, Numbers, StrPath
 from predthresh_jax.kernels._arrays import tie_tolerance
 

@@ -12,8 +12,8 @@ from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.host_fits import HostFits
 from predthresh_jax._maximize.verdict import Verdict, verdict_on
 from predthresh_jax._minimize.game import CHOICE_CUT_SHORT, Choice
-from predthresh_jax._problem.coarseness import grid_notes
-from predthresh_jax._problem.results import Regret
+from predthresh_jax._results.coarseness import grid_notes
+from predthresh_jax._results.results import Regret
 from predthresh_jax.kernels._arrays import tie_tolerance
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from predthresh_jax._calls.reporting import reported, warn, warn_of
+from predthresh_jax._common import checks
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
@@ -15,12 +16,11 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.choose import nature_for
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._minimize.sample_size import cell_sizes_of, least_size
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.base import Predictor
-from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._predictors.base import Predictor
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import Regret, SampleSize
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._results.results import Regret, SampleSize
 from predthresh_jax._types import DType, Method, Number, Numbers, Over
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from predthresh_jax._maximize.verdict import Verdict
 from predthresh_jax._minimize.candidates import fine_candidates
 from predthresh_jax._minimize.game import play
 from predthresh_jax._minimize.improving import ImprovingPlanner
-from predthresh_jax._problem.predictors.base import Predictor
-from predthresh_jax._problem.results import Regret
+from predthresh_jax._predictors.base import Predictor
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._results.results import Regret
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Way
 
 _STATES = 128

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._devices import clock
-from predthresh_jax._problem import checks
 
 FULL_SEARCH = 60.0  # seconds: the default for judging one rule over the whole set
 TIME_LIMIT = 2 * FULL_SEARCH  # the default for choosing a rule and judging it

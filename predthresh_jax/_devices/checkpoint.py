@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from predthresh_jax._common.placement import chosen_platform
+from predthresh_jax._common.storage import load_archive, save_archive
 from predthresh_jax._errors import InputError
-from predthresh_jax._placement import chosen_platform
-from predthresh_jax._storage import load_archive, save_archive
 from predthresh_jax._types import PyTree, StrPath
 
 _VERSION = 1

@@ -19,11 +19,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from predthresh_jax._common.placement import Placement, Work, chosen_devices, cpu_devices
 from predthresh_jax._devices import clock
 from predthresh_jax._devices.settings import MOST_CHUNK, Settings, checked_dtype
 from predthresh_jax._devices.threads import cores, in_order, stop_if_abandoned
 from predthresh_jax._errors import TooLargeError
-from predthresh_jax._placement import Placement, Work, chosen_devices, cpu_devices
 from predthresh_jax._types import DType, PyTree
 from predthresh_jax.kernels._arrays import precision_scope
 

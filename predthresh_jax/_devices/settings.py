@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from predthresh_jax._common import checks
+from predthresh_jax._common.placement import chosen_platform
 from predthresh_jax._errors import InputError, TooLargeError
-from predthresh_jax._placement import chosen_platform
-from predthresh_jax._problem import checks
 from predthresh_jax._types import DType, Method, StrPath
 
 DEFAULT_DRAWS = 20_000

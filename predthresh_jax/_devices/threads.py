@@ -9,7 +9,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import TypeVar
 
-from predthresh_jax._placement import with_this_threads_choice
+from predthresh_jax._common.placement import with_this_threads_choice
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -18,8 +18,8 @@ from jax import Array
 
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, padded
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem.grid import count_states, list_states
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._states.grid import count_states, list_states
 
 MOST_NUMBERS = 1 << 22  # in an array that is kept, or that a chunk's program forms on the way
 _FULL_ENOUGH = 0.8  # of the fullest chunk: more trailing cells are worth this much padding

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.samplers import choose_sampler
 from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
-from predthresh_jax._placement import Work
-from predthresh_jax._problem.predictors.base import Model, Predictor
+from predthresh_jax._predictors.base import Model, Predictor
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, unknown_stakes
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._arrays import tie_tolerance
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, gains, option_regrets
 

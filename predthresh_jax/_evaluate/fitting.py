@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, narrowed, padded
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.host_fits import HostFits
-from predthresh_jax._placement import Work
-from predthresh_jax._problem.predictors.base import HostFit, Predictor, model_of, run
+from predthresh_jax._predictors.base import HostFit, Predictor, model_of, run
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import total

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._devices.progress import Progress
 from predthresh_jax._devices.threads import cores
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._evaluate.listing import listed_counts
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.base import HostFit, HostModel
+from predthresh_jax._predictors.base import HostFit, HostModel
 from predthresh_jax._problem.samples.base import CellSizes
 
 _PARALLEL_SECONDS = 5.0  # of fits, which are worth starting processes for

@@ -4,8 +4,8 @@ import numpy as np
 
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
-from predthresh_jax._problem.states import States
+from predthresh_jax._states.state_list import StateList
+from predthresh_jax._states.states import States
 from predthresh_jax.kernels._regret import cell_regrets
 
 _STATES = 32  # in an answer

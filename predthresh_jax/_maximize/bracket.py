@@ -9,7 +9,7 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.polish import NEARBY, polished
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 
 _KEPT = 8  # states
 _SPACING = 0.02  # of the range of all risks: states nearer than this count as one

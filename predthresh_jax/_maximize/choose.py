@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from predthresh_jax._common import checks
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.budget import TIME_LIMIT, Budget
 from predthresh_jax._devices.checkpoint import stored_chunk_size
 from predthresh_jax._devices.runtime import Runtime, from_all_hosts
@@ -17,8 +19,6 @@ from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.resuming import open_checkpoint
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.with_mismatch import MismatchNature
-from predthresh_jax._placement import Work
-from predthresh_jax._problem import checks
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Over, PyTree
 

@@ -10,8 +10,8 @@ import numpy as np
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Restarts
-from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Over
 from predthresh_jax.kernels._regret import decide
 

@@ -12,8 +12,8 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.nature import Nature, Query, WorstCase
 from predthresh_jax._maximize.race import climb, race
 from predthresh_jax._maximize.sweep import Sweeper, SweepScoring
-from predthresh_jax._problem.state_list import StateList
 from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._states.state_list import StateList
 
 _COARSER = 2000  # a coarse grid has about this many times fewer states
 _CLIMBS = 2  # from the worst states of the coarse grid

@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from predthresh_jax._common.highs import SolverError
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.chunks import EmptyGridError, Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
@@ -19,8 +21,6 @@ from predthresh_jax._maximize.proofs.boxes import can_bound
 from predthresh_jax._maximize.search import search
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.unknown_welfare import with_options_for_the_set
-from predthresh_jax._placement import Work
-from predthresh_jax._problem.highs import SolverError
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
 

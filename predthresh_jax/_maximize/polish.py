@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from predthresh_jax._devices.budget import Budget
-from predthresh_jax._problem.space import StateSpace
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.space import StateSpace
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, Box, jumped
 
 Score = Callable[[StateList], np.ndarray]

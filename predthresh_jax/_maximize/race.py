@@ -8,7 +8,7 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._evaluate.samplers.monte_carlo import PILOT
 from predthresh_jax._maximize.sweep import FINALISTS, Sweeper
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 
 _AFTER_PILOT = 8192  # states that get more draws
 _ROUNDS = ((Draws(256, stream=3), 512), (Draws(2048, stream=4), FINALISTS))  # draws, and the states that go on

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._devices.checkpoint import Checkpoint, digest, layout_of
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.base import name_of
-from predthresh_jax._problem.region import Region
+from predthresh_jax._predictors.base import name_of
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._states.region import Region
 from predthresh_jax._types import PyTree
 
 _PROBES = 256  # samples whose predictions tell one predictor from another

@@ -12,7 +12,7 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.polish import NEARBY, polished
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 
 _OPTIONS = 21  # added to the grid's for the search, and tried at once when refining
 _REACH = 3  # standard errors about the allowed risks, within which break-even matters most

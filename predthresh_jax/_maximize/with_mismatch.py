@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from predthresh_jax._common.checks import magnitude
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.nature import Nature, WorstCase
 from predthresh_jax._maximize.sweep import FINALISTS
-from predthresh_jax._problem.checks import magnitude
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 
 _MOST_STATES = 1 << 22
 _AT_ONCE = 1 << 16  # states

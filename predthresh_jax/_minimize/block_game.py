@@ -20,7 +20,7 @@ from predthresh_jax._maximize.search.terrains import SHARP, terrain_of
 from predthresh_jax._maximize.search.walk import Fall, Walk, climbs, jumps
 from predthresh_jax._minimize.game import play
 from predthresh_jax._minimize.matching import FIRST_STATES, Players, regrets_of
-from predthresh_jax._problem.cuts import Block, at_least, block_chances, class_chances, exactly
+from predthresh_jax._predictors.blocks import Block, at_least, block_chances, class_chances, exactly
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._binomial import joint

@@ -22,14 +22,14 @@ from predthresh_jax._minimize.no_data import best_without_data
 from predthresh_jax._minimize.priors.bayes import Bayes, bayes_regret, independent
 from predthresh_jax._minimize.rule_on_grid import OUT_OF_TIME
 from predthresh_jax._minimize.single_cells import best_for_single_cells
-from predthresh_jax._problem.cuts import Block, single
-from predthresh_jax._problem.kinds import SEARCH_MISSES
-from predthresh_jax._problem.prior import Prior
-from predthresh_jax._problem.region import chains_of, components_of
-from predthresh_jax._problem.rules import CutRule
+from predthresh_jax._predictors.blocks import Block, single
+from predthresh_jax._predictors.prior import Prior
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.starts import alike_risks
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._results.kinds import SEARCH_MISSES
+from predthresh_jax._rules.rules import CutRule
+from predthresh_jax._states.region import chains_of, components_of
+from predthresh_jax._states.starts import alike_risks
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._arrays import ratio
 
 _BLOCK_SECONDS = {5: 45.0, 4: 15.0, 3: 4.0, 2: 1.0}  # to plan for a block's game and proofs, on two CPU cores

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from predthresh_jax._common import checks
+from predthresh_jax._common.text import number
 from predthresh_jax._errors import TooLargeError
 from predthresh_jax._maximize.nature import Nature, Query
 from predthresh_jax._minimize.game import Choice, play_together
 from predthresh_jax._minimize.table import Combinations, RegretTable
-from predthresh_jax._problem import checks
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
-from predthresh_jax._text import number
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Numbers
 
 _MOST_VECTORS = 20_000_000  # each keeps a bound and a distance: 320 MB

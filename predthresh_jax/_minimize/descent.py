@@ -10,9 +10,9 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from predthresh_jax._common import checks
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem import checks
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._regret import smooth_max
 

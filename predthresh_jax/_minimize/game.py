@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from predthresh_jax._maximize.nature import Nature
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 
 Rule = TypeVar("Rule")
 States = TypeVar("States", contravariant=True)  # a `StateList`, or plain risks for a planner that needs no more

@@ -4,7 +4,7 @@ import numpy as np
 
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._minimize.table import Combinations, RegretTable
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 
 _TOGETHER = 4  # cells whose thresholds vary at once
 _REACH = 5  # strides either way

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import optax
 
+from predthresh_jax._common import checks
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime, padded
 from predthresh_jax._devices.settings import Settings
@@ -29,12 +31,10 @@ from predthresh_jax._minimize.thresholds import (
     short_descent,
     usual_descent,
 )
-from predthresh_jax._placement import Work
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.averages import Cell, Kernel
-from predthresh_jax._problem.predictors.base import Predictor, Tuning, tuning_of
+from predthresh_jax._predictors.averages import Cell, Kernel
+from predthresh_jax._predictors.base import Predictor, Tuning, tuning_of
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Over, PyTree
 from predthresh_jax.kernels._links import ranks_of
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from predthresh_jax._common.highs import OPTIMAL, STOPPED
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
@@ -14,8 +15,7 @@ from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._minimize.candidates import best_candidates
 from predthresh_jax._minimize.game import Choice, play_thresholds
 from predthresh_jax._minimize.table import RegretTable
-from predthresh_jax._problem.highs import OPTIMAL, STOPPED
-from predthresh_jax._problem.predictors.averages import Cell
+from predthresh_jax._predictors.averages import Cell
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from predthresh_jax._errors import TooLargeError
 from predthresh_jax._minimize.priors.levels import Doubt
-from predthresh_jax._problem.predictors.averages import Cell, Kernel, Marginal
-from predthresh_jax._problem.predictors.base import Predictor, model_of
-from predthresh_jax._problem.predictors.empirical_welfare import EmpiricalWelfare
-from predthresh_jax._problem.predictors.isotonic import Isotonic
-from predthresh_jax._problem.predictors.logit import Logit
-from predthresh_jax._problem.predictors.randomised import WIDEST_RAMP, Randomised
-from predthresh_jax._problem.recipe import Recipe
+from predthresh_jax._predictors.averages import Cell, Kernel, Marginal
+from predthresh_jax._predictors.base import Predictor, model_of
+from predthresh_jax._predictors.empirical_welfare import EmpiricalWelfare
+from predthresh_jax._predictors.isotonic import Isotonic
+from predthresh_jax._predictors.logit import Logit
+from predthresh_jax._predictors.randomised import WIDEST_RAMP, Randomised
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._rules.recipe import Recipe
 from predthresh_jax.kernels._arrays import ratio
 
 _BALANCES = (0.15, 0.4, 1.0, 2.5)  # times the variance, against the squared bias: one for each width of kernel

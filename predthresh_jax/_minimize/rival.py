@@ -12,13 +12,13 @@ from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.verdict import checked_bound, verdict_on
 from predthresh_jax._minimize.block_rules import Guarantee
-from predthresh_jax._problem.cuts import events_to_pass, single
-from predthresh_jax._problem.predictors.averages import Cell
-from predthresh_jax._problem.predictors.base import Predictor, widths_of
-from predthresh_jax._problem.recipe import Recipe
-from predthresh_jax._problem.rules import CutRule, FittedRule
+from predthresh_jax._predictors.averages import Cell
+from predthresh_jax._predictors.base import Predictor, widths_of
+from predthresh_jax._predictors.blocks import events_to_pass, single
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._rules.recipe import Recipe
+from predthresh_jax._rules.rules import CutRule, FittedRule
+from predthresh_jax._states.state_list import StateList
 
 _HEATS = 3  # of a quick look, each with fewer states and more draws
 _FEWEST_STATES = 24  # of a quick look, however slow the fit

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from predthresh_jax._common.checks import magnitude
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime, from_all_hosts
 from predthresh_jax._devices.settings import Settings
@@ -12,13 +14,11 @@ from predthresh_jax._maximize.choose import whole_grid
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._minimize.game import play
 from predthresh_jax._minimize.matching import FIRST_STATES, Players
-from predthresh_jax._placement import Work
-from predthresh_jax._problem.checks import magnitude
-from predthresh_jax._problem.coarseness import grid_notes
-from predthresh_jax._problem.results import OptimalRule
-from predthresh_jax._problem.rules import Rule
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._results.coarseness import grid_notes
+from predthresh_jax._results.results import OptimalRule
+from predthresh_jax._rules.rules import Rule
 
 _GAME_WORK = 5000  # linear fits, for each sample and cell in all the rounds
 _GAME_PROGRAMS = 4

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from predthresh_jax._common.text import number
 from predthresh_jax._devices.budget import TIME_LIMIT, Budget
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
@@ -23,11 +24,10 @@ from predthresh_jax._minimize.priors.learning import learned
 from predthresh_jax._minimize.rival import Rival
 from predthresh_jax._minimize.rule_on_grid import sizes_for_a_rule
 from predthresh_jax._minimize.worth import worth_in_data
-from predthresh_jax._problem.prior import PosteriorMean
-from predthresh_jax._problem.results import OptimalRule
+from predthresh_jax._predictors.prior import PosteriorMean
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
-from predthresh_jax._text import number
+from predthresh_jax._results.results import OptimalRule
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import By
 
 # The parts of the time limit that each step plans for. A step that is not needed leaves its time unused.

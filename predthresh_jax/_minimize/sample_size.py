@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem.kinds import weakest
-from predthresh_jax._problem.results import Regret, SampleSize, kind_of
 from predthresh_jax._problem.samples.base import MOST_OBSERVATIONS, CellSizes
 from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._results.kinds import weakest
+from predthresh_jax._results.results import Regret, SampleSize, kind_of
 
 _LONGEST_RUN = 200  # consecutive sizes to check
 _MOST_PEAKS = 40  # to check after those

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._problem.cuts import at_least, exactly
+from predthresh_jax._predictors.blocks import at_least, exactly
 from predthresh_jax._problem.spec import Spec
 
 _PLACES = np.linspace(0, 1, 9)  # a loss is log-concave in the risk, so its maximum is beside the best of these

@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo
-from predthresh_jax._problem.predictors.base import run
+from predthresh_jax._predictors.base import run
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import AnyArray, total
 from predthresh_jax.kernels._binomial import expect

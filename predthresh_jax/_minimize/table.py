@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._regret import cell_regrets
 
 Picks = np.ndarray | tuple[int, ...]  # the number of each cell's candidate

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.runtime import padded
 from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._minimize.candidates import (
@@ -23,7 +24,6 @@ from predthresh_jax._minimize.candidates import (
 from predthresh_jax._minimize.descent import Descent, descent_of
 from predthresh_jax._minimize.game import Choice, best_known, judged_best, play_thresholds
 from predthresh_jax._minimize.improving import ImprovingPlanner
-from predthresh_jax._placement import Work
 from predthresh_jax.kernels._arrays import einsum
 
 _RATE = 0.02  # of the default optimiser, on thresholds scaled to their span

@@ -15,7 +15,7 @@ from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._minimize.game import play_thresholds
 from predthresh_jax._minimize.improving import ImprovingPlanner
 from predthresh_jax._minimize.single_cells import best_for_single_cells
-from predthresh_jax._problem.predictors.averages import Cell
+from predthresh_jax._predictors.averages import Cell
 from predthresh_jax._problem.samples.base import MOST_OBSERVATIONS
 from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.spec import Spec

@@ -1,1 +1,1 @@
-"""What is given? The problem, its predictors and samples, and the types of results."""
+"""What is given? The cells, their welfare and their sample."""

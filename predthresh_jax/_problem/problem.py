@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from predthresh_jax._common import checks
+from predthresh_jax._common.rounding import merged_levels
 from predthresh_jax._errors import InputError, TooLargeError
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.rounding import merged_levels
 from predthresh_jax._problem.samples.base import Sample
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States, falling_covariates
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare
+from predthresh_jax._states.states import States, falling_covariates
 from predthresh_jax._types import Numbers
 
 if TYPE_CHECKING:

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.grid import levels_of
-from predthresh_jax._problem.region import Region, region_of
 from predthresh_jax._problem.samples.base import CellSizes, Sample
 from predthresh_jax._problem.samples.stratified import FixedSizes
-from predthresh_jax._problem.shapes import Convex
-from predthresh_jax._problem.space import StateSpace, shape_of
-from predthresh_jax._problem.starts import Scales
-from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, largest_errors, payoffs_of, stakes_of
+from predthresh_jax._states.grid import levels_of
+from predthresh_jax._states.region import Region, region_of
+from predthresh_jax._states.shapes import Convex
+from predthresh_jax._states.space import StateSpace, shape_of
+from predthresh_jax._states.starts import Scales
+from predthresh_jax._states.states import States
 from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._regret import Stakes
 from predthresh_jax.kernels._shapes import Mismatch

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._errors import InputError, TooLargeError
-from predthresh_jax._problem import checks
 from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._arrays import precision_scope
 from predthresh_jax.kernels._regret import Stakes, gain_from_b

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.averages import Cell
-from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
-from predthresh_jax._problem.predictors.shifted import Shifted
+from predthresh_jax._common import checks
+from predthresh_jax._predictors.averages import Cell
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._predictors.shifted import Shifted
 from predthresh_jax._problem.problem import Problem
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Number, Numbers

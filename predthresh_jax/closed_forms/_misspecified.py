@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.linear import ThroughCells
+from predthresh_jax._predictors.linear import ThroughCells
 from predthresh_jax._problem.problem import Problem
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Numbers

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from predthresh_jax._problem import checks
+from predthresh_jax._common import checks
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import Numbers

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.printing import Columns, Printable
+from predthresh_jax._common import checks
+from predthresh_jax._results.printing import Columns, Printable
 
 if TYPE_CHECKING:
     import pandas as pd

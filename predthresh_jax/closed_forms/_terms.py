@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem import checks
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 from matplotlib.transforms import ScaledTranslation
 
+from predthresh_jax._common import checks
+from predthresh_jax._common.text import percent, printable
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem import checks
-from predthresh_jax._text import percent, printable
 
 BLUE = "#0072b2"
 ORANGE = "#d98c00"

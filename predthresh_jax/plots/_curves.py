@@ -14,20 +14,20 @@ from predthresh_jax._calls import sample_sizes
 from predthresh_jax._calls.best_rule import no_data_regret
 from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.reporting import reported, warn_of
+from predthresh_jax._common import checks
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._maximize.choose import budget_for
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.kinds import Kind, weakest
-from predthresh_jax._problem.predictors.averages import Cell
-from predthresh_jax._problem.predictors.base import name_of
-from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
-from predthresh_jax._problem.predictors.logit import Logit
+from predthresh_jax._predictors.averages import Cell
+from predthresh_jax._predictors.base import name_of
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._predictors.logit import Logit
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.samples.random_sample import RandomSample
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States
+from predthresh_jax._results.kinds import Kind, weakest
+from predthresh_jax._results.results import Regret
+from predthresh_jax._states.states import States
 from predthresh_jax._types import DType, Method, Number, Numbers, Over
 from predthresh_jax.plots._axes import GREY, axes_for, check_axes, legend_below, literal, percentages
 

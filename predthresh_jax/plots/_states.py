@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from predthresh_jax._calls.reporting import announced, reported
+from predthresh_jax._common import checks
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
@@ -16,14 +17,13 @@ from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.choose import grid_nature
 from predthresh_jax._minimize.game import Choice
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.base import name_of
-from predthresh_jax._problem.predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._predictors.base import name_of
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import Regret, break_even_in, chance_of_error
-from predthresh_jax._problem.rules import CutRule
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._results.results import Regret, break_even_in, chance_of_error
+from predthresh_jax._rules.rules import CutRule
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import DType, Method, Numbers
 from predthresh_jax.plots._axes import BLUE, GREY, ORANGE, RED, axes_for, check_axes, legend_below, literal, percentages
 

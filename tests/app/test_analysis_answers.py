@@ -13,8 +13,8 @@ import predthresh_jax as pt
 from predthresh_jax._app.analysis.given_data import given_data
 from predthresh_jax._app.cli import main
 from predthresh_jax._app.data.counts import count_cells
+from predthresh_jax._common.text import with_error
 from predthresh_jax._problem.problem import spec_of
-from predthresh_jax._text import with_error
 
 COUNTS = pd.DataFrame({"x": [0, 1, 2], "y": [10, 9, 20], "n": [40, 45, 30]})
 SCORES = pd.DataFrame({"risk": [0.05, 0.05, 0.15, 0.15, 0.4, 0.4, 0.4, 0.8], "y": [0, 1, 0, 0, 1, 0, 1, 1]})

@@ -130,5 +130,5 @@ def varied_call(number):
 @pytest.mark.parametrize("number", range(3 * len(PREDICTORS)))
 def test_varied_calls_have_room(number, monkeypatch):
     """Even narrow work goes to the T4 here, as it does when a user chooses that device."""
-    monkeypatch.setattr("predthresh_jax._placement.Work.is_worth_sending", True)
+    monkeypatch.setattr("predthresh_jax._common.placement.Work.is_worth_sending", True)
     assert sent_by(varied_call(number))

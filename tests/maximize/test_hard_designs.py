@@ -15,7 +15,7 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._maximize import on_set
 from predthresh_jax._maximize.search import walk
 from predthresh_jax._maximize.search.plan import plan_for
-from predthresh_jax._problem.kinds import Kind, weakest
+from predthresh_jax._results.kinds import Kind, weakest
 
 HEART = Path(__file__).parents[3] / "shared" / "data" / "heart_counts.csv"
 

@@ -9,9 +9,9 @@ from scipy.stats import binom
 import predthresh_jax as pt
 from predthresh_jax._maximize.proofs import patches
 from predthresh_jax._maximize.proofs.pieces import BlockCell
-from predthresh_jax._problem.cuts import Block, block_chances, exactly
+from predthresh_jax._predictors.blocks import Block, block_chances, exactly
 from predthresh_jax._problem.problem import spec_of
-from predthresh_jax._problem.rules import CutRule
+from predthresh_jax._rules.rules import CutRule
 
 DESIGNS = {  # the cells' sizes, and the break-even risk
     "tiny": ([3, 9], 0.5),

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from scipy.stats import binom, multinomial
 
 import predthresh_jax as pt
-from predthresh_jax._storage import save_archive
+from predthresh_jax._common.storage import save_archive
 
 SMALL = pt.Problem([0, 1], [0.4, 0.7], [0.3, 0.7], pt.States(7, increasing=True), pt.Stratified([3, 2]))
 STATES = np.array(list(itertools.combinations_with_replacement(np.linspace(0, 1, 7), 2)))

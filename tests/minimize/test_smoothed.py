@@ -14,7 +14,7 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._minimize import smoothed
 from predthresh_jax._minimize.joint import joint_descent
 from predthresh_jax._minimize.smoothed import Samples, Setting, SmoothedRegrets, Tuned, samples_in
-from predthresh_jax._problem.predictors.base import tuning_of
+from predthresh_jax._predictors.base import tuning_of
 from predthresh_jax._problem.problem import spec_of
 
 WIDTH = 0.05

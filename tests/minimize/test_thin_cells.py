@@ -15,10 +15,10 @@ from predthresh_jax._minimize.plain_rules import plain_rules
 from predthresh_jax._minimize.priors.bayes import bayes_regret
 from predthresh_jax._minimize.priors.bumps import bayes_regret_of, hardest_bumps
 from predthresh_jax._minimize.priors.families import family_for
-from predthresh_jax._problem.prior import PosteriorMean
+from predthresh_jax._predictors.prior import PosteriorMean
 from predthresh_jax._problem.problem import spec_of
-from predthresh_jax._problem.recipe import Recipe
-from predthresh_jax._problem.rules import FittedRule
+from predthresh_jax._rules.recipe import Recipe
+from predthresh_jax._rules.rules import FittedRule
 
 pytestmark = pytest.mark.filterwarnings("ignore::predthresh_jax.AccuracyWarning")
 RANDOM = np.random.default_rng(7)

@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
 import predthresh_jax as pt
-from predthresh_jax._problem.predictors.base import model_of, run
+from predthresh_jax._predictors.base import model_of, run
 from predthresh_jax._problem.problem import spec_of
 
 

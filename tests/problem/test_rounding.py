@@ -14,7 +14,7 @@ from paper import WELFARES, design
 from scipy.stats import binom
 
 import predthresh_jax as pt
-from predthresh_jax._problem.rounding import as_meant
+from predthresh_jax._common.rounding import as_meant
 
 CONTAINERS = [
     tuple,

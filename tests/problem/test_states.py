@@ -35,7 +35,7 @@ def problem_on(space, **changes):
 @pytest.mark.parametrize("space", SPACES)
 def test_the_grid_is_the_filtered_cube(space):
     """Through `grid.list_states`, since a maximum would hide a state too many or too few."""
-    from predthresh_jax._problem import grid
+    from predthresh_jax._states import grid
 
     problem = problem_on(space)
     listed = problem.states

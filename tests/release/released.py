@@ -91,3 +91,25 @@ ANALYSES = {
         "many_cells": ["--by", "age", "--increasing", "--predictors", "isotonic", "--time-limit", "20"],
     },
 }
+
+
+def things_to_pickle():
+    """Those in 159b399/pickled.pkl, each beside its `repr`. A rule that has been used holds its fitted model."""
+    import pandas as pd
+    from sklearn.linear_model import LogisticRegression
+
+    people = pd.read_csv(FOLDER / "159b399" / "people.csv")[:200]
+    things = {
+        "problem": dataclasses.replace(TWO_COVARIATES, states=pt.States(5, sparse=1)),
+        "predictors": [pt.Kernel(np.eye(2)), pt.Logit(), pt.Classifier(), pt.Tree(1), pt.ThroughCells([0, 1])],
+        "regret": pt.regret_bounds(LINKED, pt.Linear()),
+        "optimal": pt.optimal_rule(dataclasses.replace(LINKED, sample=pt.Stratified(2)), over="set"),
+        "cells": pt.analyze(people, outcome="ill", by="sex", keep="age>20", welfare=0.7, predictors="cell"),
+        "fit": pt.analyze(people, outcome="ill", fit=["age", "sex"], welfare=0.7, predictors="marginal"),
+        "classifier": pt.ThresholdClassifier(LogisticRegression(), 0.7).fit(people[["age"]].to_numpy(), people["ill"]),
+    }
+    assert things["cells"].rule.value > 0  # which keeps its findings in the pickle
+    for name in ("bayes_on_groups", "empirical_welfare_on_a_grid", "isotonic"):
+        things[name] = pt.Rule.load(FOLDER / "159b399" / f"rule_{name}.npz")
+        things[name](things[name].sizes[0])
+    return things

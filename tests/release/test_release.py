@@ -3,6 +3,7 @@
 import inspect
 import io
 import json
+import pickle
 import re
 import shutil
 
@@ -134,3 +135,20 @@ def test_the_first_analysis_keeps_its_cells_and_values(tmp_path):
         assert all(old[key] == new[key] for key in ("label", "n", "events", "share", "treat"))
     for key in [("no data", "none"), ("cell", "default")]:
         assert rows_of(now)[key] == pytest.approx(rows_of(before)[key], abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_pickled_results_open_and_work():
+    things, printed = pickle.loads((FOLDER / "159b399" / "pickled.pkl").read_bytes())
+    for name in ("problem", "predictors", "optimal", "bayes_on_groups"):
+        assert repr(things[name]) == printed[name]
+    assert isinstance(things["regret"], pt.Regret)
+    assert things["regret"].value == pytest.approx(pt.regret_bounds(released.LINKED, pt.Linear()).value, abs=1e-4)
+    assert pt.max_regret(things["problem"], pt.Marginal()).value > 0
+    for name in ("cells", "fit"):
+        decision = json.loads(things[name].to_json())["recommendation"]["decision"]
+        assert " ".join(decision.split()) in " ".join(printed[name].split())
+    assert things["classifier"].predict([[-1000], [1000]]).tolist() == [0, 1]
+    for name in ("bayes_on_groups", "empirical_welfare_on_a_grid", "isotonic"):
+        case = stored("159b399", "rules.json")[name]
+        assert things[name](case["events"]).tolist() == case["treated"]

@@ -6,8 +6,8 @@ import pandas as pd
 from predthresh_jax._app.analysis.findings import SCORE, Findings
 from predthresh_jax._app.analysis.intervals import CONFIDENCE, sampled_intervals
 from predthresh_jax._app.data.words import listing
-from predthresh_jax._problem.rules import CutRule
-from predthresh_jax._text import number, percent
+from predthresh_jax._common.text import number, percent
+from predthresh_jax._rules.rules import CutRule
 from predthresh_jax.kernels._regret import decide
 
 _WORTH_SAYING = 1.1  # times the data

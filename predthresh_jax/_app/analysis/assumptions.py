@@ -9,12 +9,12 @@ from predthresh_jax._app.data.levels import MOST_CELLS
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import fold, listing, quote
 from predthresh_jax._app.scores.welfare import parts_of_welfare, without_lists_of_one
+from predthresh_jax._common import checks
 from predthresh_jax._errors import CellCountError, InputError, NoStatesError
-from predthresh_jax._problem import checks
 from predthresh_jax._problem.problem import Problem, checked_shares
 from predthresh_jax._problem.samples.stratified import Stratified
-from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._states.states import States
 from predthresh_jax._types import Numbers
 
 

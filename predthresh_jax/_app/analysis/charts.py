@@ -10,8 +10,8 @@ from predthresh_jax._app.analysis.findings import CUT, Findings
 from predthresh_jax._app.analysis.regions import along_main_axis, main_axis
 from predthresh_jax._app.page import WIDTH, plain_label
 from predthresh_jax._app.scores.cuts import Cuts
-from predthresh_jax._problem.kinds import Kind
-from predthresh_jax._text import with_error
+from predthresh_jax._common.text import with_error
+from predthresh_jax._results.kinds import Kind
 
 _CURVES = {  # each one's label, colour and line
     "all": ("B for all", "#566070", ":"),

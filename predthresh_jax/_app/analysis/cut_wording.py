@@ -10,7 +10,7 @@ from predthresh_jax._app.data.words import plural, tidy
 from predthresh_jax._app.scores import doubts
 from predthresh_jax._app.scores.cuts import Cuts, range_in_words
 from predthresh_jax._app.scores.worst_case import MOST_GROUPS
-from predthresh_jax._text import number, percent
+from predthresh_jax._common.text import number, percent
 
 _CURVE_POINTS = 400  # by equal numbers of people, beside the cuts that are named
 

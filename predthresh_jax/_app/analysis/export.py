@@ -11,10 +11,10 @@ from predthresh_jax._app.analysis.applying import FORMAT, version_for
 from predthresh_jax._app.analysis.findings import Findings, states_of
 from predthresh_jax._app.analysis.intervals import CONFIDENCE
 from predthresh_jax._app.data.score import Score
-from predthresh_jax._problem import checks
+from predthresh_jax._common import checks
+from predthresh_jax._common.storage import as_json_text
+from predthresh_jax._common.text import inert, printable
 from predthresh_jax._problem.welfare import Payoffs
-from predthresh_jax._storage import as_json_text
-from predthresh_jax._text import inert, printable
 
 
 def _described(score: Score) -> dict[str, object]:

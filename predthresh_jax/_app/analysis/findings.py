@@ -13,10 +13,10 @@ from predthresh_jax._app.analysis.given_data import GivenData, given_data
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
-from predthresh_jax._problem.results import Regret
-from predthresh_jax._problem.rules import CutRule
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States
+from predthresh_jax._results.results import Regret
+from predthresh_jax._rules.rules import CutRule
+from predthresh_jax._states.states import States
 from predthresh_jax.kernels._regret import decide
 
 RuleKey: TypeAlias = tuple[str, str]  # a predictor's name, and the way its thresholds were chosen

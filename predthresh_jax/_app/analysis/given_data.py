@@ -13,7 +13,7 @@ from predthresh_jax._devices.settings import Settings
 from predthresh_jax._maximize.verdict import verdict_on
 from predthresh_jax._minimize.no_data import nature_without_data
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States
+from predthresh_jax._states.states import States
 
 _SECONDS = 4.0  # for the proofs, which usually take a few hundredths
 

@@ -13,10 +13,10 @@ from predthresh_jax._maximize.verdict import Verdict
 from predthresh_jax._minimize.plain_rules import plain_rules
 from predthresh_jax._minimize.rival import Rival
 from predthresh_jax._minimize.rule_on_set import least_by_value_among
-from predthresh_jax._problem.predictors.base import Predictor, name_of
-from predthresh_jax._problem.recipe import Recipe
-from predthresh_jax._problem.results import Regret
+from predthresh_jax._predictors.base import Predictor, name_of
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._results.results import Regret
+from predthresh_jax._rules.recipe import Recipe
 
 _QUICK_DRAWS = 256  # behind the value of a rule that had only a quick look
 

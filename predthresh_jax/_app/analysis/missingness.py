@@ -5,11 +5,11 @@ import numpy as np
 from predthresh_jax._app.data.missing import on_censoring
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import listing, plural
-from predthresh_jax._problem.predictors.averages import Cell
-from predthresh_jax._problem.results import Regret
+from predthresh_jax._common.text import number
+from predthresh_jax._predictors.averages import Cell
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
-from predthresh_jax._text import number
+from predthresh_jax._results.results import Regret
 from predthresh_jax.kernels._shapes import Mismatch, population_range
 
 

@@ -19,11 +19,11 @@ from predthresh_jax._app.scores.tally import Tally
 from predthresh_jax._app.scores.welfare import is_by_cell, one_break_even
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem.predictors.isotonic import Isotonic
-from predthresh_jax._problem.results import Regret
+from predthresh_jax._predictors.isotonic import Isotonic
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs, payoffs_of
+from predthresh_jax._results.results import Regret
+from predthresh_jax._states.states import States
 from predthresh_jax._types import Numbers
 
 

@@ -101,7 +101,7 @@ def _numbers(option: str, text: str) -> float | list[float]:
 
 def _check_ranges(given: dict[str, Any]) -> None:
     """Here, so that a refusal names the flag and not its keyword."""
-    from predthresh_jax._problem import checks
+    from predthresh_jax._common import checks
 
     checkers: dict[str, Callable[[str, Any], object]] = {
         "welfare": partial(checks.in_range, strict=True),

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from predthresh_jax._app.analysis.findings import NO_DATA, OPTIMAL, RuleKey
-from predthresh_jax._problem.kinds import SEARCH_MISSES
-from predthresh_jax._problem.results import Regret, kind_of
+from predthresh_jax._results.kinds import SEARCH_MISSES
+from predthresh_jax._results.results import Regret, kind_of
 from predthresh_jax._types import Way
 
 WAYS: tuple[Way, ...] = ("default", "common", "searched")

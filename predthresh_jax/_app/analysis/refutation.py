@@ -12,16 +12,16 @@ from predthresh_jax._app.analysis.findings import states_of
 from predthresh_jax._app.analysis.intervals import CONFIDENCE, population_intervals
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import listing, plural
+from predthresh_jax._common.text import number, percent
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._problem.near_logit import NearLogit
-from predthresh_jax._problem.predictors.base import Predictor
-from predthresh_jax._problem.region import SLACK, Region
-from predthresh_jax._problem.results import Regret
+from predthresh_jax._predictors.base import Predictor
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
-from predthresh_jax._problem.states import States
-from predthresh_jax._text import number, percent
+from predthresh_jax._results.results import Regret
+from predthresh_jax._states.near_logit import NearLogit
+from predthresh_jax._states.region import SLACK, Region
+from predthresh_jax._states.state_list import StateList
+from predthresh_jax._states.states import States
 
 _OPTIONS = {"lower": "--lower", "upper": "--upper", "increasing": "--increasing", "max_step": "--max-step"}
 _MOST_PAIRS = 1000  # of cells in conflict that are looked at, the clearest first

@@ -14,9 +14,9 @@ from predthresh_jax._app.analysis.regions import treated_regions
 from predthresh_jax._app.data.levels import MOST_CELLS
 from predthresh_jax._app.data.words import plural
 from predthresh_jax._app.scores.cuts import Cuts
+from predthresh_jax._common.text import number, percent
 from predthresh_jax._problem.problem import Problem
-from predthresh_jax._problem.results import chance_of_error
-from predthresh_jax._text import number, percent
+from predthresh_jax._results.results import chance_of_error
 
 _NUMBERS = {
     "People",

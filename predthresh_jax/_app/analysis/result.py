@@ -15,10 +15,10 @@ from predthresh_jax._app.analysis.findings import Details, Findings, RuleKey
 from predthresh_jax._app.data.new_rows import applied_to
 from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import as_html, as_text
+from predthresh_jax._common.storage import write_atomically
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import Regret
-from predthresh_jax._storage import write_atomically
+from predthresh_jax._results.results import Regret
 from predthresh_jax._types import StrPath
 
 

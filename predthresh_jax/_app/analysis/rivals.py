@@ -32,11 +32,11 @@ from predthresh_jax._minimize.block_game import LARGEST_BLOCK
 from predthresh_jax._minimize.block_rules import BlockGames
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._minimize.no_data import best_without_data, nature_without_data
-from predthresh_jax._problem.predictors.base import Predictor
-from predthresh_jax._problem.predictors.classifier import Classifier
-from predthresh_jax._problem.results import Regret
+from predthresh_jax._predictors.base import Predictor
+from predthresh_jax._predictors.classifier import Classifier
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._results.results import Regret
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Way
 
 _COMPARING_DRAWS = 2048  # enough to rank states, since the value reported comes from fresh draws

@@ -27,27 +27,27 @@ from predthresh_jax._app.data.words import as_list, checked_names, fold
 from predthresh_jax._calls import reporting
 from predthresh_jax._calls.contest import Contest, Entry, Question
 from predthresh_jax._calls.given_rule import predict
+from predthresh_jax._common import checks
+from predthresh_jax._common.designs import design_of
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.progress import say
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._minimize.worth import worth_in_data
-from predthresh_jax._problem import checks
-from predthresh_jax._problem.predictors.averages import Cell, Marginal
-from predthresh_jax._problem.predictors.base import Predictor, model_of, name_of
-from predthresh_jax._problem.predictors.classifier import Classifier
-from predthresh_jax._problem.predictors.designs import design_of
-from predthresh_jax._problem.predictors.empirical_welfare import EmpiricalWelfare
-from predthresh_jax._problem.predictors.isotonic import Isotonic
-from predthresh_jax._problem.predictors.linear import Linear
-from predthresh_jax._problem.predictors.logit import Logit
+from predthresh_jax._predictors.averages import Cell, Marginal
+from predthresh_jax._predictors.base import Predictor, model_of, name_of
+from predthresh_jax._predictors.classifier import Classifier
+from predthresh_jax._predictors.empirical_welfare import EmpiricalWelfare
+from predthresh_jax._predictors.isotonic import Isotonic
+from predthresh_jax._predictors.linear import Linear
+from predthresh_jax._predictors.logit import Logit
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import Regret
 from predthresh_jax._problem.samples.base import MOST_OBSERVATIONS
 from predthresh_jax._problem.samples.stratified import Stratified
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._results.results import Regret
+from predthresh_jax._states.states import States
 from predthresh_jax._types import DType, Numbers
 from predthresh_jax.kernels._regret import decide
 

@@ -10,10 +10,10 @@ from predthresh_jax._app.data.levels import MOST_CELLS
 from predthresh_jax._app.data.words import plural
 from predthresh_jax._app.scores.bounds import benchmark
 from predthresh_jax._app.scores.doubts import on_fitting
-from predthresh_jax._problem.kinds import SEARCH_MISSES, Kind
-from predthresh_jax._problem.results import kind_of
+from predthresh_jax._common.text import number, percent, with_error
 from predthresh_jax._problem.welfare import Payoffs
-from predthresh_jax._text import number, percent, with_error
+from predthresh_jax._results.kinds import SEARCH_MISSES, Kind
+from predthresh_jax._results.results import kind_of
 from predthresh_jax._types import Numbers
 
 ESTIMATES = {

@@ -13,7 +13,7 @@ from predthresh_jax._app.cut.findings import CutFindings, KindOfStakes
 from predthresh_jax._app.cut.rule import FORMAT, VERSION
 from predthresh_jax._app.data.new_rows import applied_to
 from predthresh_jax._app.data.words import as_html, as_text
-from predthresh_jax._storage import as_json_text, write_atomically
+from predthresh_jax._common.storage import as_json_text, write_atomically
 from predthresh_jax._types import StrPath
 
 _CUT_COLUMNS = ["stakes", "share", "break_even", "threshold", "low", "high"]

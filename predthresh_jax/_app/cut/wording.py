@@ -8,7 +8,7 @@ from predthresh_jax._app.data.words import listing, plural, quote, tidy
 from predthresh_jax._app.scores import doubts
 from predthresh_jax._app.scores.bounds import benchmark
 from predthresh_jax._app.scores.cuts import range_in_words
-from predthresh_jax._text import number, percent, with_error
+from predthresh_jax._common.text import number, percent, with_error
 
 MEASURES = (
     "Sensitivity, specificity and predictive values describe a rule, and do not choose it. They count errors, and not "

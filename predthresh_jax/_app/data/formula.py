@@ -9,7 +9,7 @@ import pandas as pd
 from predthresh_jax._app.data.column import Column
 from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.words import tidy
-from predthresh_jax._text import number
+from predthresh_jax._common.text import number
 
 FITTED_NAME = "fitted risk"
 

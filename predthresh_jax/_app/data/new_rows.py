@@ -14,8 +14,8 @@ from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.score import without_rounding
 from predthresh_jax._app.data.words import find_column, fold, listing, plural, quote, tidy
+from predthresh_jax._common.text import inert
 from predthresh_jax._errors import InputError, warn
-from predthresh_jax._text import inert
 
 
 class Applied(NamedTuple):

@@ -12,8 +12,8 @@ import pandas as pd
 
 from predthresh_jax._app.data.column import Aliased, parse_numbers
 from predthresh_jax._app.data.words import listing, quote, tidy
+from predthresh_jax._common.process_state import caught_warnings
 from predthresh_jax._errors import InputError
-from predthresh_jax._process_state import caught_warnings
 
 # Before Stata 13: the format's number (102 to 115), the byte order, and the file type, which is 1.
 _STATA = rb"<stata_dta>|[\x66-\x73](?:[\x01\x02]\x01|\x00\x01\x00)"

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
+from predthresh_jax._common.text import printable
 from predthresh_jax._errors import InputError
-from predthresh_jax._text import printable
 
 # Soft hyphen, zero-width space, direction marks, word joiner and byte-order mark.
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])

@@ -11,12 +11,12 @@ import numpy as np
 from predthresh_jax._app.analysis.options import LEAST_DRAWS
 from predthresh_jax._calls.best_rule import no_data_regret
 from predthresh_jax._calls.contest import PAPER_PREDICTORS, Contest, Entry, Question
+from predthresh_jax._common import checks
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._minimize.game import Choice
-from predthresh_jax._problem import checks
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.samples.stratified import Stratified
-from predthresh_jax._problem.states import States
+from predthresh_jax._states.states import States
 from predthresh_jax._types import DType, Way
 
 COVARIATES = (0, 1, 2, 3)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from predthresh_jax._app.paper.experiment import PREDICTORS, SAMPLES, Key, PaperTables, published
-from predthresh_jax._storage import write_atomically
+from predthresh_jax._common.storage import write_atomically
 
 _NAMES = {"marginal": "Marginal", "linear": "Linear", "logit": "Logit", "mcr": "Classifier", "cell": "Cell"}
 _SAMPLES = {"limit": "limit", "n40": "N = 40"}

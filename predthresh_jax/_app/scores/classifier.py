@@ -14,9 +14,9 @@ from predthresh_jax._app.scores.labels import place_of_event
 from predthresh_jax._app.scores.welfare import one_break_even
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, warn
-from predthresh_jax._problem.results import Regret
-from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._results.results import Regret
+from predthresh_jax._states.states import States
 
 try:
     from sklearn import get_config

@@ -4,7 +4,7 @@ import numpy as np
 
 from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._app.scores.tally import Tally
-from predthresh_jax._text import number, percent
+from predthresh_jax._common.text import number, percent
 
 _CLEAR_TREND = 3.0  # standard errors
 _SOME_TREND = 1.645  # standard errors, for a one-sided test at 5%

@@ -6,11 +6,11 @@ from predthresh_jax._app.scores.bounds import bound_of_cut
 from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._app.scores.worst_case import Design, worst_case
 from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
-from predthresh_jax._problem.predictors.empirical_welfare import EmpiricalWelfare
+from predthresh_jax._predictors.empirical_welfare import EmpiricalWelfare
 from predthresh_jax._problem.problem import Problem, spec_of
-from predthresh_jax._problem.results import Regret
-from predthresh_jax._problem.states import States
 from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._results.results import Regret
+from predthresh_jax._states.states import States
 from predthresh_jax._types import Numbers
 
 

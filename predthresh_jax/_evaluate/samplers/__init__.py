@@ -1,5 +1,6 @@
 """Ways to q, the probability of treating: a file for each, and in `base` what the solvers ask of one."""
 
+from predthresh_jax._common.checks import magnitude
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._evaluate.fitting import Fitter
@@ -11,7 +12,6 @@ from predthresh_jax._evaluate.samplers.limit import Limit
 from predthresh_jax._evaluate.samplers.monte_carlo import RANDOM_FIT_DRAWS, MonteCarlo, PaperSimulation
 from predthresh_jax._evaluate.samplers.own_counts import OwnCounts, cells_stand_apart
 from predthresh_jax._evaluate.samplers.shuffled import Shuffled
-from predthresh_jax._problem.checks import magnitude
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 

@@ -5,7 +5,7 @@ import numpy as np
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Grid
 from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.samplers.base import Draws, Sampler
-from predthresh_jax._problem.cuts import Block, block_chances
+from predthresh_jax._predictors.blocks import Block, block_chances
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._dice import treat
 

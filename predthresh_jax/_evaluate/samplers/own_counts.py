@@ -10,8 +10,8 @@ from jax import Array
 
 from predthresh_jax._evaluate.chunks import MOST_NUMBERS, Chances, Grid, Group, expand, select
 from predthresh_jax._evaluate.samplers.base import Draws, Sampler
-from predthresh_jax._problem.cuts import at_least, events_to_pass
-from predthresh_jax._problem.predictors.base import Model
+from predthresh_jax._predictors.base import Model
+from predthresh_jax._predictors.blocks import at_least, events_to_pass
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._binomial import window_width
 from predthresh_jax.kernels._dice import Dice

@@ -12,7 +12,7 @@ from predthresh_jax._maximize.proofs.best_set import bound_set_choice
 from predthresh_jax._maximize.proofs.boxes import bound_by_boxes, can_bound
 from predthresh_jax._maximize.proofs.cellwise import bound_own_counts
 from predthresh_jax._maximize.proofs.patches import bound_cut_tables
-from predthresh_jax._problem.predictors.base import Curve
+from predthresh_jax._predictors.base import Curve
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 from predthresh_jax.kernels._regret import decide
 

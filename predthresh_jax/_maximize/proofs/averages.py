@@ -12,7 +12,7 @@ from jax import Array
 
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._problem.cuts import at_least
+from predthresh_jax._predictors.blocks import at_least
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import AnyArray, ratio, tie_tolerance
 from predthresh_jax.kernels._shapes import Mismatch, sampled_range

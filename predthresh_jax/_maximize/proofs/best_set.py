@@ -23,10 +23,10 @@ from jax.tree_util import Partial
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.near_break_even import bound_among_sets, bound_on_a_line
-from predthresh_jax._problem.kinds import CHANCE_OF_FAILURE
-from predthresh_jax._problem.predictors.base import SetChoice
-from predthresh_jax._problem.set_class import SetClass
+from predthresh_jax._predictors.base import SetChoice
+from predthresh_jax._predictors.set_class import SetClass
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._results.kinds import CHANCE_OF_FAILURE
 from predthresh_jax.kernels._arrays import ratio, tie_tolerance
 from predthresh_jax.kernels._best_set import FLOW_UNITS
 

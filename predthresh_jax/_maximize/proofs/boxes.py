@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly
 from predthresh_jax._evaluate.listing import Listing
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._placement import Work
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._bernstein import bound_boxes

@@ -7,8 +7,8 @@ import numpy as np
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.samplers.own_counts import own_chances
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._problem.region import chains_of
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._states.region import chains_of
 from predthresh_jax.kernels._dice import Dice, treat
 from predthresh_jax.kernels._regret import gain_regret, gains
 

@@ -22,10 +22,10 @@ from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.boxes import Boxes, Patches, branch_and_bound
 from predthresh_jax._maximize.proofs.cellwise import bound_by_own_risks
 from predthresh_jax._maximize.proofs.pieces import BlockCell, Pieces
-from predthresh_jax._problem.cuts import Block, at_least, at_thresholds
-from predthresh_jax._problem.region import Region
-from predthresh_jax._problem.rules import CutRule
+from predthresh_jax._predictors.blocks import Block, at_least, at_thresholds
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._rules.rules import CutRule
+from predthresh_jax._states.region import Region
 from predthresh_jax.kernels._regret import decide
 
 _LENGTH = 6  # coefficients along each risk. Fewer need more patches, and more make each box slower.

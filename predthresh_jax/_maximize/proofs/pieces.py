@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._problem.cuts import Block, at_least, class_chances, mixtures_of
+from predthresh_jax._predictors.blocks import Block, at_least, class_chances, mixtures_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._regret import Stakes, gain_regret, gains
 

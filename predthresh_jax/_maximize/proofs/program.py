@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, linprog, milp
 
+from predthresh_jax._common.highs import OPTIMAL, STOPPED, SolverError, solved
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._problem.highs import OPTIMAL, STOPPED, SolverError, solved
 from predthresh_jax.kernels._arrays import tie_tolerance
 
 MARGIN = tie_tolerance(np.float64)  # a strict inequality that holds by less is a tie

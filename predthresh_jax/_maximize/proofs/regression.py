@@ -13,8 +13,8 @@ from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.conditions import Inequalities, Noise, no_worse_than, stationary
 from predthresh_jax._maximize.proofs.curves import Families, patterns_of_a_line
 from predthresh_jax._maximize.proofs.program import maxima
-from predthresh_jax._problem.predictors.base import Curve
-from predthresh_jax._problem.region import Region
+from predthresh_jax._predictors.base import Curve
+from predthresh_jax._states.region import Region
 from predthresh_jax.kernels._arrays import ratio, tie_tolerance
 
 _AT_ONCE = 128  # cases that are split in a round

@@ -8,7 +8,7 @@ from predthresh_jax._maximize.polish import Polishing, polished
 from predthresh_jax._maximize.search.ranking import FEWEST_DRAWS, FINAL_DRAWS, FINE_DRAWS, ROUGH_DRAWS, Ranker
 from predthresh_jax._maximize.search.stages import Stages
 from predthresh_jax._maximize.search.walk import Fall
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 
 GENERATIONS = 20  # of a round of polishing, and one more for each coordinate
 TRIES = 32  # for each point in a generation

@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 
 from predthresh_jax._maximize.search.terrains import RegressionRegret, RegressionRule, finite_thresholds, terrain_of
 from predthresh_jax._maximize.search.walk import Terrain
-from predthresh_jax._problem.space import RISKS_AS_STATES
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._states.space import RISKS_AS_STATES
 from predthresh_jax.kernels._approximation import Regression
 from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._linear import orthonormal_design

@@ -7,7 +7,7 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.bracket import distinct
 from predthresh_jax._maximize.search.plan import Plan
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._regret import cell_regrets, margins
 
 FIRST_DRAWS = 32  # for each of very many points, or if a fit is very slow

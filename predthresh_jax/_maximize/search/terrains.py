@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from predthresh_jax._common.designs import design_of
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.search.walk import Fall, Terrain
-from predthresh_jax._problem.predictors.base import run
-from predthresh_jax._problem.predictors.designs import design_of
+from predthresh_jax._predictors.base import run
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._approximation import Regression, approximate_chances

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly, padded
-from predthresh_jax._problem.prior import Prior
+from predthresh_jax._predictors.prior import Prior
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._arrays import AnyArray
 from predthresh_jax.kernels._posterior import Likelihoods, mean_risks, posterior
 from predthresh_jax.kernels._regret import Stakes, gains

@@ -11,9 +11,9 @@ import numpy as np
 
 from predthresh_jax._minimize.priors.bayes import Bayes, independent
 from predthresh_jax._minimize.priors.levels import Doubt, near_in_log_odds
-from predthresh_jax._problem.prior import log_odds_of
+from predthresh_jax._predictors.prior import log_odds_of
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._regret import gains
 

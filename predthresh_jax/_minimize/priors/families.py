@@ -9,11 +9,11 @@ from jax.tree_util import Partial
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._errors import TooLargeError
 from predthresh_jax._minimize.priors.levels import Doubt, near_in_log_odds
-from predthresh_jax._problem.prior import Prior
-from predthresh_jax._problem.set_class import SetClass, sets_allowed_by
+from predthresh_jax._predictors.prior import Prior
+from predthresh_jax._predictors.set_class import SetClass, sets_allowed_by
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._problem.starts import random_heights
-from predthresh_jax._problem.state_list import StateList
+from predthresh_jax._states.starts import random_heights
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._partitions import Groups, Partitions
 
 _DISTANCES = 6  # from break-even, in a geometric sequence

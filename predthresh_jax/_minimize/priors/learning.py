@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly
 from predthresh_jax._minimize.priors.bayes import Scoring
-from predthresh_jax._placement import Work
-from predthresh_jax._problem.prior import Prior
+from predthresh_jax._predictors.prior import Prior
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._arrays import AnyArray
 from predthresh_jax.kernels._draws import rough_counts

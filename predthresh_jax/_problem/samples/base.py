@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._errors import TooLargeError
-from predthresh_jax._problem import checks
 from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._draws import likely_most
 

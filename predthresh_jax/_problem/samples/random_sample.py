@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from predthresh_jax._problem import checks
+from predthresh_jax._common import checks
 from predthresh_jax._problem.samples.base import CellSizes, Sample, checked_size
 
 

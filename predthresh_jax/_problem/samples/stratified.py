@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from predthresh_jax._common import checks
 from predthresh_jax._errors import InputError
-from predthresh_jax._problem import checks
 from predthresh_jax._problem.samples.base import CellSizes, Sample, checked_size
 from predthresh_jax._types import Numbers
 

@@ -1,0 +1,182 @@
+"""A user's own function as a predictor."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from predthresh_jax._common import checks
+from predthresh_jax._errors import InputError
+from predthresh_jax._predictors.base import Model, Predictor, Tuning
+from predthresh_jax._predictors.parameters import Parameters, floating, frozen_leaves
+from predthresh_jax._predictors.tracing import snapshot
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._types import PyTree
+from predthresh_jax.kernels._smooth import can_take
+
+PredictorLike: TypeAlias = Predictor | Callable[[Array, Array, Array], ArrayLike] | Callable[[Array, Array], ArrayLike]
+
+_COST = 10  # linear fits: a guess, since a function does not say
+
+
+@dataclass(frozen=True)
+class _Batched:
+    """A function of one sample, its covariates and the arrays of its parameters, vmapped."""
+
+    function: Callable
+
+    def __call__(self, arrays: list[Array], covariates: Array, frequencies: Array, weights: Array) -> Array:
+        def one(f: Array, w: Array) -> Array:
+            return self.function(f, w, covariates, *arrays).astype(f.dtype)
+
+        shared = weights.shape[1] == 1
+        return jax.vmap(one, (1, None if shared else 1), 1)(frequencies, weights[:, 0] if shared else weights)
+
+
+def _of_arrays(function: Callable, params: Parameters) -> Callable:
+    """The tree of `params` is the tuple of the arguments that come before the sample."""
+    first = len(params.tree)
+    takes_covariates = can_take(function, first + 3)
+    if not takes_covariates and not can_take(function, first + 2):
+        expected = "params, " * first + "frequencies, weights"
+        raise InputError(
+            f"The predictor {_name_of_function(function)} takes {inspect.signature(function)}. It must take "
+            f"({expected}, covariates), or ({expected})."
+        )
+
+    def predict(frequencies: Array, weights: Array, covariates: Array, *arrays: Array) -> Array:
+        sample = (frequencies, weights, covariates) if takes_covariates else (frequencies, weights)
+        predictions = jnp.asarray(function(*params.with_arrays(arrays), *sample))
+        if predictions.shape != frequencies.shape:
+            raise InputError(
+                f"The predictor returned shape {predictions.shape}; it must give one prediction a cell, "
+                f"{frequencies.shape}."
+            )
+        return predictions
+
+    return predict
+
+
+def _traced(function: Callable, params: Parameters, spec: Spec) -> Model:
+    sample = np.ones(spec.cells)
+    try:
+        traced = snapshot(_of_arrays(function, params), [sample, sample, spec.covariates, *params.arrays])
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            "The predictor cannot be traced by JAX. Write it with jax.numpy, and with jnp.where in place "
+            f"of if ({type(error).__name__}). Or put NumPy code in a scikit-learn estimator, and pass Estimator(model)."
+        ) from error
+    fit = Partial(_Batched(traced), params.arrays, spec.covariates)
+    return Model(fit, _COST, snapshot=traced, calls_back=traced.calls_back)
+
+
+def _model(function: Callable, params: tuple, spec: Spec) -> Model:
+    """Python's ints are traced if they can be, so that other values of them share a program."""
+    with_ints = Parameters.of(params, traces_ints=True)
+    without_ints = Parameters.of(params, traces_ints=False)
+    if with_ints.traced != without_ints.traced:
+        with suppress(TypeError, ValueError):
+            return _traced(function, with_ints, spec)
+    return _traced(function, without_ints, spec)
+
+
+def _with_tuned(template: Partial, arrays: list[Array], frequencies: Array, weights: Array) -> Array:
+    return template.func(arrays, *template.args[1:], frequencies, weights)
+
+
+def _name_of_function(function: Callable) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Parametric(Predictor):
+    """Your own JAX function with parameters, a member of the class Φ of problem 16. `search_jointly` tunes them.
+
+    A function without parameters needs no wrapper: pass it as the predictor.
+
+    Args:
+        function: From `(params, frequencies, weights, covariates)` of one sample to predictions `[cells]`. It may leave
+            out `covariates`.
+        params: Any pytree, such as an Equinox module or a Flax state. Only its floats and floating arrays are tuned.
+
+    Examples:
+        >>> import predthresh_jax as pt
+        >>> def shrunk(pull, frequencies, weights, covariates):
+        ...     return (1 - pull) * frequencies + pull * 0.5
+        >>> pt.predict(pt.Problem([0, 1], welfare=0.5), pt.Parametric(shrunk, 0.5), [0, 1]).tolist()
+        [0.25, 0.75]
+    """
+
+    function: Callable[..., ArrayLike]
+    params: PyTree
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(f"function is {checks.show(self.function)}; it must be callable.")
+        checks.assign(self, params=frozen_leaves(self.params))
+
+    def _bind(self, spec: Spec) -> Model:
+        return _model(self.function, (self.params,), spec)
+
+    def _name(self) -> str:
+        return _name_of_function(self.function)
+
+    def _tuning(self, spec: Spec) -> Tuning | None:
+        params = floating((self.params,))
+        if not params.traced:
+            return None
+        fit = Partial(_with_tuned, _traced(self.function, params, spec).fit)
+        return Tuning(params.arrays, fit, lambda tuned: replace(self, params=params.with_arrays(tuned)[0]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Function(Predictor):
+    function: Callable
+
+    def _bind(self, spec: Spec) -> Model:
+        return _model(self.function, (), spec)
+
+    def _name(self) -> str:
+        return _name_of_function(self.function)
+
+    def __repr__(self) -> str:
+        return self._name()
+
+
+def pure_fit_of(predictor: Predictor, spec: Spec) -> Partial:
+    """As a model's, in any precision. A user's function is called as it is, and not through a snapshot."""
+    if isinstance(predictor, Parametric | _Function):
+        params = Parameters.of((predictor.params,) if isinstance(predictor, Parametric) else (), traces_ints=False)
+        return Partial(_Batched(_of_arrays(predictor.function, params)), params.arrays, spec.covariates)
+    model = predictor._bind(spec)
+    if model.host:
+        raise InputError("predictor is an Estimator, which runs on the host and cannot be a JAX function.")
+    if model.dice is not None and model.dice.thresholds is not None:
+        raise InputError("predictor is a rule that randomises. Use the deterministic version of the optimal rule.")
+    return model.fit
+
+
+def checked_predictor(predictor: PredictorLike) -> Predictor:
+    if isinstance(predictor, Predictor):
+        predictor._check_for_users()
+        return predictor
+    if hasattr(predictor, "probabilities") and hasattr(predictor, "sizes"):  # a `Rule`, which is callable too
+        raise InputError('predictor is a rule for the grid. Use optimal_rule(problem, over="set").deterministic.')
+    if isinstance(predictor, type):
+        raise InputError(f"predictor is the class {predictor.__name__}; write {predictor.__name__}().")
+    if hasattr(predictor, "fit") and not callable(predictor):
+        raise InputError(f"predictor is {checks.show(predictor)}; pass a scikit-learn model as Estimator(model).")
+    if callable(predictor):
+        return _Function(predictor)
+    raise InputError(
+        f"predictor is {checks.show(predictor)}; it must be a predictor such as Logit(), or a JAX function "
+        "of (frequencies, weights, covariates)."
+    )

@@ -1,0 +1,1 @@
+"""What do the calls return, and what kind of number is it?"""

@@ -1,0 +1,1 @@
+"""How is a finished rule applied, explained and stored?"""

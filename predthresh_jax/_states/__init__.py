@@ -1,0 +1,1 @@
+"""What may nature choose? The states as a user describes them, and as the solvers read them."""

@@ -110,7 +110,8 @@ def unknown_welfare() -> dict:
 def million_rows(path: str) -> dict:
     import pandas as pd
 
-    from predthresh_jax._app.data.counts import count_cells
+    from predthresh_jax._app.analysis.counting.cells import Counting, count_cells, read_people
+    from predthresh_jax._app.data.reading import Reading
 
     random, rows = np.random.default_rng(0), 10**6
     columns = {
@@ -119,7 +120,8 @@ def million_rows(path: str) -> dict:
         "site": random.choice(["north", "south"], rows),
     }
     pd.DataFrame({**columns, "ill": random.choice(["yes", "no"], rows)}).to_csv(path, index=False)
-    ours = seconds(lambda: count_cells(path, outcome="ill", by=["site", "age"], bins={"age": [40, 60]}))
+    counting = Counting(outcome="ill", by=["site", "age"])
+    ours = seconds(lambda: count_cells(read_people(path, counting, Reading(bins={"age": [40, 60]})), counting))
     return {"ours": ours, "pandas": seconds(lambda: pd.read_csv(path))}
 
 

@@ -16,6 +16,10 @@ _NEW_NAMES = {
     **_into("_problem", "_results", "kinds results"),
     **_into("_problem.predictors", "_predictors", "averages base classifier custom empirical_welfare estimator"),
     **_into("_problem.predictors", "_predictors", "isotonic linear logit parameters shifted sklearn_fits tracing tree"),
+    **_into("_app.data", "_app.scores", "formula"),
+    **_into("_app.data", "_app.analysis.counting", "score"),
+    **_into("_app.analysis", "_app.analysis.presenting", "findings given_data"),
+    "predthresh_jax._app.data.result": "predthresh_jax._app.analysis.counting.counts",
     "predthresh_jax._problem.predictors": "predthresh_jax._predictors",
     "predthresh_jax._problem.cuts": "predthresh_jax._predictors.blocks",
 }

@@ -22,7 +22,12 @@ LAYERS = [
     *("_moved", "_errors", "_types", "_common", "kernels", "_states", "_problem", "_predictors", "_rules", "_results"),
     *("closed_forms", "_devices", "_evaluate", "_maximize", "_minimize", "_calls", "plots", "_app", "__main__"),
 ]
-APP_LAYERS = ["process", "page", "scores", "data", "cut", "analysis", "stored", "paper", "check", "cli"]
+# Likewise for what these folders hold.
+ORDERS = {
+    "_app": "process page data scores flags options cut analysis stored paper check cli",
+    "_app.analysis": "counting request choosing applying presenting result run",
+    "_minimize.tournament": "rival tournament hard_priors tuning plain_rules many_cells few_cells best_rule",
+}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -109,14 +114,34 @@ def test_imports_point_down(layer):
         assert not {name.split(".")[0] for name in imported} & {"jax", "optax", "chex"}
 
 
-def test_imports_point_down_within_the_app():
-    def height(module):
-        return APP_LAYERS.index(module.split(".")[2])
+def imports_within(folder):
+    """For each file or subfolder of the folder, the others that it imports."""
+    prefix = f"predthresh_jax.{folder}."
 
-    inside = {module for module in MODULES if module.startswith("predthresh_jax._app.")}
-    edges = [(module, name) for module in inside for name in imports_of(MODULES[module]) & inside]
-    assert edges
-    assert [(module, name) for module, name in edges if height(name) > height(module)] == []
+    def part(module):
+        return module.removeprefix(prefix).split(".")[0]
+
+    inside = {module for module in MODULES if module.startswith(prefix)}
+    graph = {part(module): set() for module in inside}
+    for module in inside:
+        graph[part(module)] |= set(map(part, imports_of(MODULES[module]) & inside)) - {part(module)}
+    return graph
+
+
+@pytest.mark.parametrize("folder", ORDERS)
+def test_imports_point_down_within_a_folder(folder):
+    order = ORDERS[folder].split()
+    graph = imports_within(folder)
+    assert graph.keys() == set(order)
+    assert [(part, other) for part in order for other in graph[part] if order.index(other) > order.index(part)] == []
+
+
+def test_no_subfolder_is_in_a_circle_with_its_neighbours():
+    folders = [".".join(path.parent.relative_to(PACKAGE).parts) for path in PACKAGE.glob("*/**/__init__.py")]
+    assert "_maximize.proofs" in folders
+    for folder in folders:
+        graph = imports_within(folder)
+        assert set(graphlib.TopologicalSorter(graph).static_order()) == graph.keys()
 
 
 def test_every_module_is_in_a_layer_and_in_no_circle():

@@ -10,17 +10,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from predthresh_jax import __version__
-from predthresh_jax._app import process
-from predthresh_jax._app.analysis.options import add_analysis_options, analysis_keywords, with_negative_payoffs
-from predthresh_jax._app.cut.options import add_cut_options, cut_keywords
-from predthresh_jax._app.data.options import add_data_options, add_file_options, data_keywords
+from predthresh_jax._app import options, process
 from predthresh_jax._app.data.words import plural, split_list
+from predthresh_jax._app.flags import add_flags, keywords_of, with_negative_payoffs
 from predthresh_jax._common.text import printable
 from predthresh_jax._errors import InputError
 
 if TYPE_CHECKING:
     from predthresh_jax._app.analysis.result import Analysis
     from predthresh_jax._app.cut.result import ScoreCut
+
+_DATA_FILE = "a text, xlsx, Stata or Parquet file, or a folder of Parquet parts: one row a person, or counts"
 
 
 def _reproduce(args: argparse.Namespace) -> int:
@@ -50,23 +50,24 @@ def _show(result: "Analysis | ScoreCut", args: argparse.Namespace) -> int:
 
 
 def _analyze(args: argparse.Namespace) -> int:
-    keywords = {**data_keywords(args), **analysis_keywords(args)}
+    keywords = keywords_of(args, options.ANALYZE)
+    options.check_bounds(keywords)
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
     from predthresh_jax._app.analysis.run import analyze
 
     with process.stdout_to_stderr():
-        analysis = analyze(**keywords, dtype=args.dtype)
+        analysis = analyze(args.file, **keywords, dtype=args.dtype, progress=True, warn=False)  # it prints warnings
     return _show(analysis, args)
 
 
 def _cut(args: argparse.Namespace) -> int:
-    keywords = {**data_keywords(args), **cut_keywords(args)}
+    keywords = keywords_of(args, options.CUT)
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
     from predthresh_jax._app.cut.run import cut_score
 
-    return _show(cut_score(**keywords), args)
+    return _show(cut_score(args.file, **keywords, warn=False), args)
 
 
 def _apply(args: argparse.Namespace) -> int:
@@ -105,6 +106,12 @@ def _check(args: argparse.Namespace) -> int:
     return 0 if check(args.dtype) else 1
 
 
+def _add_output(parser: argparse.ArgumentParser, files: str) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", type=Path, metavar="DIR", help=f"write {files} here")
+    add("--json", action="store_true", help="print one JSON object instead of text")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="predthresh", description="Maximum regret of treating when a predicted risk passes a threshold."
@@ -122,13 +129,16 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.set_defaults(run=_reproduce)
 
     analyze = commands.add_parser("analyze", parents=[shared], help="recommend a rule for your own data")
-    add_data_options(analyze, takes_cells=True)
-    add_analysis_options(analyze)
+    analyze.add_argument("file", metavar="FILE", help=_DATA_FILE)
+    add_flags(analyze, options.ANALYZE)
+    _add_output(analyze, "report.html, analysis.json, cells.csv and comparison.csv")
     analyze.set_defaults(run=_analyze)
 
     cut = commands.add_parser("cut", help="choose whom to treat by a score")
-    add_data_options(cut, takes_cells=False)
-    add_cut_options(cut)
+    cut.add_argument("file", metavar="FILE", help=_DATA_FILE)
+    cut.add_argument("--no-cache", action="store_true", help="as for the other commands; this one never keeps a cache")
+    add_flags(cut, options.CUT)
+    _add_output(cut, "cut.json and report.html")
     cut.set_defaults(run=_cut, no_cache=True)
 
     apply = commands.add_parser("apply", help="give new rows the treatments of a cut or an analysis, as CSV")
@@ -138,7 +148,7 @@ def _parser() -> argparse.ArgumentParser:
         "--column", default="treatment", metavar="NAME", help="the name of the new column (default: treatment)"
     )
     apply.add_argument("--otherwise", choices=["A", "B"], help="the treatment of a row that fits no cell")
-    add_file_options(apply)
+    add_flags(apply, [options.FILE])
     apply.set_defaults(run=_apply, no_cache=True)
 
     check = commands.add_parser("check", parents=[shared], help="show the devices, verify known values, and time a job")

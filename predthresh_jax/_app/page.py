@@ -6,12 +6,15 @@ import io
 import platform
 from collections.abc import Container, Iterable, Mapping, Sequence
 from importlib import metadata
+from typing import TYPE_CHECKING
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from predthresh_jax import __version__
 from predthresh_jax._common.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 WIDTH = 5.4  # inches: narrow, so that a plot's text can be read on a phone
 _LONGEST_TICK = 24  # characters
@@ -68,7 +71,7 @@ def table(table: pd.DataFrame, numbers: Container[str], marked: Sequence[bool] |
     return f'<div class="table"><table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table></div>'
 
 
-def image(figure: Figure, description: str) -> str:
+def image(figure: "Figure", description: str) -> str:
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=170, metadata={"Software": None})
     data = base64.b64encode(file.getvalue()).decode()

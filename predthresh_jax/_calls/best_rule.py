@@ -285,7 +285,7 @@ def optimal_rule(
     if checks.choice("over", over, ("grid", "set")) == "grid":
         best = best_on_grid(spec_of(problem), settings, gap, budget)
     else:
-        from predthresh_jax._minimize.rule_on_set import best_on_set  # imports SciPy
+        from predthresh_jax._minimize.tournament.best_rule import best_on_set  # imports SciPy
 
         best = best_on_set(spec_of(problem), by, replace(settings, method="auto"), gap, budget)
     warn(best.notes)

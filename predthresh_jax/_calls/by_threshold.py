@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from predthresh_jax._calls.contest import Contest, Entry, Question
+from predthresh_jax._calls.agenda import Agenda, Entry, Question
 from predthresh_jax._calls.reporting import reported, warn_of
 from predthresh_jax._common import checks
 from predthresh_jax._devices.settings import Settings
@@ -82,7 +82,7 @@ def regret_by_threshold(
     settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size, progress=progress)
     batch = _checked_batch(spec, thresholds)
     questions = [Question(np.full(spec.cells, each)) for each in batch]
-    contest = Contest(
+    contest = Agenda(
         [Entry(spec, checked_predictor(predictor), questions, settings, over, budget_for(over, time_limit))]
     )
     (results,) = contest.run(lambda choice: reported(choice, users_own=True))

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
+from predthresh_jax._calls.agenda import Agenda, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.best_rule import game_of, no_data_regret, optimal_rule
-from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.reporting import reported, warn_of
 from predthresh_jax._common import checks
 from predthresh_jax._devices.budget import TIME_LIMIT
@@ -214,7 +214,7 @@ def compare(
             questions += [Question(way, _known_welfare(specs[other])) for other in others for way in asked[other]]
             entries.append(Entry(specs[first], predictor, questions, settings, over, budget, candidates))
             owners += [(position, name, way) for position in (first, *others) for way in asked[position]]
-    contest = Contest(entries)
+    contest = Agenda(entries)
 
     seconds = TIME_LIMIT if time_limit is None else budget.seconds
     best = [_optimal_for(each, optimal, over, seconds, settings) for each in problems]

@@ -15,7 +15,7 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.fitting import Fitter, count_unconverged, from_host
 from predthresh_jax._maximize.choose import grid_nature
 from predthresh_jax._maximize.on_set import SetNature
-from predthresh_jax._maximize.verdict import Verdict
+from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
@@ -163,8 +163,10 @@ def regret(
         work = evaluator.sampler.state_work(settings.draws or DEFAULT_DRAWS)
         evaluator = evaluator.placed(Work(work * evaluator.sampler.fitter.understatement, programs=2))
     drawn_from = risks if sampled is None else _checked_sampled(spec.space, risks, sampled)
-    verdict = Verdict(evaluator.evaluate(StateList(risks[None], drawn_from[None]), checked))
-    return announced(result_of(evaluator, checked, verdict, "state", [note] if note else []), settings)
+    in_state = WorstCase.at(evaluator.evaluate(StateList(risks[None], drawn_from[None]), checked))
+    if note:
+        in_state = in_state.noting(note)
+    return announced(result_of(evaluator, checked, in_state, "state"), settings)
 
 
 def max_regret(

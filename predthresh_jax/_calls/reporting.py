@@ -1,4 +1,4 @@
-"""Turn a verdict into a result, with warnings where it could mislead."""
+"""Turn a worst case into a result, with warnings where it could mislead."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,8 +10,9 @@ from predthresh_jax._errors import warn
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.host_fits import HostFits
-from predthresh_jax._maximize.verdict import Verdict, verdict_on
-from predthresh_jax._minimize.game import CHOICE_CUT_SHORT, Choice
+from predthresh_jax._maximize.worst_case import WorstCase
+from predthresh_jax._minimize.game import Choice
+from predthresh_jax._minimize.tournament.rival import Rival
 from predthresh_jax._results.coarseness import grid_notes
 from predthresh_jax._results.results import Regret
 from predthresh_jax.kernels._arrays import tie_tolerance
@@ -73,19 +74,19 @@ def fit_notes(fitter: Fitter, unconverged: int, unfitted: float | None = None) -
     return notes
 
 
-def result_of(
-    evaluator: Evaluator, thresholds: np.ndarray, verdict: Verdict, over: str, notes: Sequence[str]
-) -> Regret:
-    worst = verdict.worst
-    report = verdict.worst.report
-    notes = [*notes, *verdict.notes, *fit_notes(evaluator.sampler.fitter, report.unconverged, report.unfitted)]
+def result_of(evaluator: Evaluator, thresholds: np.ndarray, found: WorstCase, over: str) -> Regret:
+    """What was `found` must have an evaluation, by this evaluator."""
+    worst = found.evaluation
+    assert worst is not None
+    report = worst.report
+    notes = [*found.notes, *fit_notes(evaluator.sampler.fitter, report.unconverged, report.unfitted)]
     notes += [
         f"In float32, a prediction within {tie_tolerance(np.float32):g} of its threshold is a tie, which is too "
         f"coarse for the threshold {threshold:.6g}. Use a dtype of float64."
         for threshold in evaluator.blurred_thresholds(thresholds)[:1]
     ]
     return Regret(
-        value=round(worst.value, 15),
+        value=found.value,
         state=worst.state,
         by_cell=worst.by_cell,
         thresholds=thresholds,
@@ -93,31 +94,30 @@ def result_of(
         method=evaluator.sampler.method,
         over=over,
         predictor=evaluator.predictor,
-        std_error=report.std_error,
-        upper=verdict.upper,
-        upper_is_simulated=verdict.upper_is_simulated,
-        proven=verdict.proven,
+        std_error=found.std_error,
+        upper=None if np.isinf(found.upper) else found.upper,
+        upper_is_simulated=found.upper_is_simulated,
+        proven=found.proven,
         welfare=worst.welfare,
         sampled=worst.sampled,
         unconverged=report.unconverged,
         notes=tuple(dict.fromkeys(notes)),
-        restarts=verdict.restarts.total,
-        restarts_near_best=verdict.restarts.near_best,
+        restarts=found.restarts.total,
+        restarts_near_best=found.restarts.near_best,
         _covariates=evaluator.spec.covariates_in_words,
     )
 
 
-def reported(choice: Choice, *, users_own: bool = False, afresh: bool = True) -> Regret:
-    """The worst case of chosen thresholds. If they are the user's own, the grid must be fine enough for them too.
-
-    Unless they are judged `afresh`, it is the worst case that was found while they were chosen.
-    """
+def reported(choice: Choice, *, users_own: bool = False) -> Regret:
+    """The worst case of chosen thresholds. If they are the user's own, the grid must be fine enough for them too."""
     nature = choice.nature
     thresholds = choice.thresholds
     coarse = grid_notes(nature.spec, thresholds if users_own else None) if nature.over == "grid" else []
-    notes = [*coarse, *choice.notes]
-    if nature.choosing.was_cut_short:
-        notes.append(nature.choosing.note(CHOICE_CUT_SHORT))
-    verdict = verdict_on(nature, thresholds, None if afresh else nature.worst_case(thresholds))
-    result = result_of(nature.evaluator, thresholds, verdict, nature.over, notes)
-    return replace(result, trace=choice.trace)
+    found = choice._replace(notes=(*coarse, *choice.notes)).verdict()
+    return replace(result_of(nature.evaluator, thresholds, found, nature.over), trace=choice.trace)
+
+
+def result_of_rival(rival: Rival) -> Regret:
+    evaluator, found = rival.evaluated()
+    result = result_of(evaluator, rival.thresholds, found, "set")
+    return replace(result, method="no_data") if evaluator.spec.sample is None else result

@@ -10,6 +10,7 @@ import numpy as np
 from predthresh_jax._calls.reporting import reported, warn, warn_of
 from predthresh_jax._common import checks
 from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.effort import ONE_SIZE_ON_THE_GRID, ONE_SIZE_ON_THE_SET
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
@@ -27,14 +28,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BUDGET = Budget(20.0)  # for each size
-_MOST_LISTED = 1 << 17  # samples: a proof for more is slow
-_COMPARING_DRAWS = 4096
 
 
 def _at_one_size(spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: Over, settings: Settings) -> Regret:
     """Maximum regret in seconds, by simulation where a proof would be slow."""
-    most_listed = _MOST_LISTED if over == "set" else np.iinfo(int).max
-    settings = replace(settings, most_listed=most_listed, comparing_draws=_COMPARING_DRAWS)
+    settings = replace(settings, effort=ONE_SIZE_ON_THE_SET if over == "set" else ONE_SIZE_ON_THE_GRID)
     nature = nature_for(Evaluator.build(spec, predictor, settings), over, _BUDGET, chooses=False)
     return reported(Choice(nature, thresholds))
 

@@ -3,7 +3,6 @@
 In float32, 0.7 is 0.699999988. Seven events in ten are a tie with the first number and above the second.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
 _TYPED_DIGITS = 5  # a float32 that prints in this few digits was typed, and not computed
@@ -68,7 +67,11 @@ def _widened(narrow: np.ndarray) -> np.ndarray:
 
 def is_narrow(dtype: np.dtype) -> bool:
     """Whether this is a floating type with fewer digits than float64."""
-    return bool(jnp.issubdtype(dtype, jnp.floating)) and dtype.itemsize < 8
+    if dtype.kind != "V":
+        return dtype.kind == "f" and dtype.itemsize < 8
+    import jax.numpy as jnp  # NumPy does not know bfloat16 and its kin
+
+    return bool(jnp.issubdtype(dtype, jnp.floating))
 
 
 def as_meant(value: object) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from predthresh_jax._common import checks
 from predthresh_jax._common.placement import chosen_platform
+from predthresh_jax._devices.effort import FULL, Effort
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._types import DType, Method, StrPath
 
@@ -35,8 +36,7 @@ class Settings:
     chunk_size: int | None = None
     progress: bool | None = None
     checkpoint: StrPath | None = None
-    comparing_draws: int | None = None  # for telling states and rules apart, if fewer than for the reported value
-    most_listed: int | None = None  # samples: more are simulated, though they could be listed
+    effort: Effort = FULL
     as_in_paper: bool = False  # simulate every state with `draws`, and take the plain maximum
 
     def __post_init__(self) -> None:

@@ -40,6 +40,11 @@ class Evaluation(NamedTuple):
     def std_error(self) -> float:
         return self.report.std_error
 
+    @property
+    def states(self) -> StateList:
+        """A list of this one."""
+        return StateList(self.state[None], (self.state if self.sampled is None else self.sampled)[None])
+
 
 def resolution_of(spec: Spec, dtype: np.dtype) -> float:
     """Regrets are ranked in these units, so that rounding does not choose among equal ones."""

@@ -88,7 +88,8 @@ class Fitter:
         self.model = model
         self.weights = weights
         self.runtime = runtime.beside_the_host() if model.needs_host else runtime
-        has_few_fits = settings is not None and settings.comparing_draws is not None  # so compiling takes longer
+        # With few fits, compiling takes longer than they do.
+        has_few_fits = settings is not None and settings.effort.comparing_draws is not None
         self._program = _fit if self.is_costly and not has_few_fits else _fit_cheaply
         progress = settings.progress if settings else None
         self.host = model.host and HostFits(model.host, weights, spec.sizes, progress)

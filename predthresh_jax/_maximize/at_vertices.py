@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from predthresh_jax._maximize.nature import Nature, WorstCase
+from predthresh_jax._maximize.nature import Nature
+from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._states.state_list import StateList
 from predthresh_jax._states.states import States

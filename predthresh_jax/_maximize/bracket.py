@@ -1,7 +1,6 @@
-"""The running bounds on a supremum, which every method tightens."""
+"""Where the proofs and the search work on one rule: they offer it states, and bounds."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,21 +8,15 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.polish import NEARBY, polished
+from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._states.state_list import StateList
 
 _KEPT = 8  # states
 _SPACING = 0.02  # of the range of all risks: states nearer than this count as one
 
 
-class Restarts(NamedTuple):
-    """Of a search. If few came near the best, it may well have missed a worse state."""
-
-    total: int = 0
-    near_best: int = 0
-
-
 class Bracket:
-    """`lower` is always the evaluator's own regret in the first of `states`, and `upper` is always proven.
+    """It narrows what is `found`, whose value is always the evaluator's own regret, and whose bound is always proven.
 
     The budget is for the proofs. A caller that only needs to know that regret is well above `floor` lets them stop
     sooner. A simulation compares states on `draws`.
@@ -43,18 +36,23 @@ class Bracket:
         self.budget = budget
         self.region = evaluator.spec.convex_set()
         self.rounding = evaluator.rounding
-        self.states = StateList.empty(evaluator.spec.cells)
-        self.values = np.zeros(0)
-        self.upper = np.inf
-        self.upper_is_simulated = False  # in part, so that it fails with a tiny chance
-        self.restarts = Restarts()
+        self.found = WorstCase(StateList.empty(evaluator.spec.cells))
+        self._values = np.zeros(0)  # in each of its states
         self._tolerance = tolerance
         self._floor = floor
         self._draws = draws
 
     @property
+    def states(self) -> StateList:
+        return self.found.states
+
+    @property
     def lower(self) -> float:
-        return float(self.values[0]) if len(self.values) else 0.0
+        return self.found.value
+
+    @property
+    def upper(self) -> float:
+        return self.found.upper
 
     @property
     def tolerance(self) -> float:
@@ -62,7 +60,7 @@ class Bracket:
 
     @property
     def is_closed(self) -> bool:
-        return bool(len(self.values)) and self.upper - self.lower <= self.tolerance
+        return bool(len(self.states)) and self.upper - self.lower <= self.tolerance
 
     @property
     def is_done(self) -> bool:
@@ -72,11 +70,11 @@ class Bracket:
         """Evaluate states of the set, and keep the worst few that differ."""
         if not len(states):
             return
-        values = np.append(self.values, self.evaluator.values(states, self.thresholds, self._draws))
+        values = np.append(self._values, self.evaluator.values(states, self.thresholds, self._draws))
         states = self.states + states
         kept = distinct(states.rows, values, _KEPT, _SPACING * np.ptp(states.rows))
-        self.states = states[kept]
-        self.values = values[kept]
+        self._values = values[kept]
+        self.found = self.found._replace(states=states[kept], value=float(self._values[0]))
 
     def offer_near(self, risks: np.ndarray) -> None:
         """The same for `risks[states, cells]` that may lie outside the set."""
@@ -90,9 +88,7 @@ class Bracket:
         self.offer(space.states(polished(space, score, start, NEARBY, np.random.default_rng(0), self.budget)))
 
     def prove(self, upper: float, is_simulated: bool = False) -> None:
-        if upper + self.rounding < self.upper:
-            self.upper = float(upper) + self.rounding
-            self.upper_is_simulated = is_simulated
+        self.found = self.found.bounded(float(upper) + self.rounding, is_simulated)
 
 
 def distinct(rows: np.ndarray, values: np.ndarray, keep: int, spacing: np.ndarray | float) -> np.ndarray:

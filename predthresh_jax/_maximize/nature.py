@@ -9,24 +9,13 @@ import numpy as np
 
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._maximize.bracket import Restarts
+from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Over
 from predthresh_jax.kernels._regret import decide
 
 _STATES_PER_ANSWER = 3  # that later questions start from
-
-
-class WorstCase(NamedTuple):
-    states: StateList  # worst first
-    value: float  # of the first, as it was ranked
-    upper: float | None = None  # proven, over the whole set
-    unconverged: int = 0
-    is_final: bool = True  # False if the work stopped early because that was enough to refute a claim
-    restarts: Restarts = Restarts()
-    upper_is_simulated: bool = False
-    was_cut_short: bool = False  # by the clock
 
 
 class Query(NamedTuple):

@@ -9,9 +9,10 @@ import numpy as np
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.checkpoint import Ranking, digest
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._maximize.nature import Nature, Query, WorstCase
+from predthresh_jax._maximize.nature import Nature, Query
 from predthresh_jax._maximize.race import climb, race
 from predthresh_jax._maximize.sweep import Sweeper, SweepScoring
+from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._states.state_list import StateList
 

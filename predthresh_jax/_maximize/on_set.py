@@ -9,22 +9,22 @@ import numpy as np
 from predthresh_jax._common.highs import SolverError
 from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.effort import SEARCH_OF_THE_SET
 from predthresh_jax._evaluate.chunks import EmptyGridError, Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers import choose_sampler
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._maximize.nature import Nature, WorstCase
+from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.on_grid import worst_on_grid
 from predthresh_jax._maximize.proofs import is_usually_proven, prove
 from predthresh_jax._maximize.proofs.boxes import can_bound
 from predthresh_jax._maximize.search import search
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.unknown_welfare import with_options_for_the_set
+from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
-
-MOST_SEARCHED = 1 << 20  # listed samples: a table of many thresholds on more would outlast the time limit
 
 # How the budget is divided. If thresholds are both chosen and judged, each of the two has half.
 _ROUND_TIME = 1 / 4  # of the choosing, which one round of a game may take
@@ -60,11 +60,11 @@ def _listing_only_to_prove(evaluator: Evaluator) -> Evaluator:
     """A long list of samples that allows no proof only uses up the time, so they are simulated instead."""
     spec = evaluator.spec
     settings = evaluator.settings
-    if evaluator.simulates or spec.sizes is None or settings.most_listed is not None:
+    if evaluator.simulates or spec.sizes is None or settings.effort.most_listed is not None:
         return evaluator
     if can_bound(spec.sizes.most):
         return evaluator
-    settings = replace(settings, most_listed=MOST_SEARCHED)
+    settings = replace(settings, effort=settings.effort._replace(most_listed=SEARCH_OF_THE_SET.most_listed))
     return replace(evaluator, settings=settings, sampler=choose_sampler(spec, evaluator.sampler.fitter, settings))
 
 
@@ -111,18 +111,18 @@ class SetNature(Nature):
         return self.budget.part(self._choosing_part).watched()
 
     def _is_proven(self, answer: WorstCase | None) -> bool:
-        return answer is not None and answer.upper is not None and answer.upper - answer.value <= self._reachable
+        return answer is not None and answer.gap <= self._reachable
 
     def _answer(self, thresholds: np.ndarray, claim: float, earlier: WorstCase | None) -> WorstCase:
         if earlier is not None and earlier.is_final:
-            return earlier if claim < np.inf else self._with_later_states(earlier, thresholds)
+            return earlier if claim < np.inf else self.with_known_states(earlier, thresholds)
         budget = self.choosing.planning(_ROUND_TIME * self.choosing.seconds).start()
         seconds = _ROUND_WORK * self._choosing_part * self._planned
         bracket = self._bound(thresholds, budget, seconds, _CHOOSING, claim)
-        is_refuted_only = bracket.is_closed and bracket.upper - bracket.lower > self._reachable
-        return self._case_of(bracket)._replace(is_final=not is_refuted_only)
+        is_refuted_only = bracket.is_closed and bracket.found.gap > self._reachable
+        return bracket.found._replace(is_final=not is_refuted_only)
 
-    def _with_later_states(self, earlier: WorstCase, thresholds: np.ndarray) -> WorstCase:
+    def with_known_states(self, earlier: WorstCase, thresholds: np.ndarray) -> WorstCase:
         """Those found for other thresholds since may be worse for these too."""
         if len(self._answers) == 1 and not len(self._learned):
             return earlier
@@ -138,7 +138,7 @@ class SetNature(Nature):
     def judge(self, thresholds: np.ndarray) -> WorstCase:
         earlier = self._answers.get(self._key(thresholds))
         if earlier is not None and self.has_judged(thresholds):
-            return self._with_later_states(earlier, thresholds)
+            return self.with_known_states(earlier, thresholds)
         seconds = (1 - self._choosing_part) * self._planned / self._verdicts
         waiting = max(self._verdicts - len(self._judged), 1)
         budget = self.budget.with_grace().part(1 / waiting).watched()
@@ -146,16 +146,8 @@ class SetNature(Nature):
             budget = budget.part(1 - _REPORTING_TIME)
         bracket = self._bound(thresholds, budget, seconds, _JUDGING, earlier=earlier)
         self._judged.add(self._key(thresholds))
-        self._remember(thresholds, self._case_of(bracket))
-        return self._case_of(bracket)
-
-    def _case_of(self, bracket: Bracket) -> WorstCase:
-        found = WorstCase(bracket.states, bracket.lower, bracket.upper)
-        return found._replace(
-            restarts=bracket.restarts,
-            upper_is_simulated=bracket.upper_is_simulated,
-            was_cut_short=bracket.budget.was_cut_short,
-        )
+        self._remember(thresholds, bracket.found)
+        return bracket.found
 
     def proof_for(
         self,
@@ -168,8 +160,8 @@ class SetNature(Nature):
         """A bracket with the states that are known or that the proofs meet, which may be none."""
         bracket = Bracket(self.evaluator, thresholds, self._reachable, budget, claim, draws)
         bracket.prove(self.spec.most_regret(thresholds))
-        if earlier is not None and earlier.upper is not None:
-            bracket.prove(earlier.upper - bracket.rounding, earlier.upper_is_simulated)
+        if earlier is not None:
+            bracket.found = bracket.found.bounded_as(earlier)
             bracket.offer(earlier.states)
         bracket.offer(self.known_states[-_RECENT_STATES:])
         if self._proves:
@@ -199,6 +191,7 @@ class SetNature(Nature):
                 bracket.offer_near(worst_on_grid(self._on_grid, self._quick_sweeper, thresholds).states)
         if not bracket.is_closed:
             search(bracket, searching, random)
+        bracket.found = bracket.found._replace(was_cut_short=bracket.budget.was_cut_short)
         return bracket
 
     @cached_property

@@ -7,8 +7,9 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._maximize.nature import Nature, WorstCase
+from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.sweep import FINALISTS
+from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._states.state_list import StateList
 
 _MOST_STATES = 1 << 22

@@ -17,6 +17,7 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.proofs.patches import bound_cut_tables
 from predthresh_jax._maximize.verdict import verdict_on
+from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._minimize.block_game import LARGEST_BLOCK, BlockRule, best_for_block
 from predthresh_jax._minimize.no_data import best_without_data
 from predthresh_jax._minimize.priors.bayes import Bayes, bayes_regret, independent
@@ -25,7 +26,6 @@ from predthresh_jax._minimize.single_cells import best_for_single_cells
 from predthresh_jax._predictors.blocks import Block, single
 from predthresh_jax._predictors.prior import Prior
 from predthresh_jax._problem.spec import Spec
-from predthresh_jax._results.kinds import SEARCH_MISSES
 from predthresh_jax._rules.rules import CutRule
 from predthresh_jax._states.region import chains_of, components_of
 from predthresh_jax._states.starts import alike_risks
@@ -40,24 +40,10 @@ _PRIOR_WORK = 3e7  # linear fits, for the Bayes regret of all blocks
 _PROOF_GAP = 1 / 3  # of `gap` times the regret of the cells on their own, which is the tolerance of a proof
 _CLOSED = 0.04  # a bound further above the blocks' worst values is one whose proof ran out of time
 _WORTH_PLAYING = 1.005  # times the least that blocks could lose, if another rule is proven to lose no more
-_NOTHING = 1e-9  # a regret that is only a proof's allowance for rounding
 
 _SMALL_BLOCKS = "To end in time, the cells were cut into small blocks, so a better rule may exist."
 _MEAN_DROPPED = "Blocks of cells know the mean only as bounds on each risk, so a much better rule may exist."
 _NOT_CLOSED = "A proof did not close, so the bound on maximum regret may be loose."
-
-
-class Guarantee(NamedTuple):
-    rule: CutRule
-    upper: float  # proven
-    value: float  # in the worst state found
-    state: np.ndarray
-    in_time: bool = True  # whether the proofs of its blocks closed
-
-    @property
-    def is_attained(self) -> bool:
-        """Whether a search could find little worse."""
-        return self.upper <= (1 + SEARCH_MISSES) * self.value + _NOTHING
 
 
 class _Aim(NamedTuple):
@@ -93,19 +79,24 @@ def _games(spec: Spec, blocks: list[np.ndarray], aim: _Aim, budget: Budget) -> d
     return {first: solved[name] for first, name in names.items()}
 
 
+def thresholds_of_a_rule(spec: Spec) -> np.ndarray:
+    """As a predictor, a rule gives 0 for A and 1 for B. Any threshold between them leaves it as it is."""
+    return np.full(spec.cells, 0.5)
+
+
 def _cell_by_cell(sizes: np.ndarray, needed: np.ndarray) -> CutRule:
     return CutRule(sizes, [single(cell, each) for cell, each in enumerate(needed)])
 
 
-def _guarantee(spec: Spec, rule: CutRule, tolerance: float, budget: Budget) -> Guarantee:
+def _bounded(spec: Spec, rule: CutRule, tolerance: float, budget: Budget) -> WorstCase:
     evaluator = Evaluator.build(spec, rule, Settings())
-    bracket = Bracket(evaluator, np.full(spec.cells, 0.5), tolerance, budget)
+    bracket = Bracket(evaluator, thresholds_of_a_rule(spec), tolerance, budget)
     found = bound_cut_tables(bracket, evaluator.model.blocks)
     if not bracket.is_closed:  # the blocks' worst states may break the links between them, and lose little once mended
         bracket.offer_near(alike_risks(bracket.region, spec.space.scales))
         bracket.polish()
     in_time = bracket.upper <= (1 + _CLOSED) * found + tolerance + 2 * bracket.rounding
-    return Guarantee(rule, bracket.upper, bracket.lower, bracket.states.risks[0], in_time)
+    return bracket.found._replace(states=bracket.states[:1], was_cut_short=not in_time)
 
 
 def _within_the_mean(spec: Spec) -> Spec:
@@ -182,15 +173,14 @@ class BlockGames:
         return Bayes(sum(each.value for each in found), sum(each.std_error for each in found), states, prior, parts)
 
     @cached_property
-    def _without_data(self) -> Guarantee:
+    def _without_data(self) -> tuple[CutRule, WorstCase]:
         choice = best_without_data(self._given, Settings(), self._part(_PROOF_PART))
         verdict = verdict_on(choice.nature, choice.thresholds)
         sizes = self.spec.fit_weights
         rule = _cell_by_cell(sizes, (sizes + 1) * (choice.thresholds > 0))
-        assert verdict.upper is not None
-        return Guarantee(rule, verdict.upper, verdict.worst.value, verdict.worst.state)
+        return rule, WorstCase(verdict.states, verdict.value, upper=verdict.upper)
 
-    def best(self, may_randomise: bool, time_part: float) -> Guarantee:
+    def best(self, may_randomise: bool, time_part: float) -> tuple[CutRule, WorstCase]:
         """The rule of the blocks, unless the cells do better each on its own, or fixed treatments with a known mean."""
         sizes = self.spec.fit_weights
         needed = self._singles.needed if may_randomise else self._singles.whole
@@ -205,12 +195,14 @@ class BlockGames:
         if self._games:
             rules.append(CutRule(sizes, list(map(table, self._blocks))))
         tolerance = _PROOF_GAP * self._aim.gap * self._singles.whole_regret.sum() + 1e-13
-        found = [_guarantee(self.spec, rule, tolerance, self._part(time_part)) for rule in rules]
-        best = min([*found, self._without_data] if self._drops_the_mean else found, key=lambda each: each.upper)
-        self._proofs_in_time &= all(each.in_time for each in found)
-        return best._replace(in_time=self._proofs_in_time)
+        bounded = [(rule, _bounded(self.spec, rule, tolerance, self._part(time_part))) for rule in rules]
+        self._proofs_in_time &= not any(found.was_cut_short for _, found in bounded)
+        if self._drops_the_mean:
+            bounded.append(self._without_data)
+        rule, found = min(bounded, key=lambda pair: pair[1].upper)
+        return rule, found._replace(was_cut_short=not self._proofs_in_time)
 
-    def best_of_each_kind(self) -> list[Guarantee]:
+    def best_of_each_kind(self) -> list[tuple[CutRule, WorstCase]]:
         """The best that may randomise, and the best that does not."""
         plain = self.best(False, _PROOF_PART)
         return [self.best(True, 2 * _PROOF_PART), plain]

@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from predthresh_jax._maximize.nature import Nature
+from predthresh_jax._maximize.verdict import verdict_on
+from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._states.state_list import StateList
 
 Rule = TypeVar("Rule")
@@ -21,6 +23,14 @@ class Choice(NamedTuple):
     thresholds: np.ndarray
     notes: tuple[str, ...] = ()
     trace: np.ndarray | None = None  # a search's objective, [steps, restarts]
+
+    def verdict(self, *, afresh: bool = True) -> WorstCase:
+        """Unless the thresholds are judged `afresh`, it is the worst case that was found while they were chosen."""
+        choosing = self.nature.choosing
+        hurried = [choosing.note(CHOICE_CUT_SHORT)] if choosing.was_cut_short else []
+        so_far = None if afresh else self.nature.worst_case(self.thresholds)
+        found = verdict_on(self.nature, self.thresholds, so_far)
+        return found._replace(notes=(*self.notes, *hurried, *found.notes))
 
 
 class Planner(Protocol[Rule, States]):

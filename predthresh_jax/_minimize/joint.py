@@ -11,6 +11,7 @@ import optax
 from predthresh_jax._common import checks
 from predthresh_jax._common.placement import Work
 from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.effort import SEARCH_OF_THE_SET, TUNING_ROUND
 from predthresh_jax._devices.runtime import Runtime, padded
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
@@ -19,7 +20,6 @@ from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.choose import nature_for
 from predthresh_jax._maximize.nature import Nature
 from predthresh_jax._maximize.on_grid import GridNature
-from predthresh_jax._maximize.on_set import MOST_SEARCHED
 from predthresh_jax._minimize.candidates import threshold_span
 from predthresh_jax._minimize.descent import Descent, descent_of
 from predthresh_jax._minimize.game import CHOICE_CUT_SHORT, Choice, play
@@ -46,7 +46,6 @@ _COMPARING = Draws(1024, stream=1)  # for telling rules apart
 _ROUNDS = 8
 _ASTRAY = 2  # times the best regret: the next round does not start from a rule that loses more
 _SIMULATED_ROUNDS = 5  # of tuning and then of the search for thresholds, which by simulation never settle
-_ROUND_DRAWS = 2048  # for nature, whose answers in a round only guide the descent
 _RIVAL_WEIGHT = 1  # of each rival's part of the budget
 _TUNING_WEIGHT = 1  # of the part that tunes the parameters
 _TUNED_WEIGHT = 2  # of the part that then searches the thresholds
@@ -159,7 +158,8 @@ def _tuned(first: Evaluator, tuning: Tuning, descent: Descent, rival: Nature, bu
         nature = nature_for(rule.evaluator, rival.over, budget, verdicts=0)
         return nature.worst_case(rule.thresholds, claim).states
 
-    quick = Evaluator.build(spec, first.predictor, replace(first.settings, comparing_draws=_ROUND_DRAWS))
+    effort = first.settings.effort._replace(comparing_draws=TUNING_ROUND.comparing_draws)
+    quick = Evaluator.build(spec, first.predictor, replace(first.settings, effort=effort))
     worst = worst_states(_TunedRule(tuning.params, spec.default_thresholds, quick), 0.0)
     planner = _JointPlanner(quick, tuning, descent, worst + _first_states(rival, first.settings.seed))
     play(
@@ -185,7 +185,7 @@ def search_both(
             "be tuned. search_thresholds tunes the thresholds alone."
         )
     if over == "set":
-        settings = replace(settings, most_listed=MOST_SEARCHED)
+        settings = replace(settings, effort=SEARCH_OF_THE_SET)
     first = Evaluator.build(spec, predictor, settings)
     nature_for(first, over, budget)  # refuses what is too large, before any work
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.effort import QUICK_LOOK
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.on_set import SetNature
@@ -60,7 +61,7 @@ def _cell_frequencies_lose(spec: Spec, factor: float) -> float:
     unlinked = float(singles.whole_regret.sum())
     if larger.convex_set().is_box or _are_alike(larger):
         return unlinked
-    evaluator = Evaluator.build(larger, Cell(), Settings(dtype="float64", most_listed=0))
+    evaluator = Evaluator.build(larger, Cell(), Settings(dtype="float64", effort=QUICK_LOOK))
     nature = SetNature(evaluator, _BUDGET, _ACCURACY * unlinked, verdicts=0)
     states = larger.space.states(larger.space.starts(_FIRST_STATES, np.random.default_rng(0)))
     start = _thresholds(larger, singles.whole[:, None])[:, 0]

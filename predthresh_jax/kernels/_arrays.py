@@ -137,3 +137,14 @@ def cells_first(fit: Callable[[Array, Array], Array], frequencies: Array, weight
         frequencies, weights = jnp.broadcast_arrays(frequencies, weights)
     fitted = fit(frequencies.reshape(-1, cells).T, weights.reshape(-1, cells).T)
     return fitted.T.reshape(frequencies.shape)
+
+
+def sums_by(groups: Array, count: int, values: Array) -> Array:
+    """`[count, batch]`, for `groups[..., batch]` and values that broadcast to them. Groups may also be `[..., 1]`."""
+    batch = max(groups.shape[-1], values.shape[-1])
+    return jnp.zeros((count, batch), values.dtype).at[groups, jnp.arange(batch)].add(values)
+
+
+def means_by(groups: Array, count: int, frequencies: Array, weights: Array) -> Array:
+    """`[count, batch]`: each group's pooled frequency, or 0 if it is empty."""
+    return ratio(sums_by(groups, count, weights * frequencies), sums_by(groups, count, weights))

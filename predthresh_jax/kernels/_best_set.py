@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from predthresh_jax.kernels._arrays import AnyArray, einsum, ratio
-from predthresh_jax.kernels._groups import sums_by
+from predthresh_jax.kernels._arrays import AnyArray, einsum, ratio, sums_by
 from predthresh_jax.kernels._partitions import Partitions, Steps
 
 _CALLBACK_NUMBERS = 4096  # in an argument

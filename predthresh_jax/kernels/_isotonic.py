@@ -8,8 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from predthresh_jax.kernels._arrays import epsilon, ratio
-from predthresh_jax.kernels._groups import means_by, sums_by
+from predthresh_jax.kernels._arrays import epsilon, means_by, ratio, sums_by
 from predthresh_jax.kernels._linear import mix
 from predthresh_jax.kernels._sets import Jumps, envelopes
 

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from predthresh_jax.kernels._arrays import epsilon, ratio, total
-from predthresh_jax.kernels._groups import means_by, sums_by
+from predthresh_jax.kernels._arrays import epsilon, means_by, ratio, sums_by, total
 
 
 def _goes_right(ranks: Array, places: Array, nodes: Array, count: int, f: Array, w: Array) -> Array:

@@ -11,8 +11,8 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from predthresh_jax._calls import sample_sizes
+from predthresh_jax._calls.agenda import Agenda, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.best_rule import no_data_regret
-from predthresh_jax._calls.contest import Contest, Entry, Predictors, Question, named_predictors
 from predthresh_jax._calls.reporting import reported, warn_of
 from predthresh_jax._common import checks
 from predthresh_jax._devices.settings import Settings
@@ -141,7 +141,7 @@ def regret_by_threshold(
     named = named_predictors(predictors)
     questions = [Question(np.full(spec.cells, cut)) for cut in cuts]
     budget = budget_for(over, time_limit)
-    contest = Contest([Entry(spec, predictor, questions, settings, over, budget) for predictor in named.values()])
+    contest = Agenda([Entry(spec, predictor, questions, settings, over, budget) for predictor in named.values()])
     without = no_data_regret(problem, dtype=dtype)
     curves = contest.run(reported)
     warn_of([result for results in curves for result in results], settings)
@@ -218,7 +218,7 @@ def regret_by_misspecification(
     specs = [replace(spec, states=replace(states, near_logit=delta)) for delta in steps]
     budget = budget_for("set", time_limit)
     entries = [Entry(each, model, questions, settings, "set", budget) for model in named.values() for each in specs]
-    results = [found for (found,) in Contest(entries).run(reported)]
+    results = [found for (found,) in Agenda(entries).run(reported)]
     warn_of(results, settings)
 
     ax = axes_for(ax)

@@ -2,7 +2,6 @@ import contextlib
 import csv
 import io
 import json
-from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -11,10 +10,12 @@ import pytest
 from scipy.stats import binom
 
 import predthresh_jax as pt
-from predthresh_jax._app.analysis import run
-from predthresh_jax._app.analysis.recommending import recommend
+from predthresh_jax._app.analysis.choosing import entrants
 from predthresh_jax._app.cli import main
+from predthresh_jax._maximize.worst_case import WorstCase
+from predthresh_jax._minimize.tournament.few_cells import best_and_tied
 from predthresh_jax._problem.problem import spec_of
+from predthresh_jax._states.state_list import StateList
 
 NAME, LEVELS = "=site", ["<script>x</script>", "$a^{b$ & _c", "z\x1b[31m"]
 PEOPLE, EVENTS = [120, 200, 80], [12, 40, 60]
@@ -32,7 +33,7 @@ def analyze(data, **options):
 def quick():
     """Leaves out the models that are slow to compile, which go through the same code."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(run, "_predictors", lambda problem: ({"cell": pt.Cell(), "marginal": pt.Marginal()}, []))
+        patch.setattr(entrants, "_predictors", lambda problem: ({"cell": pt.Cell(), "marginal": pt.Marginal()}, []))
         yield
 
 
@@ -67,11 +68,11 @@ def analysis(quick):
 
 
 def test_every_predictor_is_offered():
-    names, notes = run._predictors(spec_of(pt.Problem([0, 1, 2], 0.5)))
+    names, notes = entrants._predictors(spec_of(pt.Problem([0, 1, 2], 0.5)))
     assert list(names) == ["cell", "marginal", "linear", "logit (likelihood)", "logit", "classifier"] and not notes
-    names, notes = run._predictors(spec_of(pt.Problem(np.indices((6, 4)).reshape(2, -1).T, 0.5)))
+    names, notes = entrants._predictors(spec_of(pt.Problem(np.indices((6, 4)).reshape(2, -1).T, 0.5)))
     assert "classifier" not in names and "16 cells" in notes[0]
-    names, notes = run._predictors(spec_of(pt.Problem(np.eye(3)[:, 1:], 0.5)))
+    names, notes = entrants._predictors(spec_of(pt.Problem(np.eye(3)[:, 1:], 0.5)))
     assert list(names) == ["cell", "marginal", "classifier"] and "a parameter for each cell" in notes[0]
 
 
@@ -121,13 +122,14 @@ def test_regret_is_u_times_the_net_benefit_lost(analysis):
     assert analysis.comparison.query("recommended")["net_benefit_lost"].item() == pytest.approx(lost, abs=1e-12)
 
 
-def test_differences_within_the_error_are_ties_and_the_proven_rule_wins(analysis):
-    proven = replace(analysis.rule, value=0.0105)
-    near, far = (
-        replace(proven, value=value, std_error=0.0004, method="monte_carlo", proven=False) for value in (0.01, 0.0115)
-    )
-    results = {("a", "default"): near, ("b", "default"): far, ("c", "searched"): proven}
-    assert recommend(results, 0.0) == (("c", "searched"), (("a", "default"), ("c", "searched")))
+def test_differences_within_the_error_are_ties_and_the_proven_rule_wins():
+    states = StateList.empty(1)
+    cases = {
+        ("a", "default"): WorstCase(states, 0.01, std_error=0.0004),
+        ("b", "default"): WorstCase(states, 0.0115, std_error=0.0004),
+        ("c", "searched"): WorstCase(states, 0.0105, proven=True),
+    }
+    assert best_and_tied(cases, 0.0) == (("c", "searched"), (("a", "default"), ("c", "searched")))
 
 
 def test_no_data_wins_when_the_bounds_settle_the_choice(quick):

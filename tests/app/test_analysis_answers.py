@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from counting import count_cells
 
 import predthresh_jax as pt
-from predthresh_jax._app.analysis.given_data import given_data
+from predthresh_jax._app.analysis.presenting.given_data import given_data
 from predthresh_jax._app.cli import main
-from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._common.text import with_error
 from predthresh_jax._problem.problem import spec_of
 

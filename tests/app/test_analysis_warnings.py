@@ -9,17 +9,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from counting import count_cells, problem_of
 from scipy.optimize import linprog
 from scipy.stats import binom, binomtest
 
 import predthresh_jax as pt
 from predthresh_jax._app.analysis import run
-from predthresh_jax._app.analysis.assumptions import problem_of
-from predthresh_jax._app.analysis.intervals import joint_intervals
-from predthresh_jax._app.analysis.missingness import limit_regret, missing_warnings
-from predthresh_jax._app.analysis.refutation import observed_loss, refutations
+from predthresh_jax._app.analysis.choosing import choice, entrants
+from predthresh_jax._app.analysis.choosing.missingness import limit_regret, missing_warnings
+from predthresh_jax._app.analysis.choosing.refutation import observed_loss, refutations
+from predthresh_jax._app.analysis.counting.intervals import joint_intervals
 from predthresh_jax._app.cli import main
-from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._problem.problem import spec_of
 
@@ -32,7 +32,7 @@ def design(events, n, cells=None, **states):
         {"x": range(len(events))} if cells is None else dict(zip("xz", np.transpose(cells), strict=True))
     )
     counts = count_cells(frame.assign(y=events, n=n), outcome="y", trials="n", by=list(frame))
-    return counts, spec_of(problem_of(counts, 0.8, None, pt.States(**states)))
+    return counts, spec_of(problem_of(counts, welfare=0.8, **states))
 
 
 def rule(predictor, thresholds, value=0.0):
@@ -118,7 +118,7 @@ def test_what_is_said_of_missing_values():
 
     def said(rule, table=table, **states):
         counts = count_cells(table, outcome="y", by="x", count="n", drop_missing=True)
-        return missing_warnings(counts, spec_of(problem_of(counts, 0.8, [0.5, 0.5], pt.States(**states))), rule)
+        return missing_warnings(counts, spec_of(problem_of(counts, welfare=0.8, shares=[0.5, 0.5], **states)), rule)
 
     even = rule(pt.Cell(), [0.2, 0.2])
     assert "30 of 200 people (15%)" in said(even)[0] and "rule can lose up to 0.12 " in said(even)[0]
@@ -135,8 +135,8 @@ def test_what_is_said_of_missing_values():
 @pytest.fixture(scope="module")
 def quick():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(run, "_predictors", lambda problem: ({"cell": pt.Cell()}, []))
-        patch.setattr(run, "_MORE_DATA", (1,))
+        patch.setattr(entrants, "_predictors", lambda problem: ({"cell": pt.Cell()}, []))
+        patch.setattr(choice, "_MORE_DATA", (1,))
         yield
 
 

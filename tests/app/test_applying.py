@@ -6,10 +6,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from counting import count_cells
 
 import predthresh_jax as pt
 from predthresh_jax._app.analysis.applying import treatments_in
-from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._app.data.new_rows import applied_to
 from predthresh_jax._app.data.table import read_table
 

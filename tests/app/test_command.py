@@ -15,7 +15,7 @@ import predthresh_jax as pt
 from predthresh_jax._app import check
 from predthresh_jax._app.cli import main
 from predthresh_jax._app.paper import experiment
-from predthresh_jax._calls.contest import Contest, Entry, Question
+from predthresh_jax._calls.agenda import Agenda, Entry, Question
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._problem.problem import spec_of
 
@@ -74,7 +74,7 @@ def test_the_papers_simulation_design_is_biased_upward():
     problem = design(increasing=True, n=10)
     questions = [Question(np.full(4, 0.5)), Question("specific")]
     entry = Entry(spec_of(problem), pt.Cell(), questions, Settings(draws=50, as_in_paper=True))
-    ((common, specific),) = Contest([entry]).run(lambda choice: choice.nature.worst_case(choice.thresholds).value)
+    ((common, specific),) = Agenda([entry]).run(lambda choice: choice.nature.worst_case(choice.thresholds).value)
     assert pt.max_regret(problem, pt.Cell()).value + 0.002 < common < 0.06 and specific <= common
 
 
@@ -83,7 +83,7 @@ def test_simulated_tables_say_so(tmp_path, monkeypatch, capsys):
         answers = [[(entry.settings.draws or 0, 0)] * len(entry.questions) for entry in entries]
         return SimpleNamespace(run=lambda *_, **__: answers)
 
-    monkeypatch.setattr(experiment, "Contest", echo_draws)
+    monkeypatch.setattr(experiment, "Agenda", echo_draws)
     assert main(["reproduce", "--draws", "50", "--out", str(tmp_path)]) == 0
     assert "biased upward" in capsys.readouterr().out and "biased upward" in (tmp_path / "SA1.tex").read_text()
     kinds = {(row["sample"], float(row["value"]), row["method"]) for row in rows(tmp_path / "tables.csv").values()}
@@ -108,9 +108,9 @@ REPLACE_THE_WORK = """
 import ctypes, threading
 from predthresh_jax._app.analysis import run as work
 analyze = work.analyze
-def instead(**keywords):
+def instead(data, **keywords):
     {}
-    return analyze(**keywords)
+    return analyze(data, **keywords)
 work.analyze = instead
 """
 

@@ -239,11 +239,11 @@ def test_the_command_loads_no_jax(claims, tmp_path):
 
 @pytest.mark.slow
 def test_analyze_compares_no_rules_on_cells_until_they_are_read(claims, monkeypatch):
-    from predthresh_jax._app.analysis import rivals
+    from predthresh_jax._app.analysis.choosing import choice
 
     calls = []
-    look = rivals._after_a_first_look
-    monkeypatch.setattr(rivals, "_after_a_first_look", lambda *given: calls.append(1) or look(*given))
+    look = choice.first_round
+    monkeypatch.setattr(choice, "first_round", lambda *given: calls.append(1) or look(*given))
     found = pt.analyze(claims, outcome="y", score="s", welfare=0.8)
     assert "Choose B" in repr(found)
     assert len(found.apply(claims)) == len(claims)

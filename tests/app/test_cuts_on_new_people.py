@@ -11,8 +11,8 @@ from scipy.stats import binom
 import predthresh_jax as pt
 from predthresh_jax._app.cli import main
 from predthresh_jax._app.scores.cuts import Cuts
-from predthresh_jax._app.scores.guarantee import worst_case_of_cut
 from predthresh_jax._app.scores.tally import Tally
+from predthresh_jax._app.scores.welfare import worst_case_of_cut
 from predthresh_jax._devices.settings import Settings
 
 QUICK = {"outcome": "y", "predictors": "marginal", "warn": False, "draws": 256}

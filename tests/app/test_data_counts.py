@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from counting import count_cells
 
-from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._errors import InputError, TooLargeError
 
 PEOPLE = pd.DataFrame(

@@ -4,8 +4,8 @@ import codecs
 
 import openpyxl
 import pytest
+from counting import count_cells
 
-from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._app.data.table import read_table
 from predthresh_jax._errors import InputError
 

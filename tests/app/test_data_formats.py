@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from counting import count_cells
 
-from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._errors import InputError
 
 FRAME = pd.DataFrame({"dose": [0.1, 0.7, 0.7, 0.9], "y": [0, 1, 0, 1]})

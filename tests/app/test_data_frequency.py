@@ -6,8 +6,8 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from counting import count_cells
 
-from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._errors import InputError
 
 WARDS = "ward,died,n\na,0,90\na,1,30\nb,0,150\nb,1,10\n"

@@ -7,11 +7,15 @@ import sys
 from pathlib import Path
 
 import pytest
+from counting import count_cells
 
-from predthresh_jax._app.data.counts import count_cells
+import predthresh_jax as pt
+from predthresh_jax._app import options
+from predthresh_jax._app.analysis.request import Assumed, Request
 from predthresh_jax._app.data.examples import mammography
-from predthresh_jax._app.data.options import add_data_options, data_keywords
 from predthresh_jax._app.data.reading import Reading
+from predthresh_jax._app.flags import add_flags, flags_of, keywords_of
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 
 RAW = Path(__file__).resolve().parents[3] / "shared" / "data" / "mammographic_masses.data"
@@ -28,8 +32,11 @@ SETS = {
 
 def keywords(*arguments):
     parser = argparse.ArgumentParser()
-    add_data_options(parser)
-    return data_keywords(parser.parse_args(arguments))
+    for_data = options.ANALYZE[:3]
+    parser.add_argument("data")
+    add_flags(parser, for_data)
+    args = parser.parse_args(arguments)
+    return {"data": args.data, **keywords_of(args, for_data)}
 
 
 def bundled(cells):
@@ -62,10 +69,23 @@ def test_the_raw_file_gives_the_bundled_counts(cells):
     assert (counts.event, counts.rows_read, counts.rows_used) == ("severity = 1", 961, counts.n.sum())
 
 
-def test_every_argument_has_an_option():
+def parameters(*functions):
+    return {name for function in functions for name in inspect.signature(function).parameters}
+
+
+def test_every_option_of_analyze_has_a_field():
+    assert parameters(pt.analyze) - {"data"} <= parameters(Request, Reading, Assumed, Settings)
+    assert parameters(Request, Reading, Assumed) - {"reading", "assumed", "settings"} <= parameters(pt.analyze)
+
+
+def test_every_option_has_a_flag():
+    set_by_the_command = {"data", "warn", "progress", "dtype", "reading"}
+    assert {flag.keyword for flag in flags_of(options.ANALYZE)} == parameters(pt.analyze) - set_by_the_command
+    assert {flag.keyword for flag in flags_of(options.CUT)} == parameters(pt.cut_score, Reading) - set_by_the_command
+
+
+def test_a_quoted_category_may_hold_a_comma():
     found = keywords("f", "--outcome", "y", "--by", "g", "--order", 'g = low, "mid, or so",high')
-    arguments = {*inspect.signature(count_cells).parameters, *inspect.signature(Reading).parameters} - {"reading"}
-    assert found.keys() | {"break_even", "any_missing", "cutting", "most_cells", "seed"} == arguments
     assert found["order"] == {"g": ["low", "mid, or so", "high"]}
 
 
@@ -81,5 +101,5 @@ def test_bad_options(capsys):
 
 
 def test_options_load_without_pandas_or_jax():
-    code = "import sys, predthresh_jax._app.data.options; print({'pandas', 'jax'} & sys.modules.keys())"
+    code = "import sys, predthresh_jax._app.cli; print({'pandas', 'jax'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

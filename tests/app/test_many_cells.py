@@ -5,11 +5,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from counting import count_cells
 from sklearn.isotonic import IsotonicRegression
 
 import predthresh_jax as pt
-from predthresh_jax._app.analysis.regions import treated_regions
-from predthresh_jax._app.data.counts import count_cells
+from predthresh_jax._app.analysis.presenting.regions import treated_regions
 
 
 def people(count=3000):

@@ -5,10 +5,9 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from counting import count_cells, problem_of
 
 import predthresh_jax as pt
-from predthresh_jax._app.analysis.assumptions import problem_of
-from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._problem.problem import spec_of
 
 POINTS = pd.read_csv(io.StringIO("points,bad,n\n750,0,95\n750,1,5\n650,0,90\n650,1,10\n550,,200"))
@@ -19,7 +18,7 @@ CENSORED = pd.DataFrame({"x": 1, "y": [1, None, 0], "n": [20, 60, 20]})
 
 def test_a_bin_whose_outcomes_are_all_missing_is_a_cell():
     counts = count_cells(POINTS, **BINNED, count="n", any_missing=True)
-    spec = spec_of(problem_of(counts, 0.8, None, pt.States(), any_missing=True))
+    spec = spec_of(problem_of(counts, welfare=0.8, any_missing=True))
     assert counts.n.tolist() == [0, 100, 100]
     assert spec.shares.tolist() == [0.5, 0.25, 0.25]
     assert spec.missing.tolist() == [1, 0, 0]

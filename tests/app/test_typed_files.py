@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from counting import count_cells
 from pyarrow import parquet
 
 from predthresh_jax._app.cli import main
-from predthresh_jax._app.data.counts import count_cells
 from predthresh_jax._errors import InputError
 
 LONG_ID = 2**53 + 1

@@ -11,10 +11,10 @@ from scipy.special import expit, logit
 from scipy.stats import binom
 
 import predthresh_jax as pt
-from predthresh_jax._minimize.plain_rules import plain_rules
 from predthresh_jax._minimize.priors.bayes import bayes_regret
 from predthresh_jax._minimize.priors.bumps import bayes_regret_of, hardest_bumps
 from predthresh_jax._minimize.priors.families import family_for
+from predthresh_jax._minimize.tournament.plain_rules import plain_rules
 from predthresh_jax._predictors.prior import PosteriorMean
 from predthresh_jax._problem.problem import spec_of
 from predthresh_jax._rules.recipe import Recipe

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import Column, parse_numbers
-from predthresh_jax._app.data.formula import Formula
+from predthresh_jax._app.data.column import Column, parse_numbers, without_rounding
 from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.levels import Levels, bin_labels
 from predthresh_jax._app.data.new_rows import Applied, Placing
-from predthresh_jax._app.data.score import without_rounding
+from predthresh_jax._app.scores.formula import Formula
 from predthresh_jax._errors import InputError
 
 FORMAT = "predthresh_jax analysis"
@@ -51,7 +50,7 @@ class Treatments(NamedTuple):
         return [each.name for each in (self.formula.terms if self.formula else self.covariates)]
 
     def _by_formula(self, formula: Formula, placing: Placing) -> np.ndarray:
-        risks = Column.from_series("", pd.Series(placing.fitted_risks(formula)))
+        risks = Column.from_series("", pd.Series(formula.risks_of_new_rows(placing)))
         return self.treat[self.covariates[0].locate(risks)]
 
     def _neighbours(self, levels: Levels, placing: Placing) -> _NearestLevels:

@@ -8,15 +8,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.analysis import cut_wording, wording
 from predthresh_jax._app.analysis.applying import treatments_in
-from predthresh_jax._app.analysis.export import as_csv, as_json, cells_with_levels, rule_as_stored
-from predthresh_jax._app.analysis.findings import Details, Findings, RuleKey
+from predthresh_jax._app.analysis.counting.counts import Counts
+from predthresh_jax._app.analysis.presenting import wording
+from predthresh_jax._app.analysis.presenting.by_cells import ByCell, ByRegion
+from predthresh_jax._app.analysis.presenting.by_score import ByScore
+from predthresh_jax._app.analysis.presenting.decision import Decision
+from predthresh_jax._app.analysis.presenting.export import as_csv, as_json, cells_with_levels, rule_as_stored
+from predthresh_jax._app.analysis.presenting.findings import Details, Findings
 from predthresh_jax._app.data.new_rows import applied_to
-from predthresh_jax._app.data.result import Counts
 from predthresh_jax._app.data.words import as_html, as_text
 from predthresh_jax._common.storage import write_atomically
 from predthresh_jax._devices.settings import Settings
+from predthresh_jax._minimize.tournament.tournament import RuleKey
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._results.results import Regret
 from predthresh_jax._types import StrPath
@@ -84,6 +88,12 @@ class Analysis:
         )
 
     @property
+    def _decision(self) -> Decision:
+        if self._counts.cuts:
+            return ByScore(self._findings, self._counts.cuts)
+        return ByRegion(self._findings) if self._counts.has_many_cells else ByCell(self._findings)
+
+    @property
     def rule(self) -> Regret:
         """The recommended rule's predictor, thresholds and worst case."""
         return self._findings.rule
@@ -129,14 +139,12 @@ class Analysis:
     @property
     def cut(self) -> dict[str, object] | None:
         """For a score: the `threshold`, and the other keys of the JSON's `cut`."""
-        cuts = self._findings.cuts
-        return cut_wording.described(self._findings, cuts) if cuts else None
+        return self._decision.cut()
 
     @property
     def gain_curve(self) -> pd.DataFrame | None:
         """For a score: the `gain` in the data at a few hundred cuts, and whether each `may_be_best`."""
-        cuts = self._findings.cuts
-        return cut_wording.gain_curve(self._findings, cuts) if cuts else None
+        return self._decision.gain_curve()
 
     def apply(
         self,
@@ -157,17 +165,17 @@ class Analysis:
         Returns:
             A copy of `frame`, with a column of "A" or "B".
         """
-        return applied_to(frame, treatments_in(rule_as_stored(self._findings)), column, decimal, otherwise)
+        return applied_to(frame, treatments_in(rule_as_stored(self._decision)), column, decimal, otherwise)
 
     def to_json(self) -> str:
         """The tables, sentences, settings and versions, as one JSON object."""
-        return as_json(self._findings)
+        return as_json(self._decision)
 
     def to_html(self) -> str:
         """The report: one self-contained page."""
-        from predthresh_jax._app.analysis.report import report_of  # imports matplotlib
+        from predthresh_jax._app.analysis.presenting.report import report_of  # imports matplotlib
 
-        return report_of(self._findings, self.problem)
+        return report_of(self._decision, self.problem)
 
     def save(self, folder: StrPath) -> list[Path]:
         """Write the report, the JSON and two tables. Each file is replaced atomically.
@@ -189,7 +197,7 @@ class Analysis:
         return [Path(folder) / name for name in contents]
 
     def __repr__(self) -> str:
-        return as_text(wording.summary(self._findings))
+        return as_text(wording.summary(self._decision))
 
     def _repr_html_(self) -> str:
-        return as_html(wording.summary(self._findings))
+        return as_html(wording.summary(self._decision))

@@ -10,7 +10,6 @@
     cohort    the weighed rows, each with its score and its stakes
     rule      `ScoreRule`, which is stored and treats new rows
     stakes    what each person gains from B
-    options   command-line options, as keywords of `cut_score`
 
-Nothing is imported here, so that `options` loads without pandas.
+Nothing is imported here, so that `apply` loads only `rule`.
 """

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from predthresh_jax._app.cut.stakes import Lines
-from predthresh_jax._app.data.fitting import Fitted
-from predthresh_jax._app.data.sampling import Entries, WeighedRows
+from predthresh_jax._app.scores.fitting import Fitted
+from predthresh_jax._app.scores.sampling import Entries, WeighedRows
 from predthresh_jax._app.scores.tally import Tally
 
 MOST_KINDS = 12  # of people with the same stakes, each of which gets its own cut

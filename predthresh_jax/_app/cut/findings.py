@@ -13,9 +13,9 @@ from predthresh_jax._app.cut.deciding import best_threshold, by_cut, cuts_of
 from predthresh_jax._app.cut.regret import Loss, loss_of
 from predthresh_jax._app.cut.rule import ScoreRule
 from predthresh_jax._app.cut.stakes import Lines
-from predthresh_jax._app.data.sampling import Sampling
 from predthresh_jax._app.scores.curve import band_of
 from predthresh_jax._app.scores.cuts import Cuts
+from predthresh_jax._app.scores.sampling import Sampling
 
 _CURVE_POINTS = 400  # cuts, by equal numbers of people
 _DECISION_POINTS = 99  # thresholds of a decision curve

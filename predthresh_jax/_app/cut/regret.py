@@ -6,8 +6,8 @@ import numpy as np
 
 from predthresh_jax._app.cut.cohort import Cohort
 from predthresh_jax._app.cut.deciding import cuts_of
-from predthresh_jax._app.data.sampling import Sampling
 from predthresh_jax._app.scores.bounds import bound_for_cases_and_controls, bound_of_cut
+from predthresh_jax._app.scores.sampling import Sampling
 from predthresh_jax._app.scores.worst_case import Design, worst_case
 
 _DRAWS = 4096

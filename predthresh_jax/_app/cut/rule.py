@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from predthresh_jax._app.cut.stakes import GivenStakes, Lines
-from predthresh_jax._app.data.formula import Formula
 from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.new_rows import Applied, Placing
 from predthresh_jax._app.data.words import quote
 from predthresh_jax._app.scores.curve import RiskCurve
+from predthresh_jax._app.scores.formula import Formula
 
 FORMAT = "predthresh_jax cut"
 VERSION = 1
@@ -69,7 +69,7 @@ class ScoreRule(NamedTuple):
         """Someone whose treatment is the same at any risk needs no score."""
         lines = self._lines(placing)
         if self.formula:
-            scores = placing.fitted_risks(self.formula)
+            scores = self.formula.risks_of_new_rows(placing)
         else:
             column = placing.column(self.score)
             needs_score = self.bar.side_of(lines, 0.0) * self.bar.side_of(lines, 1.0) < 1

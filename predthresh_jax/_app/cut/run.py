@@ -14,17 +14,17 @@ from predthresh_jax._app.cut.result import ScoreCut
 from predthresh_jax._app.cut.rule import ScoreRule
 from predthresh_jax._app.cut.stakes import GivenStakes, one_number
 from predthresh_jax._app.data.column import Column
-from predthresh_jax._app.data.fitting import fitted_score
-from predthresh_jax._app.data.formula import FITTED_NAME
 from predthresh_jax._app.data.missing import MissingOutcomesError
 from predthresh_jax._app.data.reading import Read, Reading, read, refuse_fitting_the_outcome
 from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.rows import Data
-from predthresh_jax._app.data.sampling import Sampling, WeighedRows, sample_of
 from predthresh_jax._app.data.words import as_list, checked_names, fold, listing, quote
 from predthresh_jax._app.scores import doubts
 from predthresh_jax._app.scores.curve import RiskCurve
 from predthresh_jax._app.scores.cuts import checked_capacity
+from predthresh_jax._app.scores.fitting import fitted_score
+from predthresh_jax._app.scores.formula import FITTED_NAME
+from predthresh_jax._app.scores.sampling import Sampling, WeighedRows, sample_of
 from predthresh_jax._errors import InputError
 
 if TYPE_CHECKING:

@@ -20,6 +20,7 @@ MISSING = frozenset(
 )
 EXACT = 2**53  # Whole numbers above this lose digits as floats.
 LONGEST_ID = 2**64  # A whole number below this may identify someone, so that every digit matters.
+RISK_ROUNDING = 1e-6  # How far past 0 or 1 a few steps of float32 arithmetic can put a risk.
 
 _NUMBER = {
     mark: re.compile(
@@ -235,3 +236,13 @@ class Column:
         numeric = not np.isnan(self.numbers).any()
         _, first = np.unique(self.numbers if numeric else self.folded, return_index=True)
         return listing(self.values[first].tolist()) or "all missing"
+
+
+def without_rounding(column: Column) -> Column:
+    """With 0 or 1 for a score that is past it only by rounding."""
+    with suppress(InputError):  # Numbers that cannot be read are reported later, if their rows are used.
+        risks = column.numbers.clip(0, 1)
+        excess = np.abs(column.numbers - risks)
+        if (is_rounded := (excess > 0) & (excess <= RISK_ROUNDING)).any():
+            return replace(column, values=np.where(is_rounded, risks, column.values))
+    return column

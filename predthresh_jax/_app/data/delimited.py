@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.grid import HEAD_ROWS, RawRows, names_found
+from predthresh_jax._app.data.raw_rows import HEAD_ROWS, RawRows, names_found
 from predthresh_jax._app.data.words import fold, plural
 from predthresh_jax._errors import InputError
 

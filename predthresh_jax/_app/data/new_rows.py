@@ -8,11 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import LONGEST_ID, Aliased, Column, place
-from predthresh_jax._app.data.formula import CategoryTerm, Formula
+from predthresh_jax._app.data.column import LONGEST_ID, Aliased, Column, place, without_rounding
 from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.levels import Levels
-from predthresh_jax._app.data.score import without_rounding
 from predthresh_jax._app.data.words import find_column, fold, listing, plural, quote, tidy
 from predthresh_jax._common.text import inert
 from predthresh_jax._errors import InputError, warn
@@ -91,16 +89,6 @@ class Placing:
             value = "missing" if code < 0 else quote(column.values[code])
             allowed = f"its levels are {listing(levels.labels)}" if levels else "it must be a number"
             self.reject(rows, f"{quote(column.name)} is {value}, and {allowed}")
-
-    def fitted_risks(self, formula: Formula) -> np.ndarray:
-        """A row that the formula cannot take is rejected, and gets 0."""
-        by_term = []
-        for term in formula.terms:
-            levels = term.levels if isinstance(term, CategoryTerm) else None
-            column = self.column(term.name, levels.values if levels else ())
-            by_term.append(term.log_odds(column))
-            self.reject_values(np.isnan(by_term[-1]), column, levels)
-        return np.nan_to_num(formula.risks(by_term))
 
     def keep_only(self, conditions: Iterable[Condition], rounded: str | None = None) -> None:
         """The rule was made for these people alone. The column `rounded` holds risks."""

@@ -42,6 +42,7 @@ class Read(NamedTuple):
     rows: Rows
     recodings: dict[str, Recoding]  # by the folded name of each covariate
     conditions: list[Condition]
+    decimal: str | None  # the mark, if the user gave it
 
     @property
     def rows_read(self) -> int:
@@ -60,7 +61,8 @@ def read(data: Data, outcome: str, covariates: list[str], how: Reading, others: 
     conditions = parse_keep(how.keep)
     table = load(data, names_needed(roles, conditions), columns=how.columns, encoding=how.encoding, sheet=how.sheet)
     optional = {key for key, recoding in recodings.items() if recoding.apart is not None} - set(map(fold, others))
-    return Read(rows_of(table, roles, conditions, optional, how.drop_missing, how.decimal), recodings, conditions)
+    rows = rows_of(table, roles, conditions, optional, how.drop_missing, how.decimal)
+    return Read(rows, recodings, conditions, how.decimal)
 
 
 def refuse_fitting_the_outcome(outcome: str, fit: str | Sequence[str]) -> None:

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from predthresh_jax._app.data.column import LONGEST_ID, Aliased
-from predthresh_jax._app.data.grid import HEAD_ROWS, RawRows, names_found
+from predthresh_jax._app.data.raw_rows import HEAD_ROWS, RawRows, names_found
 from predthresh_jax._app.data.words import fold, listing, quote, tidy
 from predthresh_jax._common.process_state import caught_warnings
 from predthresh_jax._errors import InputError

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._app.analysis.options import LEAST_DRAWS
+from predthresh_jax._app.options import LEAST_DRAWS
+from predthresh_jax._calls.agenda import PAPER_PREDICTORS, Agenda, Entry, Question
 from predthresh_jax._calls.best_rule import no_data_regret
-from predthresh_jax._calls.contest import PAPER_PREDICTORS, Contest, Entry, Question
 from predthresh_jax._common import checks
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._minimize.game import Choice
@@ -82,7 +82,7 @@ def compute(draws: int | None = None, seed: int = 0, dtype: DType = None, progre
         )
         for (predictor, space, sample), its_keys in zip(designs, wanted, strict=True)
     ]
-    answers = Contest(entries).run(_maximum, reports=False, threads=True, progress=progress)
+    answers = Agenda(entries).run(_maximum, reports=False, threads=True, progress=progress)
     values = {key: value for key, (value, _) in zip(itertools.chain(*wanted), itertools.chain(*answers), strict=True)}
     unconverged = sum(max(stalled for _, stalled in found) for found in answers)
     no_data = {

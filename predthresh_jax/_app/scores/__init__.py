@@ -1,10 +1,12 @@
-"""Where to cut a score. `predthresh cut`, `predthresh analyze` and `ThresholdClassifier` share it.
+"""How to make a score, and where to cut it. `cut`, `analyze` and `ThresholdClassifier` share it.
 
     classifier  `ThresholdClassifier`
     folds       its scores of rows that a model has not seen, on the scale of the model that is kept
-    scorer      `welfare_scorer`
-    labels      which class is the event
-    guarantee   the next two, as a `Regret`
+    scorer      `welfare_scorer`, and which class is the event
+    welfare     a user's welfare, and a cut's worst case and bound as a `Regret`
+    fitting     a score from covariates, by logistic regression
+    formula     its coefficients
+    sampling    the weights that a kind of sample gives the rows
     worst_case  the most that choosing this way is found to lose
     bounds      the most that it can lose
     doubts      warnings that a score does not order the risks, or was fitted to these outcomes
@@ -12,5 +14,5 @@
     cuts        every cut's gain in the data, the best one, and those that may be best
     tally       the people and events at each value of a score
 
-From `worst_case` down, nothing imports JAX, so that the command `cut` starts quickly.
+From `fitting` down, nothing imports JAX, so that the command `cut` starts quickly.
 """

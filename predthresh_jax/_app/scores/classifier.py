@@ -8,10 +8,9 @@ import numpy as np
 from predthresh_jax._app.scores import doubts
 from predthresh_jax._app.scores.bounds import benchmark
 from predthresh_jax._app.scores.cuts import Cuts, checked_capacity
-from predthresh_jax._app.scores.folds import Outcomes, Scale, Scored, out_of_fold
-from predthresh_jax._app.scores.guarantee import stake_of, worst_case_of_cut
-from predthresh_jax._app.scores.labels import place_of_event
-from predthresh_jax._app.scores.welfare import one_break_even
+from predthresh_jax._app.scores.folds import Labelled, Scale, Scored, out_of_fold
+from predthresh_jax._app.scores.scorer import place_of_event
+from predthresh_jax._app.scores.welfare import one_break_even, stake_of, worst_case_of_cut
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError, warn
 from predthresh_jax._problem.welfare import Payoffs
@@ -172,7 +171,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             return routed.estimator.fit, for_splitter
         return routed.estimator.fit, routed.splitter.split
 
-    def _prefit_scores(self, X: Any, outcomes: Outcomes, event: int, params: dict[str, Any]) -> Scored:
+    def _prefit_scores(self, X: Any, outcomes: Labelled, event: int, params: dict[str, Any]) -> Scored:
         if params:
             raise InputError(f"fit got {', '.join(params)} for the estimator, which is prefit and cannot use it.")
         check_is_fitted(self.estimator)
@@ -194,7 +193,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         check_consistent_length(X, y, groups)
         event = place_of_event(classes.tolist(), self.pos_label)
         weights = _checked_weights(sample_weight, len(y))
-        outcomes = Outcomes(y == classes[event], weights, None if sample_weight is None else weights)
+        outcomes = Labelled(y == classes[event], weights, None if sample_weight is None else weights)
         if self._is_prefit:
             scored = self._prefit_scores(X, outcomes, event, params)
         else:

@@ -41,7 +41,7 @@ class Scale(NamedTuple):
         return scores
 
 
-class Outcomes(NamedTuple):
+class Labelled(NamedTuple):
     """Each is `[rows]`."""
 
     has_event: np.ndarray
@@ -121,7 +121,7 @@ def out_of_fold(
     estimator: Any,
     X: Any,
     target: np.ndarray,
-    outcomes: Outcomes,
+    outcomes: Labelled,
     event: int,
     splits: Iterable[tuple[Any, Any]],
     params: Mapping[str, Any],

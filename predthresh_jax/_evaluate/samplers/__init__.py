@@ -48,7 +48,7 @@ def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
     if fitter.model.blocks:
         return CutTables(spec, fitter.model.blocks, fitter)
     samples = spec.sizes.count_samples()
-    most = settings.most_listed
+    most = settings.effort.most_listed
     is_listable = can_list(spec, spec.sizes)
     if cells_stand_apart(spec, fitter.model) and (most is not None or samples > _FEW_SAMPLES or not is_listable):
         return OwnCounts(spec, fitter)

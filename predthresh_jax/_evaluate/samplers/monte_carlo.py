@@ -117,7 +117,7 @@ class MonteCarlo(Sampler):
         self._looks_up = is_few and fitter.is_costly and not fitter.is_random
         work = _COMPARING_WORK_ON_HOST if fitter.model.needs_host else _COMPARING_WORK
         affordable = max(int(work / self.draw_cost) // _BLOCK, 1) * _BLOCK
-        self.comparing_draws = min(settings.comparing_draws or affordable, affordable, self.draws)
+        self.comparing_draws = min(settings.effort.comparing_draws or affordable, affordable, self.draws)
         fitter.expect(sizes.count_samples() if self._looks_up else self.draws)
         self._drawn: dict[bytes, np.ndarray] = {}
         self._sizes = lru_cache(maxsize=256)(self._new_sizes)

@@ -217,7 +217,7 @@ def bound_in_the_limit(bracket: Bracket, curve: Curve) -> None:
         return
     proof = _Proof(bracket, curve, None)
     for _ in range(_MOST_ROUNDS):
-        split = proof.split_highest(bracket.lower + _SETTLED_PART * bracket.tolerance if len(bracket.values) else -1)
+        split = proof.split_highest(bracket.lower + _SETTLED_PART * bracket.tolerance if len(bracket.states) else -1)
         if count := len(split.bounds):
             proof.offer_from(split.take(np.unique(np.geomspace(1, count, _OFFERED).round().astype(int)) - 1))
         bracket.prove(proof.upper)

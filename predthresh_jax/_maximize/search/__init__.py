@@ -17,13 +17,14 @@ import numpy as np
 
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.samplers.base import Draws
-from predthresh_jax._maximize.bracket import Bracket, Restarts
+from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.polish import Polishing, polished
 from predthresh_jax._maximize.search.finishing import GENERATIONS, LARGE_MOVES, TRIES, Leaders
 from predthresh_jax._maximize.search.merging import POOLS
 from predthresh_jax._maximize.search.plan import plan_for
 from predthresh_jax._maximize.search.ranking import FINE_DRAWS, FIRST_DRAWS, ROUGH_DRAWS, Ranker
 from predthresh_jax._maximize.search.stages import Stages, best_of
+from predthresh_jax._maximize.worst_case import Restarts
 
 _FEW_CELLS = 6  # starts and polishing cover these without a regression's help
 _FEWEST_STARTS, _MOST_STARTS = 96, 8192
@@ -152,7 +153,8 @@ class _Search:
         draws = self.ranker.draws(self.ranker.work(budget) / len(points), FINE_DRAWS)
         values = self.ranker.values(points, draws, budget)
         by_restart = values[: len(points) - len(known)].reshape(-1, restarts).max(0)
-        self.bracket.restarts = Restarts(restarts, int((by_restart >= _NEAR_BEST * by_restart.max()).sum()))
+        near_best = int((by_restart >= _NEAR_BEST * by_restart.max()).sum())
+        self.bracket.found = self.bracket.found._replace(restarts=Restarts(restarts, near_best))
         self.leaders.points = self.ranker.best_apart(points, values, 2 * restarts)
 
     def offer(self, budget: Budget) -> None:

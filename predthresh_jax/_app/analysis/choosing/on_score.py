@@ -1,0 +1,78 @@
+"""A score's part in an analysis: the row of its cut, and warnings about it."""
+
+import shlex
+from dataclasses import replace
+
+import numpy as np
+
+from predthresh_jax._app.analysis.choosing.assumptions import states_of
+from predthresh_jax._app.analysis.counting.counts import Counts
+from predthresh_jax._app.analysis.counting.score import at_break_evens
+from predthresh_jax._app.analysis.request import Request
+from predthresh_jax._app.data.words import listing, quote
+from predthresh_jax._app.scores import doubts
+from predthresh_jax._app.scores.curve import RiskCurve
+from predthresh_jax._app.scores.cuts import Cuts
+from predthresh_jax._app.scores.tally import Tally
+from predthresh_jax._app.scores.welfare import worst_case_of_cut
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._predictors.isotonic import Isotonic
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.welfare import payoffs_of
+from predthresh_jax._results.results import Regret
+
+
+def with_own_break_evens(counts: Counts, spec: Spec) -> Counts:
+    """For a score whose cells were made before their welfare was known."""
+    if counts.score is None:
+        return counts
+    return replace(counts, score=at_break_evens(counts.score, counts.factors[-1], spec.default_thresholds))
+
+
+def _cells_of_values(counts: Counts, cuts: Cuts) -> np.ndarray:
+    return np.searchsorted(np.asarray(counts.factors[0].edges), cuts.tally.values, "right")
+
+
+def treated_cells(counts: Counts, cuts: Cuts) -> np.ndarray:
+    return np.bincount(_cells_of_values(counts, cuts), cuts.treats(cuts.tally.values)) > 0
+
+
+def risks_of_cells(counts: Counts, cuts: Cuts) -> np.ndarray:
+    """The isotonic fit to the cells, each of which has someone."""
+    cells = np.arange(len(counts.n), dtype=float)
+    return RiskCurve.fitted(Tally(cells, counts.n, counts.events), cuts.rises).at(cells)
+
+
+def row_of_cut(counts: Counts, cuts: Cuts, spec: Spec, settings: Settings) -> Regret:
+    """Its predictor is `Isotonic()`, which at break-even treats the same cells as the cut does."""
+    welfare = payoffs_of(spec.stakes.slope[0], spec.stakes.intercept[0, 0])
+    found = worst_case_of_cut(cuts, _cells_of_values(counts, cuts), welfare, states_of(spec), settings)
+    is_fitted = counts.score is not None and counts.score.formula is not None
+    return replace(found, predictor=Isotonic(), upper_is_approximate=is_fitted)
+
+
+def _for_mixed_cells(name: str, request: Request) -> str:
+    advice = f"Give {quote(name)} more edges with --bin"
+    if request.break_even is None or request.assumed.any_missing:  # the welfare or the missing outcomes need cells
+        return f"{advice}."
+    return f"{advice}, or leave out {' and '.join(request.options_for_cells)} to get its best cut."
+
+
+def score_warnings(counts: Counts, request: Request) -> list[str]:
+    score = counts.score
+    if score is None:
+        return []
+    warnings = [] if score.formula else doubts.on_fitting(score.tally)
+    if score.cuts is None:
+        if score.is_mixed.any():
+            mixed = listing([counts.labels[cell] for cell in np.flatnonzero(score.is_mixed)])
+            warnings.append(
+                f"Within {mixed}, the people's own scores show risks on both sides of break-even. One treatment for "
+                "such a cell is wrong for some of them, and no figure here counts that loss. "
+                + _for_mixed_cells(score.name, request)
+            )
+        return warnings
+    cutting = request.counting.cutting
+    if cutting and cutting.rises is None and not score.cuts.rises:
+        warnings.append(doubts.on_a_fall(score.name, f"--decreasing {shlex.quote(score.name)}"))
+    return warnings + doubts.on_the_order(score.tally, score.cuts.rises)

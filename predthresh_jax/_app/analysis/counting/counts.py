@@ -1,0 +1,82 @@
+"""The counts of each cell, and the account of the rows they came from."""
+
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from predthresh_jax._app.analysis.counting.score import Score
+from predthresh_jax._app.data.keep import Condition
+from predthresh_jax._app.data.levels import MOST_CELLS, Levels
+from predthresh_jax._app.data.missing import Missing
+from predthresh_jax._app.data.words import plural, quote
+from predthresh_jax._app.scores.cuts import Cuts
+from predthresh_jax._errors import InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts:
+    """People and events in every combination of the covariates' levels. The last covariate varies fastest."""
+
+    by: tuple[str, ...]  # The covariates' names, as the data spell them.
+    labels: tuple[str, ...]  # [cells], such as "birads: 4, age: under 60"
+    levels: Mapping[str, tuple[str, ...]]  # For each covariate, [cells]
+    n: np.ndarray  # [cells]; 0 for a combination with no rows
+    events: np.ndarray  # [cells]
+    covariates: np.ndarray  # [cells, features], for the linear and logit models
+    features: tuple[str, ...]  # [features]
+    ordered: Mapping[str, bool]  # For each covariate, whether its levels have an order.
+    event: str  # Such as "severity = 1". For rows of counts, the name of the column of events.
+    rows_read: int  # Every row but the header.
+    dropped: Mapping[str, int]  # Rows by reason; each is counted once.
+    notes: tuple[str, ...]  # What was assumed, as sentences to show to the user.
+    missing: Missing  # The people in the rows that were dropped for a missing value.
+    warnings: tuple[str, ...]  # Signs that the table does not mean what it was read as.
+    factors: tuple[Levels, ...] = ()  # How rows were put in cells.
+    keep: tuple[Condition, ...] = ()
+    score: Score | None = None
+    decimal: str | None = None  # The decimal mark, if the user gave it.
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """[cells]: the part of each cell that had the event; 0 if it is empty."""
+        return self.events / np.maximum(self.n, 1)
+
+    @property
+    def cuts(self) -> Cuts | None:
+        """If a score was cut, which is then the recommendation."""
+        return self.score.cuts if self.score else None
+
+    @property
+    def has_many_cells(self) -> bool:
+        return len(self.n) > MOST_CELLS
+
+    @property
+    def rows_used(self) -> int:
+        return self.rows_read - sum(self.dropped.values())
+
+    def require_order(self, option: str = "--increasing") -> None:
+        """Refuse an option that needs an order, if no covariate has one."""
+        if any(self.ordered[name] and len(set(self.levels[name])) > 1 for name in self.by):
+            return
+        for name in self.by:
+            levels = list(dict.fromkeys(self.levels[name]))
+            if not self.ordered[name] and len(levels) > 1:
+                example = shlex.quote(f"{name}={','.join(levels)}")
+                raise InputError(
+                    f"{option} needs an order, and the categories of {quote(name)} have none. Rearrange this "
+                    f"alphabetical list from lowest risk to highest: --order {example} (in Python, order=), in "
+                    "place of any --category."
+                )
+
+    def to_frame(self) -> pd.DataFrame:
+        """`events` and `n`, indexed by the cells' labels."""
+        return pd.DataFrame({"events": self.events, "n": self.n}, index=pd.Index(self.labels, name="cell"))
+
+    def __repr__(self) -> str:
+        lines = [f"Event: {self.event}", self.to_frame().rename_axis(None).to_string()]
+        lines.append(f"Used {self.rows_used:,} of {plural(self.rows_read, 'row')}.")
+        lines += [f"Dropped {plural(count, 'row')}: {reason}." for reason, count in self.dropped.items()]
+        return "\n".join([*self.warnings, *lines, *self.notes])

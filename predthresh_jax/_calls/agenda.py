@@ -1,0 +1,179 @@
+"""These predictors, with these ways of choosing thresholds: the driver behind every table and curve."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from predthresh_jax._common import checks
+from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.checkpoint import digest
+from predthresh_jax._devices.progress import Progress
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._devices.threads import side_by_side
+from predthresh_jax._errors import InputError
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.choose import nature_for
+from predthresh_jax._maximize.nature import Nature, Query
+from predthresh_jax._minimize.candidates import (
+    best_candidates_together,
+    candidates_of,
+    with_candidate_notes,
+)
+from predthresh_jax._minimize.game import Choice
+from predthresh_jax._predictors.averages import Cell, Marginal
+from predthresh_jax._predictors.base import Predictor, name_of
+from predthresh_jax._predictors.classifier import Classifier
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
+from predthresh_jax._predictors.linear import Linear
+from predthresh_jax._predictors.logit import Logit
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._types import Numbers, Over, Way
+
+Predictors: TypeAlias = PredictorLike | Sequence[PredictorLike] | Mapping[str, PredictorLike]
+Result = TypeVar("Result")
+
+PAPER_PREDICTORS = (Marginal(), Linear(), Logit(), Classifier(), Cell())
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    way: Way | np.ndarray  # or the thresholds themselves
+    welfare: np.ndarray | Payoffs | None = None  # on the grid, if it is not the problem's own
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """Questions about one problem and predictor, which share its fits and the states found."""
+
+    spec: Spec
+    predictor: Predictor
+    questions: Sequence[Question]
+    settings: Settings = field(default_factory=Settings)
+    over: Over = "grid"
+    budget: Budget = Budget()
+    candidates: Numbers | None = None
+
+
+def named_predictors(predictors: Predictors | None) -> dict[str, Predictor]:
+    """From None (the paper's five), one predictor, several, or a mapping from names."""
+    if isinstance(predictors, Mapping):
+        named = {str(name): checked_predictor(predictor) for name, predictor in predictors.items()}
+    else:
+        given: list[PredictorLike] = checks.one_or_several(PAPER_PREDICTORS if predictors is None else predictors)
+        named = {}
+        for predictor in map(checked_predictor, given):
+            name = name_of(predictor)
+            named[f"{name} {len(named) + 1}" if name in named else name] = predictor
+    if not named:
+        raise InputError("predictors is empty; give at least one, or None for the paper's five.")
+    return named
+
+
+def _by_candidates(games: Sequence[tuple[Nature, bool]], candidates: Numbers | None) -> list[Choice]:
+    choices = best_candidates_together(games, candidates_of(games[0][0].spec, candidates))
+    return [
+        with_candidate_notes(choice, candidates, common=common and candidates is not None)
+        for choice, (_, common) in zip(choices, games, strict=True)
+    ]
+
+
+def _by_way(nature: Nature, way: Way, candidates: Numbers | None) -> Choice:
+    if way == "searched":
+        from predthresh_jax._minimize.thresholds import search, usual_descent  # imports optax
+
+        return search(nature, usual_descent())
+    return _by_candidates([(nature, way == "common")], candidates)[0]
+
+
+def _key_of(welfare: np.ndarray | Payoffs | None) -> str:
+    return digest(checks.arguments_of(welfare) if isinstance(welfare, Payoffs) else welfare)
+
+
+def _natures_for(questions: Sequence[Question], nature: Nature) -> list[Nature]:
+    """Questions with the same welfare have the same nature."""
+    keys = [_key_of(each.welfare) for each in questions]
+    welfares = {key: each.welfare for key, each in zip(keys, questions, strict=True)}
+    natures = {key: nature if welfare is None else nature.with_welfare(welfare) for key, welfare in welfares.items()}
+    return [natures[key] for key in keys]
+
+
+def _choices(entry: Entry, nature: Nature) -> list[Choice]:
+    asked = list(zip(_natures_for(entry.questions, nature), (each.way for each in entry.questions), strict=True))
+    choices: dict[int, Choice] = {}
+    games: dict[int, tuple[Nature, bool]] = {}
+    for number, (its, way) in enumerate(asked):
+        if not isinstance(way, str) or way == "default":
+            choices[number] = Choice(its, its.spec.default_thresholds if isinstance(way, str) else way)
+        elif way != "searched" and nature.answers_together:
+            games[number] = its, way == "common"
+    nature.prepare([Query(choice.nature, choice.thresholds) for choice in choices.values()])
+    if games:
+        choices.update(zip(games, _by_candidates(list(games.values()), entry.candidates), strict=True))
+    for number, (its, way) in enumerate(asked):
+        if isinstance(way, str) and number not in choices:
+            choices[number] = _by_way(its, way, entry.candidates)
+    return [choices[number] for number in range(len(asked))]
+
+
+def _foresee_reports(choices: Sequence[Choice]) -> None:
+    """Evaluate each choice in its worst state, many at once."""
+    if choices and choices[0].nature.answers_together:
+        states = np.array([choice.nature.worst_case(choice.thresholds).states.risks[0] for choice in choices])
+        cuts = np.array([choice.nature.evaluator.cuts(choice.thresholds) for choice in choices])
+        choices[0].nature.evaluator.sampler.foresee(states, cuts)
+
+
+def _nature(entry: Entry) -> Nature:
+    evaluator = Evaluator.build(entry.spec, entry.predictor, entry.settings)
+    chooses = any(isinstance(question.way, str) and question.way != "default" for question in entry.questions)
+    return nature_for(evaluator, entry.over, entry.budget, chooses=chooses, verdicts=len(entry.questions))
+
+
+class Agenda:
+    """Entries to answer. Making one refuses whatever cannot be done, before any work."""
+
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self._entries = entries
+        self._natures = dict(enumerate(map(_nature, entries)))
+
+    def run(
+        self,
+        finish: Callable[[Choice], Result],
+        *,
+        reports: bool = True,
+        threads: bool = False,
+        progress: bool | None = False,
+    ) -> list[list[Result]]:
+        """`finish` of each entry's answer to each question. An entry's fits are dropped once it is done.
+
+        `reports` says that `finish` evaluates the worst states, as `reported` does.
+        With `threads`, one predictor compiles while another computes, and the slowest start first.
+        """
+        results: dict[int, list[Result]] = {}
+        by_predictor: dict[int, list[int]] = {}
+        for number, entry in enumerate(self._entries):
+            by_predictor.setdefault(id(entry.predictor), []).append(number)
+        runtime = self._natures[0].evaluator.runtime
+
+        def answer(number: int) -> list[Result]:
+            choices = _choices(self._entries[number], self._natures.pop(number))
+            if reports:
+                _foresee_reports(choices)
+            return list(map(finish, choices))
+
+        with Progress(sum(len(entry.questions) for entry in self._entries), "rules", progress) as bar:
+
+            def work(numbers: list[int]) -> None:
+                for number in numbers:
+                    results[number] = answer(number)
+                    bar.advance(len(results[number]))
+
+            if threads and runtime.hosts == 1:  # several hosts must meet in the same order
+                jobs = sorted(by_predictor.values(), key=lambda job: -self._natures[job[0]].evaluator.model.cost)
+                side_by_side(work, jobs, runtime.workers(wanted=True) + 1)
+            else:
+                work(list(self._natures))
+        return [results[number] for number in range(len(self._entries))]

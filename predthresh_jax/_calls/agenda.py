@@ -123,7 +123,7 @@ def _foresee_reports(choices: Sequence[Choice]) -> None:
     if choices and choices[0].nature.answers_together:
         states = np.array([choice.nature.worst_case(choice.thresholds).states.risks[0] for choice in choices])
         cuts = np.array([choice.nature.evaluator.cuts(choice.thresholds) for choice in choices])
-        choices[0].nature.evaluator.sampler.foresee(states, cuts)
+        choices[0].nature.evaluator.shared.foresee(states, cuts)
 
 
 def _nature(entry: Entry) -> Nature:

@@ -12,6 +12,7 @@ from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.fitting import Fitter
 from predthresh_jax._evaluate.samplers import choose_sampler
 from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
+from predthresh_jax._evaluate.sharing import SharedWork
 from predthresh_jax._predictors.base import Model, Predictor
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare, unknown_stakes
@@ -56,14 +57,14 @@ class Evaluator:
     spec: Spec
     predictor: Predictor
     settings: Settings
-    sampler: Sampler
+    shared: SharedWork  # with the evaluators that `with_welfare` and `with_options` make of it
     stakes: Stakes  # the problem's, unless nature has other options for unknown welfare
 
     @classmethod
     def build(cls, spec: Spec, predictor: Predictor, settings: Settings) -> "Evaluator":
         """On the devices that suit the fits which it makes only once."""
         fitter = Fitter(Runtime.of(settings), predictor, spec, spec.fit_weights, settings)
-        built = cls(spec, predictor, settings, choose_sampler(spec, fitter, settings), spec.stakes)
+        built = cls(spec, predictor, settings, SharedWork(choose_sampler(spec, fitter, settings)), spec.stakes)
         return built.placed(Work(built.sampler.fits_once * fitter.cost))
 
     def placed(self, work: Work) -> "Evaluator":
@@ -71,7 +72,11 @@ class Evaluator:
         fitter = self.sampler.fitter.placed(work)
         if fitter is self.sampler.fitter or not self.runtime.on_cpu:
             return self
-        return replace(self, sampler=choose_sampler(self.spec, fitter, self.settings))
+        return self.sampling_anew(fitter, self.settings)
+
+    def sampling_anew(self, fitter: Fitter, settings: Settings) -> "Evaluator":
+        """With the sampler that these call for."""
+        return replace(self, settings=settings, shared=SharedWork(choose_sampler(self.spec, fitter, settings)))
 
     def with_welfare(self, welfare: np.ndarray | Payoffs) -> "Evaluator":
         """For other known welfare. It shares the fits and the probabilities of treating."""
@@ -82,6 +87,10 @@ class Evaluator:
         """For unknown welfare among `options[cells, options]`. It shares the fits."""
         assert isinstance(self.spec.welfare, UnknownWelfare)
         return replace(self, stakes=unknown_stakes(options, self.spec.welfare, self.spec.shares))
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.shared.sampler
 
     @property
     def runtime(self) -> Runtime:
@@ -145,7 +154,10 @@ class Evaluator:
         stakes = self._worst_stakes(state, thresholds)
         estimates = stakes.chances[:, 0]  # the chance of each estimate of welfare
         gained = gains(stakes, risks)[:, None] * estimates
-        report = self.sampler.treat_afresh(sampled, self.cuts(thresholds), gained, budget or Budget())
+        cuts = self.cuts(thresholds)
+        report = self.shared.foreseen(sampled, cuts)
+        if report is None:
+            report = self.sampler.treat_afresh(sampled, cuts, gained, budget or Budget())
         return Evaluation(
             state=risks,
             by_cell=cell_regrets(stakes, risks[:, None], report.treated[..., None])[:, 0].round(15) + 0.0,

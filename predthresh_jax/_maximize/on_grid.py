@@ -28,7 +28,7 @@ def _worst_for_each(sweeper: Sweeper, rules: Sequence[tuple[Evaluator, np.ndarra
     rankings: list[Ranking] = []
     while waiting := rules[len(rankings) : len(rankings) + sweeper.most_rules]:
         scorings = [SweepScoring(each.stakes, each.cuts(thresholds), each.resolution) for each, thresholds in waiting]
-        count, chances_of = rules[0][0].sampler.on_grid_for_many(sweeper.grid, [each.cuts for each in scorings])
+        count, chances_of = rules[0][0].shared.on_grid(sweeper.grid, [each.cuts for each in scorings])
         names = [digest(thresholds) for _, thresholds in waiting[:count]]
         rankings += sweeper.worst_states_of_each(chances_of, scorings[:count], names)
     return rankings

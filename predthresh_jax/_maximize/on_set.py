@@ -12,7 +12,6 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.effort import SEARCH_OF_THE_SET
 from predthresh_jax._evaluate.chunks import EmptyGridError, Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._evaluate.samplers import choose_sampler
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.nature import Nature
@@ -65,7 +64,7 @@ def _listing_only_to_prove(evaluator: Evaluator) -> Evaluator:
     if can_bound(spec.sizes.most):
         return evaluator
     settings = replace(settings, effort=settings.effort._replace(most_listed=SEARCH_OF_THE_SET.most_listed))
-    return replace(evaluator, settings=settings, sampler=choose_sampler(spec, evaluator.sampler.fitter, settings))
+    return evaluator.sampling_anew(evaluator.sampler.fitter, settings)
 
 
 class SetNature(Nature):

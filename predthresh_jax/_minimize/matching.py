@@ -114,7 +114,8 @@ class Players:
         self.play, lower = self.runtime.run_once(_advance, (), self.factors_of, local)
         self.done += _STEPS
         if lower > self.lower:
-            self.lower, self._prior = float(lower), (self.states, self.play.mean_prior[present].astype(float))
+            self.lower = float(lower)
+            self._prior = (self.states, self.play.mean_prior[present].astype(float))
         return self.play.mean_rule.clip(0, 1), self.lower
 
     def regrets(self, rule: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from predthresh_jax._predictors.averages import Cell
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
 
-_MOST_LISTED = 12  # cells, whose vectors of treatments are all tried
+_MOST_CELLS_TRIED = 12  # cells, whose vectors of treatments are all tried
 _FINEST_PROOF = 1e-5  # of the largest possible loss: what the integer programs can prove
 
 
@@ -68,6 +68,6 @@ def best_without_data(spec: Spec, settings: Settings, budget: Budget) -> Choice:
         treat = wasted < missed - 1e-12 * spec.stakes.slope  # a tie goes to A
         return Choice(nature, np.where(treat, -np.inf, np.inf))
     choices = np.tile([np.inf, -np.inf], (spec.cells, 1))
-    if spec.cells <= _MOST_LISTED:
+    if spec.cells <= _MOST_CELLS_TRIED:
         return best_candidates(nature, choices, common=False)
     return play_thresholds(_IntegerPlanner(nature, choices), nature)

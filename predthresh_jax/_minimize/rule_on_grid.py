@@ -99,5 +99,6 @@ def best_on_grid(spec: Spec, settings: Settings, gap: float, budget: Budget) -> 
     states, prior = players.prior
     notes = grid_notes(spec) if closed else [*grid_notes(spec), budget.note(OUT_OF_TIME)]
     rule = Rule(listing.designs, players.rule.T.astype(float))
-    lower, upper = min(max(players.lower, 0.0), players.upper), players.upper
+    upper = players.upper
+    lower = min(max(players.lower, 0.0), upper)
     return OptimalRule(lower, upper, rule, prior, states, tuple(notes), value=upper, state=players.worst_state)

@@ -26,7 +26,7 @@ from predthresh_jax.kernels._binomial import expect
 from predthresh_jax.kernels._dice import smooth_treat
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, smooth_decide
 
-_MOST_LISTED = 1 << 16  # samples; beyond that the gradient uses draws
+_MOST_EXACT_SAMPLES = 1 << 16  # samples; beyond that the gradient uses draws
 _DRAWS = 128  # in each state
 # Of all the arrays that the gradient makes, as if none were fused or freed. XLA plans a tenth to four fifths of it.
 _WHOLE_BYTES = 7 << 30  # up to which the samples are taken at once, which saves computing them twice
@@ -80,7 +80,7 @@ def samples_in(evaluator: Evaluator, states: np.ndarray, stream: int) -> Samples
     common_weights = spec.fit_weights[:, None, None]
     if spec.sizes is None:
         return Samples(states[..., None], common_weights, factors=None)
-    if spec.sizes.count_samples() <= _MOST_LISTED and sampler.listed is not None:
+    if spec.sizes.count_samples() <= _MOST_EXACT_SAMPLES and sampler.listed is not None:
         listing, _ = sampler.listed
         factors = sampler.runtime.run_once(_factors, (), listing.factors(), states)
         return Samples(listing.frequencies[..., None], listing.sizes.astype(float)[..., None], factors)

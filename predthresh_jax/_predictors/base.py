@@ -74,7 +74,7 @@ class Model(NamedTuple):
     blocks: tuple[Block, ...] = ()  # if it predicts 1 where a cell's own count reaches a cut, and otherwise 0
     averages: np.ndarray | None = None  # [cells, cells], if it is `Kernel` with these weights
     choice: SetChoice | None = None  # if it is that rule, at any threshold that all cells share
-    cuts: np.ndarray | None = None  # [cells], if it predicts 0 or 1. `averages` and `choice` then use these thresholds.
+    own_thresholds: np.ndarray | None = None  # [cells], if it predicts 0 or 1. `averages` and `choice` use them.
     errs_by_noise: bool = False  # if it is right in every allowed state once the sample is large
     link: Literal["identity", "logit"] | None = None  # if it is near a regression on the covariates with this link
     is_regression: bool = False  # if it is that very regression, as least squares or likelihood fits it for the link

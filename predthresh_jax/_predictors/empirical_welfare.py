@@ -65,7 +65,7 @@ class EmpiricalWelfare(Predictor):
             Partial(_fit, sets.solver.best, worth[:, None], np.array(spec.one_break_even), *masks),
             sets.solver.cost,
             choice=SetChoice(sets, weights),
-            cuts=spec.default_thresholds,
+            own_thresholds=spec.default_thresholds,
             errs_by_noise=True,
             calls_back=sets.solver.calls_back,
         )

@@ -29,7 +29,7 @@ _CUTS_VERSION = 2
 _CUTS_NAMES = ("sizes", "block_lengths", "cells", "classes", "edges", "needed")
 _RECIPE_VERSION = 3
 _RANDOMISED_VERSION = 4  # a recipe with widths, which an earlier release must not read without them
-_MOST_LISTED = 1 << 25  # probabilities
+_MOST_PROBABILITIES = 1 << 25  # probabilities
 _CHUNK_NUMBERS = 1 << 18  # counts, in the samples that a rule fits at once
 _FEW_SAMPLES = 16  # a call on no more has its own small program
 
@@ -197,7 +197,7 @@ class CutRule(Rule, Predictor):
     @property
     def probabilities(self) -> np.ndarray:  # type: ignore[override]
         """`[samples, cells]`, as for any `Rule`, if the samples are few enough to list."""
-        if (samples := math.prod((self.sizes[0] + 1).tolist())) * self.sizes.size > _MOST_LISTED:
+        if (samples := math.prod((self.sizes[0] + 1).tolist())) * self.sizes.size > _MOST_PROBABILITIES:
             raise TooLargeError(
                 f"The rule has {checks.magnitude(samples)} samples, too many to list. Call it on counts."
             )
@@ -345,11 +345,11 @@ class FittedRule(CutRule):
         thresholds = self._recipe.thresholds
         if fitted.dice is not None:
             return fitted._replace(dice=fitted.dice._replace(thresholds=thresholds))
-        if fitted.cuts is not None:  # it predicts 0 or 1 already
+        if fitted.own_thresholds is not None:  # it predicts 0 or 1 already
             return fitted
         fit = Partial(_decided, fitted.fit, thresholds)
         return fitted._replace(
-            fit=fit, cuts=thresholds, affine=False, own_frequency=False, is_regression=False, curve=None
+            fit=fit, own_thresholds=thresholds, affine=False, own_frequency=False, is_regression=False, curve=None
         )
 
     def __repr__(self) -> str:

@@ -153,7 +153,8 @@ def chains_of(region: Region, cells: np.ndarray, longest: int, by_steps: bool = 
         if chain == len(chains):
             chains.append([])
         chains[chain].append(cell)
-        tops[chain], lengths[chain] = ranks[cell], lengths[chain] + 1
+        tops[chain] = ranks[cell]
+        lengths[chain] += 1
     return list(map(np.array, chains))
 
 

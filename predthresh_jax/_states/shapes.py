@@ -14,7 +14,7 @@ from predthresh_jax._states.starts import Scales, telling_risks
 from predthresh_jax.kernels._arrays import AnyArray
 from predthresh_jax.kernels._moves import Box, Neighbours
 
-_MOST_LISTED = 1 << 25  # risks, in the states that are tried for a grid
+_MOST_TRIED_RISKS = 1 << 25  # risks, in the states that are tried for a grid
 _NO_LIMIT = 2.0  # on the difference between two risks
 DISCRETE = 1e-12  # the scale of a coordinate that makes a choice, which only a jump should change
 
@@ -55,7 +55,7 @@ class Shape(ABC):
 
 
 def refuse_long_grid(states: int, cells: int) -> None:
-    if states * cells > _MOST_LISTED:
+    if states * cells > _MOST_TRIED_RISKS:
         raise TooLargeError(
             f"With near_logit or sparse the grid is listed, and here that means trying {magnitude(states)} states. "
             "Lower States(points=...), or drop the grid: regret_bounds, or over='set'."

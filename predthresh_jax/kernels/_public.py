@@ -21,7 +21,7 @@ from predthresh_jax.kernels._links import links_of, ranks_of
 from predthresh_jax.kernels._logit import fit_logit
 from predthresh_jax.kernels._sets import RiskSet, envelopes, into_set, jumps_of
 
-_MOST_LISTED = 1 << 27  # frequencies: 1 GiB in float64, and a gradient needs several such arrays
+_MOST_FREQUENCIES = 1 << 27  # frequencies: 1 GiB in float64, and a gradient needs several such arrays
 
 
 def floats(first: ArrayLike, *others: ArrayLike) -> list[Array]:
@@ -168,10 +168,10 @@ def sample_frequencies(sizes: Sequence[int]) -> Array:
         >>> pt.kernels.sample_frequencies([1, 1]).tolist()
         [[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]
     """
-    if (numbers := math.prod(int(size) + 1 for size in sizes) * len(sizes)) > _MOST_LISTED:
+    if (numbers := math.prod(int(size) + 1 for size in sizes) * len(sizes)) > _MOST_FREQUENCIES:
         raise TooLargeError(
-            f"Listing every sample of these sizes takes {Decimal(numbers):.2e} numbers; the limit is {_MOST_LISTED:,}. "
-            "Give smooth_regret or smooth_max_regret a key, and it simulates samples instead."
+            f"Listing every sample of these sizes takes {Decimal(numbers):.2e} numbers; the limit is "
+            f"{_MOST_FREQUENCIES:,}. Give smooth_regret or smooth_max_regret a key, and it simulates samples instead."
         )
     counts = np.indices([size + 1 for size in sizes]).reshape(len(sizes), -1).T
     return jnp.asarray(counts / np.maximum(sizes, 1))

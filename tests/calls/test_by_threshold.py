@@ -4,7 +4,7 @@ import pytest
 from paper import design
 
 import predthresh_jax as pt
-from predthresh_jax._evaluate.samplers import base
+from predthresh_jax._evaluate import sharing
 from predthresh_jax._maximize import sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::predthresh_jax.AccuracyWarning")
@@ -41,7 +41,7 @@ def test_each_value_and_state_equals_brute_force(problem, predictor, fit):
 def test_no_result_depends_on_chunks_or_passes(monkeypatch, sample):
     expected = pt.regret_by_threshold(small(sample), pt.Linear(), BATCH[:20])
     monkeypatch.setattr(sweep, "_PASS_NUMBERS", 1200)  # seven rules in a pass
-    monkeypatch.setattr(base, "_MEMORY", 4000)  # and two sources
+    monkeypatch.setattr(sharing, "_MEMORY", 4000)  # and two sources
     assert pt.regret_by_threshold(small(sample), pt.Linear(), BATCH[:20], chunk_size=25).equals(expected)
 
 

@@ -149,7 +149,7 @@ def test_no_data_by_an_integer_program_equals_the_listing(monkeypatch, states):
 
     problem = pt.Problem([0, 1, 2, 3], [0.6, 0.3, 0.45, 0.7], [0.1, 0.2, 0.3, 0.4], states)
     listed = pt.no_data_regret(problem)
-    monkeypatch.setattr(no_data, "_MOST_LISTED", 0)
+    monkeypatch.setattr(no_data, "_MOST_CELLS_TRIED", 0)
     assert pt.no_data_regret(problem).value == pytest.approx(listed.value, abs=1e-7)
 
 

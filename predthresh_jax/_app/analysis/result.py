@@ -11,8 +11,8 @@ import pandas as pd
 from predthresh_jax._app.analysis.applying import treatments_in
 from predthresh_jax._app.analysis.counting.counts import Counts
 from predthresh_jax._app.analysis.presenting import wording
-from predthresh_jax._app.analysis.presenting.by_cells import ByCell, ByRegion
-from predthresh_jax._app.analysis.presenting.by_score import ByScore
+from predthresh_jax._app.analysis.presenting.by_cells import CellDecision, RegionDecision
+from predthresh_jax._app.analysis.presenting.by_score import ScoreDecision
 from predthresh_jax._app.analysis.presenting.decision import Decision
 from predthresh_jax._app.analysis.presenting.export import as_csv, as_json, cells_with_levels, rule_as_stored
 from predthresh_jax._app.analysis.presenting.findings import Details, Findings
@@ -90,8 +90,8 @@ class Analysis:
     @property
     def _decision(self) -> Decision:
         if self._counts.cuts:
-            return ByScore(self._findings, self._counts.cuts)
-        return ByRegion(self._findings) if self._counts.has_many_cells else ByCell(self._findings)
+            return ScoreDecision(self._findings, self._counts.cuts)
+        return RegionDecision(self._findings) if self._counts.has_many_cells else CellDecision(self._findings)
 
     @property
     def rule(self) -> Regret:

@@ -14,7 +14,7 @@ from predthresh_jax._errors import InputError
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # As East Asian keyboards type ASCII.
 _PLAIN = _INVISIBLE | _FULL_WIDTH
-_MOST_LISTED = 12  # Values in a message: enough to recognize a column by.
+_MOST_NAMED = 12  # Values in a message: enough to recognize a column by.
 _LONGEST_QUOTE = 60  # Characters, so that a value leaves room on its line for the message.
 
 
@@ -48,8 +48,8 @@ def quote(value: object) -> str:
 
 def listing(values: Sequence[object]) -> str:
     """The first few values, for a message."""
-    shown = ", ".join(quote(value) for value in values[:_MOST_LISTED])
-    more = len(values) - _MOST_LISTED
+    shown = ", ".join(quote(value) for value in values[:_MOST_NAMED])
+    more = len(values) - _MOST_NAMED
     return f"{shown} and {more:,} more" if more > 0 else shown
 
 

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from predthresh_jax._devices import clock
-from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
 from predthresh_jax._evaluate.fitting import UNFITTED, Fits, Fitter, count_unconverged
 from predthresh_jax._evaluate.listing import Listing
@@ -48,8 +47,8 @@ class Exact(Sampler):
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
         return self.listing.treat(self._shared, states, cuts)
 
-    def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, budget: Budget) -> Reported:
-        found = super().treat_afresh(state, cuts, gains, budget)
+    def report_of(self, state: np.ndarray, treated: np.ndarray) -> Reported:
+        found = super().report_of(state, treated)
         is_unfitted = self._fits.failures == UNFITTED
         if not is_unfitted.any():
             return found
@@ -63,9 +62,9 @@ class Exact(Sampler):
             chosen = treat(self.dice, predictions[:, None], cuts[..., None].astype(predictions.dtype))
             return chosen.reshape(cuts.size, -1).astype(predictions.dtype)
 
-        return self._remembering(grid, cuts.tobytes(), self.listing.on_grid(grid, decisions))
+        return self.listing.on_grid(grid, decisions)
 
-    def _numbers_for_a_rule(self, grid: Grid) -> int:
+    def numbers_for_a_rule(self, grid: Grid) -> int:
         decisions = math.prod(degree + 1 for degree in self.listing.degrees)
         return self.spec.stakes.offsets.size * (grid.size + decisions)
 

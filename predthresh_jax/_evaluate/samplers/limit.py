@@ -1,6 +1,6 @@
 """The limit of large samples (problem 17). The frequencies are the risks, so q is a comparison."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array
@@ -34,22 +34,18 @@ class Limit(Sampler):
     def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, budget: Budget) -> Reported:
         if np.isinf(cuts).all():  # fixed treatments need no fit
             return Reported(1.0 * (cuts < 0), 0)
-        if (treated := self._recall_foreseen(state, cuts)) is not None:
-            return Reported(treated, 0)  # the sweep that found the state has counted its fit
         decisions, unconverged = self._decisions(state[:, None], cuts)
         return Reported(decisions[..., 0], unconverged)
 
-    def _for_cuts(self, fitted: Chances, cuts: np.ndarray) -> Chances:
+    def for_cuts(self, fitted: Chances, cuts: np.ndarray) -> Chances:
         """A sweep compares predictions with the cuts itself, but it does not randomise."""
         if self.dice is None:
             return fitted
         return fitted._replace(values=self.runtime.run(_randomise, (), (self.dice, cuts), fitted.values))
 
-    def on_grid(self, grid: Grid, cuts: np.ndarray) -> Callable[[Group], Chances]:
-        predictions_of = self._predictions_on(grid)
-        return lambda group: self._for_cuts(predictions_of(group), cuts)
+    def predictions_on(self, grid: Grid) -> Callable[[Group], Chances]:
+        """In place of `on_grid`, since the same predictions serve every rule."""
 
-    def _predictions_on(self, grid: Grid) -> Callable[[Group], Chances]:
         def fit(group: Group) -> Chances:
             fits = self.fitter.on_devices(group.states, None, group.lengths)
             return Chances(fits.predictions, count_unconverged(fetch(fits.failures)))
@@ -60,21 +56,7 @@ class Limit(Sampler):
             predictions, stalled = zip(*(self.fitter(chunk[:, :length]) for chunk, length in chunks), strict=True)
             return Chances(self.runtime.place([padded(part, grid.size) for part in predictions]), sum(stalled))
 
-        return self._remembering(grid, None, fit_once if grid.is_small and self.runtime.on_cpu else fit)
-
-    def on_grid_for_many(
-        self, grid: Grid, cuts: Sequence[np.ndarray]
-    ) -> tuple[int, Callable[[Group], Sequence[Chances]]]:
-        """The same predictions serve every rule."""
-        predictions_of = self._predictions_on(grid)
-        if self.dice is not None:  # then each has its own q
-            cuts = cuts[: self._most_rules(grid)]
-
-        def for_each(group: Group) -> list[Chances]:
-            fitted = predictions_of(group)
-            return [self._for_cuts(fitted, each) for each in cuts]
-
-        return len(cuts), for_each
+        return fit_once if grid.is_small and self.runtime.on_cpu else fit
 
     def work(self, grid: Grid) -> float:
         return grid.count * (self.fitter.model.cost + self.spec.stakes.offsets.shape[1] - 1)

@@ -81,7 +81,7 @@ class OwnCounts(Sampler):
             prefixes = np.stack([chances_in(slice(split), chunk) for chunk in group.prefixes])
             return Chances(grid.runtime.run(_spread_chunk, (grid.size,), trailing, (prefixes, group.places)))
 
-        return self._remembering(grid, cuts.tobytes(), spread)
+        return spread
 
     def most_prefixes(self, split: int) -> int:
         """Stored checkpoints count chunks, so this limit is part of their format."""

@@ -89,10 +89,10 @@ def _prove_at_any_size(bracket: Bracket) -> None:
     thresholds = bracket.thresholds
     if spec.sizes is not None and not spec.sizes.is_fixed:
         return
-    if model.cuts is not None:
+    if model.own_thresholds is not None:
         if decide(0.0, thresholds).any() or not decide(1.0, thresholds).all():  # they overrule the predictions
             return
-        thresholds = model.cuts
+        thresholds = model.own_thresholds
     if model.choice:
         bound_set_choice(bracket, model.choice, thresholds)
     if model.averages is not None and not model.own_frequency:

@@ -16,7 +16,7 @@ from predthresh_jax.kernels._regret import decide
 
 _MOST_CELLS_FOR_TRIPLES = 64  # beyond that only pairs are compared, since triples grow with the cube
 _LISTED_FROM = 9  # cells
-_MOST_LISTED = 1500  # patterns
+_MOST_PATTERNS = 1500  # patterns
 
 
 def _implied(rows: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +59,7 @@ def _list_patterns(cuts: np.ndarray, limits: np.ndarray, always: np.ndarray, eve
         options = np.unique([always[cell], ever[cell]])
         patterns = np.column_stack([np.repeat(patterns, len(options), 0), np.tile(options, len(patterns))])
         patterns = patterns[(patterns @ cuts[last == cell, : cell + 1].T <= limits[last == cell]).all(1)]
-        if len(patterns) > _MOST_LISTED:
+        if len(patterns) > _MOST_PATTERNS:
             return None
     return patterns > 0
 

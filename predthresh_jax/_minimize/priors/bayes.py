@@ -18,7 +18,7 @@ from predthresh_jax.kernels._posterior import Likelihoods, mean_risks, posterior
 from predthresh_jax.kernels._regret import Stakes, gains
 
 _ALLOWANCE = 3  # standard errors that a simulated lower bound gives up
-_MOST_LISTED = 1 << 17  # samples. More are simulated.
+_MOST_SUMMED_SAMPLES = 1 << 17  # samples. More are simulated.
 _DRAWS = (1 << 11, 1 << 19)  # the fewest and the most
 _DRAW_COST = 1  # linear fits, for each cell
 _CHUNK_NUMBERS = 1 << 19
@@ -96,7 +96,7 @@ def bayes_regret(spec: Spec, prior: Prior, work: float, seed: int) -> Bayes:
     step = partial(runtime.run, _posterior_regret, (), runtime.share((Scoring.of(spec, prior), prior.log_chances)))
     size = max(_CHUNK_NUMBERS >> (max(prior.chances.size, spec.cells) - 1).bit_length(), 16)
 
-    if math.prod((sizes + 1).tolist()) <= _MOST_LISTED:
+    if math.prod((sizes + 1).tolist()) <= _MOST_SUMMED_SAMPLES:
         events = np.indices(sizes + 1, float).reshape(spec.cells, -1)
         listed = (padded(events[:, start : start + size], size) for start in range(0, events.shape[1], size))
         regrets, logs = np.hstack(list(runtime.each(step, listed, threads=True)))[:, : events.shape[1]]

@@ -78,7 +78,7 @@ def plain_rules(spec: Spec) -> tuple[list[Recipe], list[str]]:
     notes = []
     for predictor in _predictors(spec):
         try:
-            predicts_risks = model_of(predictor, spec).cuts is None
+            predicts_risks = model_of(predictor, spec).own_thresholds is None
         except TooLargeError as error:
             notes.append(f"{predictor!r} did not compete. {error}")
             continue
@@ -102,6 +102,6 @@ def randomised_rules(spec: Spec, plain: list[Recipe]) -> list[Recipe]:
     return [
         Recipe(spec, Randomised(predictor, part * widths), doubt.middle[:, 0])
         for predictor in predictors
-        if model_of(predictor, spec).cuts is None
+        if model_of(predictor, spec).own_thresholds is None
         for part in _RAMP_PARTS
     ]

@@ -31,7 +31,7 @@ _WORTH_SAYING = 1.1  # times the data
 _SLACK = 1e-6  # by which an estimate may break an assumption through rounding
 
 
-class _OnCells(Decision):
+class _DecisionOnCells(Decision):
     """What the two kinds share."""
 
     @cached_property
@@ -132,7 +132,7 @@ class _OnCells(Decision):
         return html_table(table, self.findings.cells["treat"].tolist())
 
 
-class ByCell(_OnCells):
+class CellDecision(_DecisionOnCells):
     def remarks(self) -> list[str]:
         findings = self.findings
         counts = findings.counts
@@ -192,7 +192,7 @@ class ByCell(_OnCells):
         ]
 
 
-class ByRegion(_OnCells):
+class RegionDecision(_DecisionOnCells):
     """Its rule may pick a set to treat, in place of estimating risks."""
 
     @property

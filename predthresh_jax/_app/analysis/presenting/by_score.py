@@ -29,7 +29,7 @@ _ON_CELLS = (
 )
 
 
-class ByScore(Decision):
+class ScoreDecision(Decision):
     groups = "values of the score"
     needs_the_assumptions = False
 

@@ -44,7 +44,7 @@ def risks_of_cells(counts: Counts, cuts: Cuts) -> np.ndarray:
 
 
 def row_of_cut(counts: Counts, cuts: Cuts, spec: Spec, settings: Settings) -> Regret:
-    """Its predictor is `Isotonic()`, which at break-even treats the same cells as the cut does."""
+    """Its predictor is `Isotonic()`, which treats the same cells as the cut does, unless a capacity limits it."""
     welfare = payoffs_of(spec.stakes.slope[0], spec.stakes.intercept[0, 0])
     found = worst_case_of_cut(cuts, _cells_of_values(counts, cuts), welfare, states_of(spec), settings)
     is_fitted = counts.score is not None and counts.score.formula is not None

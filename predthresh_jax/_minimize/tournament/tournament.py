@@ -101,7 +101,8 @@ class Tournament:
             self._say(f"Searching in full for the worst case of {name_of(rival.predictor)}")
         nature, found = self._searched(rival, self.effort.verdict)
         rival.take_verdict(nature, found)
-        rival.was_hurried = nature.budget.seconds < _SHORTEST_VERDICT or nature.budget.seconds_left <= 0
+        if self.effort.follows_clock:
+            rival.was_hurried = nature.budget.seconds < _SHORTEST_VERDICT or nature.budget.must_stop()
 
     def winner(self, rivals: Sequence[Rival], leader_of: LeaderOf = most_hopeful) -> Rival:
         """The one that still leads once it has been judged."""

@@ -68,7 +68,7 @@ class Model(NamedTuple):
     # and whether each fit converged. Its arrays are traced, so problems of one shape share a compiled program.
     fit: Partial
     cost: int = 1  # the time of one fit, in linear fits
-    affine: bool = False  # in the frequencies, for fixed weights. `fit` must then take NumPy arrays too.
+    affine: bool = False  # in the frequencies, for fixed weights. `fit` must then map NumPy to NumPy too.
     own_frequency: bool = False  # whether a cell with observations is predicted by its own frequency
     rules: np.ndarray | None = None  # [rules, cells], if it picks the row of zeros and ones with the fewest errors
     blocks: tuple[Block, ...] = ()  # if it predicts 1 where a cell's own count reaches a cut, and otherwise 0
@@ -97,7 +97,10 @@ class Model(NamedTuple):
     def on_host(self, frequencies: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """An affine model's predictions, in NumPy and so in float64."""
         result = self.fit(frequencies, weights)
-        return result[0] if isinstance(result, tuple) else result
+        predictions = result[0] if isinstance(result, tuple) else result
+        if not isinstance(predictions, np.ndarray):  # JAX may have rounded them to float32, which a proof cannot allow
+            raise TypeError("A model with affine=True must return NumPy arrays for NumPy arrays. Use namespace().")
+        return predictions
 
 
 class Tuning(NamedTuple):

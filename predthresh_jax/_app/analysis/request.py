@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -25,35 +25,42 @@ from predthresh_jax._types import Numbers
 
 Record = TypeVar("Record", bound=Any)
 
+_FOR_A_CUT = ("--lower", "--upper", "--increasing", "--decreasing")  # the assumptions that a cut of a score can use
+
 
 @dataclass(frozen=True, kw_only=True)
 class Assumed:
-    """What the user takes to be true of the stakes, the population and the risks."""
+    """What the user takes to be true.
+
+    A field that `States` has too goes there. One that is given keeps a score in cells, unless `_FOR_A_CUT` names it.
+    """
 
     welfare: Numbers | Payoffs
     shares: Numbers | None = None
+    shift: Numbers = 0.0
+    any_missing: bool = False
     lower: Numbers = 0.0
     upper: Numbers = 1.0
     increasing: bool = False
     decreasing: str | Sequence[str] = ()
     max_step: float | None = None
     near_logit: float | None = None
-    shift: Numbers = 0.0
-    any_missing: bool = False
 
     def __post_init__(self) -> None:
         checks.assign(self, any_missing=checks.flag("any_missing", self.any_missing))
+        checks.in_range("shift", self.shift)
 
     @cached_property
     def states(self) -> States:
-        """Before any covariate changes sign."""
-        return States(
-            lower=self.lower,
-            upper=self.upper,
-            increasing=self.increasing,
-            max_step=self.max_step,
-            near_logit=self.near_logit,
-        )
+        """Without `decreasing`, whose covariates change sign instead."""
+        return _record_of(States, {name: value for name, value in vars(self).items() if name != "decreasing"})
+
+    @property
+    def given(self) -> list[str]:
+        """The flags of the optional fields that differ from their defaults."""
+        optional = [field for field in fields(self) if field.default is not MISSING]
+        changed = [field.name for field in optional if _differs(getattr(self, field.name), field.default)]
+        return ["--" + name.replace("_", "-") for name in changed]
 
     @property
     def links_cells(self) -> bool:
@@ -130,11 +137,7 @@ class Request:
         given = {
             "--by": as_list(self.by),
             "--bin": self.reading.bins and self.score is not None,
-            "--shares": assumed.shares is not None,
-            "--shift": np.any(checks.in_range("shift", assumed.shift)),
-            "--any-missing": assumed.any_missing,
-            "--max-step": states.max_step is not None,
-            "--near-logit": states.near_logit is not None,
+            **{flag: True for flag in assumed.given if flag not in _FOR_A_CUT},
             "--lower by cell": lower.ndim > 0,
             "--upper by cell": upper.ndim > 0,
             "--lower at break-even or above": break_even is not None and lower.ndim == 0 and lower >= break_even,
@@ -180,6 +183,14 @@ class Request:
             seed=self.settings.seed,
             most_cells=MOST_LINKED_CELLS if self.assumed.links_cells else MOST_CELLS,
         )
+
+
+def _differs(value: object, default: object) -> bool:
+    if default is None:
+        return value is not None
+    if default == ():
+        return bool(as_list(value))
+    return bool(np.any(np.asarray(value) != default))
 
 
 def _record_of(kind: type[Record], values: Mapping[str, Any]) -> Record:

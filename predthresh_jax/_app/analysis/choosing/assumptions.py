@@ -18,6 +18,8 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._states.states import States
 
+_NOT_ON_THE_RISKS = ("--shares", "--shift", "--any-missing")
+
 
 class AssumedLinks(NamedTuple):
     """Which cells the assumptions link."""
@@ -83,7 +85,7 @@ def problem_of(counts: Counts, assumed: Assumed, links: AssumedLinks) -> Problem
     try:
         return Problem(links.covariates, welfare, shares, states, Stratified(counts.n), missing, assumed.shift)
     except NoStatesError:
-        raise NoStatesError(_no_risks(states, links)) from None
+        raise NoStatesError(_no_risks(assumed)) from None
 
 
 def _check_length(option: str, value: np.ndarray, counts: Counts) -> None:
@@ -95,14 +97,6 @@ def _check_length(option: str, value: np.ndarray, counts: Counts) -> None:
         raise CellCountError(f"{error} The cells are: {labels}{rest}.") from None
 
 
-def _no_risks(states: States, links: AssumedLinks) -> str:
-    given = {
-        "--lower": bool(np.asarray(states.lower).any()),
-        "--upper": bool((np.asarray(states.upper) < 1).any()),
-        "--increasing": bool(links.rising),
-        "--decreasing": bool(links.falling),
-        "--max-step": states.max_step is not None,
-        "--near-logit": states.near_logit is not None,
-    }
-    options = " and ".join(option for option, is_given in given.items() if is_given)
+def _no_risks(assumed: Assumed) -> str:
+    options = " and ".join(flag for flag in assumed.given if flag not in _NOT_ON_THE_RISKS)
     return f"No risks were found that meet {options} together. Loosen one of them, or leave it out."

@@ -15,7 +15,7 @@ from predthresh_jax._app.analysis.presenting.wording import ESTIMATES, html_tabl
 from predthresh_jax._app.data.levels import MOST_CELLS
 from predthresh_jax._app.data.words import plural
 from predthresh_jax._common.text import number, percent
-from predthresh_jax._minimize.tournament.few_cells import OPTIMAL, SCORE
+from predthresh_jax._minimize.tournament.few_cells import NO_DATA, OPTIMAL, SCORE
 from predthresh_jax._problem.problem import Problem
 from predthresh_jax._results.kinds import SEARCH_MISSES, Kind
 from predthresh_jax._results.results import chance_of_error, kind_of
@@ -61,7 +61,7 @@ class _DecisionOnCells(Decision):
                 f"Choose treatment {b} once a cell's events ({event}) reach the number that it needs, "
                 f"and otherwise {a}. That number depends on the counts in the cells that the assumptions link to it."
             )
-        if name not in ESTIMATES:
+        if findings.recommended == NO_DATA:
             return (
                 "Ignore the data, and give each cell the treatment in the table: no rule that was judged in full has a "
                 "lower worst case."

@@ -16,10 +16,7 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -35,6 +32,7 @@ STATES = {
     "sparse (2)": pt.States(sparse=2),
 }
 BEST, FLOOR = "best rule", "no rule below"
+MORE_TIME = {"increasing": 4}  # times the seconds for the best rule, whose ordered fits are slow
 
 
 class Setting(NamedTuple):
@@ -45,49 +43,34 @@ class Setting(NamedTuple):
 
 
 SETTINGS = {"small": Setting((4096,), 4, 30, 256), "full": Setting((4096, 32_768), 400, 480, 20_000)}
-HIDDEN, STEPS, OPTIMIZER = 4, 30, optax.adam(0.15)
-
-
-def network(frequencies: jax.Array, weights: jax.Array, covariates: jax.Array) -> jax.Array:
-    """One hidden layer, trained from the same start on every sample."""
-    inputs, random = jnp.pad(2 * covariates - 1, ((0, 0), (1, 0)), constant_values=1), np.random.default_rng(0)
-    start = [0.3 * random.normal(size=shape) for shape in ((HIDDEN, inputs.shape[1]), HIDDEN, ())]
-
-    def log_odds(params: list[jax.Array]) -> jax.Array:
-        return params[1] @ jax.nn.soft_sign(params[0] @ inputs.T) + params[2]
-
-    def step(_: int, carry: tuple) -> tuple:
-        params, state = carry
-        index, backward = jax.vjp(log_odds, params)
-        (slope,) = backward(weights * (jax.nn.sigmoid(index) - frequencies) / weights.sum())  # of the log loss
-        updates, state = OPTIMIZER.update(slope, state)
-        return optax.apply_updates(params, updates), state
-
-    params = [jnp.asarray(each, frequencies.dtype) for each in start]
-    return jax.nn.sigmoid(log_odds(jax.lax.fori_loop(0, STEPS, step, (params, OPTIMIZER.init(params)))[0]))
-
-
 MODELS = {
     "cell": pt.Cell(),
     "logistic": pt.Logit("likelihood"),
     "ridge": pt.Logit("likelihood", ridge=0.01),
     "lasso": pt.Logit("likelihood", lasso=0.01),
     "tree": pt.Tree(3),
-    "network": network,
 }
 
 
-def worst_cases(covariates: int, states: str, people: int, setting: Setting) -> list[dict]:
-    """Each model is searched, and then tried in the states that were found for the other rules."""
+def worst_cases(
+    covariates: int, states: str, people: int, setting: Setting, earlier: list[np.ndarray]
+) -> tuple[list[dict], list[np.ndarray]]:
+    """Each model is searched, and then tried in the other rules' worst states and in those for fewer covariates.
+
+    It returns the rows, and each rule's worst state.
+    """
     cells = np.indices((2,) * covariates).reshape(covariates, -1).T
     problem = pt.Problem(cells, WELFARE, states=STATES[states], sample=pt.Stratified(people // len(cells)))
     draws = setting.draws
-    best = pt.optimal_rule(problem, over="set", by="value", time_limit=setting.seconds_for_the_best)
+    seconds = setting.seconds_for_the_best * MORE_TIME.get(states, 1)
+    best = pt.optimal_rule(problem, over="set", by="value", time_limit=seconds)
     searched = {
         name: pt.regret_bounds(problem, model, time_limit=setting.seconds_a_model, draws=draws)
         for name, model in MODELS.items()
     }
-    known = np.unique([best.state, *(found.state for found in searched.values())], axis=0)
+    widened = [np.repeat(state, len(cells) // len(state)) for state in earlier]  # the new covariates do not matter
+    known = np.unique([best.state, *(found.state for found in searched.values()), *widened], axis=0)
+    worst_states = [best.state]
     rows = [
         {"model": BEST, "value": best.value, "std_error": best.value_error, "status": repr(best.rule)},
         {"model": FLOOR, "value": best.lower, "std_error": 0.0, "status": "a lower bound for every rule"},
@@ -99,22 +82,31 @@ def worst_cases(covariates: int, states: str, people: int, setting: Setting) -> 
             if regret_in(worst, draws=draws // 4, seed=1).value > found.value:
                 found = regret_in(worst, draws=draws, seed=2)  # fresh draws, which have chosen nothing
         rows.append({"model": name, "value": found.value, "std_error": found.std_error, "status": status})
-    return [{"covariates": covariates, "states": states, "people": people} | row for row in rows]
+        worst_states.append(found.state)
+    return [{"covariates": covariates, "states": states, "people": people} | row for row in rows], worst_states
+
+
+def by_covariates(states: str, people: int, setting: Setting) -> list[dict]:
+    """From few covariates to many, since a short search on thousands of cells misses much."""
+    rows, worst_states = [], []
+    for covariates in COVARIATES:
+        more, worst_states = worst_cases(covariates, states, people, setting, worst_states)
+        rows += more
+    return rows
 
 
 def results(path: Path, setting: Setting) -> pd.DataFrame:
     """Those in `path`, and the rest, which are added to it. With two at a time, one compiles while the other runs."""
     rows = json.loads(path.read_text()) if path.exists() else []
-    done = {(row["covariates"], row["states"], row["people"]) for row in rows if row["model"] == BEST}
-    rows = [row for row in rows if (row["covariates"], row["states"], row["people"]) in done]
-    waiting = [case for case in product(COVARIATES[::-1], STATES, setting.people) if case not in done]
+    done = {(row["states"], row["people"]) for row in rows}
+    waiting = [case for case in product(STATES, setting.people) if case not in done]
     pool = ThreadPoolExecutor(2)
     try:
-        for job in as_completed([pool.submit(worst_cases, *case, setting) for case in waiting]):
+        for job in as_completed([pool.submit(by_covariates, *case, setting) for case in waiting]):
             rows += job.result()
             path.with_suffix(".partial").write_text(json.dumps(rows))
             os.replace(path.with_suffix(".partial"), path)
-            print(f"Saved {rows[-1]['covariates']} covariates, {rows[-1]['states']}", flush=True)
+            print(f"Saved {rows[-1]['states']}, with {rows[-1]['people']:,} people", flush=True)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return pd.DataFrame(rows).sort_values("covariates", kind="stable")
@@ -122,7 +114,7 @@ def results(path: Path, setting: Setting) -> pd.DataFrame:
 
 def figure(table: pd.DataFrame) -> Figure:
     sizes = sorted(set(table["people"]))
-    styles = {name: {"marker": marker, "fillstyle": "none"} for name, marker in zip(MODELS, "osD^vP", strict=True)}
+    styles = {name: {"marker": marker, "fillstyle": "none"} for name, marker in zip(MODELS, "osD^v", strict=True)}
     styles |= {BEST: {"color": "black", "marker": "o"}, FLOOR: {"color": "black", "linestyle": "dotted"}}
     drawing = Figure((12, 1 + 2.8 * len(sizes)), layout="constrained")
     axes = drawing.subplots(len(sizes), len(STATES), sharex=True, sharey=True, squeeze=False)

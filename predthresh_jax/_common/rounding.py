@@ -67,11 +67,11 @@ def _widened(narrow: np.ndarray) -> np.ndarray:
 
 def is_narrow(dtype: np.dtype) -> bool:
     """Whether this is a floating type with fewer digits than float64."""
-    if dtype.kind != "V":
+    if isinstance(dtype, np.dtype) and dtype.kind != "V":
         return dtype.kind == "f" and dtype.itemsize < 8
-    import jax.numpy as jnp  # NumPy does not know bfloat16 and its kin
+    import jax.numpy as jnp  # NumPy knows neither bfloat16 nor the types of random keys
 
-    return bool(jnp.issubdtype(dtype, jnp.floating))
+    return bool(jnp.issubdtype(dtype, jnp.floating)) and dtype.itemsize < 8
 
 
 def as_meant(value: object) -> np.ndarray:

@@ -16,7 +16,7 @@ from predthresh_jax._app.analysis.request import Request
 from predthresh_jax._app.analysis.result import Analysis
 from predthresh_jax._app.data.keep import Keep
 from predthresh_jax._app.data.reading import Bins, Order, Values
-from predthresh_jax._app.data.rows import Data
+from predthresh_jax._app.data.rows import Data, credit_of
 from predthresh_jax._calls.reporting import unused_draws
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._problem.problem import Problem, spec_of
@@ -146,7 +146,7 @@ def analyze(
     chosen = choose(counts, problem, request)
 
     # Present.
-    analysis = _analysis_of(chosen, counts, problem, links, request, getattr(data, "attrs", {}).get("credit"))
+    analysis = _analysis_of(chosen, counts, problem, links, request, credit_of(data))
     if request.warn:
         _errors.warn(analysis.warnings)
     return analysis

@@ -4,7 +4,7 @@
     result    `ScoreCut`, the public face of the findings
     report    the findings as an HTML page
     wording   the findings as sentences and display tables
-    findings  `Findings`: what the rule gains, and how sure that is
+    findings  `CutFindings`: what the rule gains, and how sure that is
     regret    the worst case, and a bound where there is one
     deciding  the rule that gains most
     cohort    the weighed rows, each with its score and its stakes

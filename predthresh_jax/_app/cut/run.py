@@ -17,7 +17,7 @@ from predthresh_jax._app.data.column import Column
 from predthresh_jax._app.data.missing import MissingOutcomesError
 from predthresh_jax._app.data.reading import Read, Reading, read, refuse_fitting_the_outcome
 from predthresh_jax._app.data.recoding import Recoding
-from predthresh_jax._app.data.rows import Data
+from predthresh_jax._app.data.rows import Data, credit_of
 from predthresh_jax._app.data.words import as_list, checked_names, fold, listing, quote
 from predthresh_jax._app.scores import doubts
 from predthresh_jax._app.scores.curve import RiskCurve
@@ -124,7 +124,7 @@ def _account(data: Data, found: Read, sample: WeighedRows, notes: Sequence[str])
         censored=sample.censored,
         has_dropped_missing=bool(found.rows.is_lost.any()),
         notes=(*found.rows.table.notes, *notes),
-        credit=getattr(data, "attrs", {}).get("credit"),
+        credit=credit_of(data),
     )
 
 

@@ -125,6 +125,11 @@ def rows_of(
     return Rows(table, roles, columns, {key: each.dtype for key, each in series.items()}, *masks)
 
 
+def credit_of(data: Data) -> str | None:
+    """For the foot of a report. Only a DataFrame can have one."""
+    return getattr(data, "attrs", {}).get("credit")
+
+
 def names_needed(roles: Roles, conditions: list[Condition]) -> list[str]:
     return list({fold(name): name for name in [*roles.names, *(each.column for each in conditions)]}.values())
 

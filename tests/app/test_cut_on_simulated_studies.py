@@ -133,3 +133,22 @@ def test_ranges_and_bands_hold_and_the_bound_is_not_exceeded(study, risks):
     assert np.mean(in_range) >= 0.93
     assert np.mean(in_band) >= 0.93
     assert np.mean(losses) <= found.to_dict()["regret"]["upper"]
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_they_hold_for_each_kind_of_stakes_too(study):
+    random = np.random.default_rng(2)
+    scores = np.linspace(0, 1, 10_001)
+    gains = RISKS["common"](scores) - 0.2 * np.array([[0.25], [0.5], [1.5]])  # [kinds, scores]
+    best = scores[np.argmax(gains > 0, axis=1)]
+    in_range, in_band, losses = [], [], []
+    for _ in range(500):
+        data, options = study(random, 1000, "common")
+        found = cut(data, "by_age", decreasing=False, **options)
+        cuts, band = found.cuts.sort_values("break_even"), found.risk_curve
+        in_range.append((cuts["low"] <= best) & (best <= cuts["high"]))
+        in_band.append(RISKS["common"](band["score"]).between(band["low"], band["high"]).all())
+        losses.append(np.mean(gains.clip(0) - gains * (scores >= cuts[["threshold"]].to_numpy())))
+    assert (np.mean(in_range, axis=0) >= 0.93).all()
+    assert np.mean(in_band) >= 0.93
+    assert np.mean(losses) <= found.to_dict()["regret"]["upper"]

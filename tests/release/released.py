@@ -8,7 +8,7 @@ import numpy as np
 import predthresh_jax as pt
 
 FOLDER = Path(__file__).parent
-RELEASES = ["773f2bd", "4a44304", "159b399"]
+RELEASES = ["773f2bd", "4a44304", "159b399", "ac6ce8b"]
 
 COVARIATES, WELFARE, CHUNK = [0, 1, 3], [0.3, 0.5, 0.5], 100
 LIMIT = pt.Problem(COVARIATES, WELFARE, states=pt.States(9))
@@ -91,6 +91,43 @@ ANALYSES = {
         "many_cells": ["--by", "age", "--increasing", "--predictors", "isotonic", "--time-limit", "20"],
     },
 }
+
+# The options of `predthresh cut people.csv --outcome ill`.
+_BY_RISK = ["--score", "risk", "--welfare", "0.7"]
+CUTS = {
+    "ac6ce8b": {
+        "plain": [*_BY_RISK, "--threshold", "0.3", "--names", "watch,treat", "--keep", "site!=c"],
+        "falling": ["--score", "points", "--decreasing", "--welfare", "0.7"],
+        "capacity": [*_BY_RISK, "--capacity", "0.15"],
+        "kinds": ["--score", "risk", "--welfare", "u", "--threshold", "0.3"],
+        "amounts": ["--score", "risk", "--payoffs", "0", "-amount", "-30", "-30", "--capacity", "0.2"],
+        "fit": ["--fit", "age,sex,grade", "--own-level", "grade", "--welfare", "u"],
+        "cases_and_controls": [*_BY_RISK, "--prevalence", "0.2", "--id", "who"],
+        "censored": [*_BY_RISK, "--time", "years", "--horizon", "5", "--weights", "w"],
+        "risk_above_1": ["--fit", "marker", "--weights", "w", "--welfare", "0.7"],  # which that release's apply refused
+    },
+}
+
+
+def cuts_to_pickle():
+    """Those in ac6ce8b/pickled.pkl, each beside its `to_dict`."""
+    import pandas as pd
+    from sklearn.linear_model import LogisticRegression
+
+    people = pd.read_csv(FOLDER / "ac6ce8b" / "people.csv")[:150]
+    options = {
+        "plain": {"score": "risk", "welfare": 0.7, "threshold": 0.3},
+        "censored": {"score": "risk", "welfare": "u", "time": "years", "horizon": 5},
+        "fit": {"fit": ["age", "sex"], "welfare": "u", "weights": "w", "capacity": 0.2},
+    }
+    things = {name: pt.cut_score(people, outcome="ill", warn=False, **each) for name, each in options.items()}
+    repr(things["plain"])  # which keeps its findings in the pickle
+    classifier = pt.ThresholdClassifier(LogisticRegression(), 0.7)
+    things["classifier"] = classifier.fit(people[["age"]].to_numpy(), people["ill"], sample_weight=people["w"])
+    things["analysis"] = pt.analyze(people, outcome="ill", fit=["age", "sex"], welfare=0.7, predictors="marginal")
+    things["problem"] = dataclasses.replace(LINKED)
+    things["regret"] = pt.regret_bounds(things["problem"], pt.Linear())
+    return things
 
 
 def things_to_pickle():

@@ -97,6 +97,22 @@ def test_a_stored_analysis_gives_the_same_treatments(release, name):
     assert printed == (folder / name / "applied.csv").read_text()
 
 
+@pytest.mark.parametrize(("release", "name"), each_in(released.CUTS))
+def test_a_stored_cut_gives_the_same_treatments(release, name):
+    folder = FOLDER / release
+    printed = surface.printed_by("apply", folder / name / "cut.json", folder / "newcomers.csv")
+    assert printed == (folder / name / "applied.csv").read_text()
+
+
+@pytest.mark.parametrize(("release", "name"), each_in(released.CUTS))
+def test_a_cut_keeps_its_keys(release, name):
+    options = released.CUTS[release][name]
+    now = json.loads(surface.printed_by("cut", FOLDER / release / "people.csv", "--outcome", "ill", *options, "--json"))
+    before = stored(release, f"{name}/cut.json")
+    assert surface.keys(before) <= surface.keys(now)
+    assert (now["format"], now["format_version"]) == (before["format"], before["format_version"])
+
+
 def rows_of(analysis):
     return {(row["predictor"], row["way"]): row["value"] for row in analysis["comparison"]}
 
@@ -152,3 +168,21 @@ def test_pickled_results_open_and_work():
     for name in ("bayes_on_groups", "empirical_welfare_on_a_grid", "isotonic"):
         case = stored("159b399", "rules.json")[name]
         assert things[name](case["events"]).tolist() == case["treated"]
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_pickled_cuts_open_and_work():
+    things, figures = pickle.loads((FOLDER / "ac6ce8b" / "pickled.pkl").read_bytes())
+    newcomers = pd.read_csv(FOLDER / "ac6ce8b" / "newcomers.csv")
+    for name, before in figures.items():
+        found = things[name]
+        now = found.to_dict()
+        assert "".join(found.apply(newcomers)["treatment"]) == before["treatments"]
+        for key in ("gain", "treated", "sensitivity", "people"):
+            assert now[key] == pytest.approx(before[key]), (name, key)
+        assert now["regret"]["upper"] == pytest.approx(before["regret"]["upper"])
+        assert "Choose B" in repr(found)
+    assert things["censored"].to_html().count("<img") == 3
+    assert things["classifier"].regret_.upper > 0
+    assert "Choose B" in repr(things["analysis"])
+    assert pt.regret_bounds(things["problem"], pt.Linear()).value == pytest.approx(things["regret"].value, abs=1e-4)

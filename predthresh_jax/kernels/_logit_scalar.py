@@ -28,12 +28,14 @@ from predthresh_jax.kernels._newton import (
     with_exact_ones,
 )
 
-_TRIAL_ITERATIONS = 8  # from every start, with the cheaper floored curvature, to choose those to finish
-_FINAL_ITERATIONS = 22  # with the true Hessian, from the best two curves that differ
+# Each start is tried first with the floored curvature, whose short steps keep it in its own basin, and then with the
+# true Hessian, which gets near enough to each minimum to rank them.
+_CAUTIOUS_ITERATIONS = 4
+_TRIAL_ITERATIONS = 5
+_FINAL_ITERATIONS = 22  # at full precision
+_CONTESTED_ITERATIONS = 12  # the first of those, which the best two curves both get. Only the better one goes on.
 _LEAST_EIGENVALUE = 0.02  # of the Hessian that a step uses, relative to the floored one, which bounds the step
-# Two curves whose coefficients are within this fraction of the slope, plus this distance, are nearing one minimum.
-_SAME_RELATIVE = 0.1
-_SAME_ABSOLUTE = 0.02
+_SAME_RISKS = 0.02  # two curves that are this close in every cell are nearing one minimum, or one step
 _LEAST_SCALE = 1e-15  # of frequencies, so that the square of its inverse is within the range of float32
 _WORST_LOSS = 2  # above that of any curve worth finishing
 _ON_THE_BEND = 3e-3  # the least p (1 − p) at which a fitted risk p is clearly neither 0 nor 1
@@ -101,27 +103,46 @@ def _try_starts(
     along, f, w, a, b = (array.astype(jnp.float32) for array in arrays)
     scale = jnp.broadcast_to(jnp.sqrt(total(w * f**2)), a.shape)
     w = w / jnp.maximum(scale[:1], _LEAST_SCALE)  # changes no loss or step, and keeps determinants from underflowing
-    (a, b), losses, _ = descend(partial(_propose, loss, False, along, f, w), (a, b), scale, _TRIAL_ITERATIONS)
+    (a, b), _, _ = descend(partial(_propose, loss, False, along, f, w), (a, b), scale, _CAUTIOUS_ITERATIONS)
+    (a, b), losses, _ = descend(partial(_propose, loss, True, along, f, w), (a, b), scale, _TRIAL_ITERATIONS)
     return sign * a, sign * b, losses.astype(sign.dtype)
+
+
+def _risks(x: Array, origin: Array, a: Array, b: Array) -> Array:
+    """The values `[cells, starts, batch]` of the curves, in float32."""
+    return sigmoid((a + b * (x[:, None, None] - origin)).astype(jnp.float32))
+
+
+def _best_two(x: Array, curves: Starts, losses: Array) -> Starts:
+    """The curve with the least loss, and the best of those whose risks differ from its own."""
+    first = first_best([(losses, None)], curves)
+    distance = total(jnp.abs(_risks(x, *curves) - _risks(x, *first)), jnp.maximum)
+    second = first_best([(losses + _WORST_LOSS * (distance <= _SAME_RISKS), None)], curves)
+    origin, a, b = (jnp.stack(both) for both in zip(first, second, strict=True))
+    return origin, a, b
 
 
 def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, starts: list[Starts]) -> list[Array]:
     """Origin, (a, b) and next step of the best curve. Ties go to the flattest, the rising, the highest."""
+
+    def refined(origin: Array, a: Array, b: Array, iterations: int) -> tuple[Coefficients, Array, Coefficients]:
+        propose = partial(_propose, loss, True, x[:, None, None] - origin, f[:, None], w[:, None])
+        return descend(propose, (a, b), jnp.broadcast_to(scale, a.shape), iterations)
+
     noise = partial(loss_noise, scale=scale)
     close = epsilon(f) ** 0.25
     origin, a, b = (jnp.concatenate(part) for part in zip(*starts, strict=True))
     a, b, losses = _try_starts(loss, x, f, w, origin, a, b)
+    iterations = _FINAL_ITERATIONS
     if len(a) > 1:
-        first = first_best([(losses, None)], [origin, a, b])
-        distance = jnp.abs(b - first[2]) + jnp.abs(a + b * (first[0] - origin) - first[1])
-        distinct = distance > _SAME_RELATIVE * jnp.abs(first[2]) + _SAME_ABSOLUTE
-        second = first_best([(jnp.where(distinct, losses, _WORST_LOSS), None)], [origin, a, b])
-        origin, a, b = (jnp.stack(both) for both in zip(first, second, strict=True))
-    propose = partial(_propose, loss, True, x[:, None, None] - origin, f[:, None], w[:, None])
-    (a, b), losses, (da, db) = descend(propose, (a, b), jnp.broadcast_to(scale, a.shape), _FINAL_ITERATIONS)
-    steepness = jnp.abs(b) * jnp.where(b < 0, 1 + 3 * close, 1)  # a falling curve loses a tie with a rising one
-    keys: list[Key] = [(losses, noise), (steepness, lambda least: close * least), (b * origin - a, None)]
-    return first_best(keys, [origin, a, b, da, db])
+        origin, a, b = _best_two(x, (origin, a, b), losses)
+        (a, b), losses, _ = refined(origin, a, b, _CONTESTED_ITERATIONS)
+        steepness = jnp.abs(b) * jnp.where(b < 0, 1 + 3 * close, 1)  # a falling curve loses a tie with a rising one
+        keys: list[Key] = [(losses, noise), (steepness, lambda least: close * least), (b * origin - a, None)]
+        origin, a, b = (each[None] for each in first_best(keys, [origin, a, b]))
+        iterations -= _CONTESTED_ITERATIONS
+    (a, b), _, (da, db) = refined(origin, a, b, iterations)
+    return [each[0] for each in (origin, a, b, da, db)]
 
 
 def fit_scalar(loss: str, x: Array, tables: Tables, frequencies: Array, weights: Array) -> tuple[Array, Array]:

@@ -86,6 +86,31 @@ def test_global_where_two_minima_have_close_slopes(covariates, frequencies):
     assert_global(covariates, [10] * 5, [frequencies])
 
 
+def test_a_curve_that_barely_beats_a_step_is_found():
+    problem = pt.Problem([0, 1, 3], 0.95, [0.13, 0.47, 0.4])
+    assert_allclose(pt.predict(problem, SQUARE, [1, 0, 0.5513516]), [0.183, 0.262, 0.472], atol=5e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*did not converge")  # where a minimum is about to vanish
+@pytest.mark.parametrize("seed", range(4))
+def test_the_fit_jumps_only_between_curves_of_equal_loss(seed):
+    """The least loss is continuous in the state, so a jump in it shows a wrong fit on one side."""
+    random = np.random.default_rng([33, seed])
+    shares = random.dirichlet(np.full(3, 3))
+    problem = pt.Problem(np.sort(random.normal(size=3)), 0.5, shares)
+    ends = random.uniform(-0.4, 1.4, (2, 1000, 3)).clip(0, 1)
+    fits = np.array([pt.predict(problem, SQUARE, states) for states in ends])
+    for _ in range(30):
+        middle = ends.mean(0)
+        fitted = pt.predict(problem, SQUARE, middle)
+        nearer = np.abs(fits - fitted).max(2).argmin(0)
+        ends[nearer, np.arange(1000)] = middle
+        fits[nearer, np.arange(1000)] = fitted
+    assert (np.ptp(fits, axis=0).max(1) > 0.01).sum() > 100
+    assert np.ptp((fits - ends[0]) ** 2 @ shares, axis=0).max() < 1e-6
+
+
 @pytest.mark.slow
 def test_global_with_many_cells():
     random = np.random.default_rng(2)

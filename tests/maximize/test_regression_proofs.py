@@ -55,6 +55,14 @@ def test_the_logit_is_proven_in_the_papers_design(welfare, threshold, increasing
     assert found.value == pytest.approx(most, abs=1.5e-4)
 
 
+def test_no_state_near_a_tie_between_two_fits_exceeds_the_bound():
+    problem = pt.Problem([0, 1, 3], 0.95, [0.13, 0.47, 0.4])
+    found = pt.regret_bounds(problem, pt.Logit())
+    values = [pt.regret(problem, pt.Logit(), state=[1, 0, last]).value for last in np.linspace(0.5512, 0.5514, 101)]
+    assert found.status == "proven"
+    assert found.value - 1e-5 < max(values) <= found.upper
+
+
 def uneven_design(seed, sample=None):
     random = np.random.default_rng([29, seed])
     cells = 2 + seed % 5

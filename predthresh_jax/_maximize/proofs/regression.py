@@ -25,6 +25,9 @@ _RIVALS = 5  # curves that a case keeps, which its own must beat
 _OFFERED = 16  # cases in a round whose states are evaluated
 _TOWARD_CURVE = np.array([0, 1e-5, 1e-4, 1e-3, 1e-2])  # parts of the way, which settle a tie between two fits
 _SETTLED_PART = 0.9  # of the tolerance: a case whose bound is this near the worst value found is split no more
+# Between two local minima of nearly equal square loss, the kernel may choose the worse. So the bound also holds for a
+# fit whose loss is above the least by this part of the tolerance.
+_NEAR_TIE = 0.05
 _LOOSE_CHORD = 0.1  # of a bound's excess: from this much, the risks are split and not the curves
 
 
@@ -61,6 +64,7 @@ class _Proof:
         self.noise = noise
         self.weights = spec.fit_weights / spec.fit_weights.sum()
         self.tie = tie_tolerance(bracket.evaluator.sampler.precision)
+        self.near_tie = _NEAR_TIE * bracket.tolerance / spec.total_stake
         thresholds = bracket.thresholds
         self.is_open = (spec.shares > 0) & np.isfinite(thresholds)  # whose decision both matters and follows the fit
         heights = thresholds
@@ -132,7 +136,7 @@ class _Proof:
         parts = [stationary(self.directions, risks, curves, is_square)]
         if is_square:
             beaten = no_worse_than(cases.rivals, self.weights, risks, curves)
-            parts.append(beaten._replace(limits=beaten.limits + self.tie))  # a rival is a curve to within rounding
+            parts.append(beaten._replace(limits=beaten.limits + self.tie + self.near_tie))
         return Inequalities.joined(parts)
 
     def _losses(self, cases: _Cases, risks: np.ndarray) -> np.ndarray:

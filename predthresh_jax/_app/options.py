@@ -212,6 +212,9 @@ _SAMPLE = Heading(
         Flag("--prevalence", "P", "the event's share of the population, for cases and controls"),
         Flag("--time", "COL", "follow-up; the outcome says whether it ended in the event"),
         Flag("--horizon", "T", "with --time, the risk is that of an event by then"),
+        _repeatable(
+            "--competing", "VALUE", "with --time, an outcome that prevents the event, such as death; repeatable"
+        ),
         Flag("--id", "COL", "whose each row is, if a person may have several"),
     ],
 )

@@ -8,16 +8,21 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from importlib import metadata
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from predthresh_jax import __version__
 from predthresh_jax._common.text import printable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 WIDTH = 5.4  # inches: narrow, so that a plot's text can be read on a phone
 _LONGEST_TICK = 24  # characters
+_MIDDLE = (0.1, 0.9)  # quantiles of the scores, between which the middle of the people are
+_SQUEEZED = 0.25  # of an axis
+_WORTH_A_SCALE = 1.5  # times as much room for those people
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 50rem;
@@ -82,6 +87,41 @@ def plain_label(label: str) -> str:
     """A user's text, which matplotlib must not read as mathematics."""
     text = printable(label)
     return (text if len(text) <= _LONGEST_TICK else f"{text[: _LONGEST_TICK - 1]}…").replace("$", r"\$")
+
+
+def set_score_axis(ax: "Axes", scores: np.ndarray, people: np.ndarray) -> tuple[float, float]:
+    """Put sorted scores on the x axis, and return its ends, which lie just beyond them.
+
+    If most people would be squeezed into a small part of it, as with a skewed marker, the scale is logarithmic. It is
+    linear near 0 if some scores are not positive.
+    """
+    from matplotlib.ticker import NullFormatter
+
+    def room_for_most() -> float:
+        """The part of the axis that the middle of the people take up."""
+        least, low, high, greatest = ax.xaxis.get_transform().transform(landmarks)
+        return (high - low) / (greatest - least) if greatest > least else 1.0
+
+    middle = np.searchsorted(people.cumsum(), people.sum() * np.array(_MIDDLE))
+    landmarks = scores[[0, *middle, -1]].astype(float)
+    if (on_linear := room_for_most()) < _SQUEEZED:
+        if scores[0] > 0:
+            ax.set_xscale("log")
+        else:
+            small = np.quantile(np.abs(scores[scores != 0]), _MIDDLE[0])
+            ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(small)))
+        if room_for_most() > _WORTH_A_SCALE * on_linear:
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(NullFormatter())
+            ax.set_xlabel(f"{ax.get_xlabel()} (log scale)")
+        else:
+            ax.set_xscale("linear")
+    scale = ax.xaxis.get_transform()
+    least, greatest = scale.transform(landmarks[[0, -1]])
+    margin = (greatest - least) / 50 or 1
+    first, last = scale.inverted().transform(np.array([least - margin, greatest + margin]))
+    ax.set_xlim(first, last)
+    return first, last
 
 
 def folded(summary: str, content: str) -> str:

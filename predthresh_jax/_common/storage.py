@@ -3,9 +3,11 @@
 import io
 import json
 import os
+import shutil
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -15,19 +17,58 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._types import StrPath
 
 
-def write_atomically(path: StrPath, content: str | bytes) -> None:
-    """Replace a file, so that a reader or a crash sees the old content or the new and never a part."""
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+@contextmanager
+def _writing(target: Path) -> Iterator[None]:
+    """Make any error of the system name this file, and not its draft."""
     try:
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(target)) from error
+
+
+def _hidden_beside(target: Path) -> Path:
+    return target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+
+
+def _write_to_disk(path: Path, content: str | bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_together(folder: StrPath, contents: Mapping[str, str | bytes]) -> list[Path]:
+    """Replace the files with these names, and return their paths. If one cannot be written, all stay as they were.
+
+    A reader or a crash sees a file's old content or its new, and never a part.
+    """
+    targets = [Path(folder) / name for name in contents]
+    drafts = {target: _hidden_beside(target) for target in targets}
+    backups = {target: _hidden_beside(target) for target in targets[:-1] if target.is_file()}
+    replaced = []
+    try:
+        for target, content in zip(targets, contents.values(), strict=True):
+            with _writing(target):
+                _write_to_disk(drafts[target], content)
+                if target in backups:
+                    shutil.copy2(target, backups[target])
+        for target in targets:
+            with _writing(target):
+                drafts[target].replace(target)
+            replaced.append(target)
+    except BaseException:
+        for target in replaced:
+            if target in backups:
+                backups[target].replace(target)
+            else:
+                target.unlink()
+        raise
     finally:
-        draft.unlink(missing_ok=True)
+        for leftover in (*drafts.values(), *backups.values()):
+            with suppress(OSError):
+                leftover.unlink()
+    return targets
 
 
 def save_archive(path: StrPath, kind: str, version: int, arrays: Mapping[str, ArrayLike]) -> None:
@@ -35,7 +76,7 @@ def save_archive(path: StrPath, kind: str, version: int, arrays: Mapping[str, Ar
     buffer = io.BytesIO()
     contents: dict = {"format": f"predthresh_jax {kind}", "version": version, **arrays}
     np.savez_compressed(buffer, **contents)
-    write_atomically(path, buffer.getvalue())
+    write_together(Path(path).parent, {Path(path).name: buffer.getvalue()})
 
 
 def load_archive(path: StrPath, kind: str, names: Mapping[int, tuple[str, ...]]) -> dict[str, np.ndarray]:

@@ -17,6 +17,7 @@ from predthresh_jax.kernels._regret import Stakes, gain_from_b
 
 _MOST_OPTIONS = 1000  # of points and of responses, since `Stakes.chances` has an entry for each pair
 _COSTS_HINT = " If these are costs or losses, negate all four: a higher payoff is better."
+_ORDER_HINT = " Check the order: A without the event, A with it, B without it and B with it. A cost is negative."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +49,7 @@ class Payoffs(checks.Described):
         checks.same_length(**given)
         checks.assign(self, **given)
         are_costs = (given["b1"] < given["a1"]).all() and (given["a0"] < given["b0"]).all()
-        hint = _COSTS_HINT if are_costs else ""
+        hint = _COSTS_HINT if are_costs else _ORDER_HINT
         for rule, better, worse, when in (("1a", "b1", "a1", "occurs"), ("1b", "a0", "b0", "does not occur")):
             if (given[better] <= given[worse]).any():
                 raise InputError(

@@ -75,6 +75,14 @@ def censored_survey(random, rows, risks):
     return people, weights | follow_up
 
 
+def with_deaths(random, rows, risks):
+    """Most of those who never have the event die before the horizon, and more often at high scores."""
+    people, _ = plain(random, rows, risks)
+    dies = ~people["y"].astype(bool) & (random.random(rows) < 0.4 + 0.4 * people["s"])
+    people, follow_up = _followed(random, people.assign(y=people["y"] | dies))
+    return people.assign(y=people["y"] * (1 + dies) * (people["t"] <= 5)), follow_up | {"competing": 2}
+
+
 def repeated(random, rows, risks):
     """A person's two or three rows have about one score, and the same luck."""
     who = np.sort(random.integers(0, rows // 2, rows))
@@ -82,7 +90,7 @@ def repeated(random, rows, risks):
     return people.assign(who=who, y=random.random(rows)[who] < people["risk"]), {"id": "who"}
 
 
-STUDIES = [plain, with_even_chances, survey, cases_and_controls, censored, censored_survey, repeated]
+STUDIES = [plain, with_even_chances, survey, cases_and_controls, censored, censored_survey, with_deaths, repeated]
 
 
 def cut(data, stakes, **options):
@@ -133,6 +141,36 @@ def test_ranges_and_bands_hold_and_the_bound_is_not_exceeded(study, risks):
     assert np.mean(in_range) >= 0.93
     assert np.mean(in_band) >= 0.93
     assert np.mean(losses) <= found.to_dict()["regret"]["upper"]
+
+
+def true_measures(risks, threshold, stakes):
+    scores = np.linspace(0, 1, 100_001)
+    risk, is_treated = RISKS[risks](scores), scores >= threshold
+    usual = 0.05 if risks == "rare" else 0.2
+    gains = risk * np.exp(0.5) / usual - 1 if stakes == "amount" else risk - usual
+    return {
+        "gain": np.mean(gains * is_treated),
+        "sensitivity": np.average(is_treated, weights=risk),
+        "specificity": np.average(~is_treated, weights=1 - risk),
+        "positive_predictive_value": risk[is_treated].mean(),
+        "negative_predictive_value": 1 - risk[~is_treated].mean(),
+    }
+
+
+@pytest.mark.parametrize(
+    ("risks", "rows", "threshold", "stakes"), [("common", 1000, 0.55, "one"), ("rare", 400, 0.9, "amount")]
+)
+@pytest.mark.parametrize("study", STUDIES)
+def test_the_intervals_of_a_fixed_cut_hold(study, risks, rows, threshold, stakes):
+    random = np.random.default_rng(3)
+    truth = true_measures(risks, threshold, stakes)
+    covered = []
+    for _ in range(500):
+        data, options = study(random, rows, risks)
+        found = cut(data, stakes, decreasing=False, threshold=threshold, **options)
+        estimates = found._findings.measures_in_use.estimates  # `to_dict` would simulate the worst case too
+        covered.append([estimates[name].low <= value <= estimates[name].high for name, value in truth.items()])
+    assert (np.mean(covered, axis=0) >= 0.93).all()
 
 
 @pytest.mark.parametrize("study", STUDIES)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import Column, parse_numbers, without_rounding
+from predthresh_jax._app.data.column import Column, without_rounding
 from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.levels import Levels, bin_labels
 from predthresh_jax._app.data.new_rows import Applied, Placing
+from predthresh_jax._app.data.numerals import parse_numbers
 from predthresh_jax._app.scores.formula import Formula
 from predthresh_jax._errors import InputError
 

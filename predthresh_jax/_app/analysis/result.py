@@ -18,7 +18,7 @@ from predthresh_jax._app.analysis.presenting.export import as_csv, as_json, cell
 from predthresh_jax._app.analysis.presenting.findings import Details, Findings
 from predthresh_jax._app.data.new_rows import applied_to
 from predthresh_jax._app.data.words import as_html, as_text
-from predthresh_jax._common.storage import write_atomically
+from predthresh_jax._common.storage import write_together
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._minimize.tournament.tournament import RuleKey
 from predthresh_jax._problem.problem import Problem, spec_of
@@ -178,7 +178,7 @@ class Analysis:
         return report_of(self._decision, self.problem)
 
     def save(self, folder: StrPath) -> list[Path]:
-        """Write the report, the JSON and two tables. Each file is replaced atomically.
+        """Write the report, the JSON and two tables. If one cannot be written, all stay as they were.
 
         Args:
             folder: Where to put report.html, analysis.json, cells.csv and comparison.csv.
@@ -192,9 +192,7 @@ class Analysis:
             "cells.csv": as_csv(cells_with_levels(self._findings)),
             "comparison.csv": as_csv(self.comparison),
         }
-        for name, content in contents.items():
-            write_atomically(Path(folder) / name, content)
-        return [Path(folder) / name for name in contents]
+        return write_together(folder, contents)
 
     def __repr__(self) -> str:
         return as_text(wording.summary(self._decision))

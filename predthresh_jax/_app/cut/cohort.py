@@ -8,7 +8,7 @@ import numpy as np
 from predthresh_jax._app.cut.stakes import Lines
 from predthresh_jax._app.scores.fitting import Fitted
 from predthresh_jax._app.scores.sampling import Entries, WeighedRows
-from predthresh_jax._app.scores.tally import Tally
+from predthresh_jax._app.scores.tally import Tally, centred_ranks
 
 MOST_KINDS = 12  # of people with the same stakes, each of which gets its own cut
 _MOST_GROUPS = 400  # of neighbouring scores, within which people are compared
@@ -26,6 +26,7 @@ class Cohort:
     hefts: np.ndarray | float  # as for `Tally.of`
     lines: Lines
     rows: np.ndarray | None = None  # that they come from, if their stakes differ
+    census: "Cohort | None" = None  # for `everyone`, unless that is these entries themselves
 
     @classmethod
     def alike(cls, tally: Tally, lines: Lines) -> "Cohort":
@@ -61,6 +62,11 @@ class Cohort:
         return cls.of_entries(fitted.tally, places, entries, lines)
 
     @property
+    def everyone(self) -> "Cohort":
+        """All whose score is known, with the scores that `apply` gives them. Shares and the capacity count these."""
+        return self.census or self
+
+    @property
     def scores(self) -> np.ndarray:
         return self.tally.values[self.places]
 
@@ -86,6 +92,10 @@ class Cohort:
         return [lines == each for each in distinct[np.argsort(break_evens, kind="stable")]]
 
     @property
+    def lines_of_kinds(self) -> list[Lines]:
+        return [self.lines.take(int(kind.argmax())) for kind in self.kinds or ()]
+
+    @property
     def is_alike(self) -> bool:
         """Whether everyone has the same stakes."""
         return self.kinds is not None and len(self.kinds) == 1
@@ -106,9 +116,7 @@ def dependence(
     def within_groups(by_entry: np.ndarray) -> np.ndarray:
         return by_entry - (np.bincount(groups, weights * by_entry) / np.bincount(groups, weights))[groups]
 
-    places = np.unique(trait, return_inverse=True)[1]
-    at_each = np.bincount(places, weights)
-    ranks = ((at_each.cumsum() - at_each / 2) / at_each.sum() - 0.5)[places]
+    ranks = centred_ranks(trait, weights)
     errors = within_groups(1.0 * has_event)
     typical = np.bincount(groups, weights * errors**2) / np.bincount(groups, weights)
     found = [0.0]

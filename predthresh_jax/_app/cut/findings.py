@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app.cut.cohort import Cohort
-from predthresh_jax._app.cut.deciding import best_threshold, by_cut, cuts_of
+from predthresh_jax._app.cut.deciding import Choice, best_threshold, cuts_of, gains_by_cut, shares_by_cut
+from predthresh_jax._app.cut.measures import Measures, Performance, measures_of
 from predthresh_jax._app.cut.regret import Loss, loss_of
 from predthresh_jax._app.cut.rule import ScoreRule
 from predthresh_jax._app.cut.stakes import Lines
@@ -20,18 +21,7 @@ from predthresh_jax._app.scores.sampling import Sampling
 _CURVE_POINTS = 400  # cuts, by equal numbers of people
 _DECISION_POINTS = 99  # thresholds of a decision curve
 _REACH = 3  # times the overall risk or the usual break-even, to which that curve goes
-
-
-class Performance(NamedTuple):
-    """Of a rule in the data, as shares of the population. One of no one is NaN."""
-
-    treated: float
-    gain: float  # for each person, over A for all
-    std_error: float  # of the gain, if the rule was not chosen on these data
-    sensitivity: float
-    specificity: float
-    positive_predictive_value: float
-    negative_predictive_value: float
+_SAME_BREAK_EVEN = 1e-12  # those that differ by less are one, but for rounding
 
 
 class KindOfStakes(NamedTuple):
@@ -55,10 +45,9 @@ class Account(NamedTuple):
     has_dropped_missing: bool
     notes: tuple[str, ...]
     credit: str | None
-
-
-def _share(part: float, whole: float) -> float:
-    return part / whole if whole else np.nan
+    events: int | None = None  # by the horizon, if there is one. An earlier release's pickle lacks it.
+    competing: int = 0
+    rows_with_outcome: int | None = None  # if a person may have several
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,57 +72,78 @@ class CutFindings:
     def loss(self) -> Loss:
         return loss_of(self.cohort, self.rule.rises, self.capacity, self.sampling, self.is_rough, self.seed)
 
-    def performance(self, treats: np.ndarray) -> Performance:
-        cohort = self.cohort
-        gains = cohort.gains * treats
-        gain = float(cohort.shares @ gains)
-        variance = (cohort.shares * cohort.hefts) @ (gains - gain) ** 2 / cohort.weights.sum()
-        spared, missed, wasted, caught = np.bincount(2 * treats + cohort.has_event, cohort.shares, 4).tolist()
-        return Performance(
-            treated=wasted + caught,
-            gain=gain,
-            std_error=float(np.sqrt(variance)),
-            sensitivity=_share(caught, caught + missed),
-            specificity=_share(spared, spared + wasted),
-            positive_predictive_value=_share(caught, caught + wasted),
-            negative_predictive_value=_share(spared, spared + missed),
-        )
+    def by_rule(self, people: Cohort) -> np.ndarray:
+        """Whether our rule gives each entry B."""
+        return self.rule.treats(people.scores, people.lines)
 
-    def treated_at(self, threshold: float) -> np.ndarray:
-        return (self.cohort.scores >= threshold) == self.rule.rises
+    def by_cut_at(self, threshold: float) -> Choice:
+        return lambda people: (people.scores >= threshold) == self.rule.rises
+
+    def measures_of(self, rule: Choice) -> Measures:
+        return measures_of(self.cohort, rule, self.break_even, self.sampling.prevalence is not None)
 
     @cached_property
-    def treated(self) -> np.ndarray:
-        return self.rule.treats(self.cohort.scores, self.cohort.lines)
+    def measures(self) -> Measures:
+        """The measures of our rule."""
+        return self.measures_of(self.by_rule)
 
-    @cached_property
+    @property
     def ours(self) -> Performance:
-        return self.performance(self.treated)
+        return self.measures.performance
 
-    def _kind(self, mask: np.ndarray) -> KindOfStakes:
+    @cached_property
+    def measures_in_use(self) -> Measures | None:
+        return None if self.in_use is None else self.measures_of(self.by_cut_at(self.in_use))
+
+    @cached_property
+    def measures_for_all(self) -> Measures:
+        """The measures of the best single cut."""
+        return self.measures if self.cohort.is_alike else self.measures_of(self.by_cut_at(self.one_for_all))
+
+    @cached_property
+    def break_even(self) -> float | None:
+        """The one that everyone has, if there is one. Their stakes may still differ in size."""
+        is_common = self.cohort.lines.depends_on_risk.all() and np.ptp(self.break_evens) <= _SAME_BREAK_EVEN
+        return round(float(self.break_evens[0]), 14) if is_common else None
+
+    def _kind(self, label: str, share: float, line: Lines) -> KindOfStakes:
+        cuts = cuts_of(self.cohort, self.rule.rises, float(line.break_evens), self.capacity)
+        has_range = line.depends_on_risk and (self.capacity == 1 or self.cohort.is_alike)
+        return KindOfStakes(label, share, line, self.rule.threshold_for(line), cuts if has_range else None)
+
+    def _kind_of_entries(self, mask: np.ndarray) -> KindOfStakes:
         cohort = self.cohort
         first = int(mask.argmax())
         line = cohort.lines.take(first)
-        label = "everyone"
-        if cohort.rows is not None:
-            label = ", ".join(f"{name} {values[cohort.rows[first]]:.6g}" for name, values in self.stake_values.items())
-        cuts = cuts_of(cohort, self.rule.rises, float(line.break_evens), self.capacity)
-        threshold = cuts.edge(int(self.rule.treats(cohort.tally.values, line).sum()))
-        has_range = line.depends_on_risk and (self.capacity == 1 or cohort.is_alike)
-        return KindOfStakes(label, float(cohort.shares @ mask), line, threshold, cuts if has_range else None)
+        if cohort.rows is None:
+            return self._kind("everyone", 1.0, line)
+        label = ", ".join(f"{name} {values[cohort.rows[first]]:.6g}" for name, values in self.stake_values.items())
+        lines = cohort.everyone.lines
+        is_alike = (lines.without_event == line.without_event) & (lines.with_event == line.with_event)
+        return self._kind(label, float(cohort.everyone.shares @ is_alike), line)
 
     @cached_property
     def kinds(self) -> list[KindOfStakes]:
-        """It is empty if there are too many for a table."""
-        return list(map(self._kind, self.cohort.kinds or ()))
+        """It is empty if there are too many for a table, unless one cut serves them all."""
+        if self.cohort.kinds is None and self._has_one_cut:
+            return [self._kind("everyone", 1.0, self.cohort.lines.take(0))]
+        return list(map(self._kind_of_entries, self.cohort.kinds or ()))
 
     @property
-    def only_kind(self) -> KindOfStakes | None:
-        return self.kinds[0] if self.cohort.is_alike else None
+    def _has_one_cut(self) -> bool:
+        """A capacity that binds goes first to the larger stakes, even among people with one break-even."""
+        return self.cohort.is_alike or (self.break_even is not None and not self.rule.bar.gain)
+
+    @property
+    def common_cut(self) -> KindOfStakes | None:
+        """A kind whose cut is everyone's, if there is one."""
+        return self.kinds[0] if self._has_one_cut else None
 
     @cached_property
     def one_for_all(self) -> float:
         """The best single threshold in the data."""
+        if self.cohort.is_alike:
+            return self.kinds[0].threshold
         return best_threshold(self.cohort, self.rule.rises, self.capacity)
 
     @cached_property
@@ -161,17 +171,23 @@ class CutFindings:
         scores, low, high = band_of(self.cohort.tally, self.rule.rises)
         return pd.DataFrame({"score": scores, "risk": self.rule.curve.at(scores), "low": low, "high": high})
 
+    @property
+    def is_band_too_wide(self) -> bool:
+        """Whether the band holds the usual break-even at every score, and so shows no one's better treatment."""
+        usual = np.median(self.break_evens)
+        return bool(((self.risk_curve["low"] <= usual) & (usual <= self.risk_curve["high"])).all())
+
     @cached_property
     def gain_curve(self) -> pd.DataFrame:
         """Of one cut for all."""
         cohort = self.cohort
         rises = self.rule.rises
-        shares = by_cut(cohort, rises, cohort.shares)
+        shares = shares_by_cut(cohort, rises)
         best = int(((cohort.tally.values >= self.one_for_all) == rises).sum())
         even = np.searchsorted(shares, np.linspace(0, shares[-1], _CURVE_POINTS))
         shown = np.unique([*even, best])
         cuts = cuts_of(cohort, rises)
-        gains = by_cut(cohort, rises, cohort.shares * cohort.gains)
+        gains = gains_by_cut(cohort, rises)
         return pd.DataFrame({"cut": list(map(cuts.edge, shown)), "share_treated": shares[shown], "gain": gains[shown]})
 
     @cached_property
@@ -197,8 +213,12 @@ class CutFindings:
             "none": 0.0,
             "fitted_risk": net_benefit(is_above @ (steps * curve.risks), is_above @ steps),
         }
-        if cohort.is_alike:  # otherwise the rule is not meant for any one threshold
-            table["rule"] = of(self.treated)
+        if self.rule.rises and cohort.tally.holds_risks:  # the score's own curve, as decision curve analysis draws it
+            cuts = cuts_of(cohort, rises=True)
+            above = len(cohort.tally.values) - np.searchsorted(cohort.tally.values, thresholds, "right")
+            table["score"] = net_benefit(cuts.events[above] / cuts.people[-1], cuts.people[above] / cuts.people[-1])
+        if self.common_cut:  # otherwise the rule is not meant for any one threshold
+            table["rule"] = of(self.by_rule(cohort))
         if self.in_use is not None:
-            table["in_use"] = of(self.treated_at(self.in_use))
+            table["in_use"] = of(self.by_cut_at(self.in_use)(cohort))
         return pd.DataFrame(table)

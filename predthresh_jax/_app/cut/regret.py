@@ -31,8 +31,7 @@ def _bound(cohort: Cohort, rises: bool, capacity: float, sampling: Sampling) -> 
         return None
     bound_of = bound_for_cases_and_controls if _is_by_cases_and_controls(sampling) else bound_of_cut
     total = 0.0
-    for kind in cohort.kinds:
-        line = cohort.lines.take(int(kind.argmax()))
+    for line in cohort.lines_of_kinds:
         if line.depends_on_risk:
             total += float(line.stakes) * bound_of(cuts_of(cohort, rises, float(line.break_evens), capacity))
     return total

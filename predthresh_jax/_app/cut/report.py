@@ -9,29 +9,50 @@ from matplotlib.ticker import PercentFormatter
 from predthresh_jax._app import page
 from predthresh_jax._app.cut import wording
 from predthresh_jax._app.cut.findings import CutFindings
+from predthresh_jax._app.scores.bounds import benchmark
 
 _BLUE = "#0072b2"
 _ORANGE = "#d55e00"
 _GREEN = "#009e73"
+_PURPLE = "#aa4499"
 _GREY = "#566070"
-_NUMBERS = {"Share", "Risk", "Band", "Our rule", "The cut in use", "Log odds"}
+_NUMBERS = {"Share", "Risk", "Band", wording.OUR_RULE, wording.IN_USE, "Log odds"}
 _MIDDLE = (0.1, 0.9)  # quantiles of the break-evens, where they are too many to draw
 _HEADROOM = 1.15  # above the highest point that matters
 _DECISION_LINES = {  # each one's label, colour and line
-    "all": ("B for all", _GREY, ":"),
-    "none": ("A for all", _GREY, "-"),
+    "all": ("{B} for all", _GREY, ":"),
+    "none": ("{A} for all", _GREY, "-"),
     "fitted_risk": ("the best cut for each threshold", _GREEN, "--"),
+    "score": ("the score, taken as the risk", _PURPLE, "-"),
     "in_use": ("the cut in use", _ORANGE, "-."),
     "rule": ("our rule", _BLUE, "-"),
 }
 _ON_RISK = (
-    "The line is the closest fit to the outcomes that keeps the order of the score. B is better above a break-even."
+    "The line is the isotonic regression of the outcomes on the score: the closest fit that keeps the score's order. "
+    "Above a break-even, {B} is better."
 )
-_ON_GAIN = "This is what one cut for everyone gains in these data, over giving A to all."
+_ON_GAIN = "This is what one cut for everyone gains in these data, over giving {A} to all."
 _ON_DECISIONS = (
     "This is net benefit in these data, if everyone's break-even were the threshold. A rule that was chosen on the "
     "same data looks better here than it will be on new people."
 )
+_ON_MEASURES = (
+    "The gain is the welfare gained for each person, over giving {A} to all. Net benefit is the share of people who "
+    "are treated and have the event, less the share who are treated without it times the odds at break-even. "
+    "Sensitivity, specificity and predictive values describe a rule, and do not choose it. They count errors, and not "
+    "what each error costs. A cut that balances them can lose most of the gain."
+)
+
+
+def _named(findings: CutFindings, text: str) -> str:
+    """With the treatments' names for {A} and {B}."""
+    return text.format(A=findings.name_of("A"), B=findings.name_of("B"))
+
+
+def _label(findings: CutFindings, text: str) -> str:
+    """The same for a chart, which has room only for the names themselves."""
+    a, b = map(page.plain_label, findings.names or "AB")
+    return text.format(A=a, B=b)
 
 
 def _axes(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
@@ -42,18 +63,17 @@ def _axes(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
     return figure, ax
 
 
-def _ends(findings: CutFindings) -> tuple[float, float]:
-    """Of the axis of scores, where the cuts for everyone and for no one are drawn."""
-    least, greatest = findings.rule.scores_seen
-    margin = (greatest - least) / 50 or 1
-    return least - margin, greatest + margin
+def _score_axis(ax: Axes, findings: CutFindings) -> tuple[float, float]:
+    """The ends of the axis of scores, where the cuts for everyone and for no one are drawn."""
+    tally = findings.cohort.tally
+    return page.set_score_axis(ax, tally.values, tally.people)
 
 
 def _risk_chart(findings: CutFindings) -> Figure:
     figure, ax = _axes(page.plain_label(findings.rule.score), "Risk")
     band = findings.risk_curve
     curve = findings.rule.curve
-    least, greatest = _ends(findings)
+    least, greatest = _score_axis(ax, findings)
     # Between two of its scores, the band has the wider of their limits.
     steps = [least, *band["score"], greatest]
     low = _between(band["low"], np.minimum)
@@ -83,11 +103,10 @@ def _between(limits: pd.Series, wider: np.ufunc) -> np.ndarray:
 def _gain_chart(findings: CutFindings) -> Figure:
     rule = findings.rule
     curve = findings.gain_curve
-    kind = findings.only_kind
-    ends = _ends(findings)
-    figure, ax = _axes(
-        f"B {'from' if rule.rises else 'below'} this {page.plain_label(rule.score)}", "Gain in these data"
-    )
+    kind = findings.common_cut
+    treats = _label(findings, "{B} from" if rule.rises else "{B} below")
+    figure, ax = _axes(f"{treats} this {page.plain_label(rule.score)}", _label(findings, "Gain over {A} for all"))
+    ends = _score_axis(ax, findings)
     ax.axhline(0, color=_GREY, linewidth=0.8)
     drawstyle = "steps-post" if rule.rises else "steps-pre"
     ax.plot(curve["cut"].clip(*ends), curve["gain"], color=_BLUE, drawstyle=drawstyle, label="one cut for all")
@@ -114,7 +133,8 @@ def _decision_chart(findings: CutFindings) -> Figure:
     curve = findings.decision_curve
     for name, (label, colour, line) in _DECISION_LINES.items():
         if name in curve:
-            ax.plot(curve["threshold"], curve[name], line, color=colour, label=label)
+            shown = " " + _label(findings, label)  # a label that starts with "_" would be left out
+            ax.plot(curve["threshold"], curve[name], line, color=colour, label=shown)
     top = _HEADROOM * max(curve["fitted_risk"].max(), 1e-6)
     ax.set_ylim(-top / 6, top)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
@@ -122,30 +142,48 @@ def _decision_chart(findings: CutFindings) -> Figure:
     return figure
 
 
+def _chart(findings: CutFindings, figure: Figure, explanation: str) -> list[str]:
+    text = _named(findings, explanation)
+    return [page.paragraph(text), page.image(figure, text)]
+
+
+def _benchmark(findings: CutFindings) -> str:
+    """What the worst case and the bound are measured against."""
+    people = "people with the same scores as in these data" if findings.sampling.prevalence is None else "new people"
+    if findings.cohort.is_alike and (cuts := findings.kinds[0].cuts):
+        return benchmark(cuts, people)
+    within = ", within the capacity" if findings.capacity < 1 else ""
+    return f"The figures are for {people}, against knowing the risk at each score{within}."
+
+
 def report_of(findings: CutFindings) -> str:
     opening = [
         page.box("warnings", wording.warnings(findings)),
-        page.box("rule", [wording.decision(findings), wording.in_these_data(findings)]),
+        page.box("rule", [wording.decision(findings), wording.on_the_data(findings)]),
         *(page.table(table, _NUMBERS) for table in wording.rule_table(findings)),
-        page.paragraph(wording.doubt(findings)),
+        page.paragraph(wording.on_the_choice(findings)),
     ]
-    sections = {
-        "Risk at each score": [page.paragraph(_ON_RISK), page.image(_risk_chart(findings), _ON_RISK)],
-        "Gain against the cut": [page.paragraph(_ON_GAIN), page.image(_gain_chart(findings), _ON_GAIN)],
-    }
+    sections = {}
+    if measures := wording.measures(findings):
+        parts = [*measures, _named(findings, _ON_MEASURES)]
+        sections["What it gains"] = [
+            page.paragraph(part) if isinstance(part, str) else page.table(part, _NUMBERS) for part in parts
+        ]
     if findings.in_use is not None:
         sections["The cut in use"] = [page.paragraph(wording.on_the_threshold(findings))]
     sections |= {
-        "Sensitivity and specificity": [
-            page.table(wording.measures_table(findings), _NUMBERS),
-            page.paragraph(wording.MEASURES),
+        "Risk at each score": _chart(findings, _risk_chart(findings), f"{_ON_RISK} {wording.on_the_band(findings)}"),
+        "Gain against the cut": _chart(findings, _gain_chart(findings), _ON_GAIN),
+        "The decision curve": _chart(findings, _decision_chart(findings), _ON_DECISIONS),
+        "What it can lose": [
+            page.paragraph(wording.worst_case(findings)),
+            page.paragraph(f"That loss is regret, on average over samples. {_benchmark(findings)}"),
         ],
-        "The decision curve": [page.paragraph(_ON_DECISIONS), page.image(_decision_chart(findings), _ON_DECISIONS)],
-        "What it can lose": [page.paragraph(wording.worst_case(findings))],
     }
     if formula := findings.rule.formula:
         sections["The fitted score"] = [page.table(formula.table(), _NUMBERS)]
     sections["Assumptions"] = [page.bullets(wording.assumptions(findings))]
-    sections["The data"] = [page.bullets(wording.notes(findings))]
+    if notes := wording.notes(findings):
+        sections["The data"] = [page.bullets(notes)]
     footer = page.footer(("numpy", "scipy"), f"seed {findings.seed}", findings.account.credit)
     return page.whole(f"Whom to treat: {findings.account.event}", opening, sections, footer)

@@ -10,10 +10,11 @@ import pandas as pd
 from predthresh_jax import __version__
 from predthresh_jax._app.cut import wording
 from predthresh_jax._app.cut.findings import CutFindings, KindOfStakes
+from predthresh_jax._app.cut.measures import Measures
 from predthresh_jax._app.cut.rule import FORMAT, VERSION
 from predthresh_jax._app.data.new_rows import applied_to
 from predthresh_jax._app.data.words import as_html, as_text
-from predthresh_jax._common.storage import as_json_text, write_atomically
+from predthresh_jax._common.storage import as_json_text, write_together
 from predthresh_jax._types import StrPath
 
 _CUT_COLUMNS = ["stakes", "share", "break_even", "threshold", "low", "high"]
@@ -23,6 +24,13 @@ def _row(kind: KindOfStakes) -> list[object]:
     break_even = float(kind.line.break_evens) if kind.line.depends_on_risk else float("nan")
     plausible = kind.cuts.plausible_scores if kind.cuts else [float("nan")] * 2
     return [kind.label, kind.share, break_even, kind.threshold, *plausible]
+
+
+def _described(measures: Measures) -> dict[str, object]:
+    """For the JSON."""
+    intervals = {name: [each.low, each.high] for name, each in measures.estimates.items()}
+    net_benefit = measures.estimates["net_benefit"].value
+    return {**measures.performance._asdict(), "net_benefit": net_benefit, "intervals": intervals}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,8 +52,8 @@ class ScoreCut:
 
     @property
     def threshold(self) -> float | None:
-        """The score from which B is given, or below which it is if risk falls. None if people's stakes differ."""
-        kind = self._findings.only_kind
+        """The score from which B is given, or below which it is if risk falls. None if people's cuts differ."""
+        kind = self._findings.common_cut
         return kind.threshold if kind else None
 
     @property
@@ -93,13 +101,10 @@ class ScoreCut:
         """The rule, and every figure and sentence, as one JSON object."""
         findings = self._findings
         account = self._findings.account
-
-        def at(threshold: float) -> dict[str, float]:
-            return {"threshold": threshold, **findings.performance(findings.treated_at(threshold))._asdict()}
-
         in_use = None
-        if findings.in_use is not None:
-            in_use = at(findings.in_use) | {"is_ruled_out": findings.is_ruled_out}
+        if findings.measures_in_use:
+            measures = _described(findings.measures_in_use)
+            in_use = {"threshold": findings.in_use, **measures, "is_ruled_out": findings.is_ruled_out}
         return as_json_text(
             {
                 "format": FORMAT,
@@ -108,14 +113,18 @@ class ScoreCut:
                 "decision": wording.decision(findings),
                 "threshold": self.threshold,
                 "cuts": self.cuts.to_dict("records"),
-                **{name: value for name, value in findings.ours._asdict().items() if name != "std_error"},
-                "one_for_all": at(findings.one_for_all),
+                "break_even": findings.break_even,
+                **_described(findings.measures),
+                "one_for_all": {"threshold": findings.one_for_all, **_described(findings.measures_for_all)},
                 "in_use": in_use,
                 "regret": findings.loss._asdict(),
                 "assumptions": wording.assumptions(findings),
-                "notes": wording.notes(findings),
+                "notes": [wording.on_the_data(findings), *wording.notes(findings)],
                 "event": account.event,
                 "people": account.people,
+                "events": account.events,
+                "competing_events": account.competing,
+                "censored": account.censored,
                 "effective_people": findings.cohort.tally.effective_people,
                 "rows": {"read": account.rows_read, "dropped": dict(account.dropped)},
                 "settings": {**asdict(findings.sampling), "capacity": findings.capacity, "seed": findings.seed},
@@ -138,7 +147,7 @@ class ScoreCut:
         return report_of(self._findings)
 
     def save(self, folder: StrPath) -> list[Path]:
-        """Write the rule and the report. Each file is replaced atomically.
+        """Write the rule and the report. If one cannot be written, both stay as they were.
 
         Args:
             folder: Where to put cut.json and report.html.
@@ -146,10 +155,7 @@ class ScoreCut:
         Returns:
             The paths of those two files.
         """
-        contents = {"cut.json": self.to_json() + "\n", "report.html": self.to_html()}
-        for name, content in contents.items():
-            write_atomically(Path(folder) / name, content)
-        return [Path(folder) / name for name in contents]
+        return write_together(folder, {"cut.json": self.to_json() + "\n", "report.html": self.to_html()})
 
     def __repr__(self) -> str:
         return as_text(wording.summary(self._findings))

@@ -14,6 +14,7 @@ from predthresh_jax._app.scores.formula import Formula
 
 FORMAT = "predthresh_jax cut"
 VERSION = 1
+_RISK_ROUNDING = 1e-9  # by which a stored risk may be above 1
 _TIE = 1e-10  # of a person's stake: a gain so near the bar is on it
 
 
@@ -47,6 +48,11 @@ class ScoreRule(NamedTuple):
     def treats(self, scores: np.ndarray, lines: Lines) -> np.ndarray:
         side = self.bar.side_of(lines, self.curve.at(scores))
         return (side > 0) | ((side == 0) & ((scores >= self.bar.threshold) == self.rises))
+
+    def threshold_for(self, line: Lines) -> float:
+        """The score from which people with these stakes get B, or below which they do if risk falls."""
+        turns = np.unique([-np.inf, *self.curve.edges, self.bar.threshold])
+        return float(turns[self.treats(turns, line) == self.rises].min(initial=np.inf))
 
     @property
     def columns(self) -> list[str]:
@@ -98,7 +104,8 @@ class ScoreRule(NamedTuple):
         """It raises a `ValueError`, a `TypeError` or a `LookupError` if the parts do not fit together."""
         curve = RiskCurve(*(np.array(given["curve"][name], float) for name in RiskCurve._fields))
         is_sound = curve.risks.shape == (len(curve.edges) + 1,) and (np.diff(curve.edges) > 0).all()
-        if not (is_sound and ((curve.risks >= 0) & (curve.risks <= 1)).all() and isinstance(given["rises"], bool)):
+        are_risks = ((curve.risks >= 0) & (curve.risks <= 1 + _RISK_ROUNDING)).all()
+        if not (is_sound and are_risks and isinstance(given["rises"], bool)):
             raise ValueError("its curve is not one of risks")
         terms = given["stakes"]
         payoffs = None if "welfare" in terms else [terms[name] for name in ("a0", "a1", "b0", "b1")]

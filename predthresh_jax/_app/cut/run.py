@@ -1,37 +1,35 @@
 """Read, weigh, fit and decide."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from predthresh_jax import _errors
-from predthresh_jax._app.cut.cohort import Cohort, dependence
-from predthresh_jax._app.cut.deciding import bar_for
+from predthresh_jax._app.cut.cohort import Cohort
+from predthresh_jax._app.cut.deciding import bar_for, curve_for
 from predthresh_jax._app.cut.findings import Account, CutFindings
 from predthresh_jax._app.cut.result import ScoreCut
 from predthresh_jax._app.cut.rule import ScoreRule
 from predthresh_jax._app.cut.stakes import GivenStakes, one_number
+from predthresh_jax._app.cut.warnings import is_beyond_proof, on_the_stakes
 from predthresh_jax._app.data.column import Column
 from predthresh_jax._app.data.missing import MissingOutcomesError
 from predthresh_jax._app.data.reading import Read, Reading, read, refuse_fitting_the_outcome
 from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.rows import Data, credit_of
-from predthresh_jax._app.data.words import as_list, checked_names, fold, listing, quote
+from predthresh_jax._app.data.words import as_list, checked_names, fold, listing, quote, tidy
 from predthresh_jax._app.scores import doubts
-from predthresh_jax._app.scores.curve import RiskCurve
 from predthresh_jax._app.scores.cuts import checked_capacity
 from predthresh_jax._app.scores.fitting import fitted_score
-from predthresh_jax._app.scores.formula import FITTED_NAME
-from predthresh_jax._app.scores.sampling import Sampling, WeighedRows, sample_of
+from predthresh_jax._app.scores.formula import FITTED_NAME, Formula
+from predthresh_jax._app.scores.sampling import Sampling, WeighedRows, census_of, lacking_only_follow_up, sample_of
 from predthresh_jax._errors import InputError
 
 if TYPE_CHECKING:
     from predthresh_jax._problem.welfare import Payoffs
 
-_CLEAR_DEPENDENCE = 3.5  # standard errors, which the largest of four tests passes in 1 of 500 samples
-_SOME_DEPENDENCE = 2.5  # from which a bound that needs none is no longer called proven
 _ON_CENSORING = (
     "If outcomes are missing because follow-up ended, do not drop them: code them as no event, and give --time and "
     "--horizon."
@@ -61,14 +59,17 @@ def _checked_direction(decreasing: bool | str | None, score: str | None) -> bool
     return None if decreasing is None else not decreasing
 
 
-def _read(data: Data, outcome: str, score: str | None, fit: list[str], how: Reading, others: list[str]) -> Read:
+def _read(
+    data: Data, outcome: str, score: str | None, fit: list[str], how: Reading, stakes: GivenStakes, sampling: Sampling
+) -> Read:
     if (score is None) == (not fit):
         raise InputError(
             "Give either --score, a column that orders people by risk, or --fit, to make one from several."
         )
     refuse_fitting_the_outcome(outcome, fit)
     try:
-        found = read(data, outcome, fit if score is None else [score], how, others)
+        others = [*stakes.columns, *sampling.columns]
+        found = read(data, outcome, fit if score is None else [score], how, others, sampling.time, sampling.competing)
     except MissingOutcomesError as error:
         raise InputError(f"{error} {_ON_CENSORING}") from None
     if score is not None and found.recodings[fold(score)] != Recoding():
@@ -76,55 +77,39 @@ def _read(data: Data, outcome: str, score: str | None, fit: list[str], how: Read
     return found
 
 
-def _on_the_stakes(cohort: Cohort, stakes: GivenStakes, fit: list[str]) -> list[str]:
-    """Warnings where they contradict what the rule takes for granted."""
-    if cohort.is_alike:
-        return []
-    warnings = []
-    lines = cohort.lines
-    people = (cohort.places, cohort.has_event, cohort.weights, cohort.hefts)
-    traits = (np.nan_to_num(lines.break_evens), lines.stakes)
-    if max(dependence(*people, trait) for trait in traits) > _CLEAR_DEPENDENCE:
-        lacking = [name for name in stakes.columns if fold(name) not in map(fold, fit)]
-        remedy = "Give the score and those columns to --fit."
-        if fit:
-            remedy = "Add those columns to --fit." if lacking else "Let --fit bend with them, by --bin or --category."
-        warnings.append(
-            f"Among people with one score, the risk differs with {listing(stakes.columns)}. The rule takes it to be "
-            f"the same, so it treats some people wrongly, and no figure here counts that. {remedy}"
-        )
-    if lines.is_reversed.any():
-        warnings.append(
-            f"For {cohort.shares @ lines.is_reversed:.1%} of the people, B is better without the event and A with it, "
-            "so they get B at low risks. Check the signs of their payoffs."
-        )
-    return warnings
+def _checked_competing(competing: object) -> tuple[str, ...]:
+    return () if competing is None else tuple(map(tidy, as_list(competing)))
 
 
-def _is_beyond_proof(sample: WeighedRows, sampling: Sampling, scores: np.ndarray) -> bool:
-    """The proof is for independent outcomes, with weights that do not follow them."""
-    has_repeats = sample.persons is not None and np.bincount(sample.persons).max() > 1
-    if sample.censored or has_repeats:
-        return True
-    if sampling.weights is None:
-        return False
-    outcomes, rows = np.nonzero(sample.counts)
-    people = (scores[rows], outcomes == 1, sample.counts[outcomes, rows], 1.0)
-    return dependence(*people, sample.weights[outcomes, rows]) > _SOME_DEPENDENCE
+def _census(found: Read, sampling: Sampling, sample: WeighedRows, stakes: GivenStakes, score: str | Formula) -> Cohort:
+    """Everyone whose score and stakes are known, as `apply` would find them."""
+    rows = found.rows
+    among = rows.is_used | lacking_only_follow_up(rows, found.recodings, sampling)
+
+    def numbers_in(name: str) -> np.ndarray:
+        return rows.column(name).take(among).row_amounts
+
+    scores = score.risks_in(rows, among) if isinstance(score, Formula) else numbers_in(score)
+    lines = stakes.lines(numbers_in)
+    everyone = census_of(rows, sampling, among) if sampling.prevalence is None else sample
+    is_known = ~np.isnan(scores + lines.stakes) & ~stakes.is_out_of_range(lines)
+    return Cohort.of_scores(scores, everyone._replace(counts=everyone.counts * is_known), lines)
 
 
 def _account(data: Data, found: Read, sample: WeighedRows, notes: Sequence[str]) -> Account:
-    is_counted = sample.counts.any(0)
-    people = sample.counts.sum() if sample.persons is None else len(np.unique(sample.persons[is_counted]))
+    with_outcome = int(sample.counts.sum())
     return Account(
         event=found.rows.outcomes.event,
         rows_read=found.rows_read,
         dropped=found.dropped,
-        people=int(people),
+        people=with_outcome if sample.persons is None else len(np.unique(sample.persons[sample.counts.any(0)])),
         censored=sample.censored,
         has_dropped_missing=bool(found.rows.is_lost.any()),
         notes=(*found.rows.table.notes, *notes),
         credit=credit_of(data),
+        events=int(sample.counts[1].sum()),
+        competing=sample.follow_up.prevented if sample.follow_up else 0,
+        rows_with_outcome=None if sample.persons is None else with_outcome,
     )
 
 
@@ -143,6 +128,7 @@ def cut_score(
     prevalence: float | None = None,
     time: str | None = None,
     horizon: float | None = None,
+    competing: object = None,
     id: str | None = None,
     names: Sequence[str] | None = None,
     seed: int = 0,
@@ -169,6 +155,7 @@ def cut_score(
         prevalence: The event's share of the population, for a sample of cases and controls.
         time: The column with the length of follow-up. The outcome then says whether that ended in the event.
         horizon: With `time`, the risk is that of an event by then.
+        competing: With `time`, the outcome or outcomes that end follow-up and prevent the event, such as death.
         id: The column that says whose each row is, if a person may have several.
         names: What to call the treatments A and B.
         seed: The seed of the folds and the simulation.
@@ -191,7 +178,12 @@ def cut_score(
     """
     stakes = GivenStakes.given(welfare, payoffs)
     sampling = Sampling(
-        weights, _optional_number("--prevalence", prevalence), time, _optional_number("--horizon", horizon), id
+        weights=weights,
+        prevalence=_optional_number("--prevalence", prevalence),
+        time=time,
+        horizon=_optional_number("--horizon", horizon),
+        id=id,
+        competing=_checked_competing(competing),
     )
     share = checked_capacity("--capacity", _optional_number("--capacity", capacity))
     in_use = _optional_number("--threshold", threshold)
@@ -204,19 +196,20 @@ def cut_score(
         raise InputError(f"{stakes.option} names the outcome, {quote(outcome)}, which is not known when B is chosen.")
 
     # Read and weigh.
-    found = _read(data, outcome, score, as_list(fit), how, [*stakes.columns, *sampling.columns])
-    sample = sample_of(found.rows, sampling)
+    found = _read(data, outcome, score, as_list(fit), how, stakes, sampling)
+    sample = sample_of(found, sampling)
 
     def used(name: str) -> Column:
         return found.rows.column(name).take(found.rows.is_used)
 
     lines = stakes.checked_lines(used)
     stakes.require_a_choice(lines.take(sample.counts.sum(0) > 0))
-    warnings = [*found.rows.misreadings, *sample.warnings]
+    warnings = [*found.rows.warnings, *sample.warnings]
 
     # Fit.
     if score is None:
         fitted = fitted_score(found.rows, found.recodings, sample, seed)
+        scores = fitted.risks
         cohort = Cohort.of_fit(fitted, sample, lines)
         name = FITTED_NAME
         formula = fitted.formula
@@ -230,27 +223,36 @@ def cut_score(
         name = column.name
         formula = None
         notes = ()
-        is_rough = _is_beyond_proof(sample, sampling, scores)
+        is_rough = is_beyond_proof(sample, sampling, scores) or bool(found.rows.warnings_on_dropped)
         warnings += doubts.on_fitting(cohort.tally)
+    if sample.censored or found.rows.is_lost.any() or (formula and stakes.columns):
+        cohort = replace(cohort, census=_census(found, sampling, sample, stakes, formula or name))
     tally = cohort.tally
     rises = doubts.rises_with(tally) if given_direction is None else given_direction
     if given_direction is None and not rises:
         warnings.append(doubts.on_a_fall(name, "--decreasing"))
-    warnings += [*doubts.on_the_order(tally, rises), *_on_the_stakes(cohort, stakes, as_list(fit))]
-    curve = RiskCurve.fitted(tally, rises)
+    warnings += [*doubts.on_the_order(tally, rises), *on_the_stakes(cohort, stakes, as_list(fit))]
+    stake_values = {column: used(column).row_amounts for column in stakes.columns}
+    if sample.follow_up:
+        traits = {"the score": scores} | {quote(column): values for column, values in stake_values.items()}
+        warnings += [each for trait in traits.items() for each in sample.follow_up.on_leaving(*trait)]
 
     # Decide.
+    curve = curve_for(cohort, rises, share, is_fitted_risk=formula is not None)
     rule = ScoreRule(
         score=name,
         rises=rises,
         curve=curve,
         stakes=stakes,
         bar=bar_for(cohort, curve, rises, share),
-        scores_seen=(tally.values[0], tally.values[-1]),
+        scores_seen=(cohort.everyone.tally.values[0], cohort.everyone.tally.values[-1]),
         formula=formula,
         keep=tuple(found.conditions),
         decimal=how.decimal,
     )
+    if formula is None:
+        turns = curve.edges if cohort.kinds is None else [rule.threshold_for(line) for line in cohort.lines_of_kinds]
+        warnings += doubts.on_a_gap(tally, turns)
     if warn:
         _errors.warn(warnings)
     findings = CutFindings(
@@ -260,7 +262,7 @@ def cut_score(
         sampling=sampling,
         capacity=share,
         in_use=in_use,
-        stake_values={name: used(name).row_amounts for name in stakes.columns},
+        stake_values=stake_values,
         account=_account(data, found, sample, notes),
         warnings=tuple(warnings),
         names=treatments,

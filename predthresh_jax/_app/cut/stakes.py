@@ -133,11 +133,14 @@ class GivenStakes(NamedTuple):
             raise InputError(self._why_no_score_helps(lines))
 
     def _why_no_score_helps(self, lines: Lines) -> str:
+        cause = "no one's better treatment depends on their risk, so a score cannot help"
         if lines.is_reversed.any():
-            return (
-                "Under these --payoffs, B is better without the event and A with it, and it must be the other way "
-                "round. They are a0, a1, b0 and b1, in that order. If they are costs, negate them, as in -cost."
-            )
-        if not np.any(np.maximum(*lines) > 0):
-            return f"Under this {self.option}, B is better for no one at any risk, so there is nothing to choose."
-        return f"Under this {self.option}, no one's better treatment depends on their risk, so a score cannot help."
+            cause = "B is better without the event and A with it, and it must be the other way round"
+        elif not np.any(np.maximum(*lines) > 0):
+            cause = "B is better for no one at any risk, so there is nothing to choose"
+        if "welfare" in self.terms:
+            return f"Under this --welfare, {cause}. Give a welfare above 0 and below 1, such as 0.8 to treat above 20%."
+        return (
+            f"Under these --payoffs, {cause}. Check their order: A without the event, A with it, B without it and B "
+            "with it. If they are costs, negate them. A loss of 100 that B prevents for 20 is 0 -100 -20 -20."
+        )

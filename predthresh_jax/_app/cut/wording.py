@@ -1,20 +1,28 @@
 """The sentences and display tables that the terminal and the report share. All are plain text."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.cut.findings import CutFindings, KindOfStakes, Performance
+from predthresh_jax._app.cut.findings import CutFindings, KindOfStakes
+from predthresh_jax._app.cut.measures import Estimate, Measures
 from predthresh_jax._app.data.words import listing, plural, quote, tidy
 from predthresh_jax._app.scores import doubts
-from predthresh_jax._app.scores.bounds import benchmark
 from predthresh_jax._app.scores.cuts import range_in_words
 from predthresh_jax._common.text import number, percent, with_error
 
-MEASURES = (
-    "Sensitivity, specificity and predictive values describe a rule, and do not choose it. They count errors, and not "
-    "what each error costs. A cut that balances them can lose most of the gain."
-)
+_ACCURACY = {
+    "sensitivity": "Sensitivity",
+    "specificity": "Specificity",
+    "positive_predictive_value": "Positive predictive value",
+    "negative_predictive_value": "Negative predictive value",
+}
+OUR_RULE = "Our rule (95% interval)"
+IN_USE = "The cut in use"
 _MOST_STEPS_SHOWN = 12
+_GAIN_DIGITS = 3
+_ROUNDING = 1e-10  # of a share
 
 
 def _score(findings: CutFindings) -> str:
@@ -35,7 +43,7 @@ def _confidence(findings: CutFindings) -> str:
 
 def decision(findings: CutFindings) -> str:
     a, b = map(findings.name_of, "AB")
-    if kind := findings.only_kind:
+    if kind := findings.common_cut:
         otherwise = f", and otherwise {a}" if np.isfinite(kind.threshold) else ""
         return f"Choose {b} {_who(findings, kind.threshold)}{otherwise}."
     if findings.kinds:
@@ -78,116 +86,174 @@ def curve_table(findings: CutFindings) -> pd.DataFrame:
     )
 
 
-def in_these_data(findings: CutFindings) -> str:
-    ours = findings.ours
-    kind = findings.only_kind
-    sentences = [
-        f"In these data that treats {ours.treated:.1%} of the people, and gains {number(ours.gain)} a person over "
-        f"giving {findings.name_of('A')} to all. Expect less on new people, since the rule was chosen on these."
-    ]
-    if kind is None:
-        single = findings.performance(findings.treated_at(findings.one_for_all)).gain
-        cost = f"which is {number(ours.gain - single)} less" if ours.gain > single else "which is no less here"
-        sentences.append(f"The best single cut for all gives B {_who(findings, findings.one_for_all)}.")
-        sentences.append(f"It gains {number(single)}, {cost}.")
-    if findings.capacity < 1:
-        sentences.append(_on_the_capacity(findings))
-    return " ".join(sentences)
+def _on_the_break_even(findings: CutFindings) -> str:
+    if findings.break_even is not None:
+        return f"break-even is a risk of {percent(findings.break_even)}"
+    least, greatest = (percent(float(f"{end(findings.break_evens):.3g}")) for end in (np.min, np.max))
+    return f"break-evens run from {least} to {greatest}"
 
 
-def _on_the_capacity(findings: CutFindings) -> str:
+def _on_the_people(findings: CutFindings) -> str:
+    account = findings.account
+    horizon = findings.sampling.horizon
+    if account.events is None:
+        return f"The event is {account.event}, and its outcome is known for {account.people:,} people."
+    everyone = f"{account.people + account.censored:,} people"
+    if account.rows_with_outcome is not None:
+        followed = " with a known outcome" if account.censored else ""
+        everyone = f"{account.rows_with_outcome + account.censored:,} rows ({account.people:,} people{followed})"
+    by_then = "" if horizon is None else f" by time {tidy(horizon)}"
+    parts = [f"Of {everyone}, {account.events:,} had the event ({account.event}){by_then}"]
+    if findings.sampling.competing:
+        parts.append(f"{account.competing:,} had a competing event")
+    if horizon is not None:
+        parts.append(f"and {account.censored:,} left earlier")
+    return f"{', '.join(parts)}."
+
+
+def on_the_data(findings: CutFindings) -> str:
+    """The score, the break-even, and the numbers of people and events."""
     rule = findings.rule
-    cohort = findings.cohort
-    kind = findings.only_kind
+    score = quote(rule.score)
+    if rule.formula:
+        score = f"a logistic regression on {listing([term.name for term in rule.formula.terms])}"
+    return f"The score is {score}, and {_on_the_break_even(findings)}. {_on_the_people(findings)}"
+
+
+def _with_interval(estimate: Estimate, is_share: bool) -> str:
+    if np.isnan(estimate.value):
+        return "none"
+    if is_share:
+        return f"{estimate.value:.1%} ({100 * estimate.low:.1f} to {100 * estimate.high:.1f})"
+    decimals = max(_GAIN_DIGITS - 1 - Decimal(max(map(abs, estimate))).adjusted(), 0)
+    value, low, high = (f"{each:z.{decimals}f}" for each in estimate)
+    return f"{value} ({low} to {high})"
+
+
+def _treats_no_one(findings: CutFindings) -> bool:
+    """Whether the rule is A at every score, so that it gains exactly 0."""
+    cut = findings.common_cut
+    return cut is not None and cut.threshold == (np.inf if findings.rule.rises else -np.inf)
+
+
+def measures_table(findings: CutFindings) -> pd.DataFrame:
+    gains = {"gain": "Gain a person"} | ({} if findings.break_even is None else {"net_benefit": "Net benefit"})
+    names = gains | _ACCURACY
+
+    def column(measures: Measures) -> list[str]:
+        estimates = (_with_interval(measures.estimates[key], key in _ACCURACY) for key in names)
+        return [f"{measures.performance.treated:.1%}", *estimates]
+
+    table = {"In these data": ["Treated", *names.values()]}
+    if not _treats_no_one(findings):
+        table[OUR_RULE] = column(findings.measures)
+    if findings.measures_in_use:
+        table[IN_USE] = column(findings.measures_in_use)
+    return pd.DataFrame(table)
+
+
+def measures(findings: CutFindings) -> list[str | pd.DataFrame]:
+    """The table of measures and its caveat, unless no one is treated."""
+    if _treats_no_one(findings):
+        return [measures_table(findings)] if findings.measures_in_use else []
+    caveat = (
+        "These intervals hold for a fixed cut, and are optimistic for ours, which was chosen here. To validate it, "
+        f"give {'it' if findings.common_cut else 'each cut'} as --threshold on other data."
+    )
+    if findings.rule.formula:
+        caveat = f"{caveat.removesuffix('.')}, scored by the same formula."
+    return [measures_table(findings), caveat]
+
+
+def on_one_cut_for_all(findings: CutFindings) -> list[str]:
+    if findings.common_cut:
+        return []
+    gain = findings.measures_for_all.performance.gain
+    return [f"The best single cut for all gives B {_who(findings, findings.one_for_all)}, and gains {number(gain)}."]
+
+
+def on_the_capacity(findings: CutFindings) -> list[str]:
+    if findings.capacity == 1:
+        return []
+    rule = findings.rule
+    kind = findings.common_cut
     capacity = f"the capacity of {percent(findings.capacity)}"
     if not rule.bar.gain:
-        return f"That is within {capacity}."
-    free = findings.performance(
-        rule._replace(bar=rule.bar.without_capacity(rule.rises)).treats(cohort.scores, cohort.lines)
-    )
+        return [f"The rule is within {capacity}."]
+    unlimited = rule._replace(bar=rule.bar.without_capacity(rule.rises))
+    free = findings.measures_of(lambda people: unlimited.treats(people.scores, people.lines)).performance
     sentences = [f"Without {capacity}, {free.treated:.1%} would get B, and gain {number(free.gain)}."]
     if kind is None or kind.cuts is None:
-        return f"{sentences[0]} It goes to those who gain most. By chance, new people may need a little more."
-    fewest, most = kind.cuts.share_of_new_people
-    sentences.append(f"The cut should treat about {fewest:.1%} to {most:.1%} of new people.")
-    return " ".join([*sentences, *doubts.on_the_split_group(kind.cuts, float(kind.line.stakes))])
+        return [*sentences, "It goes to those who gain most. By chance, new people may need a little more."]
+    if not _treats_no_one(findings):
+        fewest, most = kind.cuts.share_of_new_people
+        sentences.append(f"The cut should treat about {fewest:.1%} to {most:.1%} of new people.")
+    return [*sentences, *doubts.on_the_split_group(kind.cuts, float(kind.line.stakes))]
+
+
+def on_the_band(findings: CutFindings) -> str:
+    if findings.is_band_too_wide:
+        return "The band about the risks holds the usual break-even at every score, so it is too wide to tell anything."
+    return f"The band about the risks holds at all its scores together, at {_confidence(findings)}."
 
 
 def doubt(findings: CutFindings) -> str:
-    kind = findings.only_kind
+    kind = findings.common_cut
     confidence = _confidence(findings)
     if kind and kind.cuts:
         ends = range_in_words(kind.cuts)
         within = " within the capacity" if findings.capacity < 1 else ""
-        place = f"is at a {_score(findings)} {ends}" if ends else "could be anywhere"
+        place = f"is at a {_score(findings)} {ends}" if ends else "could be anywhere: its range is too wide to tell"
         return f"At {confidence}, the best cut for new people{within} {place}."
     if findings.kinds and findings.capacity == 1:
-        return f"Each range of the best cut is for new people, and holds at {confidence}."
-    return f"The band about the fitted risks holds at all its scores together, at {confidence}."
+        return f"Each range of the best cut is for new people, at {confidence}."
+    return on_the_band(findings)
 
 
 def on_the_threshold(findings: CutFindings) -> str:
-    assert findings.in_use is not None
-    found = findings.performance(findings.treated_at(findings.in_use))
-    ours = findings.ours
-    result = f"gains {number(found.gain)}" if found.gain >= 0 else f"loses {number(-found.gain)}"
-    against = "That is no less than our rule gains here."
-    if ours.gain > found.gain:
-        against = f"That is {number(ours.gain - found.gain)} less than our rule, which these data flatter."
+    assert findings.in_use is not None and findings.measures_in_use is not None
+    found = findings.measures_in_use.performance
+    shortfall = findings.ours.gain - found.gain
     sentences = [
-        f"The cut in use gives B {_who(findings, findings.in_use)}. It treats {found.treated:.1%} of the people, and "
-        f"{result} a person (standard error {number(found.std_error, 2)}).",
-        against,
+        f"The cut in use gives B {_who(findings, findings.in_use)}, and gains "
+        f"{number(shortfall) if shortfall > 0 else 'no'} less than ours here."
     ]
-    if found.treated > findings.capacity:
+    if found.treated > findings.capacity + _ROUNDING:
         sentences.append("It treats more than the capacity.")
     if findings.is_ruled_out is not None:
         verdict = "rule out" if findings.is_ruled_out else "do not rule out"
-        for_whom = "" if findings.only_kind else " for everyone"
+        for_whom = "" if findings.common_cut else " for everyone"
         sentences.append(f"At {_confidence(findings)}, the data {verdict} that it is the best cut{for_whom}.")
     return " ".join(sentences)
 
 
-def measures_table(findings: CutFindings) -> pd.DataFrame:
-    def column(found: Performance) -> list[str]:
-        shares = [found.treated, *found[-4:]]
-        return [number(found.gain), *("none" if np.isnan(each) else f"{each:.1%}" for each in shares)]
-
-    names = ["Gain", "Treated", "Sensitivity", "Specificity", "Positive predictive value", "Negative predictive value"]
-    table = {"In these data": names, "Our rule": column(findings.ours)}
-    if findings.in_use is not None:
-        table["The cut in use"] = column(findings.performance(findings.treated_at(findings.in_use)))
-    return pd.DataFrame(table)
+def _is_bound_too_wide(findings: CutFindings, upper: float) -> bool:
+    """Whether it is above the rule's gain. Where that is 0, it is set against knowing every outcome."""
+    return upper >= (findings.ours.gain or findings.cohort.shares @ findings.cohort.gains.clip(0))
 
 
 def worst_case(findings: CutFindings) -> str:
     loss = findings.loss
-    kind = findings.only_kind
+    people = "people with these scores" if findings.sampling.prevalence is None else "new people"
     found = (
-        f"Choosing this way loses {with_error(loss.value, loss.std_error)} a person at the worst risks found, on "
-        f"average over samples ({loss.status}, standard error {number(loss.std_error, 1)})."
+        f"Choosing this way loses {with_error(loss.value, loss.std_error)} a person at the worst risks found, for "
+        f"{people} ({loss.status}, standard error {number(loss.std_error, 1)})."
     )
-    bound = "No bound is proven for such stakes."
-    if loss.upper_status == "proven":
-        bound = f"It is proven to lose at most {number(loss.upper or 0)}."
-    elif loss.upper is not None:
-        bound = f"It should lose at most about {number(loss.upper)}, which is approximate."
-    people = "people with the same scores as in these data"
-    if findings.sampling.prevalence is not None:
-        people = "new people"
-    if kind and kind.cuts:
-        return f"{found} {bound} {benchmark(kind.cuts, people)}"
-    within = ", within the capacity" if findings.capacity < 1 else ""
-    return f"{found} {bound} That is for {people}, against knowing the risk at each score{within}."
+    if loss.upper is None:
+        return f"{found} No bound is proven for such stakes."
+    bound = f"It is proven to lose at most {number(loss.upper)} on average"
+    if loss.upper_status != "proven":
+        bound = f"An approximate bound on that is {number(loss.upper)}"
+    too_wide = ", which is too wide to show that the rule helps" if _is_bound_too_wide(findings, loss.upper) else ""
+    return f"{found} {bound}{too_wide}."
 
 
 def _on_the_sample(findings: CutFindings) -> list[str]:
     sampling = findings.sampling
-    account = findings.account
     if not sampling.columns and sampling.prevalence is None:
         return [
-            "The rows are a random sample of different people, with complete follow-up. If they are not, give "
-            "--weights, --prevalence, --time with --horizon, or --id."
+            "The rows are a random sample of different people, with complete follow-up. If not, give --weights, "
+            "--prevalence, --time or --id."
         ]
     sentences = []
     if sampling.weights is not None:
@@ -195,17 +261,16 @@ def _on_the_sample(findings: CutFindings) -> list[str]:
         if findings.loss.upper_status == "proven":
             sentences.append("For the proof, the weights of people with one score do not depend on their outcomes.")
     if sampling.prevalence is not None:
-        sentences.append(
-            f"The event's share of the population is exactly {percent(sampling.prevalence)}, and the cases and the "
-            "controls are each a random sample of their kind."
-        )
-    if sampling.horizon is not None:
-        sentences.append(
-            f"The risk is that of an event by time {tidy(sampling.horizon)}. Leaving earlier, as {account.censored:,} "
-            "did, is unrelated to the risk, the score and the stakes, and no other event prevents this one."
-        )
-    else:
+        sentences.append(f"The event's share of the population is exactly {percent(sampling.prevalence)}.")
+        sentences.append("The cases and the controls are each a random sample of their kind.")
+    if sampling.horizon is None:
         sentences.append("Follow-up is complete.")
+    else:
+        sentences.append("Leaving early is unrelated to the risk, the score and the stakes.")
+        prevents = "No other event prevents this one. If death does, give --competing."
+        if sampling.competing:
+            prevents = f"The only outcomes that prevent the event are {listing(sampling.competing)}."
+        sentences.append(prevents)
     if sampling.id is not None:
         sentences.append(f"People with different {quote(sampling.id)} are independent, and each row is one decision.")
     return sentences
@@ -217,15 +282,12 @@ def assumptions(findings: CutFindings) -> list[str]:
         *_on_the_sample(findings),
         f"Risk does not {'fall' if rule.rises else 'rise'} as the {_score(findings)} rises.",
     ]
-    if not findings.only_kind:
+    if not findings.cohort.is_alike:
         sentences.append(
             f"People with one {_score(findings)} have one risk, whatever their {listing(rule.stakes.columns)}."
         )
     if rule.formula:
-        sentences.append(
-            f"The score is a logistic regression on {plural(len(rule.formula.terms), 'covariate')}, and out-of-fold "
-            "scores stand for those of new people, which makes every figure approximate."
-        )
+        sentences.append("Out-of-fold scores stand for those of new people, which makes every figure approximate.")
     else:
         sentences.append("The score was not fitted to these rows.")
     if findings.account.has_dropped_missing:
@@ -234,16 +296,15 @@ def assumptions(findings: CutFindings) -> list[str]:
 
 
 def notes(findings: CutFindings) -> list[str]:
+    """How the table was read, where there is something to say."""
     account = findings.account
-    tally = findings.cohort.tally
-    used = account.rows_read - sum(account.dropped.values())
-    people = f"{account.people:,} people" + (" whose outcome is known" if account.censored else "")
-    sentences = [
-        f"The event is {account.event}.",
-        f"Used {used:,} of {plural(account.rows_read, 'row')}, with {people}.",
-    ]
-    if round(tally.effective_people) < account.people:
-        sentences.append(f"With their unequal weights, they are worth about {tally.effective_people:,.0f}.")
+    effective = findings.cohort.tally.effective_people
+    sentences = []
+    if round(effective) < account.people:
+        sentences.append(f"With their unequal weights, the people are worth about {effective:,.0f}.")
+    if account.dropped:
+        used = account.rows_read - sum(account.dropped.values())
+        sentences.append(f"Used {used:,} of {plural(account.rows_read, 'row')}.")
     sentences += [f"Dropped {plural(count, 'row')}: {reason}." for reason, count in account.dropped.items()]
     return [*sentences, *account.notes]
 
@@ -254,17 +315,27 @@ def warnings(findings: CutFindings) -> list[str]:
 
 def rule_table(findings: CutFindings) -> list[pd.DataFrame]:
     """None if the decision says it all."""
-    if findings.only_kind:
+    if findings.common_cut:
         return []
     if not findings.kinds:
         return [curve_table(findings)]
     return [cuts_table(findings), *([curve_table(findings)] if findings.capacity < 1 else [])]
 
 
-def summary(findings: CutFindings) -> list[str | pd.DataFrame]:
-    parts: list[str | pd.DataFrame] = [*warnings(findings), decision(findings), *rule_table(findings)]
-    parts.append(f"{in_these_data(findings)} {doubt(findings)}")
-    if findings.in_use is not None:
-        parts.append(on_the_threshold(findings))
-    parts += [measures_table(findings), MEASURES, worst_case(findings)]
-    return [*parts, " ".join(["This assumes the following.", *assumptions(findings)]), " ".join(notes(findings))]
+def on_the_choice(findings: CutFindings) -> str:
+    """How sure the cut is, and what other cuts would gain."""
+    return " ".join([doubt(findings), *on_one_cut_for_all(findings), *on_the_capacity(findings)])
+
+
+def summary(findings: CutFindings) -> list[str | list[str] | pd.DataFrame]:
+    return [
+        *warnings(findings),
+        decision(findings),
+        *rule_table(findings),
+        " ".join([on_the_data(findings), *notes(findings)]),
+        *measures(findings),
+        on_the_choice(findings),
+        *([] if findings.in_use is None else [on_the_threshold(findings)]),
+        worst_case(findings),
+        ["This assumes:", *assumptions(findings)],
+    ]

@@ -5,7 +5,7 @@
     rows         the rows that are used
     keep         which rows to keep
     outcomes     events and trials of each row
-    missing      the people who were dropped for a missing value
+    missing      the people who were dropped for a missing value, and advice on them
     frequency    noticing a frequency table that was read as something else
     recoding     merged values, codes and a level for missing values
     levels       bins, orders and categories of a covariate
@@ -15,7 +15,8 @@
     delimited    CSV and TSV files
     workbook     xlsx files
     raw_rows     a file's fields before its header is known
-    column       a column as its distinct values; missing values and numbers
+    column       a column as its distinct values, and missing values
+    numerals     numbers written as text
     words        comparing names and values, and listing them in messages
     examples     the bundled mammography counts
 

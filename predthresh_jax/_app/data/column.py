@@ -1,7 +1,6 @@
 """A column as its distinct values, so that the work on text is done once a value and not once a row."""
 
 import datetime
-import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from predthresh_jax._app.data.numerals import has_units, parse_numbers, read_column, remedy_for
 from predthresh_jax._app.data.words import fold, listing, quote, tidy
 from predthresh_jax._errors import InputError
 
@@ -21,28 +21,7 @@ MISSING = frozenset(
 EXACT = 2**53  # Whole numbers above this lose digits as floats.
 LONGEST_ID = 2**64  # A whole number below this may identify someone, so that every digit matters.
 RISK_ROUNDING = 1e-6  # How far past 0 or 1 a few steps of float32 arithmetic can put a risk.
-
-_NUMBER = {
-    mark: re.compile(
-        rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?:[{mark}]\d*)?"
-        rf"|(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?)"
-    )
-    for mark, group in (".,", ",.")
-}
-_PLAIN = {mark: str.maketrans(mark, ".", group + " '’") for mark, group in (".,", ",.")}
-_DECIMAL_HINT = 'Give the decimal mark with --decimal . or --decimal , (in Python, decimal="." or ",").'
-
-
-def parse_numbers(texts: list[str], mark: str = ".") -> np.ndarray:
-    """Tidy texts as numbers with this decimal mark; NaN for a text that is not one."""
-    joined = "\n".join(texts).replace("−", "-")
-    if texts and not re.search(rf"[^0-9eE+\n{mark}-]", joined):
-        with suppress(ValueError):
-            return np.array(joined.replace(mark, ".").split("\n"), dtype=float)
-    matches = _NUMBER[mark].fullmatch
-    plain = _PLAIN[mark]
-    items = joined.split("\n") if texts else []
-    return np.array([float(text.translate(plain)) if matches(text) else np.nan for text in items])
+_MOST_BRACKETS = 24  # So few different percentages or amounts may be the names of categories.
 
 
 def place(index: pd.Index, position: int) -> str:
@@ -144,12 +123,36 @@ class Column:
         return np.array([fold(value) for value in self.values], dtype=object)
 
     @cached_property
+    def _is_written(self) -> np.ndarray:
+        """[values]: whether it is a text, and not a float."""
+        if self.values.dtype != object:
+            return np.zeros(len(self.values), bool)
+        return np.array([isinstance(value, str) for value in self.values], dtype=bool)
+
+    @property
+    def _texts(self) -> list[str]:
+        return self.values[self._is_written].tolist()
+
+    @property
+    def _may_be_brackets(self) -> bool:
+        """Whether the values may name categories although they look like numbers, as in 5%, 10% and none."""
+        if len(self.values) > _MOST_BRACKETS or not self._is_written.all() or not has_units(self._texts):
+            return False
+        without_unit = [text for text in self._texts if not has_units([text])]
+        return bool(np.isnan(parse_numbers(without_unit)).all())
+
+    @property
+    def is_text(self) -> bool:
+        """Whether it is categories, if no option says what it is."""
+        is_no_number = np.isnan(self.numbers)
+        return bool(is_no_number.all() or (is_no_number.any() and self._may_be_brackets))
+
+    @cached_property
     def numbers(self) -> np.ndarray:
         """[values]: the value as a finite number, or NaN."""
         if self.values.dtype == object:
-            is_text = np.array([isinstance(value, str) for value in self.values], dtype=bool)
-            numbers = np.where(is_text, np.nan, self.values).astype(float)
-            numbers[is_text] = self._read_numbers(self.values[is_text].tolist())
+            numbers = np.where(self._is_written, np.nan, self.values).astype(float)
+            numbers[self._is_written] = self._read_numbers()
         else:
             numbers = self.values
         return np.where(np.isfinite(numbers), numbers, np.nan)
@@ -167,42 +170,26 @@ class Column:
         """[rows]: `amounts`, with NaN where the value is missing."""
         return np.append(self.amounts, np.nan)[self.codes]
 
-    def _read_numbers(self, texts: list[str]) -> np.ndarray:
-        """One decimal mark serves the whole column. Its values must show which, or the user must say."""
-        if self.decimal is None and not self.point_may_group and "," not in "".join(texts):
-            return parse_numbers(texts)
-        # If the last value is a number only with a decimal comma, and no value has a point, that settles it.
-        last = texts[-1:]
-        only_comma = np.isnan(parse_numbers(last, ".")) & ~np.isnan(parse_numbers(last, ","))
-        if only_comma.any() and self.decimal != "." and "." not in "".join(texts):
-            return parse_numbers(texts, ",")
-        point = parse_numbers(texts, ".")
-        comma = parse_numbers(texts, ",")
-        needs_point = np.isnan(comma) & ~np.isnan(point)
-        needs_comma = np.isnan(point) & ~np.isnan(comma)
-        where = f"Column {quote(self.name)}"
-        if self.decimal is not None:
-            numbers, misfits = (point, needs_comma) if self.decimal == "." else (comma, needs_point)
-            if misfits.any():
-                value = quote(texts[misfits.argmax()])
-                raise InputError(f"{where} holds {value}, but the decimal mark given is {self.decimal!r}.")
-            return numbers
-        if needs_point.any() and needs_comma.any():
-            pair = listing([texts[needs_point.argmax()], texts[needs_comma.argmax()]])
-            raise InputError(f"{where} mixes decimal points and decimal commas: {pair}. Use one of them.")
-        if needs_point.any() or needs_comma.any():
-            return point if needs_point.any() else comma
-        for i in np.flatnonzero(np.abs(point - comma) > 0):
-            if self.point_may_group or "," in texts[i]:
-                readings = f"{tidy(point[i])} or {tidy(comma[i])}"
-                raise InputError(f"{where} holds {quote(texts[i])}, which may be {readings}. {_DECIMAL_HINT}")
-        return point
+    def _read_numbers(self) -> np.ndarray:
+        try:
+            return read_column(self._texts, self.decimal, self.point_may_group, self.name)
+        except InputError:
+            if self._may_be_brackets:
+                return np.full(len(self.values), np.nan)
+            raise
+
+    def refuse_unclear_numbers(self) -> None:
+        """Raise the error for an unclear decimal mark or unit, which `numbers` holds back from possible categories."""
+        read_column(self._texts, self.decimal, self.point_may_group, self.name)
 
     def require_numbers(self, purpose: str) -> np.ndarray:
         """`amounts`, or an error that lists the values that are not numbers."""
-        others = self.values[np.isnan(self.amounts)].tolist()
+        others = list(map(tidy, self.values[np.isnan(self.amounts)]))
         if others:
-            raise InputError(f"Column {quote(self.name)} must hold numbers {purpose}, but has {listing(others)}.")
+            self.refuse_unclear_numbers()
+            raise InputError(
+                f"Column {quote(self.name)} must hold numbers {purpose}, but has {listing(others)}.{remedy_for(others)}"
+            )
         return self.amounts
 
     def matching(self, value: object) -> np.ndarray:

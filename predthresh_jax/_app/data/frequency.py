@@ -1,5 +1,6 @@
 """Noticing a frequency table, with one row for each cell and outcome, that was read without --count."""
 
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import Column
+from predthresh_jax._app.data.column import MISSING, Column
 from predthresh_jax._app.data.words import fold, quote, tidy
 from predthresh_jax._errors import InputError
 
@@ -19,26 +20,37 @@ _OUTCOME_CODES = ({0.0, 1.0}, {1.0, 2.0})
 _COUNT_NAME = re.compile(
     r"[_#]?(n|nobs|num|number|counts?|freq|frequency|total|anzahl|(n[_ .]|number of )?(people|persons|patients))_?"
 )
+_NO_WHOLE_NUMBER = re.compile(r"[^\d\s.,'’+eE]|[.,](?!\d{3}(\D|$))\d*[1-9]")
 _ID_NAME = re.compile(r"(.*[_ .])?id")
 
 
+def _holds_measurements(series: pd.Series) -> bool:
+    """Whether its values rarely recur and the first is no whole number, so it is neither categories nor a count."""
+    first = tidy(series.iloc[0])
+    return bool(_NO_WHOLE_NUMBER.search(first)) and fold(first) not in MISSING and 2 * series.nunique() > len(series)
+
+
 def spare_columns(frame: pd.DataFrame, rows: np.ndarray, roles: Sequence[str]) -> list[Column]:
-    """The columns that have no role, in the chosen rows. One that cannot be read is left out."""
+    """The columns that have no role and could be categories or a count, in the chosen rows."""
     taken = set(map(fold, roles))
     columns = []
-    for name, series in frame.items():
-        if fold(name) not in taken:
-            with suppress(InputError):
-                columns.append(Column.from_series(tidy(name), series).take(rows))
+    for name, series in frame[rows].items():
+        with suppress(InputError, TypeError):  # One that cannot be read is left out.
+            if fold(name) not in taken and not _holds_measurements(series):
+                columns.append(Column.from_series(tidy(name), series))
     return columns
 
 
 def misread_as_people(by: list[Column], outcome: Column, spare: list[Column]) -> list[str]:
     """A warning if no combination of categories and outcome repeats, and a spare column could count people."""
-    candidates = [column for column in reversed(spare) if _could_count(column)]
-    for column in sorted(candidates, key=lambda each: (not _named_as_count(each), -len(each.values))):
-        categories = _categories([other for other in spare if other is not column], outcome)
-        if _filled(by, outcome, categories) >= (_LEAST_FILLED_IF_NAMED if _named_as_count(column) else _LEAST_FILLED):
+    categories = sorted(_categories(spare, outcome), key=lambda each: len(each.values))
+    key = _key(by, outcome, categories)
+    filled_with_all = _filled(by, key)
+    for column in sorted(spare[::-1], key=lambda each: (not _named_as_count(each), -len(each.values))):
+        filled = filled_with_all
+        if column in key:  # which is short, so the work grows with the number of columns and not with its square
+            filled = _filled(by, _key(by, outcome, [other for other in categories if other is not column]))
+        if filled >= (_LEAST_FILLED_IF_NAMED if _named_as_count(column) else _LEAST_FILLED) and _could_count(column):
             return [
                 "Each row was counted as one person, but the data look like a frequency table: no combination of "
                 f"categories and outcome has two rows, and {quote(column.name)} holds whole numbers. If it counts "
@@ -85,18 +97,34 @@ def _categories(spare: list[Column], outcome: Column) -> list[Column]:
     return [column for column in recurring if _combinations([column, outcome]) > outcomes]
 
 
-def _filled(by: list[Column], outcome: Column, categories: list[Column]) -> float:
-    """The part of the possible combinations that have a row; 0 if one has two, or if few have both outcomes."""
-    rows = len(outcome.codes)
+def _possible(key: list[Column]) -> int:
+    """The number of combinations of the two outcomes with the values of the key's other columns."""
+    return 2 * math.prod(_combinations([column]) for column in key[1:])
+
+
+def _key(by: list[Column], outcome: Column, categories: list[Column]) -> list[Column]:
+    """The outcome, and each column that splits the rows further. It ends once the rows are too few to fill it."""
     key = [outcome]
-    possible = 2
-    for column in [*by, *sorted(categories, key=lambda each: len(each.values))]:
-        if _combinations([*key, column]) > _combinations(key):
-            key = [*key, column]
-            possible = possible * _combinations([column])
+    combinations = _combinations(key)
+    for column in [*by, *categories]:
+        if (with_it := _combinations([*key, column])) > combinations:
+            key.append(column)
+            combinations = with_it
+            if len(outcome.codes) < _LEAST_FILLED_IF_NAMED * _possible(key):
+                break
+    return key
+
+
+def _filled(by: list[Column], key: list[Column]) -> float:
+    """The part of the possible combinations that have a row; 0 if one has two, or if few have both outcomes."""
+    rows = len(key[0].codes)
     paired = 2 * (rows - _combinations([*by, *key[1:]]))
-    return rows / possible if _combinations(key) == rows and paired >= _LEAST_PAIRED * rows else 0.0
+    return rows / _possible(key) if _combinations(key) == rows and paired >= _LEAST_PAIRED * rows else 0.0
 
 
 def _combinations(columns: list[Column]) -> int:
-    return len(set(zip(*(column.codes.tolist() for column in columns), strict=True)))
+    """The number of different rows that these columns make."""
+    codes = np.zeros(len(columns[0].codes), np.int64)
+    for column in columns:
+        codes, _ = pd.factorize(codes * (len(column.values) + 1) + column.codes + 1)
+    return int(codes.max()) + 1

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from predthresh_jax._app.data.column import Column, parse_numbers
+from predthresh_jax._app.data.column import Column
+from predthresh_jax._app.data.numerals import parse_numbers
 from predthresh_jax._app.data.words import as_list, quote, split_list, tidy
 from predthresh_jax._errors import InputError
 

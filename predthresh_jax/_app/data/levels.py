@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import EXACT, Column, parse_numbers
+from predthresh_jax._app.data.column import EXACT, Column
+from predthresh_jax._app.data.numerals import parse_numbers
 from predthresh_jax._app.data.words import fold, listing, quote, tidy
 from predthresh_jax._errors import InputError, TooLargeError
 
@@ -98,9 +99,9 @@ class Levels:
 
 def plain_levels(column: Column, most: int) -> Levels:
     """Numbers in increasing order, or else categories. A mix is more likely a slip than a set of codes."""
-    is_text = np.isnan(column.numbers)
-    if is_text.all():
+    if column.is_text:
         return text_levels(column, most)
+    is_text = np.isnan(column.numbers)
     values = column.numbers
     if is_text.sum() < (~is_text).sum():  # Labels on a few numbers, such as a top code, do not make categories.
         values = column.amounts

@@ -17,6 +17,11 @@ _CENSORING = (
     "--any-missing (in Python, any_missing=True)."
 )
 _WITH_TIMES = "If you have the times of follow-up, predthresh cut can use them to cut a score."
+ASK_FOR_TIMES = (
+    "Everyone needs a time: that of the event, or else that of their last contact. If all without the event were "
+    "followed to the horizon, fill that in. Dropping those rows would overstate the risk."
+)
+_CHANCE_DIFFERENCE = 1e-3  # the p-value below which dropped rows differ from the rest
 
 
 class MissingOutcomesError(InputError):
@@ -33,6 +38,24 @@ def on_censoring(fits: bool = False, has_capacity: bool = False) -> str:
     if not changes:
         return f"{_CENSORING} {_WITH_TIMES}"
     return f"{_CENSORING} That works on cells and not on a cut, so also {', and '.join(changes)}. {_WITH_TIMES}"
+
+
+def on_dropped_rows(events: np.ndarray, people: np.ndarray, is_dropped: np.ndarray) -> list[str]:
+    """A warning if the event is clearly more or less common in the dropped rows, by Fisher's exact test."""
+    from scipy.stats import hypergeom
+
+    dropped, everyone = int(people[is_dropped].sum()), int(people.sum())
+    seen, in_all = int(events[is_dropped].sum()), int(events.sum())
+    if dropped in (0, everyone):
+        return []
+    by_chance = hypergeom(everyone, in_all, dropped)
+    if 2 * min(by_chance.cdf(seen), by_chance.sf(seen - 1)) > _CHANCE_DIFFERENCE:
+        return []
+    return [
+        f"Of the {dropped:,} people who were dropped for a missing value, {seen / dropped:.1%} had the event, against "
+        f"{(in_all - seen) / (everyone - dropped):.1%} of the rest. So they are not like the others, and the result "
+        "may not hold for people like them."
+    ]
 
 
 @dataclass(frozen=True, eq=False)

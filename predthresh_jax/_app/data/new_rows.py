@@ -85,6 +85,8 @@ class Placing:
 
     def reject_values(self, rows: np.ndarray, column: Column, levels: Levels | None) -> None:
         if rows.any():
+            if levels is None:
+                column.refuse_unclear_numbers()
             code = column.codes[rows.argmax()]
             value = "missing" if code < 0 else quote(column.values[code])
             allowed = f"its levels are {listing(levels.labels)}" if levels else "it must be a number"

@@ -1,6 +1,7 @@
 """The events and trials that each row stands for."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,34 +16,61 @@ _TRUTH = {"1": "1", "yes": "1", "y": "1", "true": "1", "0": "0", "no": "0", "n":
 _TOTAL = re.compile(r"\b((sub)?totals?|totale|sum|all|overall|both|gesamt|summe)\b")
 _MOST_PEOPLE = 10**12  # Far below where float64 sums stop being exact.
 COUNT_HINT = "If each row is one outcome and its number of people, give --count in place of --trials."
+_ON_COMPETING = (
+    "Name each outcome that prevents the event, such as death, with --competing (in Python, competing=). Do not leave "
+    "out its rows or code it as no event, which overstates the risk. All who were last seen with neither need one code."
+)
+_ON_OTHER_VALUES = (
+    "Correct any slips. If it counts events, name the column of totals with --trials. Code an outcome that prevents "
+    "the event, such as death, as no event, or give predthresh cut --competing with --time. Leave out rows with --keep "
+    "only if their outcome was not recorded."
+)
 
 
-def person_events(column: Column, rows: np.ndarray, event: object) -> tuple[np.ndarray, str]:
+def competing_events(column: Column, competing: Sequence[object]) -> np.ndarray:
+    """[rows]: whether the outcome is one of the `competing` values, each of which must occur."""
+    if not competing:
+        return np.zeros(len(column.codes), bool)
+    meanings = _meanings(column)
+    named = [_meaning_of(value, column, meanings, "--competing") for value in competing]
+    return np.append(np.isin(meanings, named), False)[column.codes]
+
+
+def _meaning_of(value: object, column: Column, meanings: np.ndarray, option: str) -> str:
+    """The meaning of a value that an option names, in any of its spellings."""
+    meaning = _TRUTH.get(fold(value), "")
+    if meaning and {meaning} <= set(meanings) <= {"0", "1"}:
+        return meaning
+    return _meanings(column)[column.require_match(value, option).argmax()]
+
+
+def person_events(
+    column: Column, rows: np.ndarray, event: object, is_timed: bool = False, competing: Sequence[object] = ()
+) -> tuple[np.ndarray, str]:
     """For one outcome a row: whether each of the chosen rows has the event, and the event's name."""
-    used = column.take(rows)
-    meanings = _meanings(used)
+    is_competing = competing_events(column, competing)
+    plain = column.take(rows & ~is_competing)
+    meanings = set(_meanings(plain))
     name = quote(column.name)
-    if len(set(meanings)) > 2:
-        raise InputError(
-            f"The outcome {name} must have two values, but has {used.listed()}. Correct them or choose rows "
-            "with --keep. If it counts events, name the column of totals with --trials."
-        )
+    if len(meanings) > 2:
+        besides = " besides the competing ones" if competing else ""
+        remedy = _ON_COMPETING if is_timed else _ON_OTHER_VALUES
+        raise InputError(f"The outcome {name} must have two values{besides}, but has {plain.listed()}. {remedy}")
     if event is None:
-        if not set(meanings) <= {"0", "1"}:
+        if not meanings <= {"0", "1"}:
             raise InputError(
-                f"The outcome {name} has the values {used.listed()}. Say which is the event with --event "
+                f"The outcome {name} has the values {plain.listed()}. Say which is the event with --event "
                 "(in Python, event=). If it counts events, name the column of totals with --trials."
             )
         meaning = "1"
     else:
         # The rows kept may have no events, so the event need only be somewhere in the column.
-        meaning = _TRUTH.get(fold(event), "")
-        every = _meanings(column)
-        if not meaning or not {meaning} <= set(every) <= {"0", "1"}:
-            meaning = every[column.require_match(event, "--event").argmax()]
-        if len(set(meanings) - {meaning}) > 1:
-            raise InputError(f"--event is {quote(event)}, but in the rows kept {name} is {used.listed()}.")
-    return (meanings == meaning)[used.codes], f"{column.name} = {_spelling(column, meaning)}"
+        meaning = _meaning_of(event, column, _meanings(column.take(~is_competing)), "--event")
+        if len(meanings - {meaning}) > 1:
+            raise InputError(f"--event is {quote(event)}, but in the rows kept {name} is {plain.listed()}.")
+    if meaning in _meanings(column.take(is_competing)):
+        raise InputError(f"--competing names {quote(meaning)}, which is the event itself. Name the event with --event.")
+    return (_meanings(column) == meaning)[column.codes[rows]], f"{column.name} = {_spelling(column, meaning)}"
 
 
 def _spelling(column: Column, meaning: str) -> str:

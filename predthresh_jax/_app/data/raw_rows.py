@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import parse_numbers
+from predthresh_jax._app.data.numerals import parse_numbers
 from predthresh_jax._app.data.words import fold, plural
 from predthresh_jax._errors import InputError
 

@@ -53,9 +53,17 @@ class Read(NamedTuple):
         return {**self.rows.table.dropped, **self.rows.dropped}
 
 
-def read(data: Data, outcome: str, covariates: list[str], how: Reading, others: Sequence[str] = ()) -> Read:
-    """`others` are further columns that each row must have."""
-    roles = Roles(outcome, covariates, how.trials, how.count, how.non_events, how.event, others)
+def read(
+    data: Data,
+    outcome: str,
+    covariates: list[str],
+    how: Reading,
+    others: Sequence[str] = (),
+    time: str | None = None,
+    competing: Sequence[object] = (),
+) -> Read:
+    """`others` are further columns that each row must have, such as the `time` of follow-up."""
+    roles = Roles(outcome, covariates, how.trials, how.count, how.non_events, how.event, others, time, competing)
     _check_options(roles, how.decimal)
     recodings = _recodings(covariates, how.bins, how.order, how.merge, how.own_level, how.category)
     conditions = parse_keep(how.keep)
@@ -79,6 +87,11 @@ def _check_options(roles: Roles, decimal: object) -> None:
         raise InputError(
             "--count does not go with --trials. Give --count if the outcome says who had the event, and --trials "
             "if it is the number of events."
+        )
+    if roles.competing and (roles.trials, roles.non_events) != (None, None):
+        raise InputError(
+            "--competing does not go with --trials or --non-events, where the outcome is a number of events. Give "
+            "each outcome its own row, and the number of people as --count."
         )
     if not roles.covariates:
         raise InputError("--by must name at least one column, unless there is a --score or --fit.")

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -12,7 +13,7 @@ import pandas as pd
 from predthresh_jax._app.data.column import Column, place
 from predthresh_jax._app.data.frequency import misread_as_people, misread_as_trials, spare_columns
 from predthresh_jax._app.data.keep import Condition
-from predthresh_jax._app.data.missing import MissingOutcomesError
+from predthresh_jax._app.data.missing import ASK_FOR_TIMES, MissingOutcomesError, on_dropped_rows
 from predthresh_jax._app.data.outcomes import (
     counted_events,
     people_in_rows,
@@ -39,6 +40,8 @@ class Roles:
     non_events: str | None
     event: object
     others: Sequence[str] = ()  # that say more of each row, and may be covariates too
+    time: str | None = None  # of follow-up, which is among the others
+    competing: Sequence[object] = ()  # outcomes that prevent the event
 
     @property
     def size(self) -> str | None:
@@ -81,20 +84,37 @@ class Rows:
     def outcomes(self) -> Outcomes:
         column = self.column(self.roles.outcome)
         used = self.is_used
-        if self.size is None:
-            has_event, name = person_events(column, used, self.roles.event)
-            return Outcomes(1.0 * has_event, np.ones(len(has_event)), name)
-        if self.roles.count is None:
+        roles = self.roles
+        if self.size is not None and roles.count is None:
             return Outcomes(
                 *counted_events(column.take(used), self.size.take(used), self.table.frame.index[used]), column.name
             )
-        refuse_total_outcome(column.take(used))
-        has_event, name = person_events(column, used, self.roles.event)
+        if self.size is not None:
+            refuse_total_outcome(column.take(used))
+        has_event, name = person_events(column, used, roles.event, roles.time is not None, roles.competing)
+        if self.size is None:
+            return Outcomes(1.0 * has_event, np.ones(len(has_event)), name)
         people = people_in_rows(self.size.take(used), "--count")
         return Outcomes(has_event * people, people, name)
 
+    @cached_property
+    def warnings_on_dropped(self) -> list[str]:
+        """A warning if the outcomes of the rows that were dropped for a missing value differ from the others'."""
+        needed = [self.roles.outcome, *([] if self.roles.size is None else [self.roles.size])]
+        is_known = self.is_lost & ~np.any([self.column(name).missing for name in needed], axis=0)
+        if is_known.any():
+            with suppress(InputError):  # Their outcomes need not be readable.
+                both = self.is_used | is_known
+                events, people, _ = replace(self, is_used=both).outcomes
+                return on_dropped_rows(events, people, is_known[both])
+        return []
+
     @property
-    def misreadings(self) -> list[str]:
+    def warnings(self) -> list[str]:
+        """Of how the rows were read and chosen."""
+        return [*self._misreadings(), *self.warnings_on_dropped]
+
+    def _misreadings(self) -> list[str]:
         """Warnings that the table may need --count."""
         roles = self.roles
         used = self.is_used
@@ -120,8 +140,7 @@ def rows_of(
     columns = {
         key: Column.from_series(tidy(each.name), each, decimal, table.separator == ";") for key, each in series.items()
     }
-    count = None if roles.count is None else columns[fold(roles.count)]
-    masks = _choose_rows(columns, optional, conditions, drop_missing, frame.index, count, columns[fold(roles.outcome)])
+    masks = _choose_rows(columns, roles, optional, conditions, drop_missing, frame.index)
     return Rows(table, roles, columns, {key: each.dtype for key, each in series.items()}, *masks)
 
 
@@ -146,12 +165,11 @@ def load(
 
 def _choose_rows(
     used: dict[str, Column],
+    roles: Roles,
     optional: set[str],
     conditions: list[Condition],
     drop_missing: bool,
     index: pd.Index,
-    count: Column | None,
-    outcome: Column,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
     """Masks of the rows to count and of those lost to a missing value; and the rows left out, by their first reason.
 
@@ -166,7 +184,8 @@ def _choose_rows(
         if failing.any():
             dropped[f"fails {condition}"] = int(failing.sum())
             rows &= ~failing
-    if count is not None:  # Programs that tabulate can add a row for missing values even if there are none.
+    if roles.count is not None:  # Programs that tabulate can add a row for missing values even if there are none.
+        count = used[fold(roles.count)]
         incomplete = rows & np.any([column.missing for column in needed], axis=0)
         no_one = incomplete & np.append(count.matching(0), False)[count.codes]
         if no_one.any():
@@ -179,6 +198,9 @@ def _choose_rows(
             f"{quote(name)} in {plural(gap.sum(), 'row')} (first on {place(index, gap.argmax())})"
             for name, gap in gaps.items()
         )
+        if roles.time is not None and used[fold(roles.time)].name in gaps:
+            raise InputError(f"Values are missing: {found}. {ASK_FOR_TIMES}")
+        outcome = used[fold(roles.outcome)]
         error = MissingOutcomesError if outcome.name in gaps else InputError
         on_covariates = " A covariate's may be a level of their own, with --own-level."
         raise error(

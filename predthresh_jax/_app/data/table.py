@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import MISSING, parse_numbers
+from predthresh_jax._app.data.column import MISSING
 from predthresh_jax._app.data.delimited import read_delimited
 from predthresh_jax._app.data.formats import ZIP, refuse_other_formats
 from predthresh_jax._app.data.frequency import MOST_ROWS
+from predthresh_jax._app.data.numerals import parse_numbers
 from predthresh_jax._app.data.raw_rows import HEAD_ROWS, RawRows, check_widths, names_found
 from predthresh_jax._app.data.typed_files import read_folder, read_typed
 from predthresh_jax._app.data.words import as_list, find_column, fold, listing, plural, quote, tidy

@@ -10,7 +10,8 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.column import Aliased, parse_numbers
+from predthresh_jax._app.data.column import Aliased
+from predthresh_jax._app.data.numerals import parse_numbers
 from predthresh_jax._app.data.words import listing, quote, tidy
 from predthresh_jax._common.process_state import caught_warnings
 from predthresh_jax._errors import InputError

@@ -93,18 +93,29 @@ def checked_names(names: Sequence[str] | None) -> tuple[str, str] | None:
     return given[0], given[1]
 
 
+def _as_lines(part: Any) -> str:
+    if isinstance(part, str):
+        return printable(part)
+    if isinstance(part, list):
+        title, *items = map(printable, part)
+        return "\n- ".join([title, *items])
+    return part.map(printable).rename(columns=printable).to_string(index=False)
+
+
 def as_text(parts: Iterable[Any]) -> str:
-    """Paragraphs and DataFrames of text, for a terminal."""
-    return "\n\n".join(
-        printable(part)
-        if isinstance(part, str)
-        else part.map(printable).rename(columns=printable).to_string(index=False)
-        for part in parts
-    )
+    """Paragraphs, DataFrames of text, and lists whose first item is their title, for a terminal."""
+    return "\n\n".join(map(_as_lines, parts))
+
+
+def _as_markup(part: Any) -> str:
+    if isinstance(part, str):
+        return f"<p>{html.escape(part)}</p>"
+    if isinstance(part, list):
+        title, *items = map(html.escape, part)
+        return f"<p>{title}</p><ul>{''.join(f'<li>{item}</li>' for item in items)}</ul>"
+    return part.to_html(index=False)
 
 
 def as_html(parts: Iterable[Any]) -> str:
     """The same for a notebook."""
-    return "".join(
-        f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.to_html(index=False) for part in parts
-    )
+    return "".join(map(_as_markup, parts))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from predthresh_jax._app.paper.experiment import PREDICTORS, SAMPLES, Key, PaperTables, published
-from predthresh_jax._common.storage import write_atomically
+from predthresh_jax._common.storage import write_together
 
 _NAMES = {"marginal": "Marginal", "linear": "Linear", "logit": "Logit", "mcr": "Classifier", "cell": "Cell"}
 _SAMPLES = {"limit": "limit", "n40": "N = 40"}
@@ -105,8 +105,9 @@ def write_files(tables: PaperTables, folder: Path) -> None:
         simulated = tables.draws is not None and key.sample != "limit"
         method = f"plain maximum of {tables.draws} draws" if simulated else "exact on the grid"
         writer.writerow([*key, figures[key], f"{value:.10f}", method])
-    write_atomically(folder / "tables.csv", text.getvalue())
+    contents = {"tables.csv": text.getvalue()}
     for name in _TITLES:
         sheet = _sheet(tables, name)
-        write_atomically(folder / f"{name}.md", _markdown(sheet, _label(tables)))
-        write_atomically(folder / f"{name}.tex", _latex(sheet, _label(tables)))
+        contents[f"{name}.md"] = _markdown(sheet, _label(tables))
+        contents[f"{name}.tex"] = _latex(sheet, _label(tables))
+    write_together(folder, contents)

@@ -7,6 +7,7 @@
     fitting     a score from covariates, by logistic regression
     formula     its coefficients
     sampling    the weights that a kind of sample gives the rows
+    follow_up   those weights where people leave before the horizon, and checks of the follow-up
     worst_case  the most that choosing this way is found to lose
     bounds      the most that it can lose
     doubts      warnings that a score does not order the risks, or was fitted to these outcomes

@@ -205,16 +205,19 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
             needs_numbers = not is_classifier(self.estimator) and y.dtype.kind not in "biuf"
             target = np.searchsorted(classes, y) if needs_numbers else y
             scored = out_of_fold(self.estimator, X, target, outcomes, event, splits, for_estimator)
-        cuts = Cuts(scored.tally, break_even, capacity=capacity)
+        is_risk = scored.scale.method == "predict_proba"
+        cuts = Cuts(scored.tally, break_even, capacity=capacity, is_fitted_risk=is_risk)
 
         notes = [*doubts.on_the_order(cuts.tally, rises=True), *scored.warnings]
+        if not is_risk:
+            notes += doubts.on_a_gap(cuts.tally, [cuts.threshold])
         if cuts.people[cuts.best] < _FULL_ENOUGH * capacity * cuts.people[-1]:
             notes += doubts.on_the_split_group(cuts, stake_of(self.welfare))
         warn(notes)
 
         self.estimator_ = scored.model
         self.classes_ = classes
-        self.threshold_ = cuts.edge(cuts.best)
+        self.threshold_ = cuts.threshold
         self._event = event
         self._method = scored.scale.method
         self._cuts = cuts

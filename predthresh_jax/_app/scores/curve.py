@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._app.scores.cuts import short_number
+from predthresh_jax._app.scores.cuts import edge_below, nearest_in_gap
 from predthresh_jax._app.scores.tally import ONE_SIDE, Tally
 
 _BAND_GROUPS = 64  # of the scores, with equally many people
-_STEPS = 3  # toward a limit whose own risk sets the weights' effect
+_TIE = 1e-10  # a risk so near to a break-even is not above it
 
 
 class RiskCurve(NamedTuple):
@@ -18,14 +18,34 @@ class RiskCurve(NamedTuple):
     risks: np.ndarray  # [steps]
 
     @classmethod
-    def fitted(cls, tally: Tally, rises: bool) -> "RiskCurve":
-        """The weighted isotonic fit. It is above a break-even just where that break-even's best cut gives B."""
+    def fitted(cls, tally: Tally, rises: bool, census: Tally | None = None) -> "RiskCurve":
+        """The weighted isotonic fit. It is above a break-even just where that break-even's best cut gives B.
+
+        Its edges are those of `Cuts` with the same `census`.
+        """
         from scipy.optimize import isotonic_regression
 
         fit = isotonic_regression(tally.events / tally.people, weights=tally.people, increasing=rises)
         starts = fit.blocks[:-1]
-        edges = [short_number(tally.values[start - 1], tally.values[start]) for start in starts[1:]]
-        return cls(np.array(edges), (np.add.reduceat(tally.events, starts) / np.add.reduceat(tally.people, starts)))
+        edges = [edge_below(tally.values[start], (census or tally).values) for start in starts[1:]]
+        risks = np.add.reduceat(tally.events, starts) / np.add.reduceat(tally.people, starts)
+        return cls(np.array(edges), risks.clip(0, 1))
+
+    def following_the_score(self, tally: Tally, break_evens: np.ndarray) -> "RiskCurve":
+        """The same rising curve at the tally's values, for a score that is itself a fitted risk.
+
+        In each gap between those values, it passes each of the sorted `break_evens` as near as it can to that score.
+        """
+        edges: list[float] = []
+        risks = [self.risks[0]]
+        for edge, low, high in zip(self.edges, self.risks[:-1], self.risks[1:], strict=True):
+            passed = break_evens[(low <= break_evens + _TIE) & (break_evens + _TIE < high)]
+            place = np.searchsorted(tally.values, edge)
+            cuts = [nearest_in_gap(tally.values[place - 1], tally.values[place], each) for each in passed]
+            edges += np.maximum.accumulate(cuts or [edge]).tolist()
+            risks += [*(passed[:-1] + passed[1:]) / 2, high]
+        has_width = np.diff([-np.inf, *edges, np.inf]) > 0
+        return RiskCurve(np.unique(edges), np.array(risks)[has_width])
 
     def at(self, scores: np.ndarray) -> np.ndarray:
         return self.risks[np.searchsorted(self.edges, scores, "right")]
@@ -49,20 +69,6 @@ def _windows(groups: int) -> tuple[np.ndarray, np.ndarray]:
     return starts, ends
 
 
-def _limits(tally: Tally, by_outcome: np.ndarray, squares: np.ndarray, chance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Clopper and Pearson's, for runs with these sums. Each fails with that chance."""
-    from scipy.special import betaincinv
-
-    hefts = tally.hefts_of(by_outcome, squares)
-    low = high = by_outcome[1] / by_outcome.sum(0)
-    for _ in range(_STEPS):
-        others, events = by_outcome / hefts.at(low)
-        low = np.minimum(low, np.nan_to_num(betaincinv(events, others + 1, chance), nan=0))
-        others, events = by_outcome / hefts.at(high)
-        high = np.maximum(high, np.nan_to_num(betaincinv(events + 1, others, 1 - chance), nan=1))
-    return low, high
-
-
 def band_of(tally: Tally, rises: bool) -> Band:
     """It holds at all its scores together in 95% of samples, if the score orders the risks.
 
@@ -76,7 +82,8 @@ def band_of(tally: Tally, rises: bool) -> Band:
         so_far = np.pad(by_group.cumsum(1), ((0, 0), (1, 0)))
         return (so_far[:, ends] - so_far[:, starts]).clip(0)
 
-    low, high = _limits(tally, in_windows(grouped.by_outcome), in_windows(grouped.all_squares), ONE_SIDE / len(starts))
+    sums = (in_windows(grouped.by_outcome), in_windows(grouped.all_squares))
+    low, high = tally.risk_limits(*sums, ONE_SIDE / len(starts))
     least = tally.values[np.searchsorted(groups, grouped.values, "left")]
     greatest = tally.values[np.searchsorted(groups, grouped.values, "right") - 1]
     scores = np.union1d(least, greatest[-1:])

@@ -1,7 +1,7 @@
 """Every cut of a score. The best in the data is the empirical-welfare rule, on a line with a cell for each value."""
 
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from predthresh_jax._errors import InputError
 
 _TIE = 1e-10  # of the gain from treating everyone at a risk of 1
 _RANGE_DIGITS = 6
+_BREAK_EVEN_DIGITS = 15  # so that 1 − 0.7 is 0.3
 _FEWEST_DIGITS, _MOST_DIGITS = 3, 17
 
 
@@ -35,6 +36,28 @@ def short_number(above: float, at_most: float) -> float:
     return next(number for number in rounded if above < number <= at_most)
 
 
+def places_among(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """For each score, the place of the greatest of the sorted `values` that is not above it, or else 0."""
+    return (np.searchsorted(values, scores, "right") - 1).clip(0)
+
+
+def edge_below(score: float, known: np.ndarray) -> float:
+    """A short threshold that separates a score from all the lower of the sorted `known` ones."""
+    return short_number(known[np.searchsorted(known, score) - 1], score)
+
+
+def nearest_in_gap(above: float, at_most: float, break_even: float) -> float:
+    """The threshold between two neighbouring scores that is nearest to break-even, to few digits."""
+    wanted = round(float(break_even), _BREAK_EVEN_DIGITS)
+    if wanted > at_most:
+        return short_number(above, at_most)
+    if wanted > above:
+        return wanted
+    contexts = map(Context, range(_FEWEST_DIGITS, _MOST_DIGITS + 1))
+    just_above = (float(context.next_plus(Decimal(repr(float(above))))) for context in contexts)
+    return next((number for number in just_above if above < number <= at_most), float(at_most))
+
+
 class SplitGroup(NamedTuple):
     """The people with one score whom a capacity has room for only in part."""
 
@@ -52,13 +75,15 @@ class Cuts:
     break_even: float
     rises: bool = True  # whether risk rises with the score
     capacity: float = 1.0
+    census: Tally | None = None  # everyone whose score is known, if that is more than the tally has
+    is_fitted_risk: bool = False  # whether the score is a model's own estimate of the risk
 
     def riskiest_first(self, by_value: np.ndarray) -> np.ndarray:
         return by_value[..., ::-1] if self.rises else by_value
 
     @cached_property
     def people(self) -> np.ndarray:
-        """`[cuts]`: those who get B."""
+        """`[cuts]`: those with an outcome who get B."""
         return np.append(0, self.riskiest_first(self.tally.people).cumsum())
 
     @cached_property
@@ -66,17 +91,33 @@ class Cuts:
         return np.append(0, self.riskiest_first(self.tally.events).cumsum())
 
     @cached_property
-    def _squares(self) -> np.ndarray:
+    def _counted(self) -> Tally:
+        """The census at the tally's values: each person is with the value that every cut treats as it does them."""
+        if self.census is None:
+            return self.tally
+        places = places_among(self.tally.values, self.census.values)
+        return self.census._replace(values=self.tally.values[places]).merged()
+
+    @cached_property
+    def treated(self) -> np.ndarray:
+        """`[cuts]`: those who get B, with or without an outcome. Shares and the capacity count these people."""
+        return np.append(0, self.riskiest_first(self._counted.people).cumsum())
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.treated / self.treated[-1]
+
+    def _squares_of(self, tally: Tally) -> np.ndarray:
         """`[2, cuts]`."""
-        return np.pad(self.riskiest_first(self.tally.all_squares).cumsum(1), ((0, 0), (1, 0)))
+        return np.pad(self.riskiest_first(tally.all_squares).cumsum(1), ((0, 0), (1, 0)))
 
     def _people_behind_share(self, cut: int, share: float) -> float:
         """In a plain sample whose share beyond a cut would be as precise."""
-        if self.tally.squares is None or cut in (0, len(self.tally.values)):
-            return max(self.tally.effective_people, 1)
-        above, everyone = self._squares[:, [cut, -1]].sum(0)
-        hefts = Hefts((everyone - above) / (self.people[-1] - self.people[cut]), above / self.people[cut])
-        return max(self.people[-1] / hefts.at(share), 1)
+        if self._counted.squares is None or cut in (0, len(self.tally.values)):
+            return max(self._counted.effective_people, 1)
+        above, everyone = self._squares_of(self._counted)[:, [cut, -1]].sum(0)
+        hefts = Hefts((everyone - above) / (self.treated[-1] - self.treated[cut]), above / self.treated[cut])
+        return max(self.treated[-1] / hefts.at(share), 1)
 
     @cached_property
     def gains(self) -> np.ndarray:
@@ -86,7 +127,7 @@ class Cuts:
     @cached_property
     def widest(self) -> int:
         """The last cut within the capacity."""
-        return int(np.searchsorted(self.people / self.people[-1], self.capacity + _TIE, "right")) - 1
+        return int(np.searchsorted(self.shares, self.capacity + _TIE, "right")) - 1
 
     def best_up_to(self, last: int) -> int:
         """Of equally good cuts, the one that treats fewest."""
@@ -100,13 +141,14 @@ class Cuts:
     @property
     def split_group(self) -> SplitGroup | None:
         """If filling the capacity from that group would gain more than the best cut does."""
-        room = (self.capacity + _TIE) * self.people[-1] - self.people[self.widest]
+        room = (self.capacity + _TIE) * self.treated[-1] - self.treated[self.widest]
         if self.widest == len(self.tally.values):
             return None
-        score, people, events = (self.riskiest_first(each)[self.widest] for each in self.tally[:3])
-        one_person = self.riskiest_first(self.tally.all_squares)[:, self.widest].sum() / people
+        score, people = (self.riskiest_first(each)[self.widest] for each in self._counted[:2])
+        risk = self.riskiest_first(self.tally.events / self.tally.people)[self.widest]
+        one_person = self.riskiest_first(self._counted.all_squares)[:, self.widest].sum() / people
         room = one_person * np.floor(room / one_person)
-        gain = self.gains[self.widest] + room * (events / people - self.break_even) / self.people[-1]
+        gain = self.gains[self.widest] + room * (risk - self.break_even) / self.treated[-1]
         return SplitGroup(float(score), people, room, float(gain)) if gain > self.gains[self.best] + _TIE else None
 
     def _plausible_without_capacity(self, if_wider: float) -> tuple[int, int]:
@@ -118,7 +160,8 @@ class Cuts:
         best = self.best_up_to(len(self.tally.values))
         people = np.abs(self.people - self.people[best])
         events = np.minimum(np.abs(self.events - self.events[best]), people)
-        squares = np.abs(self._squares - self._squares[:, best, None])
+        squares = self._squares_of(self.tally)
+        squares = np.abs(squares - squares[:, best, None])
         heft = self.tally.hefts_of(np.stack([people - events, events]), squares).at(self.break_even)
         people = people / heft
         events = events / heft
@@ -136,9 +179,9 @@ class Cuts:
         from scipy.stats import binom
 
         people = round(self._people_behind_share(self.widest, self.capacity))
-        fewest, most = binom.ppf([ONE_SIDE, 1 - ONE_SIDE / 2], people, self.capacity) * (self.people[-1] / people)
-        first = int(np.searchsorted(self.people, fewest, "left")) - 1
-        last = int(np.searchsorted(self.people, most, "right")) - 1
+        fewest, most = binom.ppf([ONE_SIDE, 1 - ONE_SIDE / 2], people, self.capacity) * (self.treated[-1] / people)
+        first = int(np.searchsorted(self.treated, fewest, "left")) - 1
+        last = int(np.searchsorted(self.treated, most, "right")) - 1
         return max(first, 0), last
 
     @cached_property
@@ -172,7 +215,7 @@ class Cuts:
 
         if np.isinf(self.edge(self.best)):
             return (1.0, 1.0) if self.best else (0.0, 0.0)
-        share = self.people[self.best] / self.people[-1]
+        share = self.shares[self.best]
         treated, others = self._people_behind_share(self.best, share) * np.array([share, 1 - share])
         return float(betaincinv(treated, others + 1, ONE_SIDE)), float(betaincinv(treated + 1, others, 1 - ONE_SIDE))
 
@@ -185,11 +228,23 @@ class Cuts:
         below = self._values_below(cut)
         if below in (0, len(values)):
             return np.inf if below else -np.inf
-        return short_number(values[below - 1], values[below])
+        return edge_below(values[below], (self.census or self.tally).values)
+
+    @cached_property
+    def threshold(self) -> float:
+        """The best cut's `edge`. A fitted risk is cut nearer to break-even, if the data and the capacity allow it."""
+        edge = self.edge(self.best)
+        if not self.is_fitted_risk or np.isinf(edge) or self.best != self.best_up_to(len(self.tally.values)):
+            return edge
+        below = self._values_below(self.best)
+        nearest = nearest_in_gap(self.tally.values[below - 1], self.tally.values[below], self.break_even)
+        everyone = self.census or self.tally
+        fits = everyone.people @ (everyone.values >= nearest) <= (self.capacity + _TIE) * self.treated[-1]
+        return nearest if fits else edge
 
     def treats(self, scores: np.ndarray) -> np.ndarray:
         """Whether the best cut gives them B."""
-        return (scores >= self.edge(self.best)) == self.rises
+        return (scores >= self.threshold) == self.rises
 
     @property
     def at_break_even(self) -> int | None:

@@ -1,5 +1,7 @@
 """Warnings that a score may not be what its cut takes it for."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from predthresh_jax._app.scores.cuts import Cuts
@@ -10,6 +12,9 @@ _CLEAR_TREND = 3.0  # standard errors
 _SOME_TREND = 1.645  # standard errors, for a one-sided test at 5%
 _GROUPS = 10  # of the people, whose risks are compared
 _CLEAR_FALL = 3.3  # standard errors. The largest of all the pairs of groups passes this in under 2% of samples.
+_BULK = (0.05, 0.95)  # quantiles of the scores, between which most people are
+_PART_OF_BULK = 0.2  # a wide gap takes up more than this of that range
+_WIDE_GAP = 3  # and is more than this many times the median gap
 _FEWEST_EVENTS = 10  # and as many without: fewer can be separated by chance
 _PERFECT_AUC = 0.995
 _HIGH_AUC = 0.95
@@ -66,6 +71,27 @@ def on_the_order(tally: Tally, rises: bool) -> list[str]:
     return [
         f"The score seems not to order the risks: {reason}. The guarantee against the best cut still holds, but "
         "another rule may do much better than any cut."
+    ]
+
+
+def on_a_gap(tally: Tally, thresholds: Iterable[float]) -> list[str]:
+    """A warning if a threshold lies in a wide gap between two scores, where it is arbitrary for new people."""
+    values = tally.values
+    gaps = np.diff(values)
+    places = np.searchsorted(values, list(thresholds)) - 1
+    places = places[(places >= 0) & (places < len(gaps))]
+    if not len(places):
+        return []
+    place = places[gaps[places].argmax()]
+    low, high = values[place : place + 2]
+    usual = np.median(np.delete(gaps, place)) if len(gaps) > 1 else 0
+    least, greatest = values[np.searchsorted(tally.people.cumsum(), tally.people.sum() * np.array(_BULK))]
+    are_next_points = high - low == 1 and (values % 1 == 0).all()
+    if are_next_points or high - low <= max(_WIDE_GAP * usual, _PART_OF_BULK * (max(greatest, high) - min(least, low))):
+        return []
+    return [
+        f"The cut lies in a wide gap: no one in these data has a score between {low:.6g} and {high:.6g}. It is at the "
+        "top of that gap, but any place in it fits as well, so new people with such scores may be treated wrongly."
     ]
 
 

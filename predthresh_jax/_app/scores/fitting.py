@@ -41,6 +41,7 @@ class _Covariate(NamedTuple):
 
 class Fitted(NamedTuple):
     formula: Formula
+    risks: np.ndarray  # [rows], by the formula
     tally: Tally  # in the order of the out-of-fold scores, and on the scale of the formula
     counts: np.ndarray  # [2, folds, rows]: the people without the event and with it, as they were dealt
     log_odds: np.ndarray  # [folds, rows], from the fit that leaves out that fold
@@ -90,7 +91,7 @@ def _encoded(covariate: _Covariate, rows: np.ndarray, people: np.ndarray) -> _Nu
     special = tuple(map(tidy, recoding.apart or ()))
     recorded = column.take(~column.missing & ~column.rows_with(special))
     is_plain = replace(recoding, apart=None) == Recoding() and not isinstance(covariate.dtype, pd.CategoricalDtype)
-    if not is_plain or np.isnan(recorded.numbers).all():
+    if not is_plain or recorded.is_text:
         levels = recoding.levels(covariate.column, rows, covariate.dtype, MOST_LINKED_CELLS)
         if is_plain and len(levels.labels) > max(_MANY_LEVELS, people.sum() / _FEW_PEOPLE):
             raise InputError(
@@ -208,11 +209,11 @@ def fitted_score(read: Rows, recodings: Mapping[str, Recoding], sample: WeighedR
     formula = Formula(float(final.intercept_[0] + sum(offsets)), terms, penalty, _FOLDS)
 
     out_of_fold = sample.tally(tried[penalty], dealt)
-    by_term = [term.log_odds(each.column.take(rows)) for term, each in zip(terms, covariates, strict=True)]
     categories = [
         f"{quote(t.name)} ({plural(len(t.coefficients), 'level')})" for t in terms if isinstance(t, CategoryTerm)
     ]
     notes = (f"These were fitted as categories: {', '.join(categories)}.",) if categories else ()
-    tally = out_of_fold.on_scale_of(formula.risks(by_term), people)
+    risks = formula.risks_in(read, rows)
+    tally = out_of_fold.on_scale_of(risks, people)
     warnings = _on_repeats([each.column.take(rows) for each in covariates], sample)
-    return Fitted(formula, tally, dealt, tried[penalty], notes, warnings)
+    return Fitted(formula, risks, tally, dealt, tried[penalty], notes, warnings)

@@ -94,7 +94,8 @@ def _fitted(estimator: Any, X: Any, target: np.ndarray, params: Mapping[str, Any
 
 
 def _share_from(thresholds: np.ndarray, tally: Tally) -> np.ndarray:
-    return 1 - np.append(0, tally.people.cumsum())[np.searchsorted(tally.values, thresholds)] / tally.people.sum()
+    below = np.append(0, tally.people.cumsum())
+    return 1 - below[np.searchsorted(tally.values, thresholds)] / below[-1]  # a separate sum could round below it
 
 
 def _scores_of_new_people(own: Tally, unseen: Tally, folds: Sequence[_Fold]) -> tuple[np.ndarray, np.ndarray]:

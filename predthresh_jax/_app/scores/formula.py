@@ -9,6 +9,7 @@ import pandas as pd
 from predthresh_jax._app.data.column import Column
 from predthresh_jax._app.data.levels import Levels
 from predthresh_jax._app.data.new_rows import Placing
+from predthresh_jax._app.data.rows import Rows
 from predthresh_jax._app.data.words import tidy
 from predthresh_jax._common.text import number
 
@@ -86,6 +87,10 @@ class Formula(NamedTuple):
     def risks(self, by_term: Sequence[np.ndarray]) -> np.ndarray:
         """[rows], from each term's `log_odds`. NaN where one of those is."""
         return (1 + np.tanh((self.intercept + np.sum(by_term, 0)) / 2)) / 2
+
+    def risks_in(self, rows: Rows, among: np.ndarray) -> np.ndarray:
+        """The risks of the rows in a mask. NaN for one that the formula cannot take."""
+        return self.risks([term.log_odds(rows.column(term.name).take(among)) for term in self.terms])
 
     def risks_of_new_rows(self, placing: Placing) -> np.ndarray:
         """A row that the formula cannot take is rejected, and gets 0."""

@@ -1,17 +1,23 @@
 """How the rows stand for the population. Each kind of sample is a way to weigh them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from predthresh_jax._app.data.missing import ASK_FOR_TIMES
+from predthresh_jax._app.data.outcomes import competing_events, people_or_nan
+from predthresh_jax._app.data.reading import Read
+from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.rows import Rows
-from predthresh_jax._app.data.words import fold, listing, quote, tidy
+from predthresh_jax._app.data.words import fold, listing, quote
+from predthresh_jax._app.scores.follow_up import FollowUp
 from predthresh_jax._app.scores.tally import Tally
-from predthresh_jax._errors import InputError, TooLargeError
+from predthresh_jax._errors import InputError
 
-_MOST_FOLLOWED = 20_000_000  # people, each of whom is an entry for the Kaplan-Meier estimate
-_FEW_FOLLOWED = 10  # people at the horizon, who then stand for all without the event
+_FEW_HEAVY = 10  # people, in effect, whose weights make up the variance
+_LARGE_DESIGN_EFFECT = 2
 
 
 class Entries(NamedTuple):
@@ -32,8 +38,13 @@ class WeighedRows(NamedTuple):
     counts: np.ndarray  # [2, rows]: the people who are known to be without the event, and those with it
     weights: Any = 1.0  # [2, rows], for each of those people
     persons: np.ndarray | None = None  # [rows]: whose each is, if a person may have several
-    censored: int = 0  # people whose outcome is not known, and who are in no count
+    follow_up: FollowUp | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def censored(self) -> int:
+        """The people whose outcome is not known, and who are in no count."""
+        return int(self.follow_up.censored.sum()) if self.follow_up else 0
 
     @property
     def weighted(self) -> np.ndarray:
@@ -71,10 +82,16 @@ class Sampling:
     time: str | None = None
     horizon: float | None = None
     id: str | None = None
+    competing: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if (self.time is None) != (self.horizon is None):
             raise InputError("--time and --horizon go together: the risk is that of an event by the horizon.")
+        if self.competing and self.time is None:
+            raise InputError(
+                "--competing needs --time and --horizon. If everyone's outcome is known, code a competing event as "
+                "no event."
+            )
         if self.horizon is not None and self.horizon <= 0:
             raise InputError(f"--horizon is {self.horizon:g}; it must be above 0, in the units of --time.")
         if self.prevalence is not None and not 0 < self.prevalence < 1:
@@ -100,40 +117,56 @@ def _not_negative(rows: Rows, name: str, option: str) -> np.ndarray:
     return numbers[column.codes]
 
 
-def _chance_of_staying(times: np.ndarray, counts: np.ndarray, horizon: float) -> np.ndarray:
-    """`[rows]`: of not having left before each row's time, or before the horizon, by Kaplan and Meier's estimate.
-
-    Someone whose event came at the time when others left was seen to have it, so the event counts as the earlier.
-    """
-    from scipy.stats import CensoredData, ecdf
-
-    if counts.sum() > _MOST_FOLLOWED:
-        raise TooLargeError(f"--time is for at most {_MOST_FOLLOWED:,} people, and the rows count {counts.sum():,.0f}.")
-    left, had_event = (np.repeat(times, each.astype(np.int64)) for each in counts)
-    staying = ecdf(CensoredData(uncensored=left, right=np.nextafter(had_event, -np.inf))).sf
-    return staying.evaluate(np.nextafter(np.minimum(times, horizon), -np.inf))
+def _persons(rows: Rows, name: str, among: np.ndarray) -> np.ndarray:
+    """A number for each person. Rows that name no one are taken as one person's, which is cautious."""
+    column = rows.column(name).take(among)
+    return np.append(np.unique(column.folded, return_inverse=True)[1], len(column.values))[column.codes]
 
 
-def _at_the_horizon(sample: WeighedRows, times: np.ndarray, horizon: float, name: str) -> WeighedRows:
+def _on_rows_left_out(found: Read, time: str) -> list[str]:
+    """Refuse or warn where rows were chosen by how their follow-up ended."""
+    rows = found.rows
+    events, people, _ = rows.outcomes
+    warnings = []
+    if (rows.is_lost & rows.column(time).missing).any():
+        if (events == people).all():
+            raise InputError(f"{quote(time)} is missing for everyone without the event. {ASK_FOR_TIMES}")
+        if rows.warnings_on_dropped:
+            warnings.append(f"Rows were dropped that have no {quote(time)}. {ASK_FOR_TIMES}")
+    for condition in found.conditions:
+        if fold(condition.column) == fold(rows.roles.outcome) and f"fails {condition}" in rows.dropped:
+            warnings.append(
+                f"Keeping only rows with {condition} chooses people by how their follow-up ended, so the risks are "
+                "wrong. Keep every row, and name an outcome that prevents the event with --competing."
+            )
+    return warnings
+
+
+def _at_the_horizon(sample: WeighedRows, found: Read, time: str, horizon: float) -> WeighedRows:
     """Those whose outcome is known by then also stand for those who left."""
-    left, had_event = sample.counts
-    last = times[left + had_event > 0].max()
-    if horizon > last:
-        raise InputError(
-            f"--horizon is {horizon:g}, but the longest follow-up in {quote(name)} is {tidy(last)}, so no one shows "
-            "the risk by then. Choose an earlier horizon, in the same units."
-        )
-    counts = np.stack([left * (times >= horizon) + had_event * (times > horizon), had_event * (times <= horizon)])
-    censored = int(sample.counts.sum() - counts.sum())
-    staying = _chance_of_staying(times, sample.counts, horizon) if censored else np.ones(len(times))
-    warnings: tuple[str, ...] = ()
-    if censored and counts[0].sum() < _FEW_FOLLOWED:
-        warnings = (
-            f"Only {counts[0].sum():.0f} people were followed to the horizon without the event, and they stand for "
-            "all who left. The results are fragile: choose an earlier --horizon.",
-        )
+    rows = found.rows
+    warnings = _on_rows_left_out(found, time)
+    others, events = sample.counts
+    competing = others * competing_events(rows.column(rows.roles.outcome), rows.roles.competing)[rows.is_used]
+    times = _not_negative(rows, time, "--time")
+    follow_up = FollowUp(time, horizon, times, others - competing, events, competing, sample.weights[0])
+    if sample.persons is not None:
+        warnings += follow_up.check_rows_of_one_person(sample.persons)
+    staying = follow_up.chance_of_staying()
     weights = sample.weights / np.where(staying > 0, staying, np.inf)
-    return WeighedRows(counts, weights, sample.persons, censored, warnings)
+    return WeighedRows(follow_up.counts, weights, sample.persons, follow_up, (*warnings, *follow_up.warnings()))
+
+
+def _on_the_weights(sample: WeighedRows) -> tuple[str, ...]:
+    """A warning if the variance comes from so few people that the data cannot show how large it is."""
+    weights = sample.weights / sample.weights[sample.counts > 0].max()
+    people, total, squares, fourths = ((sample.counts * weights**power).sum() for power in (0, 1, 2, 4))
+    if squares**2 / fourths >= _FEW_HEAVY or people * squares / total**2 < _LARGE_DESIGN_EFFECT:
+        return ()
+    return (
+        f"A few weights dominate: the largest is {1 / total:.1%} of their sum, and the {people:,.0f} people are worth "
+        f"about {total**2 / squares:,.0f}. The 95% intervals, ranges and band may then fail more often than they say.",
+    )
 
 
 def _with_prevalence(sample: WeighedRows, prevalence: float) -> WeighedRows:
@@ -144,8 +177,9 @@ def _with_prevalence(sample: WeighedRows, prevalence: float) -> WeighedRows:
     return sample._replace(weights=sample.weights * (np.array([1 - prevalence, prevalence]) / totals)[:, None])
 
 
-def sample_of(rows: Rows, sampling: Sampling) -> WeighedRows:
+def sample_of(found: Read, sampling: Sampling) -> WeighedRows:
     """Of the rows that are used. Only the proportions of the weights matter, so equal ones are all 1."""
+    rows = found.rows
     for name in sampling.columns:
         if fold(name) in map(fold, [rows.roles.outcome, rows.roles.size]):
             raise InputError(
@@ -158,15 +192,39 @@ def sample_of(rows: Rows, sampling: Sampling) -> WeighedRows:
             raise InputError(
                 "--id is for rows of one person each, and does not go with --trials, --count or --non-events."
             )
-        column = rows.column(sampling.id).take(rows.is_used)
-        sample = sample._replace(persons=np.unique(column.folded, return_inverse=True)[1][column.codes])
+        sample = sample._replace(persons=_persons(rows, sampling.id, rows.is_used))
     if sampling.weights is not None:
         weights = _not_negative(rows, sampling.weights, "--weights")
         if not weights @ people:
             raise InputError(f"--weights {quote(sampling.weights)} is 0 for everyone.")
         sample = sample._replace(counts=sample.counts * (weights > 0), weights=sample.weights * weights)
     if sampling.time is not None and sampling.horizon is not None:
-        sample = _at_the_horizon(sample, _not_negative(rows, sampling.time, "--time"), sampling.horizon, sampling.time)
+        sample = _at_the_horizon(sample, found, sampling.time, sampling.horizon)
+    sample = sample._replace(warnings=sample.warnings + _on_the_weights(sample))
     if sampling.prevalence is not None:
         sample = _with_prevalence(sample, sampling.prevalence)
     return sample._replace(weights=sample.weights / sample.weights[sample.counts > 0].max())
+
+
+def lacking_only_follow_up(rows: Rows, recodings: Mapping[str, Recoding], sampling: Sampling) -> np.ndarray:
+    """`[all rows]`: those dropped for a missing outcome, time or ID that can still be scored and weighed.
+
+    Among cases and controls there are none, since the weight depends on the outcome.
+    """
+    is_lacking = rows.is_lost & (sampling.prevalence is None)
+    may_lack = {fold(name) for name in (rows.roles.outcome, sampling.time, sampling.id) if name is not None}
+    may_lack |= {key for key, recoding in recodings.items() if recoding.apart is not None}
+    for key, column in rows.columns.items():
+        if key not in may_lack:
+            is_lacking &= ~column.missing
+    return is_lacking
+
+
+def census_of(rows: Rows, sampling: Sampling, among: np.ndarray) -> WeighedRows:
+    """Everyone in the rows `among`, whether or not their outcome is known. All are counted as without the event."""
+    people = np.ones(among.sum()) if rows.size is None else np.nan_to_num(people_or_nan(rows.size.take(among)))
+    weights = np.ones(len(people))
+    if sampling.weights is not None:
+        weights = np.nan_to_num(rows.column(sampling.weights).take(among).row_amounts).clip(0)
+    persons = None if sampling.id is None else _persons(rows, sampling.id, among)
+    return WeighedRows(np.stack([people, 0 * people]), weights / weights.max(), persons)

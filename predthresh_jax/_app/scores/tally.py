@@ -6,11 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 ONE_SIDE = 1 / 40  # the chance of an error on each side of a statement that holds at 95%
+_LIMIT_STEPS = 3  # toward a limit whose own risk sets the weights' effect
 _BEYOND_DOUBT = 30  # log Bayes factor, from which it need not be exact
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float) -> np.ndarray:
     return np.divide(top, bottom, out=np.full(np.shape(top), otherwise), where=bottom > 0)
+
+
+def centred_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The share of the weight below each value, with ties counted half, less a half."""
+    places = np.unique(values, return_inverse=True)[1]
+    at_each = np.bincount(places, weights)
+    return ((at_each.cumsum() - at_each / 2) / at_each.sum() - 0.5)[places]
 
 
 class Hefts(NamedTuple):
@@ -87,6 +95,19 @@ class Tally(NamedTuple):
         scale = _ratio(squares.sum(0), usual @ by_outcome, 1.0)
         return Hefts(*np.maximum(np.outer(usual, scale), _ratio(squares, by_outcome, 0.0)))
 
+    def risk_limits(self, by_outcome: np.ndarray, squares: np.ndarray, chance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Clopper and Pearson's limits for the risks of runs with these sums. Each fails with that chance."""
+        from scipy.special import betaincinv
+
+        hefts = self.hefts_of(by_outcome, squares)
+        low = high = by_outcome[1] / by_outcome.sum(0)
+        for _ in range(_LIMIT_STEPS):
+            others, events = by_outcome / hefts.at(low)
+            low = np.minimum(low, np.nan_to_num(betaincinv(events, others + 1, chance), nan=0))
+            others, events = by_outcome / hefts.at(high)
+            high = np.maximum(high, np.nan_to_num(betaincinv(events + 1, others, 1 - chance), nan=1))
+        return low, high
+
     @property
     def holds_risks(self) -> bool:
         return bool(self.values[0] >= 0 and self.values[-1] <= 1)
@@ -131,7 +152,8 @@ class Tally(NamedTuple):
             sums = [people_so_far, np.floor(so_far(self.events) + 0.5)]
         else:
             sums = [people_so_far, so_far(self.events), np.stack([so_far(each) for each in self.squares])]
-        return Tally(other.values, *(np.diff(each, prepend=0).clip(0) for each in sums)).merged()
+        people, events, *squares = (np.diff(each, prepend=0).clip(0) for each in sums)
+        return Tally(other.values, people, np.minimum(events, people), *squares).merged()  # rounding can add events
 
     def groups(self, count: int) -> np.ndarray:
         """`[values]`: about so many runs of values with equally many people, numbered in order."""

@@ -75,4 +75,6 @@ def score_warnings(counts: Counts, request: Request) -> list[str]:
     cutting = request.counting.cutting
     if cutting and cutting.rises is None and not score.cuts.rises:
         warnings.append(doubts.on_a_fall(score.name, f"--decreasing {shlex.quote(score.name)}"))
+    if not score.formula:
+        warnings += doubts.on_a_gap(score.tally, [score.cuts.threshold])
     return warnings + doubts.on_the_order(score.tally, score.cuts.rises)

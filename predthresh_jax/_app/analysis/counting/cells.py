@@ -28,16 +28,15 @@ from predthresh_jax._app.data.missing import (
     lacking_only_outcome,
     on_censoring,
 )
-from predthresh_jax._app.data.outcomes import (
-    check_totals,
-)
+from predthresh_jax._app.data.outcomes import check_totals
 from predthresh_jax._app.data.reading import Read, Reading, read, refuse_fitting_the_outcome
 from predthresh_jax._app.data.recoding import Recoding
 from predthresh_jax._app.data.rows import Data, Rows
 from predthresh_jax._app.data.words import as_list, fold, listing, quote
 from predthresh_jax._app.scores.fitting import fitted_score
 from predthresh_jax._app.scores.formula import FITTED_NAME
-from predthresh_jax._app.scores.sampling import WeighedRows
+from predthresh_jax._app.scores.sampling import Sampling, WeighedRows, census_of, lacking_only_follow_up
+from predthresh_jax._app.scores.tally import Tally
 from predthresh_jax._errors import InputError, TooLargeError
 
 _Masks: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -95,10 +94,23 @@ def count_cells(found: Read, counting: Counting) -> Counts:
         rows_read=found.rows_read,
         dropped=found.dropped,
         notes=(*rows.table.notes, *counts.notes),
-        warnings=(*rows.misreadings, *counts.warnings),
+        warnings=(*rows.warnings, *counts.warnings),
         keep=(*found.conditions, *counts.keep),
         decimal=found.decimal,
     )
+
+
+def _without_outcome(
+    rows: Rows, recodings: dict[str, Recoding], scores_among: Callable[[np.ndarray], np.ndarray]
+) -> Tally | None:
+    """The people who were dropped for want of an outcome, at each score. A share or a capacity counts them too."""
+    is_lacking = lacking_only_follow_up(rows, recodings, Sampling())
+    if not is_lacking.any():
+        return None
+    among = rows.is_used | is_lacking  # the rows that are used help to settle each column's decimal mark
+    scores = scores_among(among)
+    people = census_of(rows, Sampling(), among).counts[0] * (is_lacking[among] & ~np.isnan(scores))
+    return Tally.of(scores, people, 0 * people) if people.any() else None
 
 
 def _by_fitted_score(rows: Rows, recodings: dict[str, Recoding], counting: Counting) -> Counts:
@@ -106,10 +118,11 @@ def _by_fitted_score(rows: Rows, recodings: dict[str, Recoding], counting: Count
     fitted = fitted_score(rows, recodings, WeighedRows(np.stack([people - events, events])), counting.seed)
     tally = fitted.tally
     scored = pd.DataFrame({FITTED_NAME: tally.values, "people": tally.people, "events": tally.events})
-    as_a_score = Counting(
-        outcome="events", score=FITTED_NAME, break_even=counting.break_even, cutting=counting.cutting or Cutting()
-    )
-    counts = count_cells(read_people(scored, as_a_score, Reading(trials="people")), as_a_score)
+    if others := _without_outcome(rows, recodings, partial(fitted.formula.risks_in, rows)):
+        scored = pd.concat([scored, pd.DataFrame({FITTED_NAME: others.values, "people": others.people})])
+    cutting = (counting.cutting or Cutting())._replace(is_fitted_risk=True)
+    as_a_score = Counting(outcome="events", score=FITTED_NAME, break_even=counting.break_even, cutting=cutting)
+    counts = count_cells(read_people(scored, as_a_score, Reading(trials="people", drop_missing=True)), as_a_score)
     assert counts.score is not None
     return replace(
         counts,
@@ -129,7 +142,10 @@ def _cells_of_score(rows: Rows, column: Column, recoding: Recoding, counting: Co
     events, people, _ = rows.outcomes
     if counting.cutting:
         assert counting.break_even is not None
-        return cells_at_best_cut(column.take(used), people, events, counting.cutting, counting.break_even)
+        census = None
+        if others := _without_outcome(rows, {}, lambda among: column.take(among).row_amounts):
+            census = Tally.joined([Tally.of(column.take(used).row_amounts, people, events), others])
+        return cells_at_best_cut(column.take(used), people, events, counting.cutting, counting.break_even, census)
 
     def cells_among(mask: np.ndarray) -> ScoreCells:
         everyone = np.ones(mask.sum())  # Of a row with no outcome, it matters only that someone is in it.

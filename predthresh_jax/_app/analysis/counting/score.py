@@ -26,6 +26,7 @@ class Cutting(NamedTuple):
 
     rises: bool | None = None  # whether risk does with the score. If unsaid it does, unless the data clearly deny it.
     capacity: float = 1.0
+    is_fitted_risk: bool = False
 
     @property
     def has_capacity(self) -> bool:
@@ -130,9 +131,12 @@ def _not_a_risk(name: str, values: np.ndarray) -> str:
 
 
 def cells_at_best_cut(
-    column: Column, people: np.ndarray, events: np.ndarray, cutting: Cutting, break_even: float
+    column: Column, people: np.ndarray, events: np.ndarray, cutting: Cutting, break_even: float, census: Tally | None
 ) -> ScoreCells:
-    """For any numbers. The other edges are those of `score_cells`, or else the quartiles."""
+    """For any numbers. The other edges are those of `score_cells`, or else the quartiles.
+
+    The `census` is as for `Cuts`.
+    """
     scores = column.require_numbers("to be a --score")[column.codes]
     tally = Tally.of(scores, people, events)
     if len(tally.values) == 1:
@@ -141,9 +145,9 @@ def cells_at_best_cut(
             "nowhere to cut it."
         )
     rises = rises_with(tally) if cutting.rises is None else cutting.rises
-    cuts = Cuts(tally, break_even, bool(rises), cutting.capacity)
+    cuts = Cuts(tally, break_even, bool(rises), cutting.capacity, census, cutting.is_fitted_risk)
     middle = break_even if tally.holds_risks else _median(tally.values, tally.people)
-    edges = score_edges(tally.values, [cuts.edge(cuts.best), middle, *_medians(scores, people, middle)])
+    edges = score_edges(tally.values, [cuts.threshold, middle, *_medians(scores, people, middle)])
     above = column.take((scores >= break_even) & (people > 0)) if cuts.at_break_even is not None else None
     return ScoreCells(scores, above, Recoding(edges=[*(edges or tally.values[1:2])]), cuts=cuts)
 

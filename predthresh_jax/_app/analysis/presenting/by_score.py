@@ -44,20 +44,21 @@ class ScoreDecision(Decision):
         cuts = self.cuts
         if cut in (0, len(cuts.tally.values)):
             return "for everyone" if cut else "for no one"
-        return f"{'from' if cuts.rises else 'below'} a {self._score} of {tidy(cuts.edge(cut))}"
+        threshold = cuts.threshold if cut == cuts.best else cuts.edge(cut)
+        return f"{'from' if cuts.rises else 'below'} a {self._score} of {tidy(threshold)}"
 
     def headline(self) -> str:
         cuts = self.cuts
         a, b = map(self.findings.name_of, "AB")
-        otherwise = f", and otherwise {a}" if np.isfinite(cuts.edge(cuts.best)) else ""
+        otherwise = f", and otherwise {a}" if np.isfinite(cuts.threshold) else ""
         return f"Choose {b} {self._who(cuts.best)}{otherwise}."
 
     def _in_these_data(self) -> str:
         cuts = self.cuts
         best = cuts.best
-        everyone = int(cuts.people[-1])
+        everyone = int(cuts.treated[-1])
         gain = self._gains[best]
-        treated = int(cuts.people[best])
+        treated = int(cuts.treated[best])
         sentences = [f"In these data that treats {treated:,} of {everyone:,} people ({treated / everyone:.1%})."]
         if best:
             welfare = self.findings.common_welfare
@@ -88,7 +89,7 @@ class ScoreDecision(Decision):
         cuts = self.cuts
         ends = range_in_words(cuts)
         place = f"is at a {self._score} {ends}" if ends else "could be anywhere"
-        fewest, most = cuts.people[list(cuts.plausible)] / cuts.people[-1]
+        fewest, most = cuts.shares[list(cuts.plausible)]
         shares = f"from {fewest:.1%} to {most:.1%}" if fewest < most else f"{most:.1%}"
         within = " within the capacity" if cuts.capacity < 1 else ""
         roughly = "about " if self._formula else ""
@@ -101,7 +102,7 @@ class ScoreDecision(Decision):
         cuts = self.cuts
         sentence = self._range()
         if cuts.widest == 0:
-            return f"The riskiest score alone holds {cuts.people[1] / cuts.people[-1]:.1%} of the people. {sentence}"
+            return f"The riskiest score alone holds {cuts.shares[1]:.1%} of the people. {sentence}"
         if cuts.at_break_even is None:
             return f"{sentence} The score is not the risk of the event, so do not cut it at the break-even risk."
         break_even = f"If the score is meant as a risk, then break-even, {number(cuts.break_even, 4)},"
@@ -121,7 +122,7 @@ class ScoreDecision(Decision):
         return pd.DataFrame(
             {
                 "cut": [cuts.edge(cut) for cut in shown],
-                "share_treated": cuts.people[shown] / cuts.people[-1],
+                "share_treated": cuts.shares[shown],
                 "gain": self._gains[shown],
                 "may_be_best": (first <= shown) & (shown <= last),
             }
@@ -132,9 +133,9 @@ class ScoreDecision(Decision):
         gain = float(self._gains[cuts.best])
         welfare = self.findings.common_welfare
         return {
-            "threshold": cuts.edge(cuts.best),
+            "threshold": cuts.threshold,
             "treats": "from" if cuts.rises else "below",
-            "treated": int(cuts.people[cuts.best]),
+            "treated": int(cuts.treated[cuts.best]),
             "gain": gain,
             "net_benefit": gain / welfare if welfare else None,
             "capacity": cuts.capacity,

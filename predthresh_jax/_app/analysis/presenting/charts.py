@@ -13,7 +13,7 @@ from predthresh_jax._app.analysis.choosing.choice import CUT
 from predthresh_jax._app.analysis.presenting import wording
 from predthresh_jax._app.analysis.presenting.findings import Findings
 from predthresh_jax._app.analysis.presenting.regions import along_main_axis, main_axis
-from predthresh_jax._app.page import WIDTH, plain_label
+from predthresh_jax._app.page import WIDTH, plain_label, set_score_axis
 from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._common.text import with_error
 from predthresh_jax._problem.problem import Problem
@@ -76,16 +76,17 @@ def decision_curve(findings: Findings) -> tuple[Figure, str]:
 
 
 def gain_by_cut(findings: Findings, cuts: Cuts, curve: pd.DataFrame) -> Figure:
-    values = cuts.tally.values
-    margin = np.ptp(values) / 50
-    ends = (values[0] - margin, values[-1] + margin)  # where the cuts for everyone and for no one are drawn
-    places = curve["cut"].clip(*ends)
     figure = Figure((WIDTH, 3.6), layout="constrained")
     ax = figure.subplots()
+    a, b = map(plain_label, findings.details.names or "AB")
+    treats = f"{b} {'from' if cuts.rises else 'below'} this {plain_label(findings.counts.by[0])}"
+    ax.set(xlabel=treats, ylabel=f"Gain over {a} for all, in these data")
+    ends = set_score_axis(ax, cuts.tally.values, cuts.tally.people)  # the cuts for everyone and no one are drawn there
+    places = curve["cut"].clip(*ends)
     ax.axhline(0, color="#566070", linewidth=0.8)
     ax.axvspan(*np.clip(cuts.plausible_scores, *ends), color="#0072b2", alpha=0.12, linewidth=0, label="may be best")
     ax.plot(places, curve["gain"], color="#0072b2", drawstyle="steps-post" if cuts.rises else "steps-pre")
-    best = np.clip(cuts.edge(cuts.best), *ends), findings.spec.total_stake * cuts.gains[cuts.best]
+    best = np.clip(cuts.threshold, *ends), findings.spec.total_stake * cuts.gains[cuts.best]
     ax.plot(*best, "o", color="#0072b2", label="recommended")
     if cuts.at_break_even is not None and ends[0] <= cuts.break_even <= ends[1]:
         ax.axvline(cuts.break_even, color="#d55e00", linestyle="-.", linewidth=1, label="break-even")
@@ -93,10 +94,6 @@ def gain_by_cut(findings: Findings, cuts: Cuts, curve: pd.DataFrame) -> Figure:
         ax.axvline(np.clip(cuts.edge(cuts.widest), *ends), color="#566070", linestyle=":", label="capacity")
     if (top := curve["gain"].max()) > 0:  # a large loss would flatten the part that matters
         ax.set_ylim(max(curve["gain"].min(), -top) - top / 10, 1.15 * top)
-    direction = "from" if cuts.rises else "below"
-    ax.set(
-        xlabel=f"B {direction} this {plain_label(findings.counts.by[0])}", ylabel="Gain over A for all, in these data"
-    )
     ax.legend(fontsize="small")
     ax.spines[["top", "right"]].set_visible(False)
     return figure

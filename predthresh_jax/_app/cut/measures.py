@@ -1,0 +1,103 @@
+"""How a fixed rule performs in the data, with 95% intervals: its gain, its net benefit and its accuracy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from predthresh_jax._app.cut.cohort import Cohort
+from predthresh_jax._app.cut.deciding import Choice
+from predthresh_jax._app.cut.stakes import Lines
+from predthresh_jax._app.scores.tally import ONE_SIDE, Tally
+
+_NORMAL_QUANTILE = 1.959964  # of 97.5%
+
+
+class Performance(NamedTuple):
+    """Of a rule in the data, as shares of the population. One of no one is NaN."""
+
+    treated: float
+    gain: float  # for each person, over A for all
+    std_error: float  # of the gain, if the rule was not chosen on these data
+    sensitivity: float
+    specificity: float
+    positive_predictive_value: float
+    negative_predictive_value: float
+
+
+class Estimate(NamedTuple):
+    """A value and its 95% interval. All are NaN for a share of no one."""
+
+    value: float
+    low: float
+    high: float
+
+
+_UNDEFINED = Estimate(np.nan, np.nan, np.nan)
+
+
+class Measures(NamedTuple):
+    performance: Performance
+    estimates: dict[str, Estimate]  # of the gain, the net benefit and the four measures of accuracy
+
+
+def _mean_gain(cohort: Cohort, treats: np.ndarray, lines: Lines, has_fixed_prevalence: bool) -> tuple[Estimate, float]:
+    """The mean gain from B for people with these stakes, and its standard error.
+
+    With few events the normal interval is too short. So each end allows for one more treated person, of a size-biased
+    weight, as Fay and Feuer's (1997) interval for a weighted rate does.
+    """
+    total = cohort.weights.sum()
+    gains = np.where(cohort.has_event, lines.with_event, lines.without_event) * treats
+    mean = float(cohort.shares @ gains)
+    squares = cohort.shares * cohort.hefts
+    centres: np.ndarray | float = mean
+    if has_fixed_prevalence:  # the numbers of cases and of controls add no noise
+        centres = np.array([np.average(gains, weights=cohort.shares * (cohort.has_event == y)) for y in (0, 1)])
+        centres = centres[1 * cohort.has_event]
+    variance = squares @ (gains - centres) ** 2 / total
+
+    may_be_treated = cohort.shares * treats if treats.any() else cohort.shares
+    one_person = 0.0
+    for outcome, at_stake in enumerate(map(np.abs, lines)):
+        alike = cohort.has_event == outcome
+        weight = squares @ alike / (cohort.shares @ alike) if alike.any() else squares.sum()
+        if (expected := (may_be_treated * at_stake).sum()) > 0:
+            one_person = max(one_person, weight * (may_be_treated * at_stake**2).sum() / expected / total)
+    margin = float(one_person + _NORMAL_QUANTILE * np.sqrt(variance + one_person**2))
+    return Estimate(mean, mean - margin, mean + margin), float(np.sqrt(variance))
+
+
+def _agreement(people: np.ndarray, squares: np.ndarray, is_plain: bool) -> list[Estimate]:
+    """For each row of a 2 × 2 table, the share of its people who are on the diagonal."""
+    has_people = people.sum(1) > 0
+    people, squares = people[has_people], squares[has_people]
+    tally = Tally(np.flatnonzero(has_people), people.sum(1), people[:, 1], None if is_plain else squares.T)
+    found = [_UNDEFINED, _UNDEFINED]
+    limits = tally.risk_limits(people.T, squares.T, ONE_SIDE)
+    for row, share, low, high in zip(tally.values, tally.events / tally.people, *limits, strict=True):
+        found[row] = Estimate(*map(float, (share, low, high) if row else (1 - share, 1 - high, 1 - low)))
+    return found
+
+
+def measures_of(cohort: Cohort, rule: Choice, break_even: float | None, has_fixed_prevalence: bool) -> Measures:
+    """The net benefit needs a `break_even` that everyone shares."""
+    treats = rule(cohort)
+    treated = cohort.everyone.shares @ (rule(cohort.census) if cohort.census else treats)
+    gain, std_error = _mean_gain(cohort, treats, cohort.lines, has_fixed_prevalence)
+    net_benefit = _UNDEFINED
+    if break_even is not None:
+        net_benefit, _ = _mean_gain(cohort, treats, Lines(-break_even / (1 - break_even), 1.0), has_fixed_prevalence)
+
+    cells = 2 * treats + cohort.has_event
+    people, squares = (np.bincount(cells, cohort.weights * each, 4).reshape(2, 2) for each in (1, cohort.hefts))
+    is_plain = cohort.tally.squares is None
+    negative, positive = _agreement(people, squares, is_plain)
+    specificity, sensitivity = _agreement(people.T, squares.T, is_plain)
+    accuracy = {
+        "sensitivity": sensitivity,
+        "specificity": specificity,
+        "positive_predictive_value": positive,
+        "negative_predictive_value": negative,
+    }
+    performance = Performance(float(treated), gain.value, std_error, *(each.value for each in accuracy.values()))
+    return Measures(performance, {"gain": gain, "net_benefit": net_benefit, **accuracy})

@@ -1,6 +1,7 @@
 """The logit fits, against SciPy and statsmodels. Designs share a few shapes, as each is slow to compile."""
 
 import itertools
+import warnings
 
 import brute
 import numpy as np
@@ -92,10 +93,10 @@ def test_a_curve_that_barely_beats_a_step_is_found():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*did not converge")  # where a minimum is about to vanish
 @pytest.mark.parametrize("seed", range(4))
 def test_the_fit_jumps_only_between_curves_of_equal_loss(seed):
     """The least loss is continuous in the state, so a jump in it shows a wrong fit on one side."""
+    warnings.filterwarnings("ignore", ".*did not converge")  # where a minimum is about to vanish
     random = np.random.default_rng([33, seed])
     shares = random.dirichlet(np.full(3, 3))
     problem = pt.Problem(np.sort(random.normal(size=3)), 0.5, shares)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from predthresh_jax._app.data.numerals import has_units, parse_numbers, read_column, remedy_for
+from predthresh_jax._app.data.numerals import are_plain, has_units, parse_numbers, read_column, remedy_for
 from predthresh_jax._app.data.words import fold, listing, quote, tidy
 from predthresh_jax._errors import InputError
 
@@ -86,8 +86,10 @@ class Column:
             # Widened directly, a float32 0.7 would fall below a bin edge of 0.7.
             narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
             return cls(name, codes, (values.astype(str) if narrow else values).astype(float))
-        fields = list(map(_with_alias, distinct.tolist()))
-        items = list(map(_plain, fields))
+        fields = items = distinct.tolist()
+        if not (set(map(type, fields)) == {str} and are_plain(fields)):  # which would need no tidying
+            fields = list(map(_with_alias, fields))
+            items = list(map(_plain, fields))
         absent = MISSING - {"-"} if ("+" in items if has_signs is None else has_signs) else MISSING
         present = np.array([isinstance(v, float) or v.casefold() not in absent for v in items], dtype=bool)
         column = cls(name, codes, np.array(items, dtype=object), decimal, point_may_group)

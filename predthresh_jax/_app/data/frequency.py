@@ -46,7 +46,8 @@ def misread_as_people(by: list[Column], outcome: Column, spare: list[Column]) ->
     categories = sorted(_categories(spare, outcome), key=lambda each: len(each.values))
     key = _key(by, outcome, categories)
     filled_with_all = _filled(by, key)
-    for column in sorted(spare[::-1], key=lambda each: (not _named_as_count(each), -len(each.values))):
+    last_first = spare[::-1]  # which decides among equally likely ones
+    for column in sorted(last_first, key=lambda each: (not _named_as_count(each), -len(each.values))):
         filled = filled_with_all
         if column in key:  # which is short, so the work grows with the number of columns and not with its square
             filled = _filled(by, _key(by, outcome, [other for other in categories if other is not column]))

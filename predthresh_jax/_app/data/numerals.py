@@ -16,6 +16,7 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _PLAIN = {mark: str.maketrans(mark, ".", group + " '’") for mark, group in (".,", ",.")}
+_PLAIN_CHARACTERS = b"0123456789.,+-eE"
 _CURRENCY = r"(?:US|[ACR])?\$|[£¥₠-₿]|USD|EUR|GBP|CHF|kr\.?|zł|Kč"
 _UNIT = re.compile(rf"%|{_CURRENCY}")
 _DIGITS = r"[\d.,](?:[\d.,'’ ]*\d)?"
@@ -27,9 +28,15 @@ _DURATION = re.compile(r"-?[\d.]+ (day|week|month|year)s?\b")
 _DECIMAL_HINT = 'Give the decimal mark with --decimal . or --decimal , (in Python, decimal="." or ",").'
 
 
+def are_plain(texts: list[str]) -> bool:
+    """Whether the texts hold only digits, signs, marks and exponents. It is quick for a million of them."""
+    joined = "".join(texts)
+    return joined.isascii() and not joined.encode().translate(None, _PLAIN_CHARACTERS)
+
+
 def has_units(texts: list[str]) -> bool:
     """Whether any of the texts has a percent sign or a currency."""
-    return bool(_UNIT.search("\n".join(texts)))
+    return not are_plain(texts) and bool(_UNIT.search("\n".join(texts)))
 
 
 def _split_unit(text: str) -> tuple[str, str]:

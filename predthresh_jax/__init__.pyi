@@ -40,7 +40,9 @@ from predthresh_jax._predictors.isotonic import Isotonic as Isotonic
 from predthresh_jax._predictors.linear import Linear as Linear
 from predthresh_jax._predictors.linear import ThroughCells as ThroughCells
 from predthresh_jax._predictors.logit import Logit as Logit
+from predthresh_jax._predictors.network import Network as Network
 from predthresh_jax._predictors.randomised import Randomised as Randomised
+from predthresh_jax._predictors.tree import Boosting as Boosting
 from predthresh_jax._predictors.tree import Tree as Tree
 from predthresh_jax._problem.problem import Problem as Problem
 from predthresh_jax._problem.samples.random_sample import RandomSample as RandomSample

@@ -53,12 +53,15 @@ def _row(name: str, way: str, result: Regret, over: Over) -> dict[str, object]:
         **({"upper": result.upper} if over == "set" else {}),
         "thresholds": tuple(result.thresholds.tolist()),
         "state": tuple(result.state.round(6).tolist()),
+        **({"states_tried": result.states_tried, "hardly_searched": result.hardly_searched} if over == "set" else {}),
     }
 
 
 def _optimal_row(best: OptimalRule, over: Over) -> dict[str, Any]:
     """Its value is the figure that it was chosen by."""
     row: dict[str, object] = {"predictor": "optimal rule", "way": "none"}
+    if over == "set":
+        row["hardly_searched"] = False  # its own notes say what time cut short
     if over == "set" and best.over == "set":
         row["upper"] = best.upper
     if best.by == "upper":
@@ -180,8 +183,9 @@ def compare(
 
     Returns:
         A DataFrame with a row for using no data, then one for each predictor and way. Its columns are
-        `predictor`, `way`, `value`, `std_error`, `status`, `upper` (over the set), `thresholds` and `state`. For a
-        sequence, it has those rows for each problem in turn, and a first column `problem` with its position.
+        `predictor`, `way`, `value`, `std_error`, `status`, `upper` (over the set), `thresholds` and `state`. Over the
+        set, `states_tried` and `hardly_searched` say how far each search got, as in `Regret`. For a sequence, it has
+        those rows for each problem in turn, and a first column `problem` with its position.
 
     Examples:
         >>> import predthresh_jax as pt

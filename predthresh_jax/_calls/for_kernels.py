@@ -13,21 +13,25 @@ from predthresh_jax import kernels
 from predthresh_jax._common import checks
 from predthresh_jax._errors import InputError
 from predthresh_jax._predictors.base import run, widths_of
-from predthresh_jax._predictors.custom import PredictorLike, checked_predictor, pure_fit_of
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor, pure_model_of
 from predthresh_jax._predictors.randomised import Randomised
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._states.states import States
 from predthresh_jax.kernels._arrays import broadcasting, cells_first
 from predthresh_jax.kernels._public import floats
+from predthresh_jax.kernels._seeds import seeds_from
 
 
-def as_function(problem: Problem, predictor: PredictorLike) -> Callable[[ArrayLike, ArrayLike], Array]:
+def as_function(problem: Problem, predictor: PredictorLike) -> Callable[..., Array]:
     """A predictor as the pure function `predict(frequencies, weights)` that the kernels take.
 
     It gives the same predictions as `pt.predict`, in the dtype of the frequencies, and is safe under `jit`, `vmap` and
     `grad`. A predictor that returns only 0 or 1 has a gradient of 0. The smooth kernels randomise for a function that
     comes straight from a `Randomised`. If you wrap it, give them the `width`.
+
+    For a predictor with randomness of its own, such as `Network`, it is `predict(frequencies, weights, *, key)`. Each
+    sample of a batch gets its own key from that one.
 
     Args:
         problem: The cells that the predictor is for.
@@ -45,10 +49,10 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[[ArrayLi
     """
     spec = spec_of(problem)
     checked = checked_predictor(predictor)
-    fit = pure_fit_of(checked.predictor if isinstance(checked, Randomised) else checked, spec)
+    model = pure_model_of(checked.predictor if isinstance(checked, Randomised) else checked, spec)
 
     @broadcasting
-    def predict(frequencies: ArrayLike, weights: ArrayLike) -> Array:
+    def fitted(frequencies: ArrayLike, weights: ArrayLike, key: Array | None) -> Array:
         given, sizes = floats(jnp.asarray(frequencies), weights)
         for name, array in (("frequencies", given), ("weights", sizes)):
             if array.shape[-1:] != (spec.cells,):
@@ -57,11 +61,21 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[[ArrayLi
         def in_their_dtype(leaf: np.ndarray) -> Array:
             return jnp.asarray(leaf, given.dtype if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
 
-        typed = jax.tree.map(in_their_dtype, fit)
-        return cells_first(lambda *sample: run(typed, *sample)[0], given, sizes)
+        def fit(columns: Array, their_weights: Array) -> Array:
+            seeds = None if key is None else seeds_from(key, columns.shape[1])
+            return run(jax.tree.map(in_their_dtype, model.fit), columns, their_weights, seeds)[0]
 
-    vars(predict)["_randomising_width"] = widths_of(checked)
-    return predict
+        return cells_first(fit, given, sizes)
+
+    def predict(frequencies: ArrayLike, weights: ArrayLike) -> Array:
+        return fitted(frequencies, weights, None)
+
+    def predict_with_key(frequencies: ArrayLike, weights: ArrayLike, *, key: Array) -> Array:
+        return fitted(frequencies, weights, key)
+
+    function: Callable[..., Array] = predict_with_key if model.takes_seeds else predict
+    vars(function)["_randomising_width"] = widths_of(checked)
+    return function
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +97,7 @@ class Kernels:
 
     def smooth_regret(
         self,
-        predict: Callable[[Array, Array], Array],
+        predict: Callable[..., Array],
         thresholds: ArrayLike,
         states: ArrayLike,
         temperature: ArrayLike | None = 0.01,
@@ -100,7 +114,7 @@ class Kernels:
 
     def smooth_max_regret(
         self,
-        predict: Callable[[Array, Array], Array],
+        predict: Callable[..., Array],
         thresholds: ArrayLike,
         states: ArrayLike,
         temperature: ArrayLike | None = 0.01,

@@ -12,13 +12,14 @@ from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._devices.settings import DEFAULT_DRAWS, Settings
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._evaluate.fitting import Fitter, count_unconverged, from_host
+from predthresh_jax._evaluate.fitting import Fitter, count_unconverged
 from predthresh_jax._maximize.choose import grid_nature
 from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._minimize.game import Choice
 from predthresh_jax._predictors.custom import PredictorLike, checked_predictor
 from predthresh_jax._problem.problem import Problem, spec_of
+from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import UnknownWelfare, fixed_at
 from predthresh_jax._results.coarseness import welfare_note
 from predthresh_jax._results.results import Regret
@@ -27,6 +28,9 @@ from predthresh_jax._states.state_list import StateList
 from predthresh_jax._states.states import States
 from predthresh_jax._types import DType, Method, Number, Numbers, StrPath
 from predthresh_jax.kernels._arrays import tie_tolerance
+
+_ROUNDED = 1e-5  # by which a start may miss the set, as the states in a table do
+_KEPT_STARTS = 4  # the worst of a user's, which the search compares again with its own
 
 
 def predict(
@@ -40,7 +44,8 @@ def predict(
 ) -> np.ndarray:
     """A predictor's estimates φ_x(ψ) of the risks, from the cell frequencies of a sample ψ (section 2.2).
 
-    The fit weights are the problem's cell sizes, or its shares in the limit.
+    The fit weights are the problem's cell sizes, or its shares in the limit. For a model with randomness of its own,
+    the result is a simulated mean, and a warning says so.
 
     Args:
         problem: The cells, welfare, states and sample.
@@ -72,17 +77,11 @@ def predict(
     runtime = Runtime.of(Settings(dtype=dtype, chunk_size=chunk_size))
     fitter = Fitter(runtime, checked_predictor(predictor), spec, weights)
     fitter = fitter.placed(Work(given.size / spec.cells * fitter.cost))
-    columns = given.reshape(-1, spec.cells).T
+    fits, repeats = fitter.averaged(given.reshape(-1, spec.cells).T)
     notes = []
-    if fitter.host:
-        means, orders = fitter.host.averaged(fitter.host.samples_of(columns, None))
-        fits = from_host(means, fitter.runtime.dtype)
-        if orders > 1:
-            notes.append(
-                f"The fit depends on the order of people or on a seed. This is the mean of {orders} simulated."
-            )
-    else:
-        fits = fitter.fits(columns, None)
+    if repeats > 1:
+        cause = "the order of people or on a seed" if fitter.host else "a random key"
+        notes.append(f"The fit depends on {cause}. This is the mean of {repeats} simulated.")
     warn([*notes, *fit_notes(fitter, count_unconverged(fits.failures))])
     return fits.predictions.T.reshape(given.shape)
 
@@ -221,6 +220,23 @@ def max_regret(
     return announced(reported(Choice(nature, checked), users_own=True), settings)
 
 
+def _checked_starts(spec: Spec, starts: Numbers) -> StateList:
+    """The user's states, moved into the set if they miss it only by rounding."""
+    risks = np.atleast_2d(checks.in_range("starts", starts, max_axes=2))
+    if risks.shape[1] != spec.cells:
+        raise InputError(f"starts has shape {np.shape(starts)}; its last axis must have the {spec.cells} cells.")
+    found = []
+    is_near = spec.convex_set().contains(risks, _ROUNDED)
+    for number, state in enumerate(risks):
+        found.append(spec.space.states_near(state[None]))
+        if not is_near[number] or not len(found[-1]):
+            raise InputError(
+                f"starts[{number}] is {checks.show(state)}, which is not in the problem's set of states. Leave it "
+                "out, or give it to regret, which takes any state."
+            )
+    return StateList.joined(found)
+
+
 def regret_bounds(
     problem: Problem,
     predictor: PredictorLike,
@@ -228,6 +244,7 @@ def regret_bounds(
     tol: Number | None = None,
     *,
     time_limit: float = FULL_SEARCH,
+    starts: Numbers | None = None,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
@@ -245,6 +262,8 @@ def regret_bounds(
         tol: The absolute gap between the bounds that counts as a proof. By default 1e-4, or less where a rare
             outcome or a large sample makes all regrets small.
         time_limit: A search plans for this many seconds, and then returns the bounds so far. Compiling is not counted.
+        starts: Suspects `[states, cells]` in the set, such as the states found for another model. The result is at
+            least as bad as the worst of them, up to simulation error. The time to score them is not counted.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
@@ -267,4 +286,7 @@ def regret_bounds(
     evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
     tolerance = None if tol is None else checks.positive("tol", tol)
     nature = SetNature(evaluator, Budget.of_limit(time_limit), tolerance, chooses=False)
+    if starts is not None:
+        suspects = _checked_starts(spec, starts)
+        nature.learn(suspects[np.argsort(-nature.evaluator.values(suspects, checked), kind="stable")[:_KEPT_STARTS]])
     return announced(reported(Choice(nature, checked)), settings)

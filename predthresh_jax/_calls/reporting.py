@@ -102,8 +102,11 @@ def result_of(evaluator: Evaluator, thresholds: np.ndarray, found: WorstCase, ov
         sampled=worst.sampled,
         unconverged=report.unconverged,
         notes=tuple(dict.fromkeys(notes)),
-        restarts=found.restarts.total,
-        restarts_near_best=found.restarts.near_best,
+        states_tried=found.search.states,
+        hardly_searched=found.hardly_searched,
+        restarts=found.search.restarts,
+        restarts_near_best=found.search.near_best,
+        _in_the_limit=evaluator.spec.sample is None,
         _covariates=evaluator.spec.covariates_in_words,
     )
 

@@ -1,4 +1,8 @@
-"""Run a predictor on any number of samples with one compiled program."""
+"""Run a predictor on any number of samples with one compiled program.
+
+A random model takes an *order* for each sample: a whole number that seeds what the model draws. For a model on the
+host, it also fixes the order in which the sample's people arrive.
+"""
 
 import copy
 from functools import cached_property
@@ -19,6 +23,7 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import total
 from predthresh_jax.kernels._best_set import samples_in_a_cut
+from predthresh_jax.kernels._seeds import seeds_of
 
 _STALLED = 1  # a fit that did not converge
 UNFITTED = 2  # a sample that a model on the host could not fit
@@ -31,6 +36,10 @@ _LARGE_TABLES = 1 << 18  # numbers in a model: reading more for each narrow tile
 _CPU_NUMBERS = 1 << 20  # in a chunk of samples
 _ACCELERATOR_TILE = 1 << 14  # one width for a few samples and for many, so that one program serves a predictor
 _ACCELERATOR_TILE_WORK = 1e8  # linear fits: a costly model has a narrower tile, and so fits less padding
+_WORTH_TWO_THREADS = 1e5  # linear fits, in a batch that is then split in half
+_HOST_BATCH = 32  # fits on the host that are worth sending to its cores together
+_AVERAGED_SEEDS = 256  # behind a prediction of a model that takes seeds
+_MOST_AVERAGED = 1 << 23  # of their predictions that are held at once
 _FEW_TILES = 4  # a chunk of more, which only a large grid has, is one tile
 
 
@@ -42,17 +51,18 @@ class Fits(NamedTuple):
 def _fit(tile: int, shared: tuple, local: tuple) -> Fits:
     """Fit the first `count` samples a tile at a time. The count is traced, so a short call costs little."""
     fit, fixed_weights = shared
-    frequencies, weights, count = local
+    frequencies, weights, count, seeds = local
 
     def fit_tile(number: Array, done: tuple) -> tuple:
         start = number * tile
         w = fixed_weights if weights is None else lax.dynamic_slice_in_dim(weights, start, tile, 1)
-        result = run(fit, lax.dynamic_slice_in_dim(frequencies, start, tile, 1), w)
+        own_seeds = None if seeds is None else lax.dynamic_slice_in_dim(seeds, start, tile, 1)
+        result = run(fit, lax.dynamic_slice_in_dim(frequencies, start, tile, 1), w, own_seeds)
         return tuple(lax.dynamic_update_slice_in_dim(*pair, start, -1) for pair in zip(done, result, strict=True))
 
     size = frequencies.shape[1]
     if tile == size:
-        predictions, converged = run(fit, frequencies, fixed_weights if weights is None else weights)
+        predictions, converged = run(fit, frequencies, fixed_weights if weights is None else weights, seeds)
     else:
         predictions, converged = lax.fori_loop(0, -(-count // tile), fit_tile, (frequencies, jnp.ones(size, bool)))
     failures = jnp.where(jnp.isnan(total(jnp.abs(predictions))), _UNDEFINED, ~converged * _STALLED)
@@ -132,6 +142,13 @@ class Fitter:
             return _TILE
         return int(np.clip(_TILE_NUMBERS >> (cells - 1).bit_length(), _LEAST_TILE, _TILE))
 
+    @property
+    def least_batch(self) -> int:
+        """The fewest samples that keep the device or two cores busy. It does not depend on their number."""
+        if self.model.needs_host:
+            return _HOST_BATCH
+        return min(self._widest_tile(self.size, self.size), self.size) * (2 if self.runtime.on_cpu else 1)
+
     @cached_property
     def _numbers_in_model(self) -> int:
         return sum(np.size(leaf) for leaf in jax.tree.leaves(self.model.fit))
@@ -139,7 +156,7 @@ class Fitter:
     @property
     def is_random(self) -> bool:
         """Whether a fit depends on the order of people or on a seed. Finding out takes some fits."""
-        return self.host is not None and self.host.is_random
+        return self.model.takes_seeds or (self.host is not None and self.host.is_random)
 
     def expect(self, fits: float) -> None:
         """Refuse so many fits of a model on the host, if they would take too long."""
@@ -178,14 +195,31 @@ class Fitter:
         if self.host:
             return self._group_on_host(fetch(frequencies), fetch(weights), count, orders)
 
+        seeds = seeds_of(orders) if self.model.takes_seeds else None
+
         def in_tiles_of(tile: int) -> Fits:
-            return self.runtime.run_if_room(self._program, (tile,), self._shared, (frequencies, weights, count))
+            return self.runtime.run_if_room(self._program, (tile,), self._shared, (frequencies, weights, count, seeds))
 
         return narrowed(min(self._widest_tile(size, int(count.max())), size, self.runtime.most_at_once), in_tiles_of)
 
-    def without_noise(self, risks: np.ndarray) -> np.ndarray:
+    def without_noise(self, risks: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
         """The predictions from frequencies at these risks `[cells, states]`, or as near as a model of people allows."""
-        return self(*(self.host.nearest_sample(risks) if self.host else (risks, None)))[0]
+        frequencies, weights = self.host.nearest_sample(risks) if self.host else (risks, None)
+        return self.fits(frequencies, weights, orders).predictions
+
+    def averaged(self, frequencies: np.ndarray) -> tuple[Fits, int]:
+        """Each sample's mean predictions over a model's own randomness, and the number of fits behind each mean."""
+        if self.host:
+            means, orders = self.host.averaged(self.host.samples_of(frequencies, None))
+            return from_host(means, self.runtime.dtype), orders
+        if not self.model.takes_seeds:
+            return self.fits(frequencies, None), 1
+        means = []
+        for some in np.array_split(frequencies, -(-frequencies.size * _AVERAGED_SEEDS // _MOST_AVERAGED) or 1, 1):
+            seeds = np.tile(np.arange(_AVERAGED_SEEDS), some.shape[1])
+            fits = self.fits(np.repeat(some, _AVERAGED_SEEDS, 1), None, seeds)
+            means.append(fits.predictions.reshape(*some.shape, _AVERAGED_SEEDS).mean(-1))
+        return Fits(np.hstack(means), np.zeros(frequencies.shape[1], np.int8)), _AVERAGED_SEEDS
 
     def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Predictions `[cells, samples]`, and how many fits did not converge."""
@@ -193,7 +227,7 @@ class Fitter:
         return fits.predictions, count_unconverged(fits.failures)
 
     def fits(self, frequencies: np.ndarray, weights: np.ndarray | None, orders: np.ndarray | None = None) -> Fits:
-        """On the host, with what went wrong in each."""
+        """On the host, with what went wrong in each. By default a random model has the order 0 for every sample."""
         if self.host:
             samples = self.host.samples_of(frequencies, weights)
             found = self.host.once_each(samples) if orders is None else self.host.in_orders(samples, orders)
@@ -203,12 +237,17 @@ class Fitter:
         size = step = self.size
         if threads and self.runtime.on_cpu and length < 4 * size:
             step = size // 4  # work for every thread
+            if self.cost * length > _WORTH_TWO_THREADS:
+                step = min(step, max(self.least_batch // 2, -(-length // self.least_batch) * self.least_batch // 2))
+        if self.model.takes_seeds and orders is None:
+            orders = np.zeros(length, int)
         parts = [slice(start, min(start + step, length)) for start in range(0, length, step)]
         chunks = (
             (
                 padded(frequencies[:, part], size),
                 None if weights is None else padded(weights[:, part], size),
                 np.int32(part.stop - part.start),
+                padded(orders[part], size) if orders is not None and self.model.takes_seeds else None,
             )
             for part in parts
         )

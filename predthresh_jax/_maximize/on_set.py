@@ -19,6 +19,7 @@ from predthresh_jax._maximize.on_grid import worst_on_grid
 from predthresh_jax._maximize.proofs import is_usually_proven, prove
 from predthresh_jax._maximize.proofs.boxes import can_bound
 from predthresh_jax._maximize.search import search
+from predthresh_jax._maximize.search.ranking import FEWEST_DRAWS, FIRST_DRAWS, is_slow
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.unknown_welfare import with_options_for_the_set
 from predthresh_jax._maximize.worst_case import WorstCase
@@ -30,7 +31,8 @@ _ROUND_TIME = 1 / 4  # of the choosing, which one round of a game may take
 _ROUND_WORK = 1 / 32  # of the choosing, which it plans for
 _PROOF_TIME = 0.7  # of an answer: a proof that has not closed by then leaves the rest
 _HARD_PROOF_TIME = 0.3  # likewise, with many cells
-_REPORTING_TIME = 0.2  # of a verdict, which is kept for the fresh draws of a simulated value
+_REPORTING_TIME = 0.2  # of a verdict, which is kept for the fresh draws of a simulated value. Slow fits halve it.
+_COMPARING_PART = 0.02  # of a verdict's work, for comparing one state with the worst so far
 
 _NO_LIMIT = 86_400  # seconds: a limit of a day means none
 _UNLIMITED_SEARCH = 400.0  # seconds that a search then plans for
@@ -142,7 +144,7 @@ class SetNature(Nature):
         waiting = max(self._verdicts - len(self._judged), 1)
         budget = self.budget.with_grace().part(1 / waiting).watched()
         if self.evaluator.simulates:
-            budget = budget.part(1 - _REPORTING_TIME)
+            budget = budget.part(1 - _REPORTING_TIME / (2 if is_slow(self.evaluator.sampler) else 1))
         bracket = self._bound(thresholds, budget, seconds, _JUDGING, earlier=earlier)
         self._judged.add(self._key(thresholds))
         self._remember(thresholds, bracket.found)
@@ -168,6 +170,14 @@ class SetNature(Nature):
                 prove(bracket)
         return bracket
 
+    def _judging_draws(self, budget: Budget) -> int:
+        """The draws that compare the few states of a verdict. No deadline stops them, so slow fits get fewer."""
+        sampler = self.evaluator.sampler
+        is_too_slow = sampler.has_noisy_ranks and sampler.state_work(FEWEST_DRAWS) > _COMPARING_PART * budget.work
+        return (
+            min(sampler.comparing_draws, FIRST_DRAWS) if is_too_slow and is_slow(sampler) else sampler.comparing_draws
+        )
+
     def _bound(
         self,
         thresholds: np.ndarray,
@@ -179,12 +189,12 @@ class SetNature(Nature):
     ) -> Bracket:
         """A bracket with at least one state, and as narrow as the budget and the tolerance allow."""
         random = np.random.default_rng([self.evaluator.settings.seed, purpose, len(self._answers)])
-        draws = Draws.new(self.evaluator.sampler.comparing_draws, random) if purpose == _JUDGING else None
+        searching = budget.planning(search_seconds)
+        draws = Draws.new(self._judging_draws(searching), random) if purpose == _JUDGING else None
         proving = budget.part(_PROOF_TIME if self.spec.cells <= _EASY_CELLS else _HARD_PROOF_TIME)
         proving = proving.planning(max(proving.seconds, _QUICK_PROOF_SECONDS)).timed()
         bracket = self.proof_for(thresholds, proving, claim, draws, earlier)
 
-        searching = budget.planning(search_seconds)
         if not bracket.is_closed and searching.work >= _QUICK_WORK / 4 and self._quick_sweeper is not None:
             with contextlib.suppress(EmptyGridError):
                 bracket.offer_near(worst_on_grid(self._on_grid, self._quick_sweeper, thresholds).states)

@@ -82,7 +82,7 @@ def polished(
         tries[0] = points
 
         values = score(space.states(tries.reshape(-1, coordinates))).reshape(-1, count)
-        is_gain = values > values[0] * (1 + _ROUNDING)
+        is_gain = (values > values[0] * (1 + _ROUNDING)) & (values[0] > -np.inf)
         gained = (gained + ((tries - points) * is_gain[..., None]).sum(0)) / 2
         points = tries[np.where(is_gain, values, -np.inf).argmax(0), np.arange(count)]
     return points

@@ -12,6 +12,10 @@ _CUT_SHORT = (
     "Time ran out while the worst case was sought, so the bounds may be further apart than they need be, and another "
     "run may give others."
 )
+_HARDLY_RUN = (
+    "The search has hardly run: it tried only {:,} states, so the true maximum may be many times this value, which is "
+    "no sign that the rule is safe."
+)
 
 
 def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None = None) -> WorstCase:
@@ -32,7 +36,9 @@ def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None =
     found = found.evaluated(worst)
     is_exact = not (evaluator.simulates or found.upper_is_simulated or evaluator.blurred_thresholds(thresholds).size)
     found = found._replace(proven=is_exact and found.gap <= nature.tolerance)
-    if found.was_cut_short and not found.proven:
+    if found.hardly_searched:
+        found = found.noting(nature.budget.note(_HARDLY_RUN.format(found.search.states)))
+    elif found.was_cut_short and not found.proven:
         found = found.noting(nature.budget.note(_CUT_SHORT))
     if worst.report.was_cut_short:
         found = found.noting(nature.budget.note(f"Time allowed only {worst.report.draws:,} fresh draws."))

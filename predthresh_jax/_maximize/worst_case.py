@@ -7,11 +7,15 @@ import numpy as np
 from predthresh_jax._evaluate.evaluator import Evaluation
 from predthresh_jax._states.state_list import StateList
 
+_NEAR_THE_BOUND = 0.9
 
-class Restarts(NamedTuple):
-    """Of a search. If few came near the best, it may well have missed a worse state."""
 
-    total: int = 0
+class SearchRecord(NamedTuple):
+    """How thorough a search was. If few restarts came near the best, it may well have missed a worse state."""
+
+    states: int = 0  # in which it scored the rule
+    has_hardly_run: bool = False
+    restarts: int = 0  # whose ends were scored
     near_best: int = 0
 
 
@@ -29,7 +33,7 @@ class WorstCase(NamedTuple):
     # How the work went
     is_final: bool = True  # False if it stopped early because that was enough to refute a claim
     was_cut_short: bool = False  # by the clock
-    restarts: Restarts = Restarts()
+    search: SearchRecord = SearchRecord()
     unconverged: int = 0
     notes: tuple[str, ...] = ()
 
@@ -41,6 +45,11 @@ class WorstCase(NamedTuple):
     @property
     def gap(self) -> float:
         return self.upper - self.value
+
+    @property
+    def hardly_searched(self) -> bool:
+        """Whether the search tried too few states to rely on, and no bound shows that it missed little."""
+        return self.search.has_hardly_run and self.value < _NEAR_THE_BOUND * self.upper
 
     @property
     def is_simulated(self) -> bool:

@@ -42,6 +42,7 @@ class Samples(NamedTuple):
     frequencies: AnyArray  # [cells, columns, draws]
     weights: AnyArray  # the same, or [cells, 1, 1] if all samples share them
     factors: tuple[Array, Array] | None  # for `expect`, if the samples are listed
+    seeds: AnyArray | None = None  # [2, columns, draws], for a model that takes them
 
 
 class Setting(NamedTuple):
@@ -78,6 +79,13 @@ def samples_in(evaluator: Evaluator, states: np.ndarray, stream: int) -> Samples
     spec = evaluator.spec
     sampler = evaluator.sampler
     common_weights = spec.fit_weights[:, None, None]
+    seeds = None
+    if evaluator.model.takes_seeds:
+        seeds = np.random.default_rng([evaluator.settings.seed, stream]).integers(
+            1 << 32, size=(2, states.shape[1], _DRAWS), dtype=np.uint32
+        )
+        if spec.sizes is None:
+            return Samples(np.repeat(states[..., None], _DRAWS, -1), common_weights, None, seeds)
     if spec.sizes is None:
         return Samples(states[..., None], common_weights, factors=None)
     if spec.sizes.count_samples() <= _MOST_EXACT_SAMPLES and sampler.listed is not None:
@@ -86,7 +94,7 @@ def samples_in(evaluator: Evaluator, states: np.ndarray, stream: int) -> Samples
         return Samples(listing.frequencies[..., None], listing.sizes.astype(float)[..., None], factors)
     simulation = MonteCarlo(spec, spec.sizes, sampler.fitter, evaluator.settings)
     drawn = simulation.samples(states, Draws(_DRAWS, stream, common=False))
-    return Samples(drawn.frequencies, common_weights if spec.sizes.is_fixed else drawn.sizes, factors=None)
+    return Samples(drawn.frequencies, common_weights if spec.sizes.is_fixed else drawn.sizes, None, seeds)
 
 
 def _treated(setting: Setting, tuned: Tuned, width: Array, samples: Samples) -> Array:
@@ -95,7 +103,9 @@ def _treated(setting: Setting, tuned: Tuned, width: Array, samples: Samples) -> 
     fit = Partial(setting.fit, tuned.params)
     frequencies = jnp.reshape(samples.frequencies, (cells, -1))
     weights = jnp.reshape(samples.weights, (cells, -1))
-    predictions, _ = run(fit, frequencies, weights)
+    predictions, _ = run(
+        fit, frequencies, weights, None if samples.seeds is None else jnp.reshape(samples.seeds, (2, -1))
+    )
     cuts = setting.span * tuned.thresholds[:, None] - setting.stakes.offsets
     smoothly = smooth_decide if setting.dice is None else partial(smooth_treat, setting.dice(tuned.params))
     chosen = smoothly(predictions[:, None], cuts[..., None], setting.span * width)
@@ -105,7 +115,7 @@ def _treated(setting: Setting, tuned: Tuned, width: Array, samples: Samples) -> 
 def _treated_in_chunks(setting: Setting, tuned: Tuned, width: Array, chunk: _ChunkShape) -> Array:
     """As `_treated`. The chunk's draws divide the samples'."""
     samples = setting.samples
-    cells, columns, draws = samples.frequencies.shape
+    _, columns, draws = samples.frequencies.shape
     # The last chunk ends at the last column, and so may overlap the one before.
     first_columns = np.arange(0, columns, chunk.columns).clip(max=columns - chunk.columns)
     first_draws = jnp.arange(0, draws, chunk.draws)
@@ -113,11 +123,14 @@ def _treated_in_chunks(setting: Setting, tuned: Tuned, width: Array, chunk: _Chu
     @partial(jax.checkpoint, prevent_cse=False)
     def in_chunk(first_column: Array, first_draw: Array) -> Array:
         def part_of(array: AnyArray) -> Array:
-            return lax.dynamic_slice(array, (jnp.zeros_like(first_draw), first_column, first_draw), (cells, *chunk))
+            return lax.dynamic_slice(
+                array, (jnp.zeros_like(first_draw), first_column, first_draw), (len(array), *chunk)
+            )
 
         is_common = samples.weights.shape != samples.frequencies.shape
         weights = samples.weights if is_common else part_of(samples.weights)
-        return _treated(setting, tuned, width, Samples(part_of(samples.frequencies), weights, factors=None))
+        seeds = None if samples.seeds is None else part_of(samples.seeds)
+        return _treated(setting, tuned, width, Samples(part_of(samples.frequencies), weights, None, seeds))
 
     def in_columns(first_column: Array) -> Array:
         def add_draws(so_far: Array, first_draw: Array) -> tuple[Array, None]:

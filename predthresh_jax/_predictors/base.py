@@ -84,6 +84,7 @@ class Model(NamedTuple):
     calls_back: bool = False  # whether `fit` runs Python for each sample
     curve: Curve | None = None  # if it is the best fit of such a curve
     dice: Dice | None = None  # if it randomises
+    takes_seeds: bool = False  # whether `fit` draws random numbers, and so also takes seeds [2, batch]
 
     @property
     def is_slow(self) -> bool:
@@ -161,7 +162,7 @@ def tuning_of(predictor: Predictor, spec: Spec) -> Tuning | None:
     return predictor._tuning(spec)
 
 
-def run(fit: Partial, frequencies: Array, weights: Array) -> tuple[Array, Array]:
-    """Predictions `[cells, batch]`, and whether each fit converged."""
-    result = fit(frequencies, weights)
+def run(fit: Partial, frequencies: Array, weights: Array, seeds: Array | None = None) -> tuple[Array, Array]:
+    """Predictions `[cells, batch]`, and whether each fit converged. Only a model that takes seeds gets any."""
+    result = fit(frequencies, weights) if seeds is None else fit(frequencies, weights, seeds)
     return result if isinstance(result, tuple) else (result, namespace(result).ones(result.shape[1], bool))

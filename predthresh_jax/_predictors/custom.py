@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,30 +20,47 @@ from predthresh_jax._predictors.parameters import Parameters, floating, frozen_l
 from predthresh_jax._predictors.tracing import snapshot
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import PyTree
+from predthresh_jax.kernels._seeds import key_of, needs_key
 from predthresh_jax.kernels._smooth import can_take
 
-PredictorLike: TypeAlias = Predictor | Callable[[Array, Array, Array], ArrayLike] | Callable[[Array, Array], ArrayLike]
+
+class _NeedsKey(Protocol):
+    def __call__(self, frequencies: Array, weights: Array, /, *, key: Array) -> ArrayLike: ...
+
+
+class _NeedsCovariatesAndKey(Protocol):
+    def __call__(self, frequencies: Array, weights: Array, covariates: Array, /, *, key: Array) -> ArrayLike: ...
+
+
+_Deterministic: TypeAlias = Callable[[Array, Array, Array], ArrayLike] | Callable[[Array, Array], ArrayLike]
+PredictorLike: TypeAlias = Predictor | _Deterministic | _NeedsKey | _NeedsCovariatesAndKey
 
 _COST = 10  # linear fits: a guess, since a function does not say
 
 
 @dataclass(frozen=True)
 class _Batched:
-    """A function of one sample, its covariates and the arrays of its parameters, vmapped."""
+    """A function of one sample, its covariates, the arrays of its parameters and any seed, vmapped."""
 
     function: Callable
 
-    def __call__(self, arrays: list[Array], covariates: Array, frequencies: Array, weights: Array) -> Array:
-        def one(f: Array, w: Array) -> Array:
-            return self.function(f, w, covariates, *arrays).astype(f.dtype)
+    def __call__(
+        self, arrays: list[Array], covariates: Array, frequencies: Array, weights: Array, *seeds: Array
+    ) -> Array:
+        def one(f: Array, w: Array, seed: tuple[Array, ...]) -> Array:
+            return self.function(f, w, covariates, *arrays, *seed).astype(f.dtype)
 
         shared = weights.shape[1] == 1
-        return jax.vmap(one, (1, None if shared else 1), 1)(frequencies, weights[:, 0] if shared else weights)
+        return jax.vmap(one, (1, None if shared else 1, 1), 1)(frequencies, weights[:, 0] if shared else weights, seeds)
 
 
 def _of_arrays(function: Callable, params: Parameters) -> Callable:
-    """The tree of `params` is the tuple of the arguments that come before the sample."""
+    """The tree of `params` is the tuple of the arguments that come before the sample.
+
+    If the function needs a key, a seed comes after the arrays.
+    """
     first = len(params.tree)
+    is_random = needs_key(function)
     takes_covariates = can_take(function, first + 3)
     if not takes_covariates and not can_take(function, first + 2):
         expected = "params, " * first + "frequencies, weights"
@@ -54,7 +71,9 @@ def _of_arrays(function: Callable, params: Parameters) -> Callable:
 
     def predict(frequencies: Array, weights: Array, covariates: Array, *arrays: Array) -> Array:
         sample = (frequencies, weights, covariates) if takes_covariates else (frequencies, weights)
-        predictions = jnp.asarray(function(*params.with_arrays(arrays), *sample))
+        keywords = {"key": key_of(arrays[-1])} if is_random else {}
+        arguments = params.with_arrays(arrays[:-1] if is_random else arrays)
+        predictions = jnp.asarray(function(*arguments, *sample, **keywords))
         if predictions.shape != frequencies.shape:
             raise InputError(
                 f"The predictor returned shape {predictions.shape}; it must give one prediction a cell, "
@@ -67,15 +86,16 @@ def _of_arrays(function: Callable, params: Parameters) -> Callable:
 
 def _traced(function: Callable, params: Parameters, spec: Spec) -> Model:
     sample = np.ones(spec.cells)
+    seed = [np.zeros(2, np.uint32)] if needs_key(function) else []
     try:
-        traced = snapshot(_of_arrays(function, params), [sample, sample, spec.covariates, *params.arrays])
+        traced = snapshot(_of_arrays(function, params), [sample, sample, spec.covariates, *params.arrays, *seed])
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             "The predictor cannot be traced by JAX. Write it with jax.numpy, and with jnp.where in place "
             f"of if ({type(error).__name__}). Or put NumPy code in a scikit-learn estimator, and pass Estimator(model)."
         ) from error
     fit = Partial(_Batched(traced), params.arrays, spec.covariates)
-    return Model(fit, _COST, snapshot=traced, calls_back=traced.calls_back)
+    return Model(fit, _COST, snapshot=traced, calls_back=traced.calls_back, takes_seeds=bool(seed))
 
 
 def _model(function: Callable, params: tuple, spec: Spec) -> Model:
@@ -88,8 +108,8 @@ def _model(function: Callable, params: tuple, spec: Spec) -> Model:
     return _traced(function, without_ints, spec)
 
 
-def _with_tuned(template: Partial, arrays: list[Array], frequencies: Array, weights: Array) -> Array:
-    return template.func(arrays, *template.args[1:], frequencies, weights)
+def _with_tuned(template: Partial, arrays: list[Array], *samples: Array) -> Array:
+    return template.func(arrays, *template.args[1:], *samples)
 
 
 def _name_of_function(function: Callable) -> str:
@@ -104,7 +124,7 @@ class Parametric(Predictor):
 
     Args:
         function: From `(params, frequencies, weights, covariates)` of one sample to predictions `[cells]`. It may leave
-            out `covariates`.
+            out `covariates`. If it has a keyword-only `key` with no default, each sample gets a fresh random key.
         params: Any pytree, such as an Equinox module or a Flax state. Only its floats and floating arrays are tuned.
 
     Examples:
@@ -151,17 +171,18 @@ class _Function(Predictor):
         return self._name()
 
 
-def pure_fit_of(predictor: Predictor, spec: Spec) -> Partial:
-    """As a model's, in any precision. A user's function is called as it is, and not through a snapshot."""
+def pure_model_of(predictor: Predictor, spec: Spec) -> Model:
+    """A model whose fit runs in any precision. A user's function is called as it is, and not through a snapshot."""
     if isinstance(predictor, Parametric | _Function):
         params = Parameters.of((predictor.params,) if isinstance(predictor, Parametric) else (), traces_ints=False)
-        return Partial(_Batched(_of_arrays(predictor.function, params)), params.arrays, spec.covariates)
+        fit = Partial(_Batched(_of_arrays(predictor.function, params)), params.arrays, spec.covariates)
+        return Model(fit, _COST, takes_seeds=needs_key(predictor.function))
     model = predictor._bind(spec)
     if model.host:
         raise InputError("predictor is an Estimator, which runs on the host and cannot be a JAX function.")
     if model.dice is not None and model.dice.thresholds is not None:
         raise InputError("predictor is a rule that randomises. Use the deterministic version of the optimal rule.")
-    return model.fit
+    return model
 
 
 def checked_predictor(predictor: PredictorLike) -> Predictor:

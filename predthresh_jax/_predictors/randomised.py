@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from predthresh_jax._common import checks
 from predthresh_jax._errors import InputError
 from predthresh_jax._predictors.base import Model, Predictor, Tuning, run
-from predthresh_jax._predictors.custom import PredictorLike, checked_predictor, pure_fit_of
+from predthresh_jax._predictors.custom import PredictorLike, checked_predictor, pure_model_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Numbers, PyTree
 from predthresh_jax.kernels._dice import Dice
@@ -19,12 +19,12 @@ from predthresh_jax.kernels._dice import Dice
 WIDEST_RAMP = 1000.0  # which is all but a coin toss
 
 
-def _without_parameters(fit: Partial, params: PyTree, frequencies: Array, weights: Array) -> tuple[Array, Array]:
-    return run(fit, frequencies, weights)
+def _without_parameters(fit: Partial, params: PyTree, *samples: Array) -> tuple[Array, Array]:
+    return run(fit, *samples)
 
 
-def _fit_tuned(fit: Partial, params: tuple, frequencies: Array, weights: Array) -> tuple[Array, Array]:
-    return run(Partial(fit, params[0]), frequencies, weights)
+def _fit_tuned(fit: Partial, params: tuple, *samples: Array) -> tuple[Array, Array]:
+    return run(Partial(fit, params[0]), *samples)
 
 
 def _tuned_dice(span: Array, params: tuple) -> Dice:
@@ -85,6 +85,7 @@ class Randomised(Predictor):
             snapshot=inner.snapshot,
             calls_back=inner.calls_back,
             dice=Dice(widths),
+            takes_seeds=inner.takes_seeds,
         )
 
     def _tuning(self, spec: Spec) -> Tuning | None:
@@ -93,7 +94,7 @@ class Randomised(Predictor):
         if inner is None:
             if self.predictor._bind(spec).needs_host:
                 return None
-            fit = Partial(_without_parameters, pure_fit_of(self.predictor, spec))
+            fit = Partial(_without_parameters, pure_model_of(self.predictor, spec).fit)
             inner = Tuning((), fit, lambda params: self.predictor)
         span = float(np.ptp(spec.risk_range)) or 1.0
         params = (inner.params, checks.per_cell("width", self.width, spec.cells) / span)

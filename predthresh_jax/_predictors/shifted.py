@@ -13,8 +13,8 @@ from predthresh_jax._predictors.base import HostFit, HostModel, Model, Predictor
 from predthresh_jax._problem.spec import Spec
 
 
-def _shifted(fit: Partial, shift: Array, frequencies: Array, weights: Array) -> tuple[Array, Array]:
-    predictions, converged = run(fit, frequencies, weights)
+def _shifted(fit: Partial, shift: Array, *samples: Array) -> tuple[Array, Array]:
+    predictions, converged = run(fit, *samples)
     return predictions + shift[:, None], converged
 
 
@@ -45,6 +45,7 @@ class Shifted(Predictor):
             needs_float64=inner.needs_float64,
             snapshot=inner.snapshot,
             dice=inner.dice,
+            takes_seeds=inner.takes_seeds,
         )
 
     @property

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from jax.typing import ArrayLike
 
 from predthresh_jax._common.rounding import as_meant, is_narrow
@@ -29,6 +29,7 @@ except ImportError:  # before JAX 0.10
 _trace_number = jax.make_user_context()
 _trace_numbers = itertools.count()
 _NUMBERS_A_FIT = 40  # that a fused program makes in the time of a linear fit
+_WHILE_REPEATS = 20  # a guess, for a loop whose length no trace shows
 _CALLBACK = "callback"  # in the name of each operation that runs Python, whose code no trace shows
 
 
@@ -60,6 +61,11 @@ class Snapshot:
         return is_narrow(self.traced.out_avals[0].dtype) or any((as_meant(a) != a).any() for a in narrow)
 
 
+def _repeats(step: JaxprEqn) -> int:
+    """How often an operation runs the traces inside it."""
+    return _WHILE_REPEATS if step.primitive.name == "while" else step.params.get("length", 1)
+
+
 def _numbers_made(part: object) -> int:
     """By the operations of a trace, or of those in the parameters of one of its operations."""
     if isinstance(part, list | tuple):
@@ -68,7 +74,7 @@ def _numbers_made(part: object) -> int:
         return 0
     return sum(
         sum(getattr(result.aval, "size", 0) for result in step.outvars)
-        + step.params.get("length", 1) * _numbers_made(list(step.params.values()))
+        + _repeats(step) * _numbers_made(list(step.params.values()))
         for step in getattr(part, "jaxpr", part).eqns
     )
 

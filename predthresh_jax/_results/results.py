@@ -54,7 +54,10 @@ class Regret(Printable):
         sampled: With `missing` or `shift`, the risks `[cells]` that samples come from. `state` is the population's.
         unconverged: How many model fits did not converge.
         notes: Warnings about this result.
-        restarts: How many restarts the search for `state` had, or 0 if there was no search.
+        states_tried: In how many states the search scored the rule, or 0 if there was no search. The steps of its
+            compiled walks are not counted.
+        hardly_searched: Whether those were so few that the true maximum may be far above `value`.
+        restarts: How many of the search's restarts were scored at their ends.
         restarts_near_best: How many of them ended within 2% of the best. If few did, a worse state may well exist.
         trace: From a search, the smooth objective `[steps, restarts]`.
         predictor: The rule's predictor. From `search_jointly`, the tuned one.
@@ -87,6 +90,9 @@ class Regret(Printable):
     upper_is_simulated: bool = False
     upper_is_approximate: bool = False
     _covariates: tuple[str, ...] = ()  # of each cell, in words
+    _in_the_limit: bool = False  # which `method` does not show if a model's own randomness was simulated
+    states_tried: int = 0
+    hardly_searched: bool = False
 
     @property
     def lower(self) -> float:
@@ -103,9 +109,18 @@ class Regret(Printable):
             return f"about {self.upper:.3g} (approximate)"
         return f"{self.upper:.6g} ({Kind.ALL_BUT_PROVEN if self.upper_is_simulated else Kind.PROVEN})"
 
+    def _on_the_search(self) -> str:
+        if self.hardly_searched:
+            return f". The search has hardly run, with only {self.states_tried:,} states tried"
+        if not self.restarts:
+            return ""
+        tried = f"of {self.states_tried:,} states" if self.states_tried else ""  # an earlier release's pickle has none
+        agreeing = f"{self.restarts_near_best} of {self.restarts} restarts came within 2% of the best"
+        return f". In {f'a search {tried}' if tried else 'the search'}, {agreeing}"
+
     def _sentence(self) -> str:
         error = f", standard error {self.std_error:.2g}" if self.method == "monte_carlo" else ""
-        way = _WAYS.get(self.method, "")
+        way = _WAYS.get("limit" if self._in_the_limit and self.method == "monte_carlo" else self.method, "")
         if self.over == "state":
             return f"Regret {self.value:.6g} {way} ({self.status}{error})."
         if self.over == "grid":
@@ -114,10 +129,7 @@ class Regret(Printable):
             span = f"is between {self.value:.6g} and {self.upper:.6g} (proven)"
         else:
             span = f"is at least {self.value:.6g} ({self.status}{error}), and at most {self._bound()}"
-            if self.restarts:
-                span += (
-                    f". In the search, {self.restarts_near_best} of {self.restarts} restarts came within 2% of the best"
-                )
+            span += self._on_the_search()
         if self.over == "sampled":
             return f"Regret in this state, at its worst sampled risks, {way} {span}."
         return f"Maximum regret over the whole set {way} {span}. In the worst state found:"

@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from predthresh_jax._common.checks import magnitude
 from predthresh_jax._errors import TooLargeError
+from predthresh_jax._states.corners import corner_risks
 from predthresh_jax._states.region import Region
 from predthresh_jax._states.starts import Scales, telling_risks
 from predthresh_jax.kernels._arrays import AnyArray
@@ -44,6 +45,10 @@ class Shape(ABC):
     @abstractmethod
     def starts(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
         """Points of many kinds, at which a rule may well do badly. They need not be in the box."""
+
+    def corners(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
+        """At most so many extreme points, for which one fit says much. They need not be in the box."""
+        return self.starts(scales, number, random)
 
     def points_of(self, risks: np.ndarray) -> np.ndarray | None:
         """The points of `[states, cells]`, if the map can be undone."""
@@ -110,6 +115,9 @@ class Convex(Shape):
 
     def starts(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
         return telling_risks(self.region, scales, number, random)
+
+    def corners(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
+        return corner_risks(self.region, scales, number, random)
 
     def points_of(self, risks: np.ndarray) -> np.ndarray:
         return risks

@@ -163,8 +163,16 @@ class StateSpace:
 
     def starts(self, number: int, random: np.random.Generator) -> np.ndarray:
         """Points of many kinds, at which a rule may well do badly."""
-        points = self.shape.starts(self.scales, number, random)
-        if self.mismatch is not None:  # half of them mislead in every cell
+        return self._with_sampled_places(self.shape.starts(self.scales, number, random), random)
+
+    def corners(self, number: int, random: np.random.Generator) -> np.ndarray:
+        """At most so many extreme points, and all of them if they are few."""
+        return self._with_sampled_places(self.shape.corners(self.scales, number, random), random)
+
+    def _with_sampled_places(self, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Points of the shape, moved into the box. If samples may differ, half of them mislead in every cell."""
+        if self.mismatch is not None:
+            number = len(points)
             is_honest = random.random((number, len(self.scales.noise))) < 2 * random.random((number, 1)) - 1
             points = np.hstack([points, is_honest])
         return self.inside(points)

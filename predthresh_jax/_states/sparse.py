@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from predthresh_jax._common.checks import magnitude
 from predthresh_jax._errors import NoStatesError, TooLargeError
+from predthresh_jax._states.corners import all_patterns
 from predthresh_jax._states.region import SLACK, Region
 from predthresh_jax._states.shapes import DISCRETE, Shape, refuse_long_grid, unit_box
 from predthresh_jax._states.starts import Scales
@@ -16,6 +17,8 @@ from predthresh_jax.kernels._moves import Box
 from predthresh_jax.kernels._shapes import SparseSet, group_envelope, sparse_risks
 
 _EITHER_SIDE_PART = 0.3  # of the starts, whose groups are all equally far from break-even
+_MOST_LISTED_GROUPS = 16  # whose corners are listed for each choice of covariates
+_MOST_LISTED = 1 << 20  # corners
 _MOST_GROUPED = 1 << 22  # cells × choices of covariates: twelve binary ones at any k
 
 
@@ -103,3 +106,16 @@ class Sparse(Shape):
         near = np.where(random.random((number, 1)) < _EITHER_SIDE_PART, either_side, near)
         is_far = random.random(shape) < 2 * random.random((number, 1)) - 0.6
         return np.column_stack([random.random(number), np.where(is_far, random.integers(0, 2, shape), near)])
+
+    def corners(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
+        """Each group is at a bound. If they are not too many, they come without repeats, and interactions first."""
+        choices = self.groups.shape[1]
+        if self.most_groups > _MOST_LISTED_GROUPS or choices << self.most_groups > _MOST_LISTED:
+            return np.column_stack([random.random(number), random.integers(0, 2, (number, self.most_groups))])
+        patterns = all_patterns(self.most_groups)
+        by_cell = patterns[:, self.groups[:, 0]] - 0.5
+        slopes = np.abs((by_cell - by_cell.mean(1, keepdims=True)) @ scales.covariates).max(1)
+        is_interaction = (slopes <= np.median(slopes) / 2) & patterns.any(1) & ~patterns.all(1)
+        pattern, choice = np.divmod(random.permutation(len(patterns) * choices), choices)
+        first = np.argsort(~is_interaction[pattern], kind="stable")[:number]
+        return np.column_stack([(choice[first] + 0.5) / choices, patterns[pattern[first]]])

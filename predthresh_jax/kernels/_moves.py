@@ -70,7 +70,7 @@ def _pushed(neighbours: Neighbours, risks: SameArray, cell: SameArray) -> SameAr
 
 
 def jumped(box: Box, points: SameArray, uniforms: SameArray) -> SameArray:
-    """Move one coordinate of each point, and push the risks that are linked to it along."""
+    """Move one coordinate of each point at random."""
     xp = namespace(points)
     which, kind, where, how_far = uniforms
     moving = xp.asarray(box.picks)[(which * box.pick_count).astype(np.int32)]
@@ -84,8 +84,13 @@ def jumped(box: Box, points: SameArray, uniforms: SameArray) -> SameArray:
     nudged = now + side * span * (_SMALLEST_NUDGE * scale / xp.maximum(span, scale)) ** how_far
     limits = np.cumsum([_TO_FAR_BOUND, _TO_ANYWHERE, _TO_CENTRE]).tolist()
     target = xp.select([kind < limit for limit in limits], [far_bound, anywhere, near_centre], nudged)
+    return moved_to(box, points, moving, xp.clip(target, lower, upper))
 
-    moved = xp.where(xp.arange(len(points))[:, None] == moving, xp.clip(target, lower, upper), points)
+
+def moved_to(box: Box, points: SameArray, moving: SameArray, targets: SameArray) -> SameArray:
+    """Set one coordinate of each point to a value within its bounds, and push the risks that are linked to it along."""
+    xp = namespace(points)
+    moved = xp.where(xp.arange(len(points))[:, None] == moving, targets, points)
     if box.risks is None:
         return moved
     risks = moved[: len(box.risks.lower)]

@@ -16,16 +16,18 @@ from predthresh_jax.kernels._dice import ramp, smooth_ramp
 from predthresh_jax.kernels._draws import draw_counts, multinomial, parts_of, simulated_mean
 from predthresh_jax.kernels._public import floats, per_cell, regret, sample_frequencies, treat_probability
 from predthresh_jax.kernels._regret import decide, smooth_decide, smooth_max
+from predthresh_jax.kernels._seeds import key_of, needs_key, seeds_from
 
-Predict = Callable[[Array, Array], Array]
+Predict = Callable[..., Array]  # from frequencies and weights, and a key if it needs one
 
 _DRAWS = 256
+_OWN_KEYS = 1 << 16  # folded into the key for a predictor's own randomness, apart from the keys that draw samples
 
 
 def can_take(function: Callable, arguments: int) -> bool:
-    """Whether a call with so many positional arguments fits its signature, or it has none to read."""
+    """Whether a call with so many positional arguments and any key fits its signature, or it has none to read."""
     try:
-        inspect.signature(function).bind(*[None] * arguments)
+        inspect.signature(function).bind(*[None] * arguments, **({"key": None} if needs_key(function) else {}))
     except TypeError:
         return False
     except ValueError:
@@ -42,7 +44,9 @@ def _check_predict(predict: Predict) -> None:
         )
 
 
-def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws: int | None) -> None:
+def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws: int | None, is_random: bool) -> None:
+    if is_random and key is None:
+        raise InputError("predict draws random numbers, so regret is simulated. Give a key, such as jax.random.key(0).")
     if draws is not None and key is None:
         raise InputError(f"draws is {draws}, but nothing is drawn without a key, such as key=jax.random.key(0).")
     if draws is not None and (not isinstance(draws, int | np.integer) or draws < 2):
@@ -51,7 +55,7 @@ def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws:
         raise InputError(f"key is {key!r}; it must be a JAX key, such as jax.random.key(0).")
     if sizes is not None and ((np.asarray(sizes) % 1 != 0) | (np.asarray(sizes) < 0)).any():
         raise InputError(f"sizes is {sizes}; it must hold whole numbers of people.")
-    if sizes is None and key is not None:
+    if sizes is None and key is not None and not is_random:
         raise InputError("key is given, but sizes is None: the limit has nothing to draw.")
     if sizes is not None and key is None and np.asarray(sizes).ndim == 0:
         raise InputError(
@@ -104,7 +108,8 @@ def smooth_regret(
 
     Args:
         predict: From one sample's frequencies and weights, both `[cells]`, to its predictions. Close over its
-            parameters to differentiate by them.
+            parameters to differentiate by them. If it has a keyword-only `key` with no default, each draw gets a
+            fresh one, in the limit too.
         thresholds: One number or one a cell.
         states: The true risks, `[..., cells]`.
         welfare: U_xB, one number or one a cell.
@@ -134,14 +139,21 @@ def smooth_regret(
     cut = per_cell(thresholds, risks)
     all_shares = jnp.broadcast_to(per_cell(shares, risks), cells)
     _check_predict(predict)
-    _check_sampling(sizes, key, draws)
+    _check_sampling(sizes, key, draws, needs_key(predict))
+    draws = draws or _DRAWS
     if width is None:
         width = getattr(predict, "_randomising_width", None)
 
+    def with_seed(frequencies: Array, weights: Array, seed: Array | None) -> Array:
+        return predict(frequencies, weights) if seed is None else predict(frequencies, weights, key=key_of(seed))
+
     def decisions(frequencies: Array, weights: Array) -> Array:
-        """`[samples, cells]`, for weights of that shape or `[cells]`."""
+        """`[samples, cells]`, for weights of that shape or `[cells]`. A state's draws are adjacent."""
+        seeds = None
+        if key is not None and needs_key(predict):
+            seeds = jnp.tile(seeds_from(jax.random.fold_in(key, _OWN_KEYS), draws), len(frequencies) // draws)
         with jax.default_matmul_precision("highest"):
-            predictions = jax.vmap(predict, (0, 0 if weights.ndim > 1 else None))(frequencies, weights)
+            predictions = jax.vmap(with_seed, (0, 0 if weights.ndim > 1 else None, 1))(frequencies, weights, seeds)
         chex.assert_equal_shape([predictions, frequencies])
         if width is not None and temperature is None:
             return ramp(predictions, cut, per_cell(width, risks))
@@ -151,16 +163,17 @@ def smooth_regret(
             return decide(predictions, jnp.asarray(thresholds)).astype(risks.dtype)
         return smooth_decide(predictions, cut, jnp.asarray(temperature, risks.dtype))
 
-    if sizes is None:
+    if sizes is None and key is None:
         treated = decisions(risks.reshape(-1, cells), all_shares)
+    elif sizes is None:
+        repeated = jnp.repeat(risks.reshape(-1, cells), draws, 0)
+        treated = decisions(repeated, all_shares).reshape(-1, draws, cells).mean(1)
     elif key is None:
         listed = np.asarray(sizes, int).tolist()
         chosen = decisions(sample_frequencies(listed).astype(risks.dtype), per_cell(np.array(listed), risks))
         treated = treat_probability(chosen, risks, listed)
     else:
-        treated = _simulated(
-            decisions, risks.reshape(-1, cells).T, all_shares, np.asarray(sizes, int), key, draws or _DRAWS
-        ).T
+        treated = _simulated(decisions, risks.reshape(-1, cells).T, all_shares, np.asarray(sizes, int), key, draws).T
     return regret(treated.reshape(risks.shape), risks, welfare, shares)
 
 
@@ -184,7 +197,8 @@ def smooth_max_regret(
 
     Args:
         predict: From one sample's frequencies and weights, both `[cells]`, to its predictions. Close over its
-            parameters to differentiate by them.
+            parameters to differentiate by them. If it has a keyword-only `key` with no default, each draw gets a
+            fresh one, in the limit too.
         thresholds: One number or one a cell.
         states: The true risks, `[..., cells]`.
         welfare: U_xB, one number or one a cell.

@@ -11,7 +11,8 @@ from predthresh_jax._evaluate.samplers.exact import Exact
 from predthresh_jax._evaluate.samplers.limit import Limit
 from predthresh_jax._evaluate.samplers.monte_carlo import RANDOM_FIT_DRAWS, MonteCarlo, PaperSimulation
 from predthresh_jax._evaluate.samplers.own_counts import OwnCounts, cells_stand_apart
-from predthresh_jax._evaluate.samplers.shuffled import Shuffled
+from predthresh_jax._evaluate.samplers.random_limit import RandomLimit
+from predthresh_jax._evaluate.samplers.shuffled import FEWEST_SEEDS, Shuffled, affordable_seeds
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 
@@ -19,21 +20,30 @@ _QUICK_FITS = 3e8  # linear fits: what "auto" will spend on listing, about ten s
 _FEW_SAMPLES = 1 << 15  # these are listed even for `Cell()`, since a list proves more
 
 
-def _for_random_fits(spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> Sampler | None:
-    """A simulation, if a model on the host reads more than the counts."""
-    fitter.expect(min(sizes.count_samples(), settings.draws or RANDOM_FIT_DRAWS))  # before the trial takes any time
-    if not fitter.is_random:
-        return None
+def _refuse_exact(settings: Settings) -> None:
     if settings.method == "exact":
         raise InputError(
             "method is 'exact', but the model's fit depends on the order of people or on a seed, which must be "
             "simulated. Leave method out."
         )
+
+
+def _for_random_fits(spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> Sampler | None:
+    """A simulation, if the model reads more than the counts."""
+    fitter.expect(min(sizes.count_samples(), settings.draws or RANDOM_FIT_DRAWS))  # before the trial takes any time
+    if not fitter.is_random:
+        return None
+    _refuse_exact(settings)
     is_few = can_list(spec, sizes) and sizes.count_samples() <= _FEW_SAMPLES
+    if is_few and fitter.model.takes_seeds:
+        is_few = affordable_seeds(spec, sizes, fitter) >= FEWEST_SEEDS
     return (Shuffled if is_few else MonteCarlo)(spec, sizes, fitter, settings)
 
 
 def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
+    if spec.sizes is None and fitter.model.takes_seeds:
+        _refuse_exact(settings)
+        return RandomLimit(spec, fitter, settings)
     if spec.sizes is None:
         if settings.method == "monte_carlo" or settings.draws is not None:
             given = "method is 'monte_carlo'" if settings.draws is None else f"draws is {settings.draws}"
@@ -41,7 +51,8 @@ def choose_sampler(spec: Spec, fitter: Fitter, settings: Settings) -> Sampler:
         return Limit(spec, fitter)
     if settings.as_in_paper:
         return PaperSimulation(spec, spec.sizes, fitter, settings)
-    if fitter.host and (simulation := _for_random_fits(spec, spec.sizes, fitter, settings)):
+    may_be_random = fitter.host or fitter.model.takes_seeds
+    if may_be_random and (simulation := _for_random_fits(spec, spec.sizes, fitter, settings)):
         return simulation
     if settings.method == "monte_carlo":
         return MonteCarlo(spec, spec.sizes, fitter, settings)

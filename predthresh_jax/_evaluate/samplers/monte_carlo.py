@@ -36,10 +36,11 @@ _CPU_DRAWS = 4096  # in one call: searches make many small ones
 _MEMORY = 1 << 26  # bytes of predictions to keep
 _FEWEST_KEPT = 8  # states: if fewer fit in that memory, none is kept
 _COMPARING_WORK = 1e8  # linear fits for one state, when states are compared
-_COMPARING_WORK_ON_HOST = 2.5e7  # likewise, where a deadline cannot stop them and the cost is known less well
+_UNSURE_COMPARING_WORK = 2.5e7  # likewise, for a user's model, whose cost is known less well
 _DRAW_COST = 2  # linear fits, for one cell
 _WINDOW_COST = 1.2  # for each count of a distribution that is drawn from
 _MOST_LOOKED_UP = 1 << 15  # samples: a costly model is fitted once to each of this few
+_WORTH_SAVING = 1000  # linear fits in one draw
 RANDOM_FIT_DRAWS = 4096  # by default, where every draw needs its own fit on the host
 
 
@@ -68,7 +69,7 @@ def _draw(width: int, length: int, size: int, parts: Array, local: tuple) -> tup
 
 
 def _orders(keys: np.ndarray, length: int) -> np.ndarray:
-    """`[devices, draws]`: an order of arrival for each draw, from the keys `[devices, 2, blocks]` of their blocks."""
+    """`[devices, draws]`: a random model's order in each draw, from the blocks' keys `[devices, 2, blocks]`."""
     return (keys[:, 0, :, None].astype(np.int64) * _BLOCK + np.arange(length)).reshape(len(keys), -1)
 
 
@@ -110,12 +111,12 @@ class MonteCarlo(Sampler):
         super().__init__(spec, fitter)
         self.sizes = sizes
         self.seed = settings.seed
-        self.draws = settings.draws or (RANDOM_FIT_DRAWS if fitter.is_random else DEFAULT_DRAWS)
+        self.draws = settings.draws or (RANDOM_FIT_DRAWS if fitter.host and fitter.is_random else DEFAULT_DRAWS)
         self._may_stop = settings.draws is None  # at a deadline, since the user named no number
         self.parts, self.width = parts_of(sizes.likely_most, sizes.is_fixed)
         is_few = sizes.is_fixed and sizes.count_samples() <= _MOST_LOOKED_UP
         self._looks_up = is_few and fitter.is_costly and not fitter.is_random
-        work = _COMPARING_WORK_ON_HOST if fitter.model.needs_host else _COMPARING_WORK
+        work = _UNSURE_COMPARING_WORK if fitter.model.needs_host or fitter.model.snapshot else _COMPARING_WORK
         affordable = max(int(work / self.draw_cost) // _BLOCK, 1) * _BLOCK
         self.comparing_draws = min(settings.effort.comparing_draws or affordable, affordable, self.draws)
         fitter.expect(sizes.count_samples() if self._looks_up else self.draws)
@@ -125,7 +126,12 @@ class MonteCarlo(Sampler):
     @property
     def draw_cost(self) -> float:
         """The time of one draw, in linear fits."""
-        return _DRAW_COST * self.parts.size + (1 if self._looks_up else self.fitter.model.cost)
+        return _DRAW_COST * self.parts.size + (1 if self._looks_up else max(self.fitter.model.cost, self._traced_cost))
+
+    @property
+    def _traced_cost(self) -> float:
+        snapshot = self.fitter.model.snapshot
+        return snapshot.cost if snapshot else 0
 
     @cached_property
     def _table(self) -> tuple[Fits, int]:
@@ -148,6 +154,14 @@ class MonteCarlo(Sampler):
             words = _scrambled(words) + part.astype(np.uint64)
         words = _scrambled(words)
         return np.stack([words >> np.uint64(32), words & np.uint64(0xFFFFFFFF)]).astype(np.uint32)
+
+    def _drawn_frequencies(self, length: int, size: int, blocks: tuple) -> tuple[Array, Array | None]:
+        return self.runtime.run(_draw, (self.width, length, size), self.parts, blocks)
+
+    def _is_certain(self, states: np.ndarray) -> np.ndarray:
+        """`[states]`: those whose every risk is 0 or 1, so that all draws of a slow model would give the same fit."""
+        may_be = self.sizes.is_fixed and self.draw_cost > _WORTH_SAVING and not self.fitter.is_random
+        return may_be & ((states == 0) | (states == 1)).all(0)
 
     def _simulate(self, states: np.ndarray, draws: Draws, length: int, finish: Callable) -> Iterator[PyTree]:
         """`finish(blocks, frequencies, sizes, predictions)` of each chunk; a state's blocks are adjacent."""
@@ -172,9 +186,9 @@ class MonteCarlo(Sampler):
                 yield (padded(states[:, state], blocks), keys, sizes), np.int32(len(state) * length)
 
         def step(group: tuple) -> tuple:
-            frequencies, sizes = self.runtime.run(_draw, (self.width, length, size), self.parts, group[0])
+            frequencies, sizes = self._drawn_frequencies(length, size, group[0])
             if table is None:
-                orders = _orders(group[0][1], length) if self.fitter.is_random else None
+                orders = padded(_orders(group[0][1], length), size) if self.fitter.is_random else None
                 fits = self.fitter.on_devices(frequencies, sizes, group[1], orders)
             else:
                 fits = self.runtime.run(_look_up, (self.sizes.most,), table, frequencies)
@@ -195,6 +209,17 @@ class MonteCarlo(Sampler):
             yield from (found[state.tobytes()] for state in wanted)
 
     def treat(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None = None) -> np.ndarray:
+        is_certain = self._is_certain(states)
+        if not is_certain.any():
+            return self._simulated(states, cuts, draws)
+        treated = np.empty((*cuts.shape, states.shape[1]))
+        predictions = self.fitter(states[:, is_certain] * (self.parts.T > 0))[0]
+        treated[..., is_certain] = treat(self.dice, predictions[:, None], cuts[..., None].astype(predictions.dtype))
+        if not is_certain.all():
+            treated[..., ~is_certain] = self._simulated(states[:, ~is_certain], cuts, draws)
+        return treated
+
+    def _simulated(self, states: np.ndarray, cuts: np.ndarray, draws: Draws | None) -> np.ndarray:
         if draws is None and 8 * len(states) * self.comparing_draws <= _MEMORY // _FEWEST_KEPT:
             predictions = self._recall(states)
             cuts = cuts[..., None].astype(self.runtime.dtype)
@@ -226,28 +251,30 @@ class MonteCarlo(Sampler):
         return Drawn(*np.concatenate(parts, -1).reshape(3, *states.shape, -1)[..., : draws.number])
 
     def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, budget: Budget) -> Reported:
-        draws = Draws(self.draws, _FRESH)
+        draws = Draws(min(self.draws, _BLOCK) if self._is_certain(state[:, None])[0] else self.draws, _FRESH)
         counts = np.zeros(cuts.shape)  # of the draws that give B
         gained = np.zeros(0)  # in each draw
         unconverged = unfitted = 0
         chunks = self._simulate(state[:, None], draws, _block_for(draws), lambda *arrays: arrays[-1])
         for predictions, failures, filled in chunks:
-            wanted = predictions[:, None, : min(filled, self.draws - len(gained))]
+            wanted = predictions[:, None, : min(filled, draws.number - len(gained))]
             chosen = treat(self.dice, wanted, cuts[..., None].astype(predictions.dtype)).reshape(cuts.size, -1)
             counts += chosen.sum(1, dtype=float).reshape(cuts.shape)
             gained = np.append(gained, np.einsum("x,xd->d", gains.ravel(), chosen))
             unconverged += count_unconverged(failures)
             unfitted += int(np.count_nonzero(failures[: wanted.shape[-1]] == UNFITTED))
-            if self._may_stop and budget.must_stop():
+            if self._may_stop and len(gained) < draws.number and budget.must_stop():
                 break
         std_error = round(float(gained.std(ddof=1) / np.sqrt(len(gained))), 15)
         made = len(gained)
         return Reported(
-            counts / made, unconverged + self.unconverged, std_error, made, unfitted / made, made < self.draws
+            counts / made, unconverged + self.unconverged, std_error, made, unfitted / made, made < draws.number
         )
 
     def work(self, grid: Grid) -> float:
-        return grid.count * int(PILOT.number * self.draw_cost)
+        """It leaves out the guess at a user's function's cost, since a guess must not refuse a grid."""
+        fit_cost = 1 if self._looks_up else self.fitter.model.cost
+        return grid.count * int(PILOT.number * (_DRAW_COST * self.parts.size + fit_cost))
 
     def state_work(self, draws: int) -> float:
         distributions = -(-draws // _BLOCK) * self.parts.size  # each is worked out once for a block

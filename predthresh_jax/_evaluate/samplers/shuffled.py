@@ -14,6 +14,15 @@ from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 
+_SEEDED_WORK = 5e8  # linear fits, for all the orders of a model that takes seeds
+_MOST_PREDICTIONS = 1 << 22  # of those that are kept
+FEWEST_SEEDS = 32  # for each sample. With fewer, a search would find the samples whose seeds were unlucky.
+
+
+def affordable_seeds(spec: Spec, sizes: CellSizes, fitter: Fitter) -> int:
+    """The number of seeds with which a model that takes them can be fitted to every possible sample."""
+    return int(min(_SEEDED_WORK / fitter.cost, _MOST_PREDICTIONS / spec.cells) / sizes.count_samples())
+
 
 class Shuffled(MonteCarlo):
     """Each sample is fitted in a few random orders, and those fits compare all the states.
@@ -27,11 +36,15 @@ class Shuffled(MonteCarlo):
         super().__init__(spec, sizes, fitter, settings)
         self.listing = Listing(sizes, self.runtime)
         self.orders = max(self.draws // self.listing.count, 1)
+        if fitter.model.takes_seeds:
+            self.orders = min(affordable_seeds(spec, sizes, fitter), max(self.draws, FEWEST_SEEDS))
 
     @cached_property
     def _shared(self) -> tuple:
         listing = self.listing
         orders = np.repeat(np.arange(self.orders), listing.count)
+        if self.fitter.model.takes_seeds:  # a model on the host mixes each sample's counts into its seed
+            orders = np.random.default_rng(self.seed).integers(1 << 62, size=len(orders))
         sizes = np.broadcast_to(listing.sizes, listing.events.shape)
         with clock.stopped():
             fits = self.fitter.fits(np.tile(listing.frequencies, self.orders), np.tile(sizes, self.orders), orders)

@@ -2,12 +2,12 @@
 
 The steps go from cheap and rough to costly and true:
 
-1. Rank starts of many kinds.
-2. Walk from the best of them, on whichever cheap scores suit the rule.
-3. Rank the ends by the rule's own regret, and climb that on simulated samples.
-4. Polish the best few.
+1. Try the corners of the set, at one fit each, and rank starts of many kinds by the rule's own regret.
+2. Walk from the best of them, on the regret of a regression that stands in for the rule, and on its own in the limit.
+3. Anneal at one fit a state, guided by the model's predictions.
+4. Rank the ends by the rule's own regret, and polish the best few.
 
-With little work, only the first and the last are worth their time.
+With little work, the walks are not worth compiling.
 """
 
 from collections.abc import Callable
@@ -18,22 +18,29 @@ import numpy as np
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.bracket import Bracket
-from predthresh_jax._maximize.polish import Polishing, polished
-from predthresh_jax._maximize.search.finishing import GENERATIONS, LARGE_MOVES, TRIES, Leaders
+from predthresh_jax._maximize.search.annealing import Annealing
+from predthresh_jax._maximize.search.finishing import Leaders
 from predthresh_jax._maximize.search.merging import POOLS
 from predthresh_jax._maximize.search.plan import plan_for
-from predthresh_jax._maximize.search.ranking import FINE_DRAWS, FIRST_DRAWS, ROUGH_DRAWS, Ranker
+from predthresh_jax._maximize.search.ranking import FINE_DRAWS, FIRST_DRAWS, LEAST_DRAWS, ROUGH_DRAWS, Ranker
 from predthresh_jax._maximize.search.stages import Stages, best_of
-from predthresh_jax._maximize.worst_case import Restarts
+from predthresh_jax._maximize.worst_case import SearchRecord
 
 _FEW_CELLS = 6  # starts and polishing cover these without a regression's help
 _FEWEST_STARTS, _MOST_STARTS = 96, 8192
+_FEWEST_SLOW_STARTS = 32
+_MOST_CORNERS = 1 << 15
 _MOST_SIMULATED_STARTS = 2048
 _START_NUMBERS = 1 << 21  # in all the starts together, which the host makes
 _RACED = 8  # one in so many simulated starts gets more draws
 _WIDER_IN_THE_LIMIT = 8  # times the restarts, for few cells: a fit that jumps can hide its worst state in a sliver
 _WIDE_WALK = 2500  # moves that each of those should still get
+_MOST_ALIKE, _ALIKE_DIGITS = 6, 12
 _NEAR_BEST = 0.98
+_WORTH_POLISHING = 400  # states that a whole search could score: with fewer, a slow model's are not polished
+_KNOWN = 2  # states that were found before the search, and that restarts begin from
+_FINALISTS = 8  # of the ends of a slow model, which get more draws
+_ENOUGH_STATES, _ENOUGH_A_CELL = 1000, 16  # a search that tries fewer than either allows has hardly run
 
 
 class _Step(NamedTuple):
@@ -51,73 +58,114 @@ class _Search:
         self.plan = plan_for(budget, self.evaluator.runtime, self.evaluator.model.needs_host)
         self.stages = Stages(self.evaluator, bracket.thresholds, self.plan, random)
         self.ranker = Ranker(self.evaluator, bracket.thresholds, self.plan, random)
+        self.annealing = Annealing(self.ranker)
+        self.corners = np.zeros((0, self.stages.coordinates))  # the worst of them
         self.ends: list[np.ndarray] = []  # each restart's point after each walk
+        self.distinct_restarts = 0  # the others repeat these, if there were too few starts
         self.spare = np.zeros((0, self.stages.coordinates))  # the next best starts
-        self.leaders = Leaders(self.ranker, self.stages, self.space.points_of(bracket.states))
+        self.first = np.arange(self.plan.restarts)  # the restarts, with the most hopeful first
+        self.scored = np.zeros(0)  # the regret at the end of each restart that was scored
+        self.leaders = Leaders(self.ranker, self.space.points_of(bracket.states))
 
-    def _walks(self) -> list[_Step]:
-        """On cheap scores. A regression's stands in for most models on many cells, and best for one with a link."""
-        spec = self.spec
+    @property
+    def _pools_many_cells(self) -> bool:
+        """Whether the model can be wrong in many cells at once, and not only by noise."""
         model = self.evaluator.model
         errs_by_noise = model.own_frequency or (model.errs_by_noise and self.space.samples_population)
-        pools_many_cells = spec.cells > _FEW_CELLS and not errs_by_noise
+        return self.spec.cells > _FEW_CELLS and not errs_by_noise
+
+    @property
+    def _walks_as_regression(self) -> bool:
+        model = self.evaluator.model
         is_an_average = model.affine and model.link is None
-        as_regression = pools_many_cells and spec.welfare_known and not is_an_average
-        trust = 1.0 if model.link else 0.3
+        return self.plan.can_walk and self._pools_many_cells and self.spec.welfare_known and not is_an_average
+
+    @property
+    def _is_stood_for(self) -> bool:
+        """Whether the model is near the regression that is walked on."""
+        return self._walks_as_regression and self.evaluator.model.link is not None
+
+    def _walks(self) -> list[_Step]:
+        """Compiled loops. A regression stands in for most models on many cells, and best for one with a link."""
+        model = self.evaluator.model
+        trust = 1.0 if model.link else 0.1 if self.ranker.is_slow else 0.3
         walks = []
-        if as_regression and spec.cells > POOLS and self.space.is_convex:
+        if self._walks_as_regression and self.spec.cells > POOLS and self.space.is_convex:
             walks.append(_Step(self.merge_cells, 6.5 * trust))
-        if as_regression:
+        if self._walks_as_regression:
             walks.append(_Step(self.walk_as_regression, 8 * trust))
-        if model.needs_host:  # a compiled loop cannot call it, or be stopped while it does
-            return walks
-        is_covered = as_regression and model.link is not None
-        if spec.sample is None:
-            walks.append(_Step(self.walk_without_noise, 4 if is_covered else 12))
-        elif pools_many_cells and not (is_covered and model.is_regression):
-            walks.append(_Step(self.walk_without_noise, 2 if is_covered else 4))
+        is_wasteful = model.needs_host or model.takes_seeds or (self.ranker.is_slow and not model.link)
+        if self.plan.can_walk and self.spec.sample is None and not is_wasteful:
+            walks.append(_Step(self.walk_in_the_limit, 4 if self._is_stood_for else 12))
         return walks
 
-    def steps(self) -> list[_Step]:
+    def steps(self, budget: Budget) -> list[_Step]:
         """Their weights come from trials on regular and uneven designs."""
         model = self.evaluator.model
-        finishing = 1.5 if model.link else 4
-        steps = [_Step(self.rank_starts, 1.5)]
-        if self.plan.can_walk:
-            steps += self._walks()
-        if self.evaluator.sampler.has_noisy_ranks and self.spec.cells <= _FEW_CELLS:
-            steps.append(_Step(self.polish_without_noise, 1))
-        steps.append(_Step(self.rank_ends, 0.7))
-        if self.plan.can_walk and self.evaluator.simulates and self.spec.cells > _FEW_CELLS and not model.needs_host:
-            steps.append(_Step(self.leaders.climb_on_draws, finishing))
-        steps += [_Step(self.leaders.polish_many, finishing / 2), _Step(self.leaders.polish_few, finishing / 2)]
-        return [*steps, _Step(self.offer, 0.5)]
+        corners, anneal, polish = 0.7, 4.0, 1.0 if model.link else 3.0
+        if model.link:
+            anneal = 1.5
+        elif self.ranker.is_slow and self.space.sparse:
+            corners = 6.0
+        elif self.ranker.is_slow and self.annealing.can_flip:
+            corners, anneal = 2.0, 16.0
+        polishing = [_Step(self.leaders.polish_many, polish), _Step(self.leaders.polish_few, polish)]
+        if self.ranker.is_slow and self.plan.work(budget) < _WORTH_POLISHING * self.ranker.cost(FIRST_DRAWS):
+            polishing = []
+        return [
+            _Step(self.try_corners, corners),
+            _Step(self.rank_starts, 1.5),
+            *self._walks(),
+            _Step(self.anneal, anneal),
+            _Step(self.rank_ends, 1.5 if self.ranker.is_slow else 0.7),
+            *polishing,
+            _Step(self.offer, 0.5),
+        ]
 
-    def _starts(self, affordable: float, enough: int) -> np.ndarray:
+    def _number(self, affordable: float, enough: int) -> int:
         number = min(affordable, enough * self.plan.width, _START_NUMBERS / self.spec.cells)
-        return self.space.starts(int(max(number, _FEWEST_STARTS)), self.random)
+        return int(max(number, _FEWEST_SLOW_STARTS if self.ranker.is_slow else _FEWEST_STARTS))
+
+    def try_corners(self, budget: Budget) -> None:
+        """At one fit each. A few starts of other kinds join them, for a set whose corners are not the worst."""
+        ranker = self.ranker
+        affordable = ranker.work(budget) / ranker.fit_cost
+        most = _MOST_CORNERS * self.plan.width if self.space.sparse else self._number(affordable, _MOST_STARTS)
+        points = self.space.corners(int(max(min(affordable, most), _FEWEST_SLOW_STARTS)), self.random)
+        if not ranker.is_slow:
+            points = np.vstack([points, self.space.starts(self._number(affordable / 2, _MOST_STARTS), self.random)])
+        points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        fits = ranker.one_fit(points, self.annealing.blur(), budget)
+        ranker.tried += np.count_nonzero(fits.values > -np.inf)
+        # Corners that lose exactly the same are mostly images of each other, and a few are enough to start from.
+        order = np.argsort(-fits.values.round(_ALIKE_DIGITS), kind="stable")
+        ranked = fits.values[order].round(_ALIKE_DIGITS)
+        is_repeat = np.append(np.zeros(_MOST_ALIKE, bool), ranked[_MOST_ALIKE:] == ranked[:-_MOST_ALIKE])
+        kept = order[~is_repeat[: len(order)]]
+        self.corners = ranker.best_apart(points[kept], fits.values[kept], self.plan.restarts // 2)
 
     def rank_starts(self, budget: Budget) -> None:
-        """By the rule's own regret, which a simulation estimates roughly first. Without noise, many more compete."""
-        work = self.ranker.work(budget) / 3  # for each of the three rankings
+        """By the rule's own regret, which a simulation estimates roughly first. They take turns with the corners."""
+        ranker = self.ranker
+        work = ranker.work(budget) / 2  # for each of the two rankings
         restarts = self.plan.restarts
         is_noisy = self.evaluator.sampler.has_noisy_ranks
-        enough = _MOST_SIMULATED_STARTS if is_noisy else _MOST_STARTS
-        points = self._starts(work / self.ranker.cost(FIRST_DRAWS), enough)
-        values = self.ranker.values(points, Draws.new(FIRST_DRAWS, self.random)._replace(common=False), budget)
+        first = FIRST_DRAWS if work >= _FEWEST_STARTS * ranker.cost(FIRST_DRAWS) or not ranker.is_slow else LEAST_DRAWS
+        number = self._number(work / ranker.cost(first), _MOST_SIMULATED_STARTS if is_noisy else _MOST_STARTS)
+        points = self.random.permutation(self.space.starts(number, self.random))
+        values = ranker.values(points, Draws.new(first, self.random)._replace(common=False), budget)
+        ranker.tried += np.count_nonzero(values > -np.inf)
         if is_noisy and not budget.must_stop():
-            draws = self.ranker.draws(work / (len(points) / _RACED), ROUGH_DRAWS)
-            points = best_of(points, values, max(len(points) // _RACED, restarts // 2))
-            values = self.ranker.values(points, draws, budget)
-        found = self.ranker.best_apart(points, values, restarts * _WIDER_IN_THE_LIMIT)
-        if self.spec.sample is not None and self.plan.can_walk and not budget.must_stop():
-            others = self._starts(work / (self.stages.fit_cost + self.ranker.host_cost), _MOST_STARTS)
-            blurred = self.ranker.best_apart(
-                others, self.ranker.blurred_values(self.space.states(others)), restarts // 2
-            )
-            # The two kinds take turns.
-            found = np.insert(found, np.arange(1, len(blurred) + 1).clip(max=len(found)), blurred, 0)
+            raced = max(len(points) // _RACED, _FINALISTS if ranker.is_slow else restarts // 2)
+            draws = ranker.draws(work / raced, ROUGH_DRAWS)
+            if draws.number > first:
+                points = best_of(points, values, raced)
+                values = ranker.values(points, draws, budget)
+        found = ranker.best_apart(points, values, restarts * _WIDER_IN_THE_LIMIT)
+        found = np.insert(found, np.arange(len(self.corners)).clip(max=len(found)), self.corners, 0)
+        found = np.vstack([self.leaders.points[:_KNOWN], found])
         self.ends = [np.resize(found, (restarts, found.shape[1]))]
+        self.distinct_restarts = min(len(found), restarts)
         self.spare = found[restarts:]
 
     def merge_cells(self, budget: Budget) -> None:
@@ -126,43 +174,68 @@ class _Search:
     def walk_as_regression(self, budget: Budget) -> None:
         self.ends += self.stages.as_regression(self.ends[-1], budget)
 
-    def walk_without_noise(self, budget: Budget) -> None:
-        """From each restart's best point so far. With few cells, polishing does what a gradient would."""
+    def _best_so_far(self, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
+        """Each restart's best point by one fit, and that score."""
         restarts = self.plan.restarts
-        values = self.ranker.blurred_values(self.space.states(np.vstack(self.ends))).reshape(-1, restarts)
-        points = np.stack(self.ends)[values.argmax(0), np.arange(restarts)]
+        fits = self.ranker.one_fit(np.vstack(self.ends), self.annealing.blur(), budget)
+        values = fits.values.reshape(-1, restarts)
+        return np.stack(self.ends)[values.argmax(0), np.arange(restarts)], values.max(0)
+
+    def walk_in_the_limit(self, budget: Budget) -> None:
+        """With few cells, polishing does what a gradient would."""
+        restarts = self.plan.restarts
+        points, _ = self._best_so_far(budget)
         has_few_cells = self.spec.cells <= _FEW_CELLS
         if has_few_cells:
             affordable = self.plan.work(budget) / (self.stages.fit_cost + self.stages.move_cost) / _WIDE_WALK
             more = min(int(affordable) - restarts, len(self.spare)) // restarts
             points = np.vstack([points, self.spare[: max(more, 0) * restarts]])
-        ends = self.stages.without_noise(points, budget, may_climb=not has_few_cells)
+        ends = self.stages.in_the_limit(points, budget, may_climb=not has_few_cells)
         self.ends += np.split(ends, len(points) // restarts)
 
-    def polish_without_noise(self, budget: Budget) -> None:
-        """With few cells, this does on the host what a walk would."""
-        points = self.ends[0]
-        affordable = self.plan.work(budget) / (len(points) * TRIES * (self.stages.fit_cost + self.ranker.host_cost))
-        polishing = Polishing(int(min(affordable, 2 * GENERATIONS)), TRIES, *LARGE_MOVES)
-        self.ends.append(polished(self.space, self.ranker.blurred_values, points, polishing, self.random, budget))
+    def anneal(self, budget: Budget) -> None:
+        """The best restarts, as many as the work allows."""
+        points, values = self._best_so_far(budget)
+        self.first = np.argsort(-values[: self.distinct_restarts], kind="stable")
+        ends = self.annealing.run(points[self.first], budget)
+        points[self.first[: len(ends)]] = ends
+        self.ends.append(points)
 
     def rank_ends(self, budget: Budget) -> None:
-        known = self.leaders.points
+        """The most hopeful come first, since a deadline may leave out the rest. A slow model's are ranked twice."""
+        ranker = self.ranker
         restarts = self.plan.restarts
-        points = np.vstack([*self.ends, known])
-        draws = self.ranker.draws(self.ranker.work(budget) / len(points), FINE_DRAWS)
-        values = self.ranker.values(points, draws, budget)
-        by_restart = values[: len(points) - len(known)].reshape(-1, restarts).max(0)
-        near_best = int((by_restart >= _NEAR_BEST * by_restart.max()).sum())
-        self.bracket.found = self.bracket.found._replace(restarts=Restarts(restarts, near_best))
-        self.leaders.points = self.ranker.best_apart(points, values, 2 * restarts)
+        known = self.leaders.points
+        ends = np.vstack(self.ends)
+        last = len(ends) - restarts
+        order = np.arange(len(ends))
+        if ranker.is_slow:  # each restart's last point and its start, in turns
+            order = np.column_stack([last + self.first, np.arange(len(self.first))]).ravel()
+        points = np.vstack([known, ends[order]])
+        work = ranker.work(budget) / (2 if ranker.is_slow else 1)
+        draws = ranker.draws(work / len(points), FINE_DRAWS)
+        values = ranker.values(points, draws, budget)
+
+        by_restart = np.full(restarts, -np.inf)
+        np.maximum.at(by_restart, order % restarts, values[len(known) :])
+        self.scored = np.extract(by_restart > -np.inf, by_restart)[: self.distinct_restarts]
+        self.leaders.points = ranker.best_apart(points, values, 2 * restarts)
+        if ranker.is_slow and self.evaluator.sampler.has_noisy_ranks and not budget.must_stop():
+            finalists = self.leaders.points[:_FINALISTS]
+            values = ranker.values(finalists, ranker.draws(work / len(finalists), FINE_DRAWS), budget)
+            self.leaders.points = ranker.best_apart(finalists, values, _FINALISTS)
 
     def offer(self, budget: Budget) -> None:
         self.bracket.offer(self.leaders.states(budget))
+        tried = int(self.ranker.tried)
+        is_little = tried < min(_ENOUGH_STATES, _ENOUGH_A_CELL * self.spec.cells) and not self._is_stood_for
+        near_best = int(np.count_nonzero(self.scored >= _NEAR_BEST * self.scored.max(initial=0)))
+        record = SearchRecord(tried, is_little, len(self.scored), near_best)
+        self.bracket.found = self.bracket.found._replace(search=record)
 
 
 def search(bracket: Bracket, budget: Budget, random: np.random.Generator) -> None:
     """Raise the bracket's lower bound."""
-    steps = _Search(bracket, budget, random).steps()
+    steps = _Search(bracket, budget, random).steps(budget)
     for step, part in zip(steps, budget.divide([step.weight for step in steps]), strict=True):
         step.run(part)

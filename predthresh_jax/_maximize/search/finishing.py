@@ -5,71 +5,77 @@ import numpy as np
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.polish import Polishing, polished
-from predthresh_jax._maximize.search.ranking import FEWEST_DRAWS, FINAL_DRAWS, FINE_DRAWS, ROUGH_DRAWS, Ranker
-from predthresh_jax._maximize.search.stages import Stages
+from predthresh_jax._maximize.search.ranking import (
+    FEWEST_DRAWS,
+    FINAL_DRAWS,
+    FINE_DRAWS,
+    FIRST_DRAWS,
+    ROUGH_DRAWS,
+    Ranker,
+)
 from predthresh_jax._maximize.search.walk import Fall
 from predthresh_jax._states.state_list import StateList
 
-GENERATIONS = 20  # of a round of polishing, and one more for each coordinate
-TRIES = 32  # for each point in a generation
-LARGE_MOVES = Fall(2.0, 0.3)
+_GENERATIONS = 20  # of a round of polishing, and one more for each coordinate
+_TRIES = 32  # for each point in a generation
+_LARGE_MOVES = Fall(2.0, 0.3)
 _SMALL_MOVES = Fall(1.0, 0.03)
 _MOST_GENERATIONS = 80
 _FEWEST_TRIES = 8
 _MANY, _FEW = 8, 2  # leaders in the two rounds of polishing
 _IF_CHEAP = 3  # times the leaders and the generations
 _LITTLE_WORK = 5e7  # linear fits, up to which that counts as cheap
-_MOVING_PART = 0.85  # of a step that polishes or climbs. The rest ranks its ends.
-_MOST_CLIMBERS = 32  # on draws
+_MOVING_PART = 0.85  # of a step that polishes. The rest ranks its ends.
+_FEWEST_GENERATIONS = 4  # that are worth their fits
 _OFFERED = 4  # states that a search ends with
 _AS_BAD = 0.999  # of a state's regret: a tamer state that loses this much is reported in its place
 
 
 class Leaders:
-    def __init__(self, ranker: Ranker, stages: Stages, points: np.ndarray) -> None:
+    def __init__(self, ranker: Ranker, points: np.ndarray) -> None:
         self.ranker = ranker
-        self.stages = stages
         self.plan = ranker.plan
         self.points = points  # the best first
 
     def _add(self, ends: np.ndarray, budget: Budget) -> None:
         """They compete with the leaders that they came from."""
-        points = np.vstack([ends, self.points[: max(len(ends), _OFFERED)]])
+        points = np.vstack([self.points[: max(len(ends), _OFFERED)], ends])
         draws = self.ranker.draws((1 - _MOVING_PART) * self.ranker.work(budget) / len(points), FINAL_DRAWS)
-        self.points = self.ranker.best_apart(points, self.ranker.values(points, draws, budget), len(points))
-
-    def climb_on_draws(self, budget: Budget) -> None:
-        starts = np.resize(self.points, (min(self.plan.restarts // 2, _MOST_CLIMBERS), self.points.shape[1]))
-        self._add(self.stages.on_draws(starts, budget.part(_MOVING_PART)), budget)
+        values = self.ranker.values(points, draws, budget)
+        if (values > -np.inf).all():
+            self.points = self.ranker.best_apart(points[::-1], values[::-1], len(points))
 
     def _polish(self, leaders: int, sizes: Fall, enough_draws: int, budget: Budget) -> None:
         """If the work is short, it has fewer draws first, then fewer leaders, fewer tries and fewer generations."""
         ranker = self.ranker
         work = _MOVING_PART * ranker.work(budget)
         leaders *= self.plan.width
-        generations = min(GENERATIONS + ranker.coordinates, _MOST_GENERATIONS)
+        generations = min(_GENERATIONS + ranker.coordinates, _MOST_GENERATIONS)
         if ranker.evaluator.runtime.on_cpu:
             generations = int(generations * self.plan.depth)
-        wanted = generations * TRIES * leaders
-        draws = max(ranker.draws(work / wanted, enough_draws).number, FEWEST_DRAWS)
+        wanted = generations * _TRIES * leaders
+        draws = max(ranker.draws(work / wanted, enough_draws).number, FIRST_DRAWS if ranker.is_slow else FEWEST_DRAWS)
         if min(work, _LITTLE_WORK) > _IF_CHEAP**2 * wanted * ranker.cost(draws):
             leaders *= _IF_CHEAP
             generations *= _IF_CHEAP
 
         affordable = work / ranker.cost(draws)
-        leaders = int(np.clip(affordable / (generations * TRIES / 2), 1, leaders))
-        tries = int(np.clip(affordable / (generations * leaders), _FEWEST_TRIES, TRIES))
+        leaders = int(np.clip(affordable / (generations * _TRIES / 2), 1, leaders))
+        tries = int(np.clip(affordable / (generations * leaders), _FEWEST_TRIES, _TRIES))
         polishing = Polishing(min(generations, int(affordable / tries)), tries, *sizes)
 
-        def score(states: StateList) -> np.ndarray:
-            return ranker.evaluator.values(states, ranker.thresholds, Draws.new(draws, ranker.random))
+        moving = budget.part(_MOVING_PART)
 
-        if polishing.generations and not budget.must_stop():
-            moving = budget.part(_MOVING_PART)
+        def score(states: StateList) -> np.ndarray:
+            values = ranker.values_of(states, Draws.new(draws, ranker.random), moving)
+            ranker.tried += np.count_nonzero(values > -np.inf)
+            return values
+
+        if polishing.generations >= _FEWEST_GENERATIONS and not budget.must_stop():
             self._add(polished(ranker.space, score, self.points[:leaders], polishing, ranker.random, moving), budget)
 
     def polish_many(self, budget: Budget) -> None:
-        self._polish(_MANY, LARGE_MOVES, ROUGH_DRAWS, budget)
+        self._polish(_MANY, _LARGE_MOVES, ROUGH_DRAWS, budget)
 
     def polish_few(self, budget: Budget) -> None:
         self._polish(_FEW, _SMALL_MOVES, FINE_DRAWS, budget)
@@ -77,7 +83,7 @@ class Leaders:
     def states(self, budget: Budget) -> StateList:
         """Those to end with."""
         ranker = self.ranker
-        points = self.points[: 1 if ranker.evaluator.model.needs_host or budget.must_stop() else _OFFERED]
+        points = self.points[: 1 if ranker.is_slow or budget.must_stop() else _OFFERED]
         tamed = ranker.space.tamed(points)
         if (tamed != points).any():
             draws = ranker.draws(self.plan.work(budget) / (2 * len(points)), FINAL_DRAWS)

@@ -1,26 +1,50 @@
 """Score and rank points from the host, with the evaluator's own programs."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._evaluate.samplers.base import Draws
+from predthresh_jax._evaluate.samplers.base import Draws, Sampler
 from predthresh_jax._maximize.bracket import distinct
 from predthresh_jax._maximize.search.plan import Plan
 from predthresh_jax._states.state_list import StateList
+from predthresh_jax.kernels._arrays import ratio
+from predthresh_jax.kernels._dice import treat
 from predthresh_jax.kernels._regret import cell_regrets, margins
 
-FIRST_DRAWS = 32  # for each of very many points, or if a fit is very slow
+LEAST_DRAWS = 4  # if a fit is very slow
+FIRST_DRAWS = 32  # for each of very many points, or if a fit is slow
 FEWEST_DRAWS = 256  # otherwise
 ROUGH_DRAWS, FINE_DRAWS, FINAL_DRAWS = 256, 1024, 8192  # the most that still help, as fewer points are left
 _HOST_COST = 4  # linear fits, for each coordinate of a point that the host makes or moves
 _WORK_A_COORDINATE = 1.2e7  # linear fits in one step, beyond which it finds little more
-_WORK_BETWEEN_LOOKS = 1.5e7  # linear fits on the host, between two looks at the clock
+_SLOW_FIT = 1000  # linear fits: a model that costs more may outlast a deadline within one step of the search
+_SECONDS_BETWEEN_LOOKS = 0.5  # at the clock, while such a model is fitted
+_MOST_NUMBERS = 1 << 20  # in the states that are fitted together
 _MOST_APART = 256  # points that are kept apart, which takes their square in time. Any more go by value alone.
 _HOPEFUL = 16  # times the points wanted, which are compared for nearness
 
 
+def is_slow(sampler: Sampler) -> bool:
+    """Whether a search must count its fits, as for trained models and all those on the host."""
+    return sampler.fitter.cost > _SLOW_FIT or sampler.fitter.model.needs_host
+
+
+class OneFit(NamedTuple):
+    """What one fit to a typical sample says of each state."""
+
+    values: np.ndarray  # [states]: regret, with decisions blurred by the state's noise. In a corner it is exact.
+    blurred: np.ndarray  # [states]: regret with a wider blur, under which a near error counts in part
+    margins: np.ndarray  # [states, cells]: how far each prediction is above its threshold
+
+
 class Ranker:
+    """A point that the deadline leaves without a score gets −inf."""
+
     def __init__(self, evaluator: Evaluator, thresholds: np.ndarray, plan: Plan, random: np.random.Generator) -> None:
         self.evaluator = evaluator
         self.thresholds = thresholds
@@ -29,11 +53,15 @@ class Ranker:
         self.space = evaluator.spec.space
         self.coordinates = len(self.space.box.lower)
         self.host_cost = _HOST_COST * self.coordinates
+        self.fitter = evaluator.sampler.fitter
+        self.fit_cost = self.fitter.cost + self.host_cost + evaluator.stakes.offsets.size  # of `one_fit`, for a point
+        self.is_slow = is_slow(evaluator.sampler)
+        self.tried = 0  # states. The steps that make new ones count them.
 
     def work(self, budget: Budget) -> float:
-        """For a step that the host drives. Few coordinates need little, unless every fit is made on the host."""
-        if self.evaluator.model.needs_host:
-            return budget.work
+        """For a step that the host drives. Few coordinates need little, unless the fits are slow."""
+        if self.is_slow:
+            return self.plan.work(budget)
         enough = _WORK_A_COORDINATE * self.coordinates * self.plan.width * self.plan.depth
         return min(self.plan.host_part * self.plan.work(budget), enough)
 
@@ -43,6 +71,8 @@ class Ranker:
 
     def draws(self, work: float, enough: int) -> Draws:
         """From a new stream, and as many as so much work for each point allows."""
+        if self.cost(FIRST_DRAWS) > 4 * work:
+            return Draws.new(LEAST_DRAWS, self.random)
         if self.cost(FEWEST_DRAWS) > 4 * work:
             return Draws.new(FIRST_DRAWS, self.random)
         number = FEWEST_DRAWS
@@ -50,31 +80,63 @@ class Ranker:
             number *= 2
         return Draws.new(number, self.random)
 
-    def values(self, points: np.ndarray, draws: Draws, budget: Budget) -> np.ndarray:
-        """The rule's own regret. Fits on the host are slow, so points that the deadline leaves out then get 0."""
-        states = self.space.states(points)
-        if not self.evaluator.model.needs_host:
-            return self.evaluator.values(states, self.thresholds, draws)
-        values = np.zeros(len(points))
-        step = max(int(_WORK_BETWEEN_LOOKS / self.cost(draws.number)), 1)
-        for start in range(0, len(points), step):
-            if start and budget.must_stop():
-                break
-            values[start : start + step] = self.evaluator.values(states[start : start + step], self.thresholds, draws)
+    def _parts(self, points: int, fits_a_point: int, budget: Budget) -> Iterator[slice]:
+        """Runs of the points, until the deadline. The first is always given.
+
+        The runs of a model that may be slow grow while they are quick. No value depends on their lengths.
+        """
+        most = max(_MOST_NUMBERS // self.evaluator.spec.cells, 1)
+        may_be_slow = self.is_slow or self.evaluator.model.snapshot is not None
+        step = min(-(-self.fitter.least_batch // fits_a_point), most) if may_be_slow else most
+        start = 0
+        while start < points and not (start and may_be_slow and budget.must_stop()):
+            began = clock.now()
+            yield slice(start, start + step)
+            start += step
+            if clock.now() - began < _SECONDS_BETWEEN_LOOKS / 2:
+                step = min(4 * step, most)
+
+    def values_of(self, states: StateList, draws: Draws, budget: Budget) -> np.ndarray:
+        """The rule's own regret."""
+        values = np.full(len(states), -np.inf)
+        for part in self._parts(len(states), draws.number if self.evaluator.sampler.has_noisy_ranks else 1, budget):
+            values[part] = self.evaluator.values(states[part], self.thresholds, draws)
         return values
 
-    def blurred_values(self, states: StateList) -> np.ndarray:
-        """Regret without noise, with decisions blurred by a quarter of it: one fit a state."""
+    def values(self, points: np.ndarray, draws: Draws, budget: Budget) -> np.ndarray:
+        return self.values_of(self.space.states(points), draws, budget)
+
+    def _noise_in(self, states: StateList) -> np.ndarray:
+        """`[cells, 1, states]`: a blur that stands for sampling noise. There is none in a corner, or in the limit."""
+        scales = self.space.scales
+        at_break_even = max((scales.break_even * (1 - scales.break_even)).mean(), 1e-12)
+        relative = np.sqrt((states.sampled * (1 - states.sampled)).mean(1) / at_break_even).clip(max=1)
+        return scales.noise[:, None, None] / 2 * relative * (self.evaluator.spec.sample is not None)
+
+    def one_fit(self, points: np.ndarray, blur: np.ndarray, budget: Budget, orders: np.ndarray | None = None) -> OneFit:
+        """`blur[cells, points or 1]` is in units of risk. A random model gets these `orders`, or else new ones."""
         evaluator = self.evaluator
-        predictions = evaluator.sampler.fitter.without_noise(states.sampled.T)
-        above = margins(predictions[:, None], evaluator.cuts(self.thresholds)[..., None])
-        treated = 0.5 + 0.5 * np.tanh(2 * above / self.space.scales.noise[:, None, None])
-        return cell_regrets(evaluator.stakes, states.risks.T, treated).sum(0)
+        if orders is None and self.fitter.is_random:
+            orders = self.random.integers(1 << 40, size=len(points))
+        cuts = evaluator.cuts(self.thresholds)[..., None]
+        blurs = np.broadcast_to(blur, (len(blur), len(points)))
+        found = OneFit(*np.full((2, len(points)), -np.inf), np.zeros((len(points), evaluator.spec.cells)))
+        for part in self._parts(len(points), 1, budget):
+            states = self.space.states(points[part])
+            predictions = self.fitter.without_noise(states.sampled.T, None if orders is None else orders[part])[:, None]
+            above = margins(predictions, cuts)
+            sharp = 1.0 * treat(evaluator.model.dice, predictions, cuts.astype(predictions.dtype))
+            for regrets, widths in ((found.values, self._noise_in(states)), (found.blurred, blurs[:, None, part])):
+                is_blurred = (widths > 0) & (evaluator.model.dice is None)
+                treated = np.where(is_blurred, 0.5 + 0.5 * np.tanh(ratio(above, widths)), sharp)
+                regrets[part] = cell_regrets(evaluator.stakes, states.risks.T, treated).sum(0)
+            found.margins[part] = above.mean(1).T
+        return found
 
     def best_apart(self, points: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
         """The best, without those that are near a better one. There may be fewer than `number`."""
         spacing = np.tile(self.space.scales.noise, 2) / 2
-        order = np.argsort(-values, kind="stable")
+        order = np.argsort(-values, kind="stable")[: np.count_nonzero(values > -np.inf)]
         apart = min(number, _MOST_APART)
         hopeful = order[: _HOPEFUL * apart]
         kept = hopeful[distinct(self.space.states(points[hopeful]).rows, values[hopeful], apart, spacing)]

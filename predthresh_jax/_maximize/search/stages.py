@@ -7,13 +7,7 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.search.merging import POOLS, merged_copies
 from predthresh_jax._maximize.search.plan import Plan
-from predthresh_jax._maximize.search.terrains import (
-    SHARP,
-    noiseless_terrain,
-    regression_terrain,
-    simulated_terrain,
-    span_of,
-)
+from predthresh_jax._maximize.search.terrains import SHARP, limit_terrain, regression_terrain
 from predthresh_jax._maximize.search.walk import Fall, Phase, Terrain, Walk, climbs, jumps
 
 # The costs of scoring one point, in linear fits, as measured on a CPU.
@@ -27,14 +21,11 @@ _SHAPE_COST = 3  # for each cell, if coordinates must be turned into risks
 _MERGED_JUMPS = 12_000
 _MERGED_JUMPS_IF_INCREASING = 2500  # since an order leaves far fewer patterns
 _REGRESSION_JUMPS = 600  # for each coordinate
-_NOISELESS_JUMPS = 150  # likewise
+_LIMIT_JUMPS = 150  # likewise
 _CLIMBS = 480
 
 _COPIES_A_RESTART = 32  # at most, of which one goes on
 _FEWEST_JUMPS = 20  # for each coordinate, in annealing that is worth its time
-_FEWEST_CLIMBS = 20  # on draws, since fewer cannot average out their noise
-_CLIMB_DRAWS = (16, 64, 256)  # in one step
-_CLIMBS_ON_DRAWS = 240  # which also sets how many draws a step has
 _SCATTER = 0.1  # of a coordinate's scale
 
 
@@ -133,22 +124,18 @@ class Stages:
             return True
         try:
             with self.evaluator.runtime.scope():
-                slope = jax.grad(lambda points: terrain.score(points, 1.0, 0).sum())
+                slope = jax.grad(lambda points: terrain.score(points, 1.0).sum())
                 jax.eval_shape(slope, np.zeros((self.coordinates, 2)))
         except (ValueError, TypeError, NotImplementedError):
             return False
         return True
 
-    def without_noise(self, points: np.ndarray, budget: Budget, may_climb: bool) -> np.ndarray:
-        """For a finite sample, blurred decisions stand for its noise."""
-        terrain = noiseless_terrain(self.evaluator, self.thresholds)
+    def in_the_limit(self, points: np.ndarray, budget: Budget, may_climb: bool) -> np.ndarray:
+        """Where the points end after annealing and climbing the rule's own regret, whose decisions get sharper."""
+        terrain = limit_terrain(self.evaluator, self.thresholds)
         walk = Walk(self.evaluator.runtime, terrain, self.fit_cost + self.move_cost, proposals=self.plan.proposals)
         moves = self._affordable(walk, points, budget)
-        most_jumps = self.plan.depth * _NOISELESS_JUMPS * self.coordinates
-        if self.spec.sample is not None:
-            width = self.space.scales.noise.mean() / 4 / span_of(self.spec)
-            phases = [jumps(min(moves, 2 * most_jumps), blur=Fall(width, width), loss=Fall(1.0, 0.01))]
-            return self._walked(walk, points, phases, budget)
+        most_jumps = self.plan.depth * _LIMIT_JUMPS * self.coordinates
         each = min(moves / 3, most_jumps)
         gradient_steps = min(moves / 9, _CLIMBS) if may_climb and self._has_gradient(terrain) else 0
         phases = [
@@ -157,18 +144,3 @@ class Stages:
             jumps(each, blur=SHARP, loss=Fall(1e-3, 1e-6)),
         ]
         return self._walked(walk, points, phases, budget)
-
-    def on_draws(self, points: np.ndarray, budget: Budget) -> np.ndarray:
-        """As many of the first points as the work allows."""
-        sizes = self.spec.sizes
-        assert sizes is not None
-        draw_cost = self.fit_cost + self.spec.cells / 2
-        affordable = self.plan.work(budget) / draw_cost / _CLIMBS_ON_DRAWS  # draws in a step, for all restarts
-        draws = max((each for each in _CLIMB_DRAWS if 4 * each <= affordable), default=_CLIMB_DRAWS[0])
-        points = points[: 2 * max(int(affordable / draws / 2), 1)]
-        terrain = simulated_terrain(self.evaluator, self.thresholds, sizes, draws, self.random)
-        walk = Walk(self.evaluator.runtime, terrain, draws * draw_cost, together=2, draws=draws)
-        steps = min(self._affordable(walk, points, budget), _CLIMBS_ON_DRAWS)
-        if steps < _FEWEST_CLIMBS:
-            return points
-        return self._walked(walk, points, [climbs(steps, blur=SHARP, size=Fall(0.3, 0.01))], budget)

@@ -1,4 +1,4 @@
-"""What a walk maximizes: a regression's approximate regret, or the rule's own, without noise or on draws."""
+"""What a walk maximizes: a regression's approximate regret, or the rule's own in the limit."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,12 +13,10 @@ from predthresh_jax._common.designs import design_of
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.search.walk import Fall, Terrain
 from predthresh_jax._predictors.base import run
-from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._approximation import Regression, approximate_chances
 from predthresh_jax.kernels._arrays import AnyArray, total
-from predthresh_jax.kernels._dice import Dice, smooth_treat, treat
-from predthresh_jax.kernels._draws import draw_counts, parts_of, simulated_mean
+from predthresh_jax.kernels._dice import Dice, smooth_treat
 from predthresh_jax.kernels._linear import orthonormal_design
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, gain_regret, margins
 
@@ -26,22 +24,21 @@ SHARP = Fall(1e-9, 1e-9)  # a blur at which a decision is the rule's own, ties i
 _TIE_BLUR = 1e-7  # below which decisions are shifted, to send ties to A
 _TIE_SHIFT = 20  # blurs
 _FAR = (-1.0, 2.0)  # thresholds that no regression's prediction passes, in place of infinite ones
-_SETS_OF_SIZES = 8  # random cell sizes are drawn beforehand, and used in turn
 
 
-def _at_points(states_of: Partial, regret: Partial, span: Array, points: Array, blur: Array, number: Array) -> Array:
-    return regret(*states_of(points), blur * span, number)
+def _at_points(states_of: Partial, regret: Partial, span: Array, points: Array, blur: Array) -> Array:
+    return regret(*states_of(points), blur * span)
 
 
-def span_of(spec: Spec) -> float:
+def _span_of(spec: Spec) -> float:
     """The widest range of a risk. A walk's blur is a part of it."""
     lower, upper = spec.risk_range
     return max(float((upper - lower).max()), 1e-12)
 
 
 def terrain_of(spec: Spec, regret: Partial, states_of: Partial | None = None) -> Terrain:
-    """`regret` takes the risks and the sampled risks `[cells, batch]`, the blur, and the number of the draws."""
-    score = Partial(_at_points, states_of or spec.space.states_of, regret, np.array(span_of(spec)))
+    """`regret` takes the risks and the sampled risks `[cells, batch]`, and the blur."""
+    score = Partial(_at_points, states_of or spec.space.states_of, regret, np.array(_span_of(spec)))
     return Terrain(spec.space.box, score)
 
 
@@ -60,7 +57,7 @@ class RegressionRule(NamedTuple):
 class RegressionRegret:
     link: str
 
-    def __call__(self, rule: RegressionRule, risks: Array, sampled: Array, blur: Array, number: Array) -> Array:
+    def __call__(self, rule: RegressionRule, risks: Array, sampled: Array, blur: Array) -> Array:
         treated, is_sound = approximate_chances(self.link, rule.model, sampled, blur)
         return is_sound * total(gain_regret((risks - rule.break_even) * rule.stakes, treated))
 
@@ -94,12 +91,7 @@ class _TracedRule(NamedTuple):
     dice: Dice | None
 
 
-def _rule_of(evaluator: Evaluator, thresholds: np.ndarray) -> _TracedRule:
-    weights = evaluator.spec.fit_weights[:, None]
-    return _TracedRule(evaluator.model.fit, weights, evaluator.stakes, evaluator.cuts(thresholds), evaluator.model.dice)
-
-
-def _noiseless_regret(rule: _TracedRule, risks: Array, sampled: Array, blur: Array, number: Array) -> Array:
+def _regret_in_the_limit(rule: _TracedRule, risks: Array, sampled: Array, blur: Array) -> Array:
     predictions, _ = run(rule.fit, sampled, jnp.asarray(rule.weights))
     if rule.dice is None:
         above = margins(predictions[:, None], rule.cuts[..., None])
@@ -109,46 +101,9 @@ def _noiseless_regret(rule: _TracedRule, risks: Array, sampled: Array, blur: Arr
     return total(cell_regrets(rule.stakes, risks, treated))
 
 
-def noiseless_terrain(evaluator: Evaluator, thresholds: np.ndarray) -> Terrain:
-    """One fit a state, as in the limit. For a finite sample, the blur stands for its noise."""
-    return terrain_of(evaluator.spec, Partial(_noiseless_regret, _rule_of(evaluator, thresholds)))
-
-
-class _Drawing(NamedTuple):
-    parts: AnyArray  # as `draw_counts` takes them
-    sizes: AnyArray | None  # [sets, cells, draws], if they are random
-    seed: AnyArray
-
-
-@dataclass(frozen=True)
-class _SimulatedRegret:
-    window: int
-    draws: int
-
-    def __call__(
-        self, rule: _TracedRule, sample: _Drawing, risks: Array, sampled: Array, blur: Array, number: Array
-    ) -> Array:
-        key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(sample.seed), impl="threefry2x32"), number)
-        uniforms = jax.random.uniform(key, (*sample.parts.shape, 1, self.draws), sampled.dtype)
-        sizes = None if sample.sizes is None else jnp.asarray(sample.sizes)[number % len(sample.sizes)][:, None]
-
-        def decisions(frequencies: Array, trials: Array) -> Array:
-            predictions, _ = run(rule.fit, frequencies.reshape(len(risks), -1), trials.reshape(len(risks), -1))
-            chosen = treat(rule.dice, predictions.reshape(frequencies.shape)[:, None], rule.cuts[..., None, None])
-            return chosen.astype(sampled.dtype)
-
-        counts = draw_counts(self.window, sample.parts, jax.lax.stop_gradient(sampled), uniforms, sizes)
-        return total(cell_regrets(rule.stakes, risks, simulated_mean(decisions, sampled, counts)))
-
-
-def simulated_terrain(
-    evaluator: Evaluator, thresholds: np.ndarray, sizes: CellSizes, draws: int, random: np.random.Generator
-) -> Terrain:
-    """All restarts share their random numbers. The gradient comes from the binomial score, so the fit needs none."""
-    parts, window = parts_of(sizes.likely_most, sizes.is_fixed)
-    drawn = None
-    if not sizes.is_fixed:
-        sets = [np.minimum(sizes.draw(random, draws), sizes.likely_most).T for _ in range(_SETS_OF_SIZES)]
-        drawn = np.stack(sets).astype(np.int32)
-    sample = _Drawing(parts, drawn, random.integers(0, 1 << 32, 2, np.uint32))
-    return terrain_of(evaluator.spec, Partial(_SimulatedRegret(window, draws), _rule_of(evaluator, thresholds), sample))
+def limit_terrain(evaluator: Evaluator, thresholds: np.ndarray) -> Terrain:
+    """The rule's own regret with unlimited data, which takes one fit a state."""
+    model = evaluator.model
+    weights = evaluator.spec.fit_weights[:, None]
+    rule = _TracedRule(model.fit, weights, evaluator.stakes, evaluator.cuts(thresholds), model.dice)
+    return terrain_of(evaluator.spec, Partial(_regret_in_the_limit, rule))

@@ -36,7 +36,7 @@ class Terrain(NamedTuple):
     """Where a walk may go, and what it maximizes."""
 
     box: Box
-    score: Partial  # from (points [coordinates, batch], the blur, the number of the draws) to regret [batch]
+    score: Partial  # from (points [coordinates, batch], the blur) to regret [batch]
 
 
 class Fall(NamedTuple):
@@ -111,7 +111,7 @@ def _jump(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
         uniforms = _uniforms(batch.seeds, at.number, UNIFORMS_A_JUMP + 1, now.points.dtype)
         before = jnp.tile(now.points, proposals)
         points = jnp.where(at.stays, before, jumped(box, before, uniforms[:-1]))
-        values = score(points, at.blur, 0)
+        values = score(points, at.blur)
         allowed_loss = -at.size * jnp.tile(now.values, proposals) / box.pick_count * jnp.log(uniforms[-1])
         merit = values + allowed_loss
         if proposals > 1:
@@ -134,7 +134,7 @@ def _climb(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
         direction = now.velocity * lax.rsqrt(now.steepness + jnp.finfo(now.points.dtype).tiny)
         move = at.size * box.scale * jnp.clip(direction, -_LARGEST_MOVE, _LARGEST_MOVE)
         points = jnp.where(at.stays, now.points, into_box(box, now.points + move))
-        values, backward = jax.vjp(lambda points: score(points, at.blur, at.number), points)
+        values, backward = jax.vjp(lambda points: score(points, at.blur), points)
         slope = jnp.nan_to_num(backward(jnp.ones_like(values))[0] / box.influence, posinf=0, neginf=0)
         is_blocked = jnp.where(slope > 0, points >= box.upper, points <= box.lower)
         square = (jnp.where(is_blocked, _BLOCKED * slope, slope) ** 2).mean(0)
@@ -172,7 +172,6 @@ class Walk(NamedTuple):
     cost: float  # of scoring one point, in linear fits
     together: int = 16  # restarts in one program on a CPU, whose cores take several such batches
     proposals: int = 1  # jumps that a restart tries in one step
-    draws: int = 1  # samples that scoring a point fits
     is_separate: bool = False  # whether each restart has its own terrain, on the last axis
 
     def run(self, points: np.ndarray, phases: Sequence[Phase], random: np.random.Generator, budget: Budget) -> Ends:
@@ -186,7 +185,7 @@ class Walk(NamedTuple):
             walk = self._replace(together=at_once // proposals, proposals=proposals)
             return walk._in_batches(points, phases, seeds[:proposals], budget)
 
-        return narrowed(max(min(width, runtime.most_at_once // self.draws), 1), scoring)
+        return narrowed(max(min(width, runtime.most_at_once), 1), scoring)
 
     def _in_batches(self, points: np.ndarray, phases: Sequence[Phase], seeds: np.ndarray, budget: Budget) -> Ends:
         runtime = self.runtime

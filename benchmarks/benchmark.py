@@ -2,12 +2,12 @@
 
     python benchmarks/benchmark.py [PART ...]
 
-The parts are main, scale, calls, search, designs, compiling, welfares, rules, thin, analyses, scores, waits and
-earlier. By default all are run. designs=SEED draws other designs, and compiling=COMMIT and earlier=COMMIT compare with
-another commit.
+The parts are main, scale, calls, fits, search, designs, trained, compiling, welfares, rules, thin, analyses, scores,
+waits and earlier. By default all are run. designs=SEED and trained=SEED draw other designs, and compiling=COMMIT and
+earlier=COMMIT compare with another commit.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
-else meanwhile. The peer optimistix comes with the extra `benchmark`. It needs Linux or macOS.
+else meanwhile. The peers come with the extra `benchmark`. It needs Linux or macOS.
 """
 
 import io
@@ -30,6 +30,8 @@ from large_scores import WELFARE, tuned_cut, write_scores
 from real_size_rules import DESIGNS, best_rule, cell_frequencies, joint_search
 from searches import MANY_CELLS, part_reached, step_seconds, worst_found
 from thin_cells import THIN_DESIGNS, best_thin_rule
+from trained_designs import TRAINED_COUNT, trained_values
+from trained_fits import FIT_DESIGNS, FIT_PEERS, fit_milliseconds
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "159b399"
@@ -274,6 +276,28 @@ def designs(folder: Path, seed: str = DESIGNS_SEED) -> None:
     print(f"  {sum(part >= 0.97 for part in parts)} reach 97%, and the least is {min(parts):.1%}")
 
 
+def trained(folder: Path, seed: str = DESIGNS_SEED) -> None:
+    print(f"The search with its defaults, cold, on {TRAINED_COUNT} designs with trained models from seed {seed}")
+    print(f"  {'':55} default  longer   plain annealing")
+    parts = []
+    for number in range(TRAINED_COUNT):
+        found = measure(trained_values, int(seed), number)
+        values = [found[way] for way in ("default", "longer", "annealing")]
+        parts.append(values[0] / max(values))
+        shown = "  ".join(f"{value:.5f}" for value in values)
+        print(f"  {found['name']:46} {found['seconds']:5.1f} s  {shown}  {parts[-1]:6.1%} of the worst")
+    print(f"  {sum(part >= 0.9 for part in parts)} reach 90%, and the least is {min(parts):.1%}")
+
+
+def fits(folder: Path) -> None:
+    print("CPU milliseconds for one fit of a trained model")
+    for model, design in product(FIT_PEERS, FIT_DESIGNS):
+        times = measure(fit_milliseconds, model, design)["milliseconds"]
+        shown = ", ".join(f"{name} {each:.3g}" for name, each in times.items())
+        fastest = min(times[peer] for peer in FIT_PEERS[model])
+        print(f"  {model:8} {design:16} {fastest / times['ours']:4.0f}x the fastest peer: {shown}")
+
+
 def sources_for(folder: Path, commit: str) -> dict[str, Path]:
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
@@ -413,12 +437,11 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         print(json.dumps(globals()[sys.argv[2]](*json.loads(sys.argv[3]))))
     else:
-        alone = (main, scale, calls, search, welfares, rules, thin, analyses, scores, waits)
-        parts = {part.__name__: part for part in (*alone, designs, compiling, earlier)}
+        alone = (main, scale, calls, fits, search, welfares, rules, thin, analyses, scores, waits)
+        with_a_choice = {part.__name__: part for part in (designs, trained, compiling, earlier)}
+        parts = {part.__name__: part for part in alone} | with_a_choice
         chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
-        if any(
-            name not in parts or (more and name not in ("designs", "compiling", "earlier")) for name, *more in chosen
-        ):
+        if any(name not in parts or (more and name not in with_a_choice) for name, *more in chosen):
             raise SystemExit(__doc__)
         sys.stdout.reconfigure(line_buffering=True)
         print(

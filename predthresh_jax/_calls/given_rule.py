@@ -29,8 +29,7 @@ from predthresh_jax._states.states import States
 from predthresh_jax._types import DType, Method, Number, Numbers, StrPath
 from predthresh_jax.kernels._arrays import tie_tolerance
 
-_ROUNDED = 1e-5  # by which a start may miss the set, as the states in a table do
-_KEPT_STARTS = 4  # the worst of a user's, which the search compares again with its own
+_ROUNDED = 2e-6  # by which a start may miss the set, as the states in a table do
 
 
 def predict(
@@ -228,7 +227,7 @@ def _checked_starts(spec: Spec, starts: Numbers) -> StateList:
     found = []
     is_near = spec.convex_set().contains(risks, _ROUNDED)
     for number, state in enumerate(risks):
-        found.append(spec.space.states_near(state[None]))
+        found.append(spec.space.states_near(state[None], _ROUNDED))
         if not is_near[number] or not len(found[-1]):
             raise InputError(
                 f"starts[{number}] is {checks.show(state)}, which is not in the problem's set of states. Leave it "
@@ -287,6 +286,5 @@ def regret_bounds(
     tolerance = None if tol is None else checks.positive("tol", tol)
     nature = SetNature(evaluator, Budget.of_limit(time_limit), tolerance, chooses=False)
     if starts is not None:
-        suspects = _checked_starts(spec, starts)
-        nature.learn(suspects[np.argsort(-nature.evaluator.values(suspects, checked), kind="stable")[:_KEPT_STARTS]])
+        nature.suspect(_checked_starts(spec, starts), checked)
     return announced(reported(Choice(nature, checked)), settings)

@@ -25,6 +25,7 @@ from predthresh_jax._maximize.unknown_welfare import with_options_for_the_set
 from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
+from predthresh_jax._states.state_list import StateList
 
 # How the budget is divided. If thresholds are both chosen and judged, each of the two has half.
 _ROUND_TIME = 1 / 4  # of the choosing, which one round of a game may take
@@ -45,6 +46,8 @@ _QUICK_CELLS = 16  # of a grid that is swept in about a second
 _QUICK_WORK = 10**8  # linear fits, likewise
 _CHOOSING = 0  # the random numbers of a planner's searches
 _JUDGING = 1  # and those of a verdict's
+_SUSPECTING = 2  # and those that compare a user's states
+_SUSPECTS = 4  # the worst of those, which a verdict compares again with the search's own
 
 
 def fitting_tolerance(spec: Spec) -> float:
@@ -131,6 +134,12 @@ class SetNature(Nature):
         values = self.evaluator.values(states, thresholds)
         order = np.argsort(-values, kind="stable")[: len(earlier.states)]
         return earlier._replace(states=states[order], value=values[order[0]])
+
+    def suspect(self, states: StateList, thresholds: np.ndarray) -> None:
+        """Learn the worst of a user's states. Call it before the budget starts, since no deadline stops it."""
+        random = np.random.default_rng([self.evaluator.settings.seed, _SUSPECTING])
+        draws = Draws.new(self._judging_draws(Budget(self._planned)), random)
+        self.learn(states[np.argsort(-self.evaluator.values(states, thresholds, draws), kind="stable")[:_SUSPECTS]])
 
     def has_judged(self, thresholds: np.ndarray) -> bool:
         key = self._key(thresholds)

@@ -38,7 +38,7 @@ def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None =
     found = found._replace(proven=is_exact and found.gap <= nature.tolerance)
     if found.hardly_searched:
         found = found.noting(nature.budget.note(_HARDLY_RUN.format(found.search.states)))
-    elif found.was_cut_short and not found.proven:
+    if found.was_cut_short and not found.proven:
         found = found.noting(nature.budget.note(_CUT_SHORT))
     if worst.report.was_cut_short:
         found = found.noting(nature.budget.note(f"Time allowed only {worst.report.draws:,} fresh draws."))

@@ -64,7 +64,7 @@ class Network(Predictor):
             raise InputError(f"rate is {self.rate:g}; it must be at most 1, since Adam moves each weight that far.")
         if len(hidden) > _MOST_LAYERS or sum(hidden) > _MOST_UNITS:
             raise TooLargeError(
-                f"hidden is {checks.show(hidden)}; the limit is {_MOST_LAYERS} layers, and {_MOST_UNITS:,} units in all."
+                f"hidden is {checks.show(hidden)}; the limit is {_MOST_LAYERS} layers and {_MOST_UNITS:,} units in all."
             )
         if self.steps > _MOST_STEPS:
             raise TooLargeError(f"steps is {self.steps:,}; the limit is {_MOST_STEPS:,}.")

@@ -201,6 +201,10 @@ class NearLogit(Shape):
             inside[inside] = np.abs(log_odds @ self._circuits.T).max(1, initial=0) <= self.delta + _SLACK
         return inside
 
+    def nearly_contains(self, risks: np.ndarray, slack: float) -> np.ndarray:
+        is_near = np.array([self.meets((each - slack).clip(0), (each + slack).clip(max=1)) for each in risks], bool)
+        return is_near & self.sparse.contains(risks) if self.sparse else is_near
+
     def meets(self, low: np.ndarray, high: np.ndarray) -> bool:
         """Whether any risks within these bounds are near a logit model."""
         return self._has_line(_log_odds(low, _FAR), _log_odds(high, _FAR))

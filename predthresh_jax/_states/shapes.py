@@ -35,6 +35,10 @@ class Shape(ABC):
     def contains(self, risks: np.ndarray) -> np.ndarray:
         """For `[states, cells]` that are in the region."""
 
+    def nearly_contains(self, risks: np.ndarray, slack: float) -> np.ndarray:
+        """The same, for risks that may each have been rounded by that much."""
+        return self.contains(risks)
+
     def grid(self, levels: Sequence[np.ndarray]) -> np.ndarray | None:
         """`[states, cells]`: the points of the region's grid that are in the set. None if that is all of them."""
         return None

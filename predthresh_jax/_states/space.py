@@ -116,11 +116,14 @@ class StateSpace:
         """For `risks[cells, batch]`, the least and the greatest that may be sampled, or the one if they are equal."""
         return list(sampled_range(self.mismatch, risks)) if self.mismatch else [risks]
 
-    def states_near(self, risks: np.ndarray) -> StateList:
-        """Move `[states, cells]` into the region, keep those in the shape, and give them misleading samples."""
+    def states_near(self, risks: np.ndarray, slack: float = 0.0) -> StateList:
+        """Move `[states, cells]` into the region, keep those in the shape, and give them misleading samples.
+
+        With a `slack`, they may miss the shape by that much.
+        """
         region = self.shape.region
         risks = np.where(region.contains(risks, 0.0)[:, None], risks, region.retract(risks))
-        risks = risks[self.shape.contains(risks)]
+        risks = risks[self.shape.nearly_contains(risks, slack) if slack else self.shape.contains(risks)]
         if self.mismatch is None:
             return StateList.of(risks)
         break_even = self.scales.break_even[:, None]

@@ -102,7 +102,9 @@ def test_the_band_holds_unless_a_warning_says_that_a_few_weights_dominate():
         risks = random.uniform(0, 0.6, 600)
         found = cut(pd.DataFrame({"s": risks, "y": random.binomial(1, risks), "w": weights}), weights="w")
         band = found.risk_curve
-        return any("dominate" in each for each in found.warnings), band["score"].between(band["low"], band["high"]).all()
+        return any("dominate" in each for each in found.warnings), band["score"].between(
+            band["low"], band["high"]
+        ).all()
 
     is_warned, holds = np.transpose([is_warned_and_holds(1 + random.pareto(1.1, 600)) for _ in range(100)])
     assert (is_warned | holds).mean() >= 0.98

@@ -59,6 +59,21 @@ def test_large_fits_have_room(name):
     assert any(program.name.startswith("_fit") for program in sent_by(LARGE[name]))
 
 
+TRAINED = {
+    "boosting": (pt.Boosting(), (2,) * 12, pt.Stratified(1)),
+    "boosting on many values": (pt.Boosting(depth=6), (64, 64), None),
+    "network": (pt.Network(), (2,) * 12, None),
+    "deep network": (pt.Network((64, 64)), (16, 16, 16), pt.RandomSample(10_000)),
+}
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_varied_trained_models_are_searched_on_the_accelerator(name):
+    model, levels, sample = TRAINED[name]
+    problem = pt.Problem(list(np.ndindex(*levels)), 0.5, sample=sample)
+    assert any(program.name == "_fit" for program in sent_by(lambda: pt.regret_bounds(problem, model, draws=256)))
+
+
 def test_chunk_size_lowers_the_memory_of_the_fits():
     def most_for_a_fit(chunk_size):
         sent = sent_by(lambda: pt.max_regret(SQUARE, pt.Isotonic(), draws=512, chunk_size=chunk_size))
@@ -85,6 +100,9 @@ CELLS = pt.Problem(list(np.ndindex(4, 3, 3)), 0.5, states=pt.States(increasing=T
 MAIN_CALLS = {
     "simulation": lambda: pt.max_regret(design(n=400, points=10), pt.Linear(), draws=256, method="monte_carlo"),
     "search": lambda: pt.regret_bounds(replace(CELLS, sample=pt.RandomSample(200)), pt.Linear()),
+    "trained": lambda: pt.compare(
+        replace(CELLS, sample=TWENTY), [pt.Boosting(), pt.Network()], ways="default", over="set", time_limit=20
+    ),
     "thresholds": lambda: pt.search_thresholds(design(n=400), pt.Cell()),
     "jointly": lambda: pt.search_jointly(design(increasing=True, n=6)),
     "many problems": lambda: pt.compare([design(welfare, n=10) for welfare in (0.3, 0.6)], pt.Linear()),

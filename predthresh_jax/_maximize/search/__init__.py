@@ -94,7 +94,7 @@ class _Search:
             walks.append(_Step(self.merge_cells, 6.5 * trust))
         if self._walks_as_regression:
             walks.append(_Step(self.walk_as_regression, 8 * trust))
-        is_wasteful = model.needs_host or model.takes_seeds or (self.ranker.is_slow and not model.link)
+        is_wasteful = model.needs_host or model.takes_seeds or self.ranker.is_slow
         if self.plan.can_walk and self.spec.sample is None and not is_wasteful:
             walks.append(_Step(self.walk_in_the_limit, 4 if self._is_stood_for else 12))
         return walks
@@ -174,17 +174,17 @@ class _Search:
     def walk_as_regression(self, budget: Budget) -> None:
         self.ends += self.stages.as_regression(self.ends[-1], budget)
 
-    def _best_so_far(self, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
+    def _best_so_far(self, budget: Budget, is_blurred: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Each restart's best point by one fit, and that score."""
         restarts = self.plan.restarts
-        fits = self.ranker.one_fit(np.vstack(self.ends), self.annealing.blur(), budget)
-        values = fits.values.reshape(-1, restarts)
+        fits = self.ranker.one_fit(np.vstack(self.ends), self.space.scales.noise[:, None] / 2, budget)
+        values = (fits.blurred if is_blurred else fits.values).reshape(-1, restarts)
         return np.stack(self.ends)[values.argmax(0), np.arange(restarts)], values.max(0)
 
     def walk_in_the_limit(self, budget: Budget) -> None:
         """With few cells, polishing does what a gradient would."""
         restarts = self.plan.restarts
-        points, _ = self._best_so_far(budget)
+        points, _ = self._best_so_far(budget, is_blurred=True)
         has_few_cells = self.spec.cells <= _FEW_CELLS
         if has_few_cells:
             affordable = self.plan.work(budget) / (self.stages.fit_cost + self.stages.move_cost) / _WIDE_WALK

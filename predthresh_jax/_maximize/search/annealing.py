@@ -15,7 +15,8 @@ from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, jumped, moved_to
 
 # Chains take turns at these first blurs of decisions, which are in standard deviations of an outcome at break-even.
 _BLURS = (0.8, 0.15, 0.5, 0.25)
-_SHARPENING = Fall(1.0, 0.25)  # of each chain's blur
+_SHARPENING = 0.25  # each chain's blur falls to that part of its first
+_LAST_BLUR = 0.5  # or to so many of each cell's standard errors, if that is less
 _NOISE_BLUR = 0.5  # in each cell's standard errors, where no cells are flipped
 _TEMPERATURE = Fall(0.4, 0.06)  # in one coordinate's part of the rule's regret
 _FLIPS = 0.8  # the part of the proposals that flip cells, where the coordinates are risks. The rest jump anywhere.
@@ -54,13 +55,15 @@ class Annealing:
         self.can_flip = self.space.is_convex and self.links.max_step is None
 
     def blur(self, restarts: np.ndarray | int = 0, progress: float = 1.0) -> np.ndarray:
-        """`[cells, restarts]`. A wide blur leads off plateaus, and a narrow one finds the states with many near errors."""
+        """`[cells, restarts]`. A wide blur leads off plateaus, and a narrow one finds states with many near errors."""
         scales = self.space.scales
         if not self.can_flip:
             return _NOISE_BLUR * np.outer(scales.noise, np.ones(np.size(restarts)))
         region = self.space.shape.region
         spread = np.sqrt(((scales.break_even - region.lower) * (region.upper - scales.break_even)).clip(0))
-        return np.outer(spread, np.take(_BLURS, restarts, mode="wrap")) * _SHARPENING.at(np.array(progress))
+        first = np.outer(spread, np.take(_BLURS, restarts, mode="wrap"))
+        last = np.minimum(_SHARPENING * first, _LAST_BLUR * scales.noise[:, None])
+        return first ** (1 - progress) * last**progress
 
     def _pushed_counts(self, risks: np.ndarray, rises: np.ndarray) -> np.ndarray:
         """`[chains, cells]`: the number of linked cells that each flip would move too."""

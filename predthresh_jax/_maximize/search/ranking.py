@@ -30,8 +30,9 @@ _HOPEFUL = 16  # times the points wanted, which are compared for nearness
 
 
 def is_slow(sampler: Sampler) -> bool:
-    """Whether a search must count its fits, as for trained models and all those on the host."""
-    return sampler.fitter.cost > _SLOW_FIT or sampler.fitter.model.needs_host
+    """Whether a search must count its fits, as on the host. A regression's walks need none of its own."""
+    model = sampler.fitter.model
+    return model.needs_host or (sampler.fitter.cost > _SLOW_FIT and model.link is None)
 
 
 class OneFit(NamedTuple):

@@ -38,6 +38,8 @@ _WIDE_WALK = 2500  # moves that each of those should still get
 _MOST_ALIKE, _ALIKE_DIGITS = 6, 12
 _NEAR_BEST = 0.98
 _WORTH_POLISHING = 400  # states that a whole search could score: with fewer, a slow model's are not polished
+_MOVES = 300  # of a restart's annealing for each coordinate, beyond which more hardly help
+_MOVES_AFTER_A_WALK = 20  # likewise, if a compiled walk has annealed the same regret
 _KNOWN = 2  # states that were found before the search, and that restarts begin from
 _FINALISTS = 8  # of the ends of a slow model, which get more draws
 _ENOUGH_STATES, _ENOUGH_A_CELL = 1000, 16  # a search that tries fewer than either allows has hardly run
@@ -85,6 +87,12 @@ class _Search:
         """Whether the model is near the regression that is walked on."""
         return self._walks_as_regression and self.evaluator.model.link is not None
 
+    @property
+    def _walks_in_the_limit(self) -> bool:
+        """Whether the rule's own regret takes one quick fit, so that a compiled loop can make very many moves."""
+        is_quick = not (self.ranker.is_slow or self.evaluator.model.takes_seeds)
+        return self.plan.can_walk and self.spec.sample is None and is_quick
+
     def _walks(self) -> list[_Step]:
         """Compiled loops. A regression stands in for most models on many cells, and best for one with a link."""
         model = self.evaluator.model
@@ -94,8 +102,7 @@ class _Search:
             walks.append(_Step(self.merge_cells, 6.5 * trust))
         if self._walks_as_regression:
             walks.append(_Step(self.walk_as_regression, 8 * trust))
-        is_wasteful = model.needs_host or model.takes_seeds or self.ranker.is_slow
-        if self.plan.can_walk and self.spec.sample is None and not is_wasteful:
+        if self._walks_in_the_limit:
             walks.append(_Step(self.walk_in_the_limit, 4 if self._is_stood_for else 12))
         return walks
 
@@ -104,7 +111,7 @@ class _Search:
         model = self.evaluator.model
         corners, anneal, polish = 0.7, 4.0, 1.0 if model.link else 3.0
         if model.link:
-            anneal = 1.5
+            anneal = 1.0 if model.is_regression or self._walks_in_the_limit else 3.0
         elif self.ranker.is_slow and self.space.sparse:
             corners = 6.0
         elif self.ranker.is_slow and self.annealing.can_flip:
@@ -197,7 +204,9 @@ class _Search:
         """The best restarts, as many as the work allows."""
         points, values = self._best_so_far(budget)
         self.first = np.argsort(-values[: self.distinct_restarts], kind="stable")
-        ends = self.annealing.run(points[self.first], budget)
+        ends = self.annealing.run(
+            points[self.first], budget, _MOVES_AFTER_A_WALK if self._walks_in_the_limit else _MOVES
+        )
         points[self.first[: len(ends)]] = ends
         self.ends.append(points)
 

@@ -19,6 +19,7 @@ _SHARPENING = 0.25  # each chain's blur falls to that part of its first
 _LAST_BLUR = 0.5  # or to so many of each cell's standard errors, if that is less
 _NOISE_BLUR = 0.5  # in each cell's standard errors, where no cells are flipped
 _TEMPERATURE = Fall(0.4, 0.06)  # in one coordinate's part of the rule's regret
+_HEATS = (1.0, 2.5, 1.0, 5.0)  # times that, for each set of chains that have all the blurs
 _FLIPS = 0.8  # the part of the proposals that flip cells, where the coordinates are risks. The rest jump anywhere.
 _SURENESS = 3.0  # the log odds that the surest cell is flipped, against the least sure
 _PUSHING = 2.5  # by which those log odds fall for each linked cell that a flip would move
@@ -26,7 +27,6 @@ _CELLS_A_FLIP = 24  # a proposal flips up to one cell in so many, or three
 _MOST_LINKED_FLIPS = 3  # each of which pushes other cells along, in turn
 _MOST_GENERATIONS = 512
 _MOST_NUMBERS = 1 << 19  # in a generation's points
-_MOVES_A_COORDINATE = 300  # of each restart, beyond which more hardly help
 _FEWEST_TRIES = 4  # of a chain in one generation
 _STEPS_A_CHAIN = 6  # fits for each coordinate, without which a chain is not worth starting
 _HALVINGS = 2  # of the chains, after which the better half have all the fits
@@ -37,7 +37,6 @@ class _Chains(NamedTuple):
 
     restarts: np.ndarray
     points: np.ndarray
-    values: np.ndarray
     margins: np.ndarray
 
     def only(self, rows: np.ndarray) -> "_Chains":
@@ -114,23 +113,26 @@ class Annealing:
             points[~flips] = jumped(self.box, points[~flips].T, uniforms).T
         return points
 
-    def _shape(self, work: float, restarts: int) -> tuple[int, int, int]:
+    def _shape(self, work: float, restarts: int, moves: int) -> tuple[int, int, int]:
         """The generations, the fits in each, and the chains to start."""
         ranker = self.ranker
         plan = ranker.plan
-        fits = min(work / ranker.fit_cost, _MOVES_A_COORDINATE * ranker.coordinates * plan.restarts * plan.depth)
+        fits = min(work / ranker.fit_cost, moves * ranker.coordinates * plan.restarts * plan.depth)
         least = min(ranker.fitter.least_batch, max(_MOST_NUMBERS // ranker.coordinates, 2 * _FEWEST_TRIES))
         width = least * max(round(fits / (_MOST_GENERATIONS * plan.depth) / least), 1)
         chains = min(fits / (_STEPS_A_CHAIN * ranker.coordinates), width / _FEWEST_TRIES, restarts)
         return int(fits / width), width, max(int(chains), min(len(_BLURS), restarts))
 
-    def run(self, points: np.ndarray, budget: Budget) -> np.ndarray:
-        """From the first of `points[restarts, coordinates]`, as many as the work allows."""
+    def run(self, points: np.ndarray, budget: Budget, moves: int) -> np.ndarray:
+        """The worst states met from the first of `points[restarts, coordinates]`, as many as the work allows.
+
+        A restart makes at most so many `moves` for each coordinate.
+        """
         ranker = self.ranker
-        generations, width, count = self._shape(ranker.work(budget), len(points))
+        generations, width, count = self._shape(ranker.work(budget), len(points), moves)
         ends = points[:count].copy()
         worst = np.full(count, -np.inf)
-        chains = _Chains(np.arange(count), points[:count], np.zeros(count), np.zeros((count, self.cells)))
+        chains = _Chains(np.arange(count), points[:count], np.zeros((count, self.cells)))
         seconds = budget.seconds_left
         for generation in range(generations):
             if budget.must_stop():
@@ -141,7 +143,7 @@ class Annealing:
             if progress > generation / generations:
                 budget.cut_short()
             alive = max(count >> int(progress * (_HALVINGS + 1)), 1)
-            chains = chains.only(np.argsort(-chains.values, kind="stable")[:alive])
+            chains = chains.only(np.argsort(-worst[chains.restarts], kind="stable")[:alive])
             tries = width // alive
 
             # The first try is to stay. A random model gets a new order, which all the tries of a chain share.
@@ -153,11 +155,12 @@ class Annealing:
             ranker.tried += len(tried) - alive
 
             values, blurred = (each.reshape(tries, alive) for each in (fits.values, fits.blurred))
-            temperature = _TEMPERATURE.at(np.array(progress)) * self._unit(blurred[0])
+            heats = np.take(_HEATS, chains.restarts // len(_BLURS), mode="wrap") ** (1 - progress)
+            temperature = heats * _TEMPERATURE.at(np.array(progress)) * self._unit(blurred[0])
             taken = (blurred + temperature * self.random.gumbel(size=blurred.shape)).argmax(0) * alive + np.arange(
                 alive
             )
-            chains = _Chains(chains.restarts, tried[taken], fits.values[taken], fits.margins[taken])
+            chains = _Chains(chains.restarts, tried[taken], fits.margins[taken])
             is_worse = (values.max(0) > worst[chains.restarts]) | ranker.fitter.is_random
             best = taken if ranker.fitter.is_random else values.argmax(0) * alive + np.arange(alive)
             ends[chains.restarts[is_worse]] = tried[best[is_worse]]

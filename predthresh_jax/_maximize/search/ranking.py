@@ -77,6 +77,7 @@ class Ranker:
         if self.cost(FEWEST_DRAWS) > 4 * work:
             return Draws.new(FIRST_DRAWS, self.random)
         number = FEWEST_DRAWS
+        enough = min(enough, FINE_DRAWS) if self.is_slow else enough  # since no deadline stops one point's draws
         while number < enough * self.plan.depth and self.cost(2 * number) <= work:
             number *= 2
         return Draws.new(number, self.random)

@@ -3,12 +3,14 @@
 import itertools
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
 
 TRAINED_COUNT = 12
-LONG_SECONDS = 120  # for a search with another seed, and for the plain annealing
+LONG_SECONDS = 90  # for a search with another seed, and for the plain annealing, which run side by side
 MODELS = ("boosting", "network", "host tree", "stumps", "wide network", "host forest")
 KINDS = ("any", "increasing", "sparse", "rare")
 LEVELS = [(2,) * 5, (2,) * 6, (4, 3, 2), (3, 3, 3), (4, 3, 2, 2), (5, 4, 2)]
@@ -141,7 +143,9 @@ def trained_values(seed: int, number: int) -> dict:
     start = time.perf_counter()
     found = pt.regret_bounds(*rule)
     seconds = time.perf_counter() - start
-    longer = pt.regret_bounds(*rule, time_limit=LONG_SECONDS, draws=JUDGING_DRAWS, seed=1)
-    annealed = max(plain_annealing(design, LONG_SECONDS), key=lambda state: judged(state, 64, seed=3))
+    with ProcessPoolExecutor(1, get_context("spawn")) as other_core:
+        ends = other_core.submit(plain_annealing, design, LONG_SECONDS)
+        longer = pt.regret_bounds(*rule, time_limit=LONG_SECONDS, draws=JUDGING_DRAWS // 4, seed=1)
+        annealed = max(ends.result(), key=lambda state: judged(state, 64, seed=3))
     values = {"default": judged(found.state), "longer": judged(longer.state), "annealing": judged(annealed)}
     return {"name": design.name, "seconds": seconds, **values}

@@ -45,7 +45,7 @@ class Setting(NamedTuple):
     draws: int
 
 
-SETTINGS = {"small": Setting((4096,), 4, 30, 30, 256), "full": Setting((4096, 32_768), 400, 400, 480, 20_000)}
+SETTINGS = {"small": Setting((4096,), 4, 20, 30, 256), "full": Setting((4096, 32_768), 400, 400, 480, 20_000)}
 MODELS = {
     "cell": pt.Cell(),
     "logistic": pt.Logit("likelihood"),

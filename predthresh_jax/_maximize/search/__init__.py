@@ -4,18 +4,22 @@ The steps go from cheap and rough to costly and true:
 
 1. Try the corners of the set, at one fit each, and rank starts of many kinds by the rule's own regret.
 2. Walk from the best of them, on the regret of a regression that stands in for the rule, and on its own in the limit.
-3. Anneal at one fit a state, guided by the model's predictions.
+3. Anneal at one fit a state, guided by the model's predictions. Boosting first stands in for a model on the host.
 4. Rank the ends by the rule's own regret, and polish the best few.
 
 With little work, the walks are not worth compiling.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._errors import TooLargeError
+from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._evaluate.samplers.base import Draws
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax._maximize.search.annealing import Annealing
@@ -25,6 +29,7 @@ from predthresh_jax._maximize.search.plan import plan_for
 from predthresh_jax._maximize.search.ranking import FINE_DRAWS, FIRST_DRAWS, LEAST_DRAWS, ROUGH_DRAWS, Ranker
 from predthresh_jax._maximize.search.stages import Stages, best_of
 from predthresh_jax._maximize.worst_case import SearchRecord
+from predthresh_jax._predictors.tree import Boosting
 
 _FEW_CELLS = 6  # starts and polishing cover these without a regression's help
 _FEWEST_STARTS, _MOST_STARTS = 96, 8192
@@ -40,6 +45,7 @@ _NEAR_BEST = 0.98
 _WORTH_POLISHING = 400  # states that a whole search could score: with fewer, a slow model's are not polished
 _MOVES = 300  # of a restart's annealing for each coordinate, beyond which more hardly help
 _MOVES_AFTER_A_WALK = 20  # likewise, if a compiled walk has annealed the same regret
+_STAND_IN = Boosting(trees=8, depth=3, rate=0.2)
 _KNOWN = 2  # states that were found before the search, and that restarts begin from
 _FINALISTS = 8  # of the ends of a slow model, which get more draws
 _ENOUGH_STATES, _ENOUGH_A_CELL = 1000, 16  # a search that tries fewer than either allows has hardly run
@@ -93,6 +99,10 @@ class _Search:
         is_quick = not (self.ranker.is_slow or self.evaluator.model.takes_seeds)
         return self.plan.can_walk and self.spec.sample is None and is_quick
 
+    @property
+    def _anneals_as_boosting(self) -> bool:
+        return self.evaluator.model.needs_host and self._walks_as_regression and self.annealing.can_flip
+
     def _walks(self) -> list[_Step]:
         """Compiled loops. A regression stands in for most models on many cells, and best for one with a link."""
         model = self.evaluator.model
@@ -123,6 +133,7 @@ class _Search:
             _Step(self.try_corners, corners),
             _Step(self.rank_starts, 1.5),
             *self._walks(),
+            *([_Step(self.anneal_as_boosting, 2.0)] if self._anneals_as_boosting else []),
             _Step(self.anneal, anneal),
             _Step(self.rank_ends, 1.5 if self.ranker.is_slow else 0.7),
             *polishing,
@@ -200,14 +211,21 @@ class _Search:
         ends = self.stages.in_the_limit(points, budget, may_climb=not has_few_cells)
         self.ends += np.split(ends, len(points) // restarts)
 
+    def anneal_as_boosting(self, budget: Budget) -> None:
+        """A few compiled trees stand in for a model on the host. They allow a hundred times the fits."""
+        settings = Settings(dtype=self.evaluator.settings.dtype, chunk_size=self.evaluator.settings.chunk_size)
+        with contextlib.suppress(TooLargeError):  # if the covariates have too many values
+            ranker = Ranker(
+                Evaluator.build(self.spec, _STAND_IN, settings), self.bracket.thresholds, self.plan, self.random
+            )
+            self.ends.append(Annealing(ranker).run(self.ends[0], budget, _MOVES))
+
     def anneal(self, budget: Budget) -> None:
         """The best restarts, as many as the work allows."""
         points, values = self._best_so_far(budget)
         self.first = np.argsort(-values[: self.distinct_restarts], kind="stable")
-        ends = self.annealing.run(
-            points[self.first], budget, _MOVES_AFTER_A_WALK if self._walks_in_the_limit else _MOVES
-        )
-        points[self.first[: len(ends)]] = ends
+        moves = _MOVES_AFTER_A_WALK if self._walks_in_the_limit else _MOVES
+        points[self.first] = self.annealing.run(points[self.first], budget, moves)
         self.ends.append(points)
 
     def rank_ends(self, budget: Budget) -> None:

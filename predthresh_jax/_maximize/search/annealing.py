@@ -35,9 +35,11 @@ _HALVINGS = 2  # of the chains, after which the better half have all the fits
 class _Chains(NamedTuple):
     """Each array has a row for each chain."""
 
-    restarts: np.ndarray
-    points: np.ndarray
-    margins: np.ndarray
+    restarts: np.ndarray  # their numbers
+    points: np.ndarray  # where they are
+    margins: np.ndarray  # of the predictions there
+    worst_points: np.ndarray  # the worst that each has met
+    worst_values: np.ndarray
 
     def only(self, rows: np.ndarray) -> "_Chains":
         return _Chains(*(each[rows] for each in self))
@@ -123,49 +125,59 @@ class Annealing:
         chains = min(fits / (_STEPS_A_CHAIN * ranker.coordinates), width / _FEWEST_TRIES, restarts)
         return int(fits / width), width, max(int(chains), min(len(_BLURS), restarts))
 
+    def _temperatures(self, chains: _Chains, regrets: np.ndarray, progress: float) -> np.ndarray:
+        """They follow the geometric mean of a chain's regret and of a large one, so that a low chain still moves."""
+        typical = np.sqrt(regrets * self.ranker.evaluator.spec.total_stake / 4) / self.box.pick_count
+        heats = np.take(_HEATS, chains.restarts // len(_BLURS), mode="wrap") ** (1 - progress)
+        return heats * _TEMPERATURE.at(np.array(progress)) * typical
+
+    def _next_generation(self, chains: _Chains, tries: int, progress: float, budget: Budget) -> _Chains:
+        """Each chain picks among its tries by the heat-bath rule. The first try is to stay."""
+        ranker = self.ranker
+        count = len(chains.points)
+        is_random = ranker.fitter.is_random
+        tried = np.vstack([chains.points, self._proposals(chains, tries - 1)])
+        orders = np.tile(self.random.integers(1 << 40, size=count), tries) if is_random else None  # one a chain
+        fits = ranker.one_fit(tried, np.tile(self.blur(chains.restarts, progress), tries), budget, orders)
+        if fits.values.min() == -np.inf:
+            return chains
+        ranker.tried += len(tried) - count
+
+        def best_tries(merits: np.ndarray) -> np.ndarray:
+            return merits.reshape(tries, count).argmax(0) * count + np.arange(count)
+
+        temperatures = np.tile(self._temperatures(chains, fits.blurred[:count], progress), tries)
+        taken = best_tries(fits.blurred + temperatures * self.random.gumbel(size=len(tried)))
+        chains = chains._replace(points=tried[taken], margins=fits.margins[taken])
+        if is_random:  # the worst of all its fits would mostly be the unluckiest
+            return chains._replace(worst_points=chains.points, worst_values=fits.values[taken])
+        worst = best_tries(fits.values)
+        is_worse = fits.values[worst] > chains.worst_values
+        return chains._replace(
+            worst_points=np.where(is_worse[:, None], tried[worst], chains.worst_points),
+            worst_values=np.maximum(fits.values[worst], chains.worst_values),
+        )
+
     def run(self, points: np.ndarray, budget: Budget, moves: int) -> np.ndarray:
-        """The worst states met from the first of `points[restarts, coordinates]`, as many as the work allows.
+        """The restarts' `points[restarts, coordinates]`, with as many of the first annealed as the work allows.
 
         A restart makes at most so many `moves` for each coordinate.
         """
-        ranker = self.ranker
-        generations, width, count = self._shape(ranker.work(budget), len(points), moves)
-        ends = points[:count].copy()
-        worst = np.full(count, -np.inf)
-        chains = _Chains(np.arange(count), points[:count], np.zeros((count, self.cells)))
+        generations, width, count = self._shape(self.ranker.work(budget), len(points), moves)
+        ends = points.copy()
+        starts = points[:count]
+        chains = _Chains(np.arange(count), starts, np.zeros((count, self.cells)), starts, np.full(count, -np.inf))
         seconds = budget.seconds_left
         for generation in range(generations):
             if budget.must_stop():
                 break
-            # If the second half of the time is running out, the schedule hurries so that it still comes to its end.
-            by_the_clock = 1 - 2 * budget.seconds_left / seconds if seconds < np.inf else 0
-            progress = max(generation / generations, by_the_clock)
-            if progress > generation / generations:
+            progress = generation / generations
+            # If half of the time is gone and the work lags, the schedule hurries so that it still comes to its end.
+            if seconds < np.inf and (by_the_clock := 1 - 2 * budget.seconds_left / seconds) > progress:
+                progress = min(by_the_clock, 1.0)
                 budget.cut_short()
             alive = max(count >> int(progress * (_HALVINGS + 1)), 1)
-            chains = chains.only(np.argsort(-worst[chains.restarts], kind="stable")[:alive])
-            tries = width // alive
-
-            # The first try is to stay. A random model gets a new order, which all the tries of a chain share.
-            tried = np.vstack([chains.points, self._proposals(chains, tries - 1)])
-            orders = np.tile(self.random.integers(1 << 40, size=alive), tries) if ranker.fitter.is_random else None
-            fits = ranker.one_fit(tried, np.tile(self.blur(chains.restarts, progress), tries), budget, orders)
-            if fits.values.min() == -np.inf:
-                break
-            ranker.tried += len(tried) - alive
-
-            values, blurred = (each.reshape(tries, alive) for each in (fits.values, fits.blurred))
-            heats = np.take(_HEATS, chains.restarts // len(_BLURS), mode="wrap") ** (1 - progress)
-            temperature = heats * _TEMPERATURE.at(np.array(progress)) * self._unit(blurred[0])
-            taken = (blurred + temperature * self.random.gumbel(size=blurred.shape)).argmax(0) * alive + np.arange(
-                alive
-            )
-            chains = _Chains(chains.restarts, tried[taken], fits.margins[taken])
-            is_worse = (values.max(0) > worst[chains.restarts]) | ranker.fitter.is_random
-            best = taken if ranker.fitter.is_random else values.argmax(0) * alive + np.arange(alive)
-            ends[chains.restarts[is_worse]] = tried[best[is_worse]]
-            worst[chains.restarts[is_worse]] = fits.values[best[is_worse]]
+            chains = chains.only(np.argsort(-chains.worst_values, kind="stable")[:alive])
+            chains = self._next_generation(chains, width // alive, progress, budget)
+            ends[chains.restarts] = chains.worst_points
         return ends
-
-    def _unit(self, regrets: np.ndarray) -> np.ndarray:
-        return np.sqrt(regrets * self.ranker.evaluator.spec.total_stake / 4) / self.box.pick_count

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 TRAINED_COUNT = 12
-LONG_SECONDS = 90  # for a search with another seed, and for the plain annealing, which run side by side
+LONG_SECONDS = 75  # for a search with another seed, and for the plain annealing, which run side by side
 MODELS = ("boosting", "network", "host tree", "stumps", "wide network", "host forest")
 KINDS = ("any", "increasing", "sparse", "rare")
 LEVELS = [(2,) * 5, (2,) * 6, (4, 3, 2), (3, 3, 3), (4, 3, 2, 2), (5, 4, 2)]

@@ -2,11 +2,13 @@
 
 import threading
 import time
+from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
 
 from predthresh_jax._common import checks
+from predthresh_jax._devices import clock
 from predthresh_jax._devices.progress import Progress
 from predthresh_jax._devices.threads import cores
 from predthresh_jax._errors import InputError, TooLargeError
@@ -93,14 +95,17 @@ class HostFits:
         with self._lock, Progress(len(samples), "fits", self.progress) as bar:
             self.expect(len(samples))
             seconds = self._seconds_a_fit * len(samples)
+            # Starting the processes takes seconds, which a time limit leaves out as it does compiling.
+            starts_processes = self._spent <= _PARALLEL_SECONDS < self._spent + seconds
             self._spent += seconds
             batches = min(int(seconds / _BATCH_SECONDS) + cores(), len(samples))
             parts = zip(np.array_split(samples, batches), np.array_split(orders, batches), strict=True)
             run = Parallel(cores() if self._spent > _PARALLEL_SECONDS else 1, return_as="generator")
             fits: list[HostFit] = []
-            for batch in run(delayed(self.model.fit)(*part) for part in parts):
-                fits += batch
-                bar.advance(len(batch))
+            with clock.stopped() if starts_processes else nullcontext():
+                for batch in run(delayed(self.model.fit)(*part) for part in parts):
+                    fits += batch
+                    bar.advance(len(batch))
             self.first_error = self.first_error or next((fit.error for fit in fits if fit.error), None)
             self.has_unused_threshold |= any(fit.has_unused_threshold for fit in fits)
         return fits

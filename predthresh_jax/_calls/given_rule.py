@@ -223,7 +223,7 @@ def _checked_starts(spec: Spec, starts: Numbers) -> StateList:
     """The user's states, moved into the set if they miss it only by rounding."""
     risks = np.atleast_2d(checks.in_range("starts", starts, max_axes=2))
     if risks.shape[1] != spec.cells:
-        raise InputError(f"starts has shape {np.shape(starts)}; its last axis must have the {spec.cells} cells.")
+        raise InputError(f"starts has shape {risks.shape}; its last axis must have the {spec.cells} cells.")
     found = []
     is_near = spec.convex_set().contains(risks, _ROUNDED)
     for number, state in enumerate(risks):

@@ -5,6 +5,7 @@ host, it also fixes the order in which the sample's people arrive.
 """
 
 import copy
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ _ACCELERATOR_TILE = 1 << 14  # one width for a few samples and for many, so that
 _ACCELERATOR_TILE_WORK = 1e8  # linear fits: a costly model has a narrower tile, and so fits less padding
 _WORTH_TWO_THREADS = 1e5  # linear fits, in a batch that is then split in half
 _HOST_BATCH = 32  # fits on the host that are worth sending to its cores together
+_ACCELERATOR_BATCH = 2048  # samples that are worth a launch, even if most of a tile is then padding
 _AVERAGED_SEEDS = 256  # behind a prediction of a model that takes seeds
 _MOST_AVERAGED = 1 << 23  # of their predictions that are held at once
 _FEW_TILES = 4  # a chunk of more, which only a large grid has, is one tile
@@ -147,7 +149,8 @@ class Fitter:
         """The fewest samples that keep the device or two cores busy. It does not depend on their number."""
         if self.model.needs_host:
             return _HOST_BATCH
-        return min(self._widest_tile(self.size, self.size), self.size) * (2 if self.runtime.on_cpu else 1)
+        tile = min(self._widest_tile(self.size, self.size), self.size)
+        return 2 * min(tile, _TILE) if self.runtime.on_cpu else min(tile, _ACCELERATOR_BATCH)
 
     @cached_property
     def _numbers_in_model(self) -> int:
@@ -214,12 +217,12 @@ class Fitter:
             return from_host(means, self.runtime.dtype), orders
         if not self.model.takes_seeds:
             return self.fits(frequencies, None), 1
-        means = []
-        for some in np.array_split(frequencies, -(-frequencies.size * _AVERAGED_SEEDS // _MOST_AVERAGED) or 1, 1):
+        parts = []
+        for some in np.array_split(frequencies, math.ceil(frequencies.size * _AVERAGED_SEEDS / _MOST_AVERAGED), 1):
             seeds = np.tile(np.arange(_AVERAGED_SEEDS), some.shape[1])
             fits = self.fits(np.repeat(some, _AVERAGED_SEEDS, 1), None, seeds)
-            means.append(fits.predictions.reshape(*some.shape, _AVERAGED_SEEDS).mean(-1))
-        return Fits(np.hstack(means), np.zeros(frequencies.shape[1], np.int8)), _AVERAGED_SEEDS
+            parts.append(fits.predictions.reshape(*some.shape, _AVERAGED_SEEDS).mean(-1))
+        return Fits(np.hstack(parts), np.zeros(frequencies.shape[1], np.int8)), _AVERAGED_SEEDS
 
     def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
         """Predictions `[cells, samples]`, and how many fits did not converge."""
@@ -238,16 +241,15 @@ class Fitter:
         if threads and self.runtime.on_cpu and length < 4 * size:
             step = size // 4  # work for every thread
             if self.cost * length > _WORTH_TWO_THREADS:
-                step = min(step, max(self.least_batch // 2, -(-length // self.least_batch) * self.least_batch // 2))
-        if self.model.takes_seeds and orders is None:
-            orders = np.zeros(length, int)
+                step = min(step, math.ceil(length / self.least_batch) * self.least_batch // 2)
+        orders = np.zeros(length, int) if orders is None else orders
         parts = [slice(start, min(start + step, length)) for start in range(0, length, step)]
         chunks = (
             (
                 padded(frequencies[:, part], size),
                 None if weights is None else padded(weights[:, part], size),
                 np.int32(part.stop - part.start),
-                padded(orders[part], size) if orders is not None and self.model.takes_seeds else None,
+                padded(orders[part], size) if self.model.takes_seeds else None,
             )
             for part in parts
         )

@@ -81,9 +81,8 @@ def samples_in(evaluator: Evaluator, states: np.ndarray, stream: int) -> Samples
     common_weights = spec.fit_weights[:, None, None]
     seeds = None
     if evaluator.model.takes_seeds:
-        seeds = np.random.default_rng([evaluator.settings.seed, stream]).integers(
-            1 << 32, size=(2, states.shape[1], _DRAWS), dtype=np.uint32
-        )
+        random = np.random.default_rng([evaluator.settings.seed, stream])
+        seeds = random.integers(1 << 32, size=(2, states.shape[1], _DRAWS), dtype=np.uint32)
         if spec.sizes is None:
             return Samples(np.repeat(states[..., None], _DRAWS, -1), common_weights, None, seeds)
     if spec.sizes is None:

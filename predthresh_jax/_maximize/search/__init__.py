@@ -34,13 +34,14 @@ from predthresh_jax._predictors.tree import Boosting
 _FEW_CELLS = 6  # starts and polishing cover these without a regression's help
 _FEWEST_STARTS, _MOST_STARTS = 96, 8192
 _FEWEST_SLOW_STARTS = 32
-_MOST_CORNERS = 1 << 15
+_MOST_CORNERS = 1 << 15  # of a sparse set
 _MOST_SIMULATED_STARTS = 2048
 _START_NUMBERS = 1 << 21  # in all the starts together, which the host makes
 _RACED = 8  # one in so many simulated starts gets more draws
 _WIDER_IN_THE_LIMIT = 8  # times the restarts, for few cells: a fit that jumps can hide its worst state in a sliver
 _WIDE_WALK = 2500  # moves that each of those should still get
-_MOST_ALIKE, _ALIKE_DIGITS = 6, 12
+_MOST_ALIKE = 6  # corners with the same regret that restarts begin from
+_ALIKE_DIGITS = 12
 _NEAR_BEST = 0.98
 _WORTH_POLISHING = 400  # states that a whole search could score: with fewer, a slow model's are not polished
 _MOVES = 300  # of a restart's annealing for each coordinate, beyond which more hardly help
@@ -154,7 +155,7 @@ class _Search:
             points = np.vstack([points, self.space.starts(self._number(affordable / 2, _MOST_STARTS), self.random)])
         points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
         fits = ranker.one_fit(points, self.annealing.blur(), budget)
-        ranker.tried += np.count_nonzero(fits.values > -np.inf)
+        ranker.count_tried(fits.values)
         # Corners that lose exactly the same are mostly images of each other, and a few are enough to start from.
         order = np.argsort(-fits.values.round(_ALIKE_DIGITS), kind="stable")
         ranked = fits.values[order].round(_ALIKE_DIGITS)
@@ -172,7 +173,7 @@ class _Search:
         number = self._number(work / ranker.cost(first), _MOST_SIMULATED_STARTS if is_noisy else _MOST_STARTS)
         points = self.random.permutation(self.space.starts(number, self.random))
         values = ranker.values(points, Draws.new(first, self.random)._replace(common=False), budget)
-        ranker.tried += np.count_nonzero(values > -np.inf)
+        ranker.count_tried(values)
         if is_noisy and not budget.must_stop():
             raced = max(len(points) // _RACED, _FINALISTS if ranker.is_slow else restarts // 2)
             draws = ranker.draws(work / raced, ROUGH_DRAWS)
@@ -245,7 +246,8 @@ class _Search:
 
         by_restart = np.full(restarts, -np.inf)
         np.maximum.at(by_restart, order % restarts, values[len(known) :])
-        self.scored = np.extract(by_restart > -np.inf, by_restart)[: self.distinct_restarts]
+        by_restart = by_restart[: self.distinct_restarts]
+        self.scored = by_restart[by_restart > -np.inf]
         self.leaders.points = ranker.best_apart(points, values, 2 * restarts)
         if ranker.is_slow and self.evaluator.sampler.has_noisy_ranks and not budget.must_stop():
             finalists = self.leaders.points[:_FINALISTS]
@@ -254,7 +256,7 @@ class _Search:
 
     def offer(self, budget: Budget) -> None:
         self.bracket.offer(self.leaders.states(budget))
-        tried = int(self.ranker.tried)
+        tried = self.ranker.tried
         is_little = tried < min(_ENOUGH_STATES, _ENOUGH_A_CELL * self.spec.cells) and not self._is_stood_for
         near_best = int(np.count_nonzero(self.scored >= _NEAR_BEST * self.scored.max(initial=0)))
         record = SearchRecord(tried, is_little, len(self.scored), near_best)

@@ -135,13 +135,13 @@ class Annealing:
         """Each chain picks among its tries by the heat-bath rule. The first try is to stay."""
         ranker = self.ranker
         count = len(chains.points)
-        is_random = ranker.fitter.is_random
+        is_random = ranker.is_random
         tried = np.vstack([chains.points, self._proposals(chains, tries - 1)])
         orders = np.tile(self.random.integers(1 << 40, size=count), tries) if is_random else None  # one a chain
         fits = ranker.one_fit(tried, np.tile(self.blur(chains.restarts, progress), tries), budget, orders)
         if fits.values.min() == -np.inf:
             return chains
-        ranker.tried += len(tried) - count
+        ranker.count_tried(fits.values[count:])
 
         def best_tries(merits: np.ndarray) -> np.ndarray:
             return merits.reshape(tries, count).argmax(0) * count + np.arange(count)

@@ -68,7 +68,7 @@ class Leaders:
 
         def score(states: StateList) -> np.ndarray:
             values = ranker.values_of(states, Draws.new(draws, ranker.random), moving)
-            ranker.tried += np.count_nonzero(values > -np.inf)
+            ranker.count_tried(values)
             return values
 
         if polishing.generations >= _FEWEST_GENERATIONS and not budget.must_stop():

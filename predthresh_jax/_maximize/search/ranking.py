@@ -29,10 +29,17 @@ _MOST_APART = 256  # points that are kept apart, which takes their square in tim
 _HOPEFUL = 16  # times the points wanted, which are compared for nearness
 
 
+def _is_fitted_already(sampler: Sampler) -> bool:
+    """Whether every possible sample has been fitted, and a sum over them all is quicker than one more fit."""
+    is_listed = sampler.spec.sample is not None and not sampler.has_noisy_ranks
+    return is_listed and sampler.state_work(0) < sampler.fitter.cost
+
+
 def is_slow(sampler: Sampler) -> bool:
     """Whether a search must count its fits, as on the host. A regression's walks need none of its own."""
     model = sampler.fitter.model
-    return model.needs_host or (sampler.fitter.cost > _SLOW_FIT and model.link is None)
+    is_costly = model.needs_host or (sampler.fitter.cost > _SLOW_FIT and model.link is None)
+    return is_costly and not _is_fitted_already(sampler)
 
 
 class OneFit(NamedTuple):
@@ -55,7 +62,10 @@ class Ranker:
         self.coordinates = len(self.space.box.lower)
         self.host_cost = _HOST_COST * self.coordinates
         self.fitter = evaluator.sampler.fitter
-        self.fit_cost = self.fitter.cost + self.host_cost + evaluator.stakes.offsets.size  # of `one_fit`, for a point
+        self._sums_exactly = _is_fitted_already(evaluator.sampler)
+        fit_cost = evaluator.sampler.state_work(0) if self._sums_exactly else self.fitter.cost
+        self.fit_cost = fit_cost + self.host_cost + evaluator.stakes.offsets.size  # of `one_fit`, for a point
+        self.is_random = self.fitter.is_random and not self._sums_exactly  # whether `one_fit` is
         self.is_slow = is_slow(evaluator.sampler)
         self.tried = 0  # states. The steps that make new ones count them.
 
@@ -98,6 +108,10 @@ class Ranker:
             if clock.now() - began < _SECONDS_BETWEEN_LOOKS / 2:
                 step = min(4 * step, most)
 
+    def count_tried(self, values: np.ndarray) -> None:
+        """Count the new states that have these scores."""
+        self.tried += int(np.count_nonzero(values > -np.inf))
+
     def values_of(self, states: StateList, draws: Draws, budget: Budget) -> np.ndarray:
         """The rule's own regret."""
         values = np.full(len(states), -np.inf)
@@ -115,14 +129,23 @@ class Ranker:
         relative = np.sqrt((states.sampled * (1 - states.sampled)).mean(1) / at_break_even).clip(max=1)
         return scales.noise[:, None, None] / 2 * relative * (self.evaluator.spec.sample is not None)
 
+    def _in_place_of_one_fit(self, states: StateList) -> OneFit:
+        """The exact regret. The chance of B shows how sure the rule is."""
+        treated = self.evaluator.chances(states, self.thresholds)
+        values = cell_regrets(self.evaluator.stakes, states.risks.T, treated).sum((0, 1))
+        return OneFit(values, values, treated.mean((1, 2)).T - 0.5)
+
     def one_fit(self, points: np.ndarray, blur: np.ndarray, budget: Budget, orders: np.ndarray | None = None) -> OneFit:
         """`blur[cells, points or 1]` is in units of risk. A random model gets these `orders`, or else new ones."""
         evaluator = self.evaluator
-        if orders is None and self.fitter.is_random:
+        if self._sums_exactly:
+            return self._in_place_of_one_fit(self.space.states(points))
+        if orders is None and self.is_random:
             orders = self.random.integers(1 << 40, size=len(points))
         cuts = evaluator.cuts(self.thresholds)[..., None]
         blurs = np.broadcast_to(blur, (len(blur), len(points)))
-        found = OneFit(*np.full((2, len(points)), -np.inf), np.zeros((len(points), evaluator.spec.cells)))
+        unscored = np.full(len(points), -np.inf)
+        found = OneFit(unscored, unscored.copy(), np.zeros((len(points), evaluator.spec.cells)))
         for part in self._parts(len(points), 1, budget):
             states = self.space.states(points[part])
             predictions = self.fitter.without_noise(states.sampled.T, None if orders is None else orders[part])[:, None]

@@ -278,11 +278,11 @@ def designs(folder: Path, seed: str = DESIGNS_SEED) -> None:
 
 def trained(folder: Path, seed: str = DESIGNS_SEED) -> None:
     print(f"The search with its defaults, cold, on {TRAINED_COUNT} designs with trained models from seed {seed}")
-    print(f"  {'':55} default  longer   plain annealing")
+    print(f"  {'':55} default  seed 1   plain annealing")
     parts = []
     for number in range(TRAINED_COUNT):
         found = measure(trained_values, int(seed), number)
-        values = [found[way] for way in ("default", "longer", "annealing")]
+        values = [found[way] for way in ("default", "other seed", "annealing")]
         parts.append(values[0] / max(values))
         shown = "  ".join(f"{value:.5f}" for value in values)
         print(f"  {found['name']:46} {found['seconds']:5.1f} s  {shown}  {parts[-1]:6.1%} of the worst")

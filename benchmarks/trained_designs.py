@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 TRAINED_COUNT = 12
-LONG_SECONDS = 75  # for a search with another seed, and for the plain annealing, which run side by side
+ANNEALING_SECONDS = 60  # of one core, while a search with another seed has the other
 MODELS = ("boosting", "network", "host tree", "stumps", "wide network", "host forest")
 KINDS = ("any", "increasing", "sparse", "rare")
 LEVELS = [(2,) * 5, (2,) * 6, (4, 3, 2), (3, 3, 3), (4, 3, 2, 2), (5, 4, 2)]
@@ -144,8 +144,8 @@ def trained_values(seed: int, number: int) -> dict:
     found = pt.regret_bounds(*rule)
     seconds = time.perf_counter() - start
     with ProcessPoolExecutor(1, get_context("spawn")) as other_core:
-        ends = other_core.submit(plain_annealing, design, LONG_SECONDS)
-        longer = pt.regret_bounds(*rule, time_limit=LONG_SECONDS, draws=JUDGING_DRAWS // 4, seed=1)
+        ends = other_core.submit(plain_annealing, design, ANNEALING_SECONDS)
+        other = pt.regret_bounds(*rule, draws=JUDGING_DRAWS // 4, seed=1)
         annealed = max(ends.result(), key=lambda state: judged(state, 64, seed=3))
-    values = {"default": judged(found.state), "longer": judged(longer.state), "annealing": judged(annealed)}
+    values = {"default": judged(found.state), "other seed": judged(other.state), "annealing": judged(annealed)}
     return {"name": design.name, "seconds": seconds, **values}

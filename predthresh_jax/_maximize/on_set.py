@@ -19,7 +19,7 @@ from predthresh_jax._maximize.on_grid import worst_on_grid
 from predthresh_jax._maximize.proofs import is_usually_proven, prove
 from predthresh_jax._maximize.proofs.boxes import can_bound
 from predthresh_jax._maximize.search import search
-from predthresh_jax._maximize.search.ranking import FEWEST_DRAWS, FIRST_DRAWS, is_slow
+from predthresh_jax._maximize.search.ranking import FEWEST_DRAWS, FINE_DRAWS, FIRST_DRAWS, is_slow
 from predthresh_jax._maximize.sweep import Sweeper
 from predthresh_jax._maximize.unknown_welfare import with_options_for_the_set
 from predthresh_jax._maximize.worst_case import WorstCase
@@ -182,10 +182,10 @@ class SetNature(Nature):
     def _judging_draws(self, budget: Budget) -> int:
         """The draws that compare the few states of a verdict. No deadline stops them, so slow fits get fewer."""
         sampler = self.evaluator.sampler
-        is_too_slow = sampler.has_noisy_ranks and sampler.state_work(FEWEST_DRAWS) > _COMPARING_PART * budget.work
-        return (
-            min(sampler.comparing_draws, FIRST_DRAWS) if is_too_slow and is_slow(sampler) else sampler.comparing_draws
-        )
+        if not is_slow(sampler):
+            return sampler.comparing_draws
+        is_short_of_time = sampler.state_work(FEWEST_DRAWS) > _COMPARING_PART * budget.work
+        return min(sampler.comparing_draws, FIRST_DRAWS if is_short_of_time else FINE_DRAWS)
 
     def _bound(
         self,

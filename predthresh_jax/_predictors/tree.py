@@ -105,7 +105,7 @@ class Boosting(Predictor):
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1, 2], welfare=0.5)
         >>> pt.predict(problem, pt.Boosting(trees=20), [0.5, 0.25, 1]).round(2).tolist()
-        [0.51, 0.29, 0.95]
+        [0.51, 0.29, 0.94]
     """
 
     trees: int = 100

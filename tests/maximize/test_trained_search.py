@@ -31,11 +31,11 @@ def quick_machine(monkeypatch):
 
 
 def charge_for_fits(monkeypatch, seconds_a_fit):
-    """The clock moves only with the fits, so that no test depends on this machine. It returns the clock's reading."""
+    """The clock moves only with the user's fits, so that no test depends on this machine. It returns the reading."""
     now, on_devices, fits = [0.0], Fitter.on_devices, Fitter.fits
 
     def charged_on_devices(self, frequencies, weights, count, orders=None):
-        now[0] += 0 if self.host else seconds_a_fit * count.sum()
+        now[0] += seconds_a_fit * count.sum() if self.model.snapshot else 0
         return on_devices(self, frequencies, weights, count, orders)
 
     def charged_on_host(self, frequencies, weights, orders=None):

@@ -26,7 +26,7 @@ def shrunk(pull, frequencies, weights, covariates):
 
 def plain_regrets(setting, pull, thresholds):
     """In NumPy, for U = 0.5 and three equal shares."""
-    frequencies, weights, factors = setting.samples
+    frequencies, weights, factors, _ = setting.samples
     pooled = (weights * frequencies).sum(0) / weights.sum(0)
     margins = (1 - pull) * frequencies + pull * pooled - thresholds[:, None, None]
     treated = expit(margins / WIDTH - np.log1p(0.001 / WIDTH)).mean(-1)

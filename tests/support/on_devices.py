@@ -21,8 +21,8 @@ def results(chunk_size=None):
         pt.minimax_thresholds(rising, pt.Linear(), chunk_size=chunk_size),
         pt.max_regret(rising, pt.Linear(), method="monte_carlo", draws=512, seed=3, chunk_size=chunk_size),
         pt.max_regret(pt.Problem([0], 0.5, states=needle), pt.Cell(), np.inf),
-        pt.regret_bounds(cube, lambda f, w, x: f**2, time_limit=80),
         pt.max_regret(replace(cube, states=pt.States(3)), pt.Network(2, 5), draws=512, chunk_size=chunk_size),
+        pt.regret_bounds(cube, lambda f, w, x: f**2, time_limit=80),
     ]
     return [[result.value, result.state.tolist(), result.thresholds.tolist()] for result in found]
 

@@ -33,6 +33,7 @@ _FRESH = 2  # the stream that chooses nothing
 _BLOCK = 256  # draws
 _SMALL_BLOCK = 64  # draws, for a call that wants no more
 _CPU_DRAWS = 4096  # in one call: searches make many small ones
+_CPU_WORK = 1e7  # linear fits in one call, so that a deadline is soon noticed
 _MEMORY = 1 << 26  # bytes of predictions to keep
 _FEWEST_KEPT = 8  # states: if fewer fit in that memory, none is kept
 _COMPARING_WORK = 1e8  # linear fits for one state, when states are compared
@@ -167,7 +168,9 @@ class MonteCarlo(Sampler):
         """`finish(blocks, frequencies, sizes, predictions)` of each chunk; a state's blocks are adjacent."""
         size = self.fitter.size
         repeats = -(-draws.number // length)
-        room = min(_CPU_DRAWS, size) if self.runtime.on_cpu else size
+        room = size
+        if self.runtime.on_cpu:
+            room = min(_CPU_DRAWS, size, max(int(_CPU_WORK / self.draw_cost) // _BLOCK, 1) * _BLOCK)
         is_slow = self.fitter.model.needs_host and not self._looks_up
         if is_slow:  # one small chunk at a time, so that a deadline is soon noticed
             room = _BLOCK

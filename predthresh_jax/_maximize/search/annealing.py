@@ -53,7 +53,8 @@ class Annealing:
         self.box = ranker.space.box
         self.links = ranker.space.shape.region.links
         self.cells = ranker.evaluator.spec.cells
-        self.can_flip = self.space.is_convex and self.links.max_step is None
+        # A flip leaves the sampled risks where they are, so it seldom helps if nature chooses those too.
+        self.can_flip = self.space.is_plain and self.links.max_step is None
 
     def blur(self, restarts: np.ndarray | int = 0, progress: float = 1.0) -> np.ndarray:
         """`[cells, restarts]`. A wide blur leads off plateaus, and a narrow one finds states with many near errors."""

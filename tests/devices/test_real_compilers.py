@@ -61,7 +61,7 @@ def test_large_fits_have_room(name):
 
 TRAINED = {
     "boosting": (pt.Boosting(), (2,) * 12, pt.Stratified(1)),
-    "boosting on many values": (pt.Boosting(depth=6), (64, 64), None),
+    "boosting on many values": (pt.Boosting(depth=6), (64, 64), pt.Stratified(3)),
     "network": (pt.Network(), (2,) * 12, None),
     "deep network": (pt.Network((64, 64)), (16, 16, 16), pt.RandomSample(10_000)),
 }

@@ -114,9 +114,10 @@ class Regret(Printable):
             return f". The search has hardly run, with only {self.states_tried:,} states tried"
         if not self.restarts:
             return ""
-        tried = f"of {self.states_tried:,} states" if self.states_tried else ""  # an earlier release's pickle has none
         agreeing = f"{self.restarts_near_best} of {self.restarts} restarts came within 2% of the best"
-        return f". In {f'a search {tried}' if tried else 'the search'}, {agreeing}"
+        if not self.states_tried:  # as in an earlier release's pickle
+            return f". In the search, {agreeing}"
+        return f". In a search of {self.states_tried:,} states, {agreeing}"
 
     def _sentence(self) -> str:
         error = f", standard error {self.std_error:.2g}" if self.method == "monte_carlo" else ""

@@ -107,28 +107,21 @@ def _by_one_change(outcome: Outcome, risks: Array, counts: tuple, values: Array,
     return effect * number * (change * trials * risks[..., None]).sum(0)
 
 
-def simulated_mean(
-    outcome: Outcome,
-    risks: Array,
-    counts: tuple[Array, Array],
-    log_chance: Array | float = 0.0,
-    key: Array | None = None,
-) -> Array:
+def simulated_mean(outcome: Outcome, risks: Array, counts: tuple[Array, Array], log_chance: Array, key: Array) -> Array:
     """The mean `[..., states]` of `outcome` over the draws `counts`, which came from `risks[cells, states]`.
 
-    Its derivative by the risks is the covariance with the binomial score. With a `key`, cells whose counts hardly
-    vary are differentiated by a second fit instead. `log_chance[draws]` is that of random cell sizes.
+    Its derivative by the risks is the covariance with the binomial score. Cells whose counts hardly vary are
+    differentiated by a second fit instead. `log_chance[draws]` is that of random cell sizes.
     """
     events, trials = counts = lax.stop_gradient(counts)
     fixed = lax.stop_gradient(risks)
     draws = events.shape[-1]
     values = outcome(events / jnp.maximum(trials, 1), trials)
     variance = fixed * (1 - fixed)
-    rare = variance * draws < _FEW_EVENTS * (key is not None)
+    rare = variance * draws < _FEW_EVENTS
     score = ratio(events - trials * fixed[..., None], jnp.where(rare, 0, variance)[..., None])
     # Each draw is compared with the mean of the others, which lowers the variance and adds no bias.
     excess = lax.stop_gradient(values - values.mean(-1, keepdims=True)) * (draws / (draws - 1))
     terms = excess * ((score * risks[..., None]).sum(0) + log_chance)
-    if key is not None:
-        terms = terms + _by_one_change(outcome, risks, counts, values, rare, key)
+    terms = terms + _by_one_change(outcome, risks, counts, values, rare, key)
     return values.mean(-1) + gradient_only(terms.mean(-1))

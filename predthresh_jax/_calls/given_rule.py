@@ -159,7 +159,7 @@ def regret(
         return announced(replace(found, over="sampled"), settings)
     if evaluator.simulates:
         work = evaluator.sampler.state_work(settings.draws or DEFAULT_DRAWS)
-        evaluator = evaluator.placed(Work(work * evaluator.sampler.fitter.understatement, programs=2))
+        evaluator = evaluator.placed(Work(work, programs=2))
     drawn_from = risks if sampled is None else _checked_sampled(spec.space, risks, sampled)
     in_state = WorstCase.at(evaluator.evaluate(StateList(risks[None], drawn_from[None]), checked))
     if note:

@@ -100,6 +100,21 @@ class Budget:
         for step, weight in enumerate(weights):
             yield self.part(weight / sum(weights[step:])).planning(self.seconds * weight / sum(weights))
 
+    def paced(self, steps: int) -> Iterator[float]:
+        """The progress from 0 to 1 at each of so many steps of a schedule, until the deadline.
+
+        If half of the time is gone and the work lags, the schedule hurries so that it still comes to its end.
+        """
+        seconds = self.seconds_left
+        for step in range(steps):
+            if self.must_stop():
+                return
+            progress = step / steps
+            if seconds < np.inf and (by_the_clock := 1 - 2 * self.seconds_left / seconds) > progress:
+                progress = min(by_the_clock, 1.0)
+                self.cut_short()
+            yield progress
+
     def with_grace(self) -> "Budget":
         """For a step that must give an answer: it gets a tenth of the seconds even when none are left."""
         return replace(self, deadline=max(self.deadline, clock.now() + self.seconds / 10))

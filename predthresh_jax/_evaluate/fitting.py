@@ -32,6 +32,8 @@ _UNDEFINED = 3  # a prediction of NaN
 _CHEAP = 4  # linear fits
 _TILE = 256  # samples fitted at once on a CPU, whose working arrays then stay in its cache
 _TILE_NUMBERS = 1 << 16  # so a tile is narrower with many cells
+_TILE_WORK = 3e6  # linear fits: a costly model has a narrower tile too, and its search gets more generations
+_COSTLY_TILE = 64  # the narrowest of those, which is a tenth slower than the widest
 _LEAST_TILE = 16  # two vectors of the CPU
 _LARGE_TABLES = 1 << 18  # numbers in a model: reading more for each narrow tile costs more than the cache saves
 _CPU_NUMBERS = 1 << 20  # in a chunk of samples
@@ -128,6 +130,10 @@ class Fitter:
             return min(size, max(_CPU_NUMBERS >> (len(self.weights) - 1).bit_length(), _TILE))
         return size
 
+    def _fits_within(self, work: float) -> int:
+        """The largest power of two of fits that take no more than that work, or else 1."""
+        return 1 << max(int(work / self.cost).bit_length() - 1, 0)
+
     def _widest_tile(self, size: int, samples: int) -> int:
         """For a chunk of that size that holds so many samples, if memory allows."""
         cells = len(self.weights)
@@ -135,14 +141,14 @@ class Fitter:
             at_once = 1 if self.model.snapshot else samples_in_a_cut(cells)
             return at_once if samples >= at_once else 1
         if not self.runtime.on_cpu:
-            affordable = 1 << max(int(_ACCELERATOR_TILE_WORK / self.cost).bit_length() - 1, 0)
             tile = size if size > _FEW_TILES * _ACCELERATOR_TILE else _ACCELERATOR_TILE
-            return min(tile, max(affordable, _TILE))
+            return min(tile, max(self._fits_within(_ACCELERATOR_TILE_WORK), _TILE))
         if not self.is_costly and cells <= _TILE:
             return size
         if self._numbers_in_model > _LARGE_TABLES:
             return _TILE
-        return int(np.clip(_TILE_NUMBERS >> (cells - 1).bit_length(), _LEAST_TILE, _TILE))
+        in_cache = int(np.clip(_TILE_NUMBERS >> (cells - 1).bit_length(), _LEAST_TILE, _TILE))
+        return min(in_cache, max(self._fits_within(_TILE_WORK), _COSTLY_TILE))
 
     @property
     def least_batch(self) -> int:
@@ -169,7 +175,7 @@ class Fitter:
     @property
     def cost(self) -> float:
         """Of one fit, in linear fits, counting what a user's function and many cells add."""
-        return max(self.model.cost, self.model.snapshot.cost if self.model.snapshot else 0, len(self.weights) / 8)
+        return max(self.model.likely_cost, len(self.weights) / 8)
 
     @property
     def understatement(self) -> float:
@@ -205,10 +211,10 @@ class Fitter:
 
         return narrowed(min(self._widest_tile(size, int(count.max())), size, self.runtime.most_at_once), in_tiles_of)
 
-    def without_noise(self, risks: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
+    def without_noise(self, risks: np.ndarray) -> np.ndarray:
         """The predictions from frequencies at these risks `[cells, states]`, or as near as a model of people allows."""
         frequencies, weights = self.host.nearest_sample(risks) if self.host else (risks, None)
-        return self.fits(frequencies, weights, orders).predictions
+        return self.fits(frequencies, weights).predictions
 
     def averaged(self, frequencies: np.ndarray) -> tuple[Fits, int]:
         """Each sample's mean predictions over a model's own randomness, and the number of fits behind each mean."""

@@ -98,7 +98,8 @@ class HostFits:
             # Starting the processes takes seconds, which a time limit leaves out as it does compiling.
             starts_processes = self._spent <= _PARALLEL_SECONDS < self._spent + seconds
             self._spent += seconds
-            batches = min(int(seconds / _BATCH_SECONDS) + cores(), len(samples))
+            rounds = int(seconds / _BATCH_SECONDS / cores()) + 1  # of one batch for each core, so that none waits
+            batches = min(rounds * cores(), len(samples))
             parts = zip(np.array_split(samples, batches), np.array_split(orders, batches), strict=True)
             run = Parallel(cores() if self._spent > _PARALLEL_SECONDS else 1, return_as="generator")
             fits: list[HostFit] = []

@@ -32,7 +32,7 @@ class Polishing(NamedTuple):
 NEARBY = Polishing(generations=10, tries=32, first_size=0.1, last_size=0.005)  # to reach the nearest maximum
 
 
-def _moves(box: Box, points: np.ndarray, size: float, random: np.random.Generator) -> np.ndarray:
+def random_moves(box: Box, points: np.ndarray, size: float, random: np.random.Generator) -> np.ndarray:
     """Each point moves its free coordinates, or a few of any, or else all those on one side of a level alike."""
     count = len(points)
     some = random.integers(0, points.shape[1], count)
@@ -56,7 +56,7 @@ def _moves(box: Box, points: np.ndarray, size: float, random: np.random.Generato
 
 
 def _tries(space: StateSpace, points: np.ndarray, size: float, random: np.random.Generator) -> np.ndarray:
-    tries = points + _moves(space.box, points, size, random)
+    tries = points + random_moves(space.box, points, size, random)
     jumps = random.random(len(points)) < _JUMPING * min(size / _LARGE, 1)
     tries[jumps] = jumped(space.box, points[jumps].T, random.random((UNIFORMS_A_JUMP, jumps.sum()))).T
     return tries

@@ -87,6 +87,11 @@ class Model(NamedTuple):
     takes_seeds: bool = False  # whether `fit` draws random numbers, and so also takes seeds [2, batch]
 
     @property
+    def likely_cost(self) -> float:
+        """The time of one fit, in linear fits, counting the guess that the trace of a user's function gives."""
+        return max(self.cost, self.snapshot.cost if self.snapshot else 0)
+
+    @property
     def is_slow(self) -> bool:
         return self.cost > _SLOW
 

@@ -127,12 +127,7 @@ class MonteCarlo(Sampler):
     @property
     def draw_cost(self) -> float:
         """The time of one draw, in linear fits."""
-        return _DRAW_COST * self.parts.size + (1 if self._looks_up else max(self.fitter.model.cost, self._traced_cost))
-
-    @property
-    def _traced_cost(self) -> float:
-        snapshot = self.fitter.model.snapshot
-        return snapshot.cost if snapshot else 0
+        return _DRAW_COST * self.parts.size + (1 if self._looks_up else self.fitter.model.likely_cost)
 
     @cached_property
     def _table(self) -> tuple[Fits, int]:

@@ -25,21 +25,33 @@ _WORK_A_COORDINATE = 1.2e7  # linear fits in one step, beyond which it finds lit
 _SLOW_FIT = 1000  # linear fits: a model that costs more may outlast a deadline within one step of the search
 _SECONDS_BETWEEN_LOOKS = 0.5  # at the clock, while such a model is fitted
 _MOST_NUMBERS = 1 << 20  # in the states that are fitted together
+_MOST_GENERATIONS = 512  # of an annealing or a race
+_GENERATION_NUMBERS = 1 << 19  # in the points of one generation, unless that leaves fewer than the least
+_LEAST_GENERATION = 8  # fits
 _MOST_APART = 256  # points that are kept apart, which takes their square in time. Any more go by value alone.
 _HOPEFUL = 16  # times the points wanted, which are compared for nearness
 
 
-def _is_fitted_already(sampler: Sampler) -> bool:
-    """Whether every possible sample has been fitted, and a sum over them all is quicker than one more fit."""
-    is_listed = sampler.spec.sample is not None and not sampler.has_noisy_ranks
-    return is_listed and sampler.state_work(0) < sampler.fitter.cost
+def _is_listed(sampler: Sampler) -> bool:
+    """Whether every possible sample has been fitted, so that regret in a new state needs no fit."""
+    return sampler.spec.sample is not None and not sampler.has_noisy_ranks
+
+
+def _prefers_sums(sampler: Sampler) -> bool:
+    """Whether to sum over the listed samples in place of one more fit, which would be slower or would be random."""
+    return _is_listed(sampler) and (sampler.state_work(0) < sampler.fitter.cost or sampler.fitter.is_random)
+
+
+def is_random(sampler: Sampler) -> bool:
+    """Whether regret in a new state needs fits that depend on a seed, or on the order of people."""
+    return sampler.has_noisy_ranks and sampler.fitter.is_random
 
 
 def is_slow(sampler: Sampler) -> bool:
     """Whether a search must count its fits, as on the host. A regression's walks need none of its own."""
     model = sampler.fitter.model
     is_costly = model.needs_host or (sampler.fitter.cost > _SLOW_FIT and model.link is None)
-    return is_costly and not _is_fitted_already(sampler)
+    return is_costly and not _is_listed(sampler)
 
 
 class OneFit(NamedTuple):
@@ -47,6 +59,13 @@ class OneFit(NamedTuple):
 
     values: np.ndarray  # [states]: regret, with decisions blurred by the state's noise. In a corner it is exact.
     blurred: np.ndarray  # [states]: regret with a wider blur, under which a near error counts in part
+    margins: np.ndarray  # [states, cells]: how far each prediction is above its threshold
+
+
+class Draw(NamedTuple):
+    """What one fit to a random sample says of each state."""
+
+    values: np.ndarray  # [states]: the loss from that sample's decisions, whose mean over samples is regret
     margins: np.ndarray  # [states, cells]: how far each prediction is above its threshold
 
 
@@ -62,11 +81,12 @@ class Ranker:
         self.coordinates = len(self.space.box.lower)
         self.host_cost = _HOST_COST * self.coordinates
         self.fitter = evaluator.sampler.fitter
-        self._sums_exactly = _is_fitted_already(evaluator.sampler)
-        fit_cost = evaluator.sampler.state_work(0) if self._sums_exactly else self.fitter.cost
-        self.fit_cost = fit_cost + self.host_cost + evaluator.stakes.offsets.size  # of `one_fit`, for a point
-        self.is_random = self.fitter.is_random and not self._sums_exactly  # whether `one_fit` is
-        self.is_slow = is_slow(evaluator.sampler)
+        sampler = evaluator.sampler
+        self._sums_exactly = _prefers_sums(sampler)
+        fit_cost = sampler.state_work(0) if self._sums_exactly else self.fitter.cost
+        self.fit_cost = fit_cost + self.host_cost + evaluator.stakes.offsets.size  # for one point
+        self.is_random = is_random(sampler)
+        self.is_slow = is_slow(sampler)
         self.tried = 0  # states. The steps that make new ones count them.
 
     def work(self, budget: Budget) -> float:
@@ -75,6 +95,11 @@ class Ranker:
             return self.plan.work(budget)
         enough = _WORK_A_COORDINATE * self.coordinates * self.plan.width * self.plan.depth
         return min(self.plan.host_part * self.plan.work(budget), enough)
+
+    def generation_size(self, fits: float) -> int:
+        """How many of so many fits to make at once: enough to keep the device busy, and to need few generations."""
+        least = min(self.fitter.least_batch, max(_GENERATION_NUMBERS // self.coordinates, _LEAST_GENERATION))
+        return least * max(round(fits / (_MOST_GENERATIONS * self.plan.depth) / least), 1)
 
     def cost(self, draws: int) -> float:
         """Of one point."""
@@ -135,20 +160,18 @@ class Ranker:
         values = cell_regrets(self.evaluator.stakes, states.risks.T, treated).sum((0, 1))
         return OneFit(values, values, treated.mean((1, 2)).T - 0.5)
 
-    def one_fit(self, points: np.ndarray, blur: np.ndarray, budget: Budget, orders: np.ndarray | None = None) -> OneFit:
-        """`blur[cells, points or 1]` is in units of risk. A random model gets these `orders`, or else new ones."""
+    def one_fit(self, points: np.ndarray, blur: np.ndarray, budget: Budget) -> OneFit:
+        """Fit the model to a typical sample of each state. `blur[cells, points or 1]` is in units of risk."""
         evaluator = self.evaluator
         if self._sums_exactly:
             return self._in_place_of_one_fit(self.space.states(points))
-        if orders is None and self.is_random:
-            orders = self.random.integers(1 << 40, size=len(points))
         cuts = evaluator.cuts(self.thresholds)[..., None]
         blurs = np.broadcast_to(blur, (len(blur), len(points)))
         unscored = np.full(len(points), -np.inf)
         found = OneFit(unscored, unscored.copy(), np.zeros((len(points), evaluator.spec.cells)))
         for part in self._parts(len(points), 1, budget):
             states = self.space.states(points[part])
-            predictions = self.fitter.without_noise(states.sampled.T, None if orders is None else orders[part])[:, None]
+            predictions = self.fitter.without_noise(states.sampled.T)[:, None]
             above = margins(predictions, cuts)
             sharp = 1.0 * treat(evaluator.model.dice, predictions, cuts.astype(predictions.dtype))
             for regrets, widths in ((found.values, self._noise_in(states)), (found.blurred, blurs[:, None, part])):
@@ -157,6 +180,35 @@ class Ranker:
                 regrets[part] = cell_regrets(evaluator.stakes, states.risks.T, treated).sum(0)
             found.margins[part] = above.mean(1).T
         return found
+
+    def one_draw(self, points: np.ndarray, budget: Budget) -> Draw:
+        """Draw a new sample in each state and fit the model to it, with a new seed if it takes one."""
+        evaluator = self.evaluator
+        sizes = evaluator.spec.sizes
+        states = self.space.states(points)
+        frequencies, weights = states.sampled.T, None
+        if sizes is not None:
+            drawn_sizes = sizes.draw(self.random, len(points)).T
+            frequencies = self.random.binomial(drawn_sizes, frequencies.clip(0, 1)) / drawn_sizes.clip(1)
+            weights = None if sizes.is_fixed else drawn_sizes.astype(float)
+        orders = self.random.integers(1 << 40, size=len(points)) if self.is_random else None
+        cuts = evaluator.cuts(self.thresholds)[..., None]
+        found = Draw(np.full(len(points), -np.inf), np.zeros((len(points), evaluator.spec.cells)))
+        for part in self._parts(len(points), 1, budget):
+            own_weights = None if weights is None else weights[:, part]
+            own_orders = None if orders is None else orders[part]
+            predictions = self.fitter.fits(frequencies[:, part], own_weights, own_orders).predictions[:, None]
+            treated = 1.0 * treat(evaluator.model.dice, predictions, cuts.astype(predictions.dtype))
+            found.values[part] = cell_regrets(evaluator.stakes, states.risks[part].T, treated).sum(0)
+            found.margins[part] = margins(predictions, cuts).mean(1).T
+        return found
+
+    def needs_one_draw(self, states: StateList) -> np.ndarray:
+        """`[states]`: whether every draw gives the same regret, as in the limit or where each risk is 0 or 1."""
+        sizes = self.evaluator.spec.sizes
+        if self.is_random or sizes is None:
+            return np.full(len(states), not self.is_random)
+        return sizes.is_fixed & np.isin(states.sampled, (0, 1)).all(1)
 
     def best_apart(self, points: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
         """The best, without those that are near a better one. There may be fewer than `number`."""

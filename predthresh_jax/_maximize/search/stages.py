@@ -47,7 +47,8 @@ class Stages:
 
         cells = self.spec.cells
         self.move_cost = _MOVE_COST + (0 if self.space.is_plain else _SHAPE_COST * cells)
-        self.fit_cost = evaluator.sampler.fitter.cost + cells * evaluator.stakes.offsets.shape[1] / 8
+        scoring_cost = evaluator.stakes.offsets.size / 8
+        self.limit_cost = evaluator.sampler.fitter.cost + scoring_cost + self.move_cost  # of a move in the limit
 
     def _walked(self, walk: Walk, points: np.ndarray, phases: list[Phase], budget: Budget) -> np.ndarray:
         if budget.must_stop() or not any(phase.moves for phase in phases):
@@ -133,7 +134,7 @@ class Stages:
     def in_the_limit(self, points: np.ndarray, budget: Budget, may_climb: bool) -> np.ndarray:
         """Where the points end after annealing and climbing the rule's own regret, whose decisions get sharper."""
         terrain = limit_terrain(self.evaluator, self.thresholds)
-        walk = Walk(self.evaluator.runtime, terrain, self.fit_cost + self.move_cost, proposals=self.plan.proposals)
+        walk = Walk(self.evaluator.runtime, terrain, self.limit_cost, proposals=self.plan.proposals)
         moves = self._affordable(walk, points, budget)
         most_jumps = self.plan.depth * _LIMIT_JUMPS * self.coordinates
         each = min(moves / 3, most_jumps)

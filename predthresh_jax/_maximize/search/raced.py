@@ -37,7 +37,7 @@ class RacedSearch(Search):
             Step(self.run_heats, 2.0),
             *stand_ins,
             Step(self.evolve, 16.0),
-            Step(self.run_final, 1.5),
+            Step(self.run_final, 2.5),
             *([Step(self.leaders.polish_few, 3.0)] if can_polish else []),
             Step(self.offer, 0.3),
         ]

@@ -29,14 +29,14 @@ class Round(NamedTuple):
 
     families: Fall  # that have a leader
     precision: Fall  # the standard error that a leader's regret needs, as a part of the worst
-    most_draws: float  # that a leader needs, as a part of the round's fits
+    more_draws: float  # the most that a leader needs beyond those of earlier rounds, as a part of this one's fits
     optimism: float  # standard errors by which a state may trail its leader, and still get more draws
     breeds: bool  # whether new states are tried
 
 
-HEATS = Round(Fall(12, 12), Fall(0.08, 0.08), most_draws=1 / 50, optimism=1.0, breeds=False)
-EVOLUTION = Round(Fall(12, 2), Fall(0.08, 0.025), most_draws=1 / 100, optimism=0.5, breeds=True)
-FINAL = Round(Fall(2, 2), Fall(0.01, 0.01), most_draws=1 / 6, optimism=0.5, breeds=False)
+HEATS = Round(Fall(12, 12), Fall(0.08, 0.08), more_draws=1 / 100, optimism=1.0, breeds=False)
+EVOLUTION = Round(Fall(12, 2), Fall(0.08, 0.025), more_draws=1 / 100, optimism=0.5, breeds=True)
+FINAL = Round(Fall(2, 2), Fall(0.01, 0.01), more_draws=1 / 6, optimism=0.5, breeds=False)
 
 
 class _Entries(NamedTuple):
@@ -195,8 +195,9 @@ class Race:
         """Spend the budget. A round that does not breed ends sooner if no state needs another draw."""
         fits = self.ranker.work(budget) / self.ranker.fit_cost
         width = self.ranker.generation_size(fits)
+        most_draws = self._enough_draws + plan.more_draws * fits
         for progress in map(np.array, budget.paced(max(int(fits / width), 1))):
-            self._ask_for_precision(float(plan.precision.at(progress)), plan.most_draws * fits)
+            self._ask_for_precision(float(plan.precision.at(progress)), most_draws)
             families = round(float(plan.families.at(progress)))
             leaders = self._leaders(families)
             if plan.breeds and len(leaders):

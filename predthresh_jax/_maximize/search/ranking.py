@@ -208,7 +208,7 @@ class Ranker:
         sizes = self.evaluator.spec.sizes
         if self.is_random or sizes is None:
             return np.full(len(states), not self.is_random)
-        return sizes.is_fixed & np.isin(states.sampled, (0, 1)).all(1)
+        return np.asarray(np.isin(states.sampled, (0, 1)).all(1) & sizes.is_fixed)
 
     def best_apart(self, points: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
         """The best, without those that are near a better one. There may be fewer than `number`."""

@@ -1,4 +1,4 @@
-"""The search on models that are slow to fit: corners, annealing, a user's starts, and saying how far it got."""
+"""The search on models that are slow to fit: corners, evolution, a user's starts, and saying how far it got."""
 
 import itertools
 
@@ -61,7 +61,7 @@ def test_even_a_busy_machine_finds_parity_and_says_how_little_it_did(model, monk
 
 
 @slow
-def test_annealing_on_the_host_passes_the_corners_that_it_starts_from(monkeypatch):
+def test_a_search_on_the_host_passes_the_corners_that_it_starts_from(monkeypatch):
     charge_for_fits(monkeypatch, 0.04)
     found = pt.regret_bounds(binary(6, increasing=True), BOOSTED, draws=64)
     assert found.value >= 0.055  # the worst of thousands of corners is .047

@@ -21,7 +21,7 @@ _GROWTH = 3  # times its draws so far, that a challenger gets in one generation
 _LEADERS_PART = 1 / 8  # of a generation's fits, which wear off the luck that made them leaders
 _CHALLENGERS_PART = 5 / 8  # at most, where the rest go to new states
 _MOST_ENTRIES = 1 << 12  # that are kept from one generation to the next
-_MOST_NUMBERS = 1 << 21  # in their points
+_MOST_NUMBERS = 1 << 21  # in any one of their arrays
 
 
 class Round(NamedTuple):
@@ -49,16 +49,14 @@ class _Entries(NamedTuple):
     draws: np.ndarray
     sums: np.ndarray  # of the draws' losses
     squares: np.ndarray  # the sums of their squares
+    treated: np.ndarray  # [cells, offsets] in each row: the number of draws that gave B
+    regrets: np.ndarray  # estimated from those. It is the mean loss, unless nature also picks the welfare.
     margins: np.ndarray  # of the latest draw's predictions, over their thresholds
-
-    @property
-    def means(self) -> np.ndarray:
-        return self.sums / self.draws
 
     @property
     def deviation(self) -> float:
         """The pooled standard deviation of one draw's loss."""
-        spread = (self.squares - self.sums * self.means).sum()
+        spread = (self.squares - self.sums**2 / self.draws).sum()
         return float(np.sqrt(max(spread, 0) / max((self.draws - 1).sum(), 1)))
 
     def only(self, rows: np.ndarray) -> "_Entries":
@@ -82,7 +80,8 @@ class Race:
         self.random = ranker.random
         self.proposals = Proposals(ranker.space, ranker.random)
         self.entries = self._unscored(np.zeros((0, ranker.coordinates)))
-        self._room = max(min(_MOST_ENTRIES, _MOST_NUMBERS // max(ranker.coordinates, self.proposals.cells)), 1)
+        numbers = max(ranker.coordinates, ranker.evaluator.stakes.offsets.size)
+        self._room = max(min(_MOST_ENTRIES, _MOST_NUMBERS // numbers), 1)
         self._enough_draws = float(LEAST_DRAWS)  # after which a challenger gets no more. Half of them let it lead.
 
     # Entering and drawing
@@ -92,9 +91,11 @@ class Race:
         states = self.ranker.space.states(points)
         keys = _keys(states)
         families = keys if families is None else families
-        draws, sums, squares = np.zeros((3, len(points)))
+        draws, sums, squares, regrets = np.zeros((4, len(points)))
+        treated = np.zeros((len(points), *self.ranker.evaluator.stakes.offsets.shape))
+        margins = np.zeros(states.risks.shape)
         is_exact = self.ranker.needs_one_draw(states)
-        return _Entries(points, keys, families, is_exact, draws, sums, squares, np.zeros(states.risks.shape))
+        return _Entries(points, keys, families, is_exact, draws, sums, squares, treated, regrets, margins)
 
     def _only_new(self, entries: _Entries, most: int) -> _Entries:
         """At most so many of them, without repeats and without the states that are in the race already."""
@@ -114,10 +115,15 @@ class Race:
         np.add.at(entries.draws, rows, 1)
         np.add.at(entries.sums, rows, losses)
         np.add.at(entries.squares, rows, losses**2)
+        np.add.at(entries.treated, rows, drawn.treated[is_scored])
         entries.margins[rows] = drawn.margins[is_scored]
+        rows = np.unique(rows)
+        chances = entries.treated[rows] / entries.draws[rows, None, None]
+        entries.regrets[rows] = self.ranker.regret_at(self.ranker.space.states(entries.points[rows]), chances)
+
         self.entries = entries if is_scored.all() else entries.only(entries.draws > 0)
         if len(self.entries.keys) > 2 * self._room:
-            hopeful = np.argsort(-self.entries.means, kind="stable")[: self._room]
+            hopeful = np.argsort(-self.entries.regrets, kind="stable")[: self._room]
             self.entries = self.entries.only(np.union1d(hopeful, self._ranked()[: self.ranker.plan.restarts]))
 
     def enter(self, points: np.ndarray, budget: Budget) -> None:
@@ -136,7 +142,7 @@ class Race:
 
     def _ranked(self) -> np.ndarray:
         """The row of each family's worst state, worst first. Those with too few draws to lead come last."""
-        rows = np.lexsort([-self.entries.means, ~self._may_lead])
+        rows = np.lexsort([-self.entries.regrets, ~self._may_lead])
         return rows[_first_places(self.entries.families[rows])]
 
     def _leaders(self, families: int) -> np.ndarray:
@@ -152,7 +158,7 @@ class Race:
         entries = self.entries
         rows = self._leaders(len(entries.keys))
         has_descendants = np.isin(entries.families[rows], entries.families[entries.families != entries.keys])
-        return entries.means[rows[has_descendants]]
+        return entries.regrets[rows[has_descendants]]
 
     # One generation
 
@@ -165,7 +171,7 @@ class Race:
         first = self._ranked()[0]
         if entries.draws[first] < self._enough_draws and not entries.is_exact[first]:
             return
-        needed = min((entries.deviation / max(precision * entries.means[first], 1e-100)) ** 2, most_draws)
+        needed = min((entries.deviation / max(precision * entries.regrets[first], 1e-100)) ** 2, most_draws)
         self._enough_draws = float(np.clip(needed, self._enough_draws, _DRAWS_RISE * self._enough_draws))
 
     def _challengers(self, leaders: np.ndarray, families: int, optimism: float, fits: int) -> np.ndarray:
@@ -174,11 +180,11 @@ class Race:
         A state must beat its family's leader. If its family has none, it must beat the last of the others'.
         """
         entries = self.entries
-        means = entries.means
-        to_beat = np.full(len(means), means[leaders[-1]] if len(leaders) == families else -np.inf)
+        regrets = entries.regrets
+        to_beat = np.full(len(regrets), regrets[leaders[-1]] if len(leaders) == families else -np.inf)
         for leader in leaders:
-            to_beat[entries.families == entries.families[leader]] = means[leader]
-        hopes = means + optimism * entries.deviation / np.sqrt(entries.draws)
+            to_beat[entries.families == entries.families[leader]] = regrets[leader]
+        hopes = regrets + optimism * entries.deviation / np.sqrt(entries.draws)
         rows = np.flatnonzero((hopes >= to_beat) & (entries.draws < self._enough_draws) & ~entries.is_exact)
         rows = rows[np.argsort(-hopes[rows], kind="stable")[:fits]]
         more = np.minimum(_GROWTH * entries.draws[rows], np.ceil(self._enough_draws - entries.draws[rows]))

@@ -65,7 +65,8 @@ class OneFit(NamedTuple):
 class Draw(NamedTuple):
     """What one fit to a random sample says of each state."""
 
-    values: np.ndarray  # [states]: the loss from that sample's decisions, whose mean over samples is regret
+    values: np.ndarray  # [states]: the loss from that sample's decisions
+    treated: np.ndarray  # [states, cells, offsets]: those decisions, whose mean over samples is q
     margins: np.ndarray  # [states, cells]: how far each prediction is above its threshold
 
 
@@ -193,15 +194,20 @@ class Ranker:
             weights = None if sizes.is_fixed else drawn_sizes.astype(float)
         orders = self.random.integers(1 << 40, size=len(points)) if self.is_random else None
         cuts = evaluator.cuts(self.thresholds)[..., None]
-        found = Draw(np.full(len(points), -np.inf), np.zeros((len(points), evaluator.spec.cells)))
+        treated = np.zeros((len(points), *evaluator.stakes.offsets.shape))
+        found = Draw(np.full(len(points), -np.inf), treated, np.zeros(states.risks.shape))
         for part in self._parts(len(points), 1, budget):
             own_weights = None if weights is None else weights[:, part]
             own_orders = None if orders is None else orders[part]
             predictions = self.fitter.fits(frequencies[:, part], own_weights, own_orders).predictions[:, None]
-            treated = 1.0 * treat(evaluator.model.dice, predictions, cuts.astype(predictions.dtype))
-            found.values[part] = cell_regrets(evaluator.stakes, states.risks[part].T, treated).sum(0)
+            treated[part] = np.moveaxis(treat(evaluator.model.dice, predictions, cuts.astype(predictions.dtype)), -1, 0)
+            found.values[part] = self.regret_at(states[part], treated[part])
             found.margins[part] = margins(predictions, cuts).mean(1).T
         return found
+
+    def regret_at(self, states: StateList, treated: np.ndarray) -> np.ndarray:
+        """Regret in each state, if the chances of B are `treated[states, cells, offsets]`."""
+        return cell_regrets(self.evaluator.stakes, states.risks.T, np.moveaxis(treated, 0, -1)).sum(0)
 
     def needs_one_draw(self, states: StateList) -> np.ndarray:
         """`[states]`: whether every draw gives the same regret, as in the limit or where each risk is 0 or 1."""

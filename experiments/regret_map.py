@@ -1,10 +1,11 @@
 """How does each predictor's maximum regret change with the welfare and the sample size? This is a job for a GPU box.
 
-python experiments/regret_map.py [--out FOLDER]. Each sample size is saved as it ends, so a run that is killed resumes.
+python experiments/regret_map.py [--out FOLDER]. A run that is killed resumes from its checkpoint.
 """
 
 import argparse
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -23,23 +24,13 @@ def name_of(size: int | None) -> str:
     return "limit" if size is None else str(size)
 
 
-def at_one_size(size: int | None) -> pd.DataFrame:
-    """One call, so that all the welfare values share each predictor's fits and passes."""
-    sample = None if size is None else pt.Stratified(size)
-    problems = [pt.Problem(range(CELLS), welfare, sample=sample) for welfare in WELFARES]
-    table = pt.compare(problems, ways="default")
-    table = table.assign(welfare=WELFARES[table["problem"]], size=name_of(size))
+def maximum_regrets(checkpoint: Path) -> pd.DataFrame:
+    """One call, in which the welfare values at each size share each predictor's fits and passes."""
+    cases = pd.DataFrame(product(map(name_of, SIZES), WELFARES), columns=["size", "welfare"])
+    samples = [None if size is None else pt.Stratified(size) for size in SIZES]
+    problems = [pt.Problem(range(CELLS), welfare, sample=sample) for sample in samples for welfare in WELFARES]
+    table = pt.compare(problems, ways="default", checkpoint=checkpoint).join(cases, on="problem")
     return table[["size", "welfare", "predictor", "value", "status"]]
-
-
-def saved_or_computed(size: int | None, folder: Path) -> pd.DataFrame:
-    path = folder / f"size_{name_of(size)}.csv"
-    if not path.exists():
-        print(f"Size {name_of(size)}...", flush=True)
-        unfinished = path.with_suffix(".part")
-        at_one_size(size).to_csv(unfinished, index=False)
-        unfinished.replace(path)  # in one step, so a kill leaves no half-written table
-    return pd.read_csv(path, dtype={"size": str})
 
 
 def figure(table: pd.DataFrame) -> Figure:
@@ -63,7 +54,7 @@ if __name__ == "__main__":
     folder = parser.parse_args().out
     folder.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings(record=True) as caught:
-        results = pd.concat([saved_or_computed(size, folder) for size in SIZES])
+        results = maximum_regrets(folder / "checkpoint.npz")
     results.to_csv(folder / "regret_map.csv", index=False)
     figure(results).savefig(folder / "regret_map.png", dpi=110)
     (folder / "warnings.txt").write_text("".join(f"{each.message}\n" for each in caught))

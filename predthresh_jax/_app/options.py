@@ -156,6 +156,7 @@ _COMPARISON = Heading(
             check=checks.positive,
             type=float,
         ),
+        Flag("--reproducible", None, "give the same numbers on a busy machine, however long that takes"),
         Flag("--names", "A,B", "what to call the two treatments, such as watch,biopsy", items),
         _number(
             "--draws",

@@ -16,6 +16,7 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.choose import nature_for
 from predthresh_jax._maximize.nature import Nature, Query
+from predthresh_jax._maximize.on_set import SetNature
 from predthresh_jax._minimize.candidates import (
     best_candidates_together,
     candidates_of,
@@ -30,6 +31,7 @@ from predthresh_jax._predictors.linear import Linear
 from predthresh_jax._predictors.logit import Logit
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import Payoffs
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Numbers, Over, Way
 
 Predictors: TypeAlias = PredictorLike | Sequence[PredictorLike] | Mapping[str, PredictorLike]
@@ -55,6 +57,7 @@ class Entry:
     over: Over = "grid"
     budget: Budget = Budget()
     candidates: Numbers | None = None
+    starts: StateList | None = None  # a user's suspects for the default thresholds, over the set
 
 
 def named_predictors(predictors: Predictors | None) -> dict[str, Predictor]:
@@ -101,6 +104,8 @@ def _natures_for(questions: Sequence[Question], nature: Nature) -> list[Nature]:
 
 
 def _choices(entry: Entry, nature: Nature) -> list[Choice]:
+    if entry.starts is not None and isinstance(nature, SetNature):
+        nature.suspect(entry.starts, entry.spec.default_thresholds)
     asked = list(zip(_natures_for(entry.questions, nature), (each.way for each in entry.questions), strict=True))
     choices: dict[int, Choice] = {}
     games: dict[int, tuple[Nature, bool]] = {}
@@ -139,6 +144,21 @@ class Agenda:
         self._entries = entries
         self._natures = dict(enumerate(map(_nature, entries)))
 
+    @property
+    def evaluators(self) -> list[Evaluator]:
+        """Those of the entries that have not been answered."""
+        return [nature.evaluator for nature in self._natures.values()]
+
+    def answer(self, number: int, finish: Callable[[Choice], Result], *, reports: bool = True) -> list[Result]:
+        """`finish` of one entry's answer to each question. The entry's fits are then dropped.
+
+        `reports` says that `finish` evaluates the worst states, as `reported` does.
+        """
+        choices = _choices(self._entries[number], self._natures.pop(number))
+        if reports:
+            _foresee_reports(choices)
+        return list(map(finish, choices))
+
     def run(
         self,
         finish: Callable[[Choice], Result],
@@ -147,28 +167,18 @@ class Agenda:
         threads: bool = False,
         progress: bool | None = False,
     ) -> list[list[Result]]:
-        """`finish` of each entry's answer to each question. An entry's fits are dropped once it is done.
-
-        `reports` says that `finish` evaluates the worst states, as `reported` does.
-        With `threads`, one predictor compiles while another computes, and the slowest start first.
-        """
+        """Answer every entry. With `threads`, one predictor compiles while another computes, the slowest first."""
         results: dict[int, list[Result]] = {}
         by_predictor: dict[int, list[int]] = {}
         for number, entry in enumerate(self._entries):
             by_predictor.setdefault(id(entry.predictor), []).append(number)
         runtime = self._natures[0].evaluator.runtime
 
-        def answer(number: int) -> list[Result]:
-            choices = _choices(self._entries[number], self._natures.pop(number))
-            if reports:
-                _foresee_reports(choices)
-            return list(map(finish, choices))
-
         with Progress(sum(len(entry.questions) for entry in self._entries), "rules", progress) as bar:
 
             def work(numbers: list[int]) -> None:
                 for number in numbers:
-                    results[number] = answer(number)
+                    results[number] = self.answer(number, finish, reports=reports)
                     bar.advance(len(results[number]))
 
             if threads and runtime.hosts == 1:  # several hosts must meet in the same order

@@ -27,8 +27,12 @@ from predthresh_jax._types import By, DType, Method, Numbers, Over, StrPath
 if TYPE_CHECKING:
     import optax
 
+GAP = 0.01
 
-def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: DType = None) -> Regret:
+
+def no_data_regret(
+    problem: Problem, *, time_limit: float = TIME_LIMIT, reproducible: bool = False, dtype: DType = None
+) -> Regret:
     """The minimax regret of giving each cell one treatment without data (sections 2.2 and 2.3).
 
     It holds over the whole set of states, with all its restrictions.
@@ -36,6 +40,7 @@ def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: D
     Args:
         problem: The cells, welfare and states. Its sample is not used.
         time_limit: After this many seconds, the best treatments so far are returned with a note.
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         dtype: "float64", or "float32", which is the default on TPUs.
 
     Returns:
@@ -48,8 +53,13 @@ def no_data_regret(problem: Problem, *, time_limit: float = TIME_LIMIT, dtype: D
         (0.15, [inf, -inf])
     """
     settings = Settings(dtype=dtype)
-    choice = best_without_data(spec_of(problem), settings, Budget.of_limit(time_limit))
-    return announced(replace(reported(choice), method="no_data"), settings)
+    budget = Budget.of_limit(time_limit, reproducible)
+    return announced(least_without_data(spec_of(problem), settings, budget), settings)
+
+
+def least_without_data(spec: Spec, settings: Settings, budget: Budget) -> Regret:
+    """The result of `no_data_regret`, with no warnings issued."""
+    return replace(reported(best_without_data(spec, settings, budget)), method="no_data")
 
 
 def minimax_thresholds(
@@ -60,6 +70,7 @@ def minimax_thresholds(
     *,
     over: Over = "grid",
     time_limit: float | None = None,
+    reproducible: bool = False,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
@@ -79,6 +90,7 @@ def minimax_thresholds(
         common: Whether all cells must have the same threshold.
         over: Judge thresholds on the "grid" or on the whole "set".
         time_limit: Over the set, the best result so far is returned after this many seconds, 120 by default.
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
@@ -112,7 +124,8 @@ def minimax_thresholds(
         checkpoint=checkpoint,
     )
     evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
-    nature = nature_for(evaluator, over, budget_for(over, time_limit), call=("minimax_thresholds", listed, common))
+    budget = budget_for(over, time_limit, reproducible)
+    nature = nature_for(evaluator, over, budget, call=("minimax_thresholds", listed, common))
     choice = best_candidates(nature, listed, common=common)
     return announced(reported(with_candidate_notes(choice, candidates, common)), settings)
 
@@ -127,6 +140,7 @@ def search_thresholds(
     steps: int = 150,
     over: Over = "grid",
     time_limit: float | None = None,
+    reproducible: bool = False,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
@@ -146,6 +160,7 @@ def search_thresholds(
         steps: The length of each descent. It runs again whenever new worst states are found.
         over: Judge thresholds on the "grid" or on the whole "set".
         time_limit: Over the set, the best result so far is returned after this many seconds, 120 by default.
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
@@ -181,7 +196,7 @@ def search_thresholds(
     evaluator = Evaluator.build(spec_of(problem), checked_predictor(predictor), settings)
     common = checks.flag("common", common)
     call = ("search_thresholds", "common") if common else "search_thresholds"
-    nature = nature_for(evaluator, over, budget_for(over, time_limit), call=call)
+    nature = nature_for(evaluator, over, budget_for(over, time_limit, reproducible), call=call)
     return announced(reported(search_common(nature) if common else search(nature, descent)), settings)
 
 
@@ -194,6 +209,7 @@ def search_jointly(
     steps: int = 150,
     over: Over = "grid",
     time_limit: float | None = None,
+    reproducible: bool = False,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
@@ -211,6 +227,7 @@ def search_jointly(
         steps: The length of each descent. It runs again whenever new worst states are found.
         over: Judge rules on the "grid" or on the whole "set".
         time_limit: Over the set, the best result so far is returned after this many seconds, 120 by default.
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
@@ -233,7 +250,7 @@ def search_jointly(
     spec = spec_of(problem)
     descent = joint_descent(optimizer, restarts=restarts, steps=steps)
     settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
-    budget = budget_for(over, time_limit)
+    budget = budget_for(over, time_limit, reproducible)
     start = None if predictor is None else checked_predictor(predictor)
     results = [reported(choice) for choice in search_both(spec, start, settings, descent, over, budget)]
     best = min(results[::-1], key=plausible_maximum)
@@ -247,8 +264,9 @@ def optimal_rule(
     *,
     over: Over = "grid",
     by: By = "upper",
-    gap: float = 0.01,
+    gap: float = GAP,
     time_limit: float = TIME_LIMIT,
+    reproducible: bool = False,
     seed: int = 0,
     dtype: DType = None,
     chunk_size: int | None = None,
@@ -264,6 +282,7 @@ def optimal_rule(
         gap: A game stops when its bounds are within this fraction of each other. Over the set, `upper` is further
             from `lower`, and much further with more than five linked cells.
         time_limit: After about this many seconds, the bounds so far are returned. Compiling is not counted.
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         seed: The seed of the states that the games start from, and of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
@@ -278,18 +297,25 @@ def optimal_rule(
         >>> round(best.upper, 2), best.rule([[0], [1]]).round(1).tolist()
         (0.06, [[0.0], [1.0]])
     """
-    settings = Settings(method="exact", seed=seed, dtype=dtype, chunk_size=chunk_size)
+    settings = Settings(seed=seed, dtype=dtype, chunk_size=chunk_size)
     gap = checks.positive("gap", gap)
     by = checks.choice("by", by, ("upper", "value"))
-    budget = Budget.of_limit(time_limit).start()
-    if checks.choice("over", over, ("grid", "set")) == "grid":
-        best = best_on_grid(spec_of(problem), settings, gap, budget)
+    budget = Budget.of_limit(time_limit, reproducible)
+    over = checks.choice("over", over, ("grid", "set"))
+    best = best_of_all_rules(spec_of(problem), over, by, gap, settings, budget)
+    warn(best.notes)
+    return best
+
+
+def best_of_all_rules(spec: Spec, over: Over, by: By, gap: float, settings: Settings, budget: Budget) -> OptimalRule:
+    """The result of `optimal_rule`, with no warnings issued."""
+    if over == "grid":
+        best = best_on_grid(spec, replace(settings, method="exact"), gap, budget.start())
     else:
         from predthresh_jax._minimize.tournament.best_rule import best_on_set  # imports SciPy
 
-        best = best_on_set(spec_of(problem), by, replace(settings, method="auto"), gap, budget)
-    warn(best.notes)
-    return replace(best, _game=game_of(spec_of(problem)))
+        best = best_on_set(spec, by, settings, gap, budget.start())
+    return replace(best, _game=game_of(spec))
 
 
 def game_of(spec: Spec) -> str:

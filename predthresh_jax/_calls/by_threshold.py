@@ -37,6 +37,7 @@ def regret_by_threshold(
     *,
     over: Over = "grid",
     time_limit: float | None = None,
+    reproducible: bool = False,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
@@ -56,6 +57,7 @@ def regret_by_threshold(
         thresholds: `[batch]`, each common to all cells, or `[batch, cells]`. -inf is always B, and inf never B.
         over: Take the maximum on the "grid" or on the whole "set".
         time_limit: Over the set, the seconds that the thresholds share (120).
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
@@ -82,9 +84,8 @@ def regret_by_threshold(
     settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size, progress=progress)
     batch = _checked_batch(spec, thresholds)
     questions = [Question(np.full(spec.cells, each)) for each in batch]
-    contest = Agenda(
-        [Entry(spec, checked_predictor(predictor), questions, settings, over, budget_for(over, time_limit))]
-    )
+    budget = budget_for(over, time_limit, reproducible)
+    contest = Agenda([Entry(spec, checked_predictor(predictor), questions, settings, over, budget)])
     (results,) = contest.run(lambda choice: reported(choice, users_own=True))
     warn_of(results, settings)
     return pd.DataFrame(

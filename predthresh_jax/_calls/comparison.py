@@ -1,29 +1,40 @@
 """Predictors and ways of choosing thresholds, side by side."""
 
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, get_args
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
 from predthresh_jax._calls.agenda import Agenda, Entry, Predictors, Question, named_predictors
-from predthresh_jax._calls.best_rule import game_of, no_data_regret, optimal_rule
-from predthresh_jax._calls.reporting import reported, warn_of
+from predthresh_jax._calls.best_rule import game_of
+from predthresh_jax._calls.given_rule import checked_starts
+from predthresh_jax._calls.kept_rows import KeptRows, identity_of
+from predthresh_jax._calls.reporting import UNUSED_DRAWS
+from predthresh_jax._calls.table_rows import (
+    Part,
+    Place,
+    part_of_entry,
+    part_of_optimal,
+    part_without_data,
+    rows_in_order,
+)
 from predthresh_jax._common import checks
-from predthresh_jax._devices.budget import TIME_LIMIT
+from predthresh_jax._devices.budget import TIME_LIMIT, Budget
 from predthresh_jax._devices.checkpoint import digest
 from predthresh_jax._devices.settings import Settings
-from predthresh_jax._errors import InputError
+from predthresh_jax._errors import InputError, warn
 from predthresh_jax._maximize.choose import budget_for
 from predthresh_jax._minimize.candidates import can_list_vectors, candidates_of, refuse_too_many
 from predthresh_jax._predictors.base import Predictor, reads_welfare
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import Payoffs, UnknownWelfare
-from predthresh_jax._results.kinds import Kind
-from predthresh_jax._results.results import OptimalRule, Regret, is_for_another_problem
+from predthresh_jax._results.results import OptimalRule, is_for_another_problem
+from predthresh_jax._states.state_list import StateList
 from predthresh_jax._states.states import States
-from predthresh_jax._types import DType, Method, Numbers, Over, Way
+from predthresh_jax._types import By, DType, Method, Numbers, Over, StrPath, Way
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,33 +52,6 @@ def _checked_ways(spec: Spec, ways: Way | Sequence[Way] | None, candidates: Numb
     if "specific" in checked:
         refuse_too_many(listed, "Give fewer candidates, or ways=['default', 'common', 'searched'].")
     return checked
-
-
-def _row(name: str, way: str, result: Regret, over: Over) -> dict[str, object]:
-    return {
-        "predictor": name,
-        "way": way,
-        "value": result.value,
-        "std_error": result.std_error,
-        "status": result.status,
-        **({"upper": result.upper} if over == "set" else {}),
-        "thresholds": tuple(result.thresholds.tolist()),
-        "state": tuple(result.state.round(6).tolist()),
-        **({"states_tried": result.states_tried, "hardly_searched": result.hardly_searched} if over == "set" else {}),
-    }
-
-
-def _optimal_row(best: OptimalRule, over: Over) -> dict[str, Any]:
-    """Its value is the figure that it was chosen by."""
-    row: dict[str, object] = {"predictor": "optimal rule", "way": "none"}
-    if over == "set":
-        row["hardly_searched"] = False  # its own notes say what time cut short
-    if over == "set" and best.over == "set":
-        row["upper"] = best.upper
-    if best.by == "upper":
-        return row | {"value": best.upper, "std_error": 0.0, "status": best.status}
-    kind = Kind.SIMULATED_LOWER_BOUND if best.value_error else Kind.LOWER_BOUND
-    return row | {"value": best.value, "std_error": best.value_error, "status": str(kind)}
 
 
 def _printing_every_column(table: "pd.DataFrame") -> "pd.DataFrame":
@@ -118,29 +102,23 @@ def _known_welfare(spec: Spec) -> np.ndarray | Payoffs:
     return spec.welfare
 
 
-def _with_optimal(rows: list[dict[str, Any]], best: OptimalRule | None, over: Over) -> list[dict[str, Any]]:
-    if best is None:
-        return rows
-    return [row | {"above_optimal": row["value"] - best.lower} for row in (*rows, _optimal_row(best, over))]
+def _checked_optimal(optimal: object, specs: Sequence[Spec]) -> By | OptimalRule | None:
+    """The user's rule, or the figure by which to find the best one, or None if it is not wanted."""
+    if isinstance(optimal, OptimalRule):
+        if any(is_for_another_problem(optimal, game_of(spec)) for spec in specs):
+            raise InputError("optimal was found for other welfare, shares, states or cell sizes. Give optimal=True.")
+        return optimal
+    if isinstance(optimal, str) and optimal == "value":
+        return "value"
+    return "upper" if checks.flag("optimal", optimal) else None
 
 
-def _optimal_for(
-    problem: Problem, given: bool | OptimalRule, over: Over, seconds: float, settings: Settings
-) -> OptimalRule | None:
-    if isinstance(given, OptimalRule):
-        return given
-    if not given:
+def _starts_for(spec: Spec, starts: Numbers | None, ways: Sequence[Way], over: Over) -> StateList | None:
+    if starts is None:
         return None
-    sizes = spec_of(problem).sizes
-    scope: Over = "set" if over == "set" and sizes is not None and sizes.is_fixed else "grid"
-    return optimal_rule(
-        problem,
-        over=scope,
-        time_limit=seconds,
-        seed=settings.seed,
-        dtype=settings.dtype,
-        chunk_size=settings.chunk_size,
-    )
+    if over != "set" or list(ways) != ["default"]:
+        raise InputError("starts needs over='set' and ways='default'. For other thresholds, give it to regret_bounds.")
+    return checked_starts(spec, starts)
 
 
 def compare(
@@ -149,14 +127,19 @@ def compare(
     *,
     ways: Way | Sequence[Way] | None = None,
     candidates: Numbers | None = None,
-    optimal: bool | OptimalRule = False,
+    optimal: bool | Literal["value"] | OptimalRule = False,
+    no_data: bool = True,
     over: Over = "grid",
     time_limit: float | None = None,
+    reproducible: bool = False,
+    starts: Numbers | None = None,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
     dtype: DType = None,
     chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: StrPath | None = None,
 ) -> "pd.DataFrame":
     """Maximum regret for each predictor and way of choosing thresholds, as in the paper's Tables 2 to 5.
 
@@ -172,14 +155,19 @@ def compare(
         candidates: The thresholds to choose among, 0.1 to 0.9 by default.
         optimal: True, or a result of `optimal_rule`, adds a row for the best of all rules and a column
             `above_optimal`: each value less the lower bound on that rule's. It is found over the set if `over`
-            says so and the cell sizes are fixed.
+            says so and the cell sizes are fixed. "value" finds it as `optimal_rule(by="value")` does.
+        no_data: Whether to give the row for using no data, which can be slow to find on thousands of cells.
         over: Judge the rules on the "grid" or on the whole "set".
         time_limit: Over the set, seconds for each predictor, and for the optimal rule (120).
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
+        starts: Suspects `[states, cells]`, as for `regret_bounds`. They need `over="set"` and `ways="default"`.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
+        progress: Show a bar. By default long runs do, on a terminal or in a notebook.
+        checkpoint: A file that keeps the finished rows, from which the same call resumes.
 
     Returns:
         A DataFrame with a row for using no data, then one for each predictor and way. Its columns are
@@ -201,35 +189,51 @@ def compare(
 
     problems = _checked_problems(problem)
     specs = list(map(spec_of, problems))
-    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
+    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size, progress=progress)
     asked = [_checked_ways(spec, ways, candidates) for spec in specs]
     named = named_predictors(predictors)
-    budget = budget_for(over, time_limit)
-    if not isinstance(optimal, OptimalRule):
-        optimal = checks.flag("optimal", optimal)
-    elif any(is_for_another_problem(optimal, game_of(spec)) for spec in specs):
-        raise InputError("optimal was found for other welfare, shares, states or cell sizes. Give optimal=True.")
+    budget = budget_for(over, time_limit, reproducible)
+    wanted = _checked_optimal(optimal, specs)
+    no_data = checks.flag("no_data", no_data)
+    suspects = [_starts_for(spec, starts, its_ways, over) for spec, its_ways in zip(specs, asked, strict=True)]
 
     entries = []
-    owners = []  # for each question: its problem's position, its predictor's name and its way
+    places = []  # of each entry's answers
     for (name, predictor), group in itertools.product(named.items(), _sharing(specs, over)):
         for first, *others in _sharing_a_model(predictor, group):
             questions = [Question(way) for way in asked[first]]
             questions += [Question(way, _known_welfare(specs[other])) for other in others for way in asked[other]]
-            entries.append(Entry(specs[first], predictor, questions, settings, over, budget, candidates))
-            owners += [(position, name, way) for position in (first, *others) for way in asked[position]]
-    contest = Agenda(entries)
+            entry = Entry(specs[first], predictor, questions, settings, over, budget, candidates, suspects[first])
+            entries.append(entry)
+            places.append([Place(position, name, way) for position in (first, *others) for way in asked[position]])
+    agenda = Agenda(entries)
 
-    seconds = TIME_LIMIT if time_limit is None else budget.seconds
-    best = [_optimal_for(each, optimal, over, seconds, settings) for each in problems]
-    rows = [[_row("no data", "none", no_data_regret(each, time_limit=seconds, dtype=dtype), over)] for each in problems]
-    results = list(itertools.chain(*contest.run(reported)))
-    warn_of(results, settings)
-    for (position, name, way), result in zip(owners, results, strict=True):
-        rows[position].append(_row(name, way, result, over))
+    own_budget = budget if over == "set" else Budget.of_limit(TIME_LIMIT, reproducible)  # a grid sets no limit
+    jobs: dict[str, Callable[[], Part]] = {}
+    for position, spec in enumerate(specs):
+        if isinstance(wanted, str):
+            jobs[f"optimal {position}"] = partial(part_of_optimal, position, spec, over, settings, own_budget, wanted)
+        if no_data:
+            jobs[f"no data {position}"] = partial(part_without_data, position, spec, over, settings, own_budget)
+    for number, its_places in enumerate(places):
+        jobs[f"entry {number}"] = partial(part_of_entry, agenda, number, its_places, over)
 
-    own_rows = [_with_optimal(*each, over) for each in zip(rows, best, strict=True)]
-    if isinstance(problem, Problem):
-        return _printing_every_column(pd.DataFrame(own_rows[0]))
-    numbered = [{"problem": position, **row} for position, each in enumerate(own_rows) for row in each]
-    return _printing_every_column(pd.DataFrame(numbered))
+    kept = KeptRows()
+    if checkpoint is not None:
+        arguments = {
+            "jobs": list(jobs),
+            "places": places,
+            "candidates": [candidates_of(spec, candidates) for spec in specs],
+            "optimal": wanted == "value",
+            "starts": [None if each is None else each.risks for each in suspects],
+            "search": (over, float(budget.seconds), budget.is_reproducible),
+            "settings": (settings.method, settings.draws, settings.seed, str(settings.dtype), settings.chunk_size),
+        }
+        kept.resume(checkpoint, identity_of(specs, agenda.evaluators, arguments))
+    parts = kept.finish(jobs, settings.progress)
+    has_unused_draws = draws is not None and not any(part.is_simulated for part in parts)
+    warn([*(note for part in parts for note in part.notes), *[UNUSED_DRAWS] * has_unused_draws])
+
+    given = wanted if isinstance(wanted, OptimalRule) else None
+    table = pd.DataFrame(rows_in_order(parts, len(problems), given, over))
+    return _printing_every_column(table.drop(columns="problem") if isinstance(problem, Problem) else table)

@@ -219,7 +219,7 @@ def max_regret(
     return announced(reported(Choice(nature, checked), users_own=True), settings)
 
 
-def _checked_starts(spec: Spec, starts: Numbers) -> StateList:
+def checked_starts(spec: Spec, starts: Numbers) -> StateList:
     """The user's states, moved into the set if they miss it only by rounding."""
     risks = np.atleast_2d(checks.in_range("starts", starts, max_axes=2))
     if risks.shape[1] != spec.cells:
@@ -243,6 +243,7 @@ def regret_bounds(
     tol: Number | None = None,
     *,
     time_limit: float = FULL_SEARCH,
+    reproducible: bool = False,
     starts: Numbers | None = None,
     method: Method = "auto",
     draws: int | None = None,
@@ -261,6 +262,7 @@ def regret_bounds(
         tol: The absolute gap between the bounds that counts as a proof. By default 1e-4, or less where a rare
             outcome or a large sample makes all regrets small.
         time_limit: A search plans for this many seconds, and then returns the bounds so far. Compiling is not counted.
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         starts: Suspects `[states, cells]` in the set, such as the states found for another model. The result is at
             least as bad as the worst of them, up to simulation error. The time to score them is not counted.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
@@ -284,7 +286,7 @@ def regret_bounds(
     checked = spec.checked_thresholds(thresholds)
     evaluator = Evaluator.build(spec, checked_predictor(predictor), settings)
     tolerance = None if tol is None else checks.positive("tol", tol)
-    nature = SetNature(evaluator, Budget.of_limit(time_limit), tolerance, chooses=False)
+    nature = SetNature(evaluator, Budget.of_limit(time_limit, reproducible), tolerance, chooses=False)
     if starts is not None:
-        nature.suspect(_checked_starts(spec, starts), checked)
+        nature.suspect(checked_starts(spec, starts), checked)
     return announced(reported(Choice(nature, checked)), settings)

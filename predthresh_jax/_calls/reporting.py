@@ -17,11 +17,13 @@ from predthresh_jax._results.coarseness import grid_notes
 from predthresh_jax._results.results import Regret
 from predthresh_jax.kernels._arrays import tie_tolerance
 
+UNUSED_DRAWS = "No draws were needed, since the samples could be listed. method='monte_carlo' forces them."
+
 
 def unused_draws(settings: Settings, results: Sequence[Regret]) -> tuple[str, ...]:
     if settings.draws is None or any(result.method == "monte_carlo" for result in results):
         return ()
-    return ("No draws were needed, since the samples could be listed. method='monte_carlo' forces them.",)
+    return (UNUSED_DRAWS,)
 
 
 def announced(result: Regret, settings: Settings) -> Regret:

@@ -9,12 +9,17 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 OPTIMAL = 0  # this and the next two are SciPy's statuses
-STOPPED = 1  # at a limit of time or iterations
+_STOPPED = 1  # at a limit of time or iterations
 _INFEASIBLE = 2
 
 
 class SolverError(RuntimeError):
     """HiGHS neither solved a program nor showed it infeasible."""
+
+
+def was_stopped(answer: "OptimizeResult") -> bool:
+    """Whether a limit ended the program. SciPy has no status for the limit on nodes, so the message must say it."""
+    return answer.status == _STOPPED or "solution limit reached" in answer.message.lower()
 
 
 def is_infeasible(answer: "OptimizeResult") -> bool:

@@ -11,6 +11,8 @@ from predthresh_jax._devices import clock
 FULL_SEARCH = 60.0  # seconds: the default for judging one rule over the whole set
 TIME_LIMIT = 2 * FULL_SEARCH  # the default for choosing a rule and judging it
 _WORK_A_SECOND = 2.5e7  # linear fits that are planned for each second: under half of what two CPU cores can do
+_WORK_DONE_A_SECOND = 2 * _WORK_A_SECOND  # linear fits that count as one second of a reproducible run
+_MAY_VARY = "Another run may give other values."
 
 
 @dataclass
@@ -21,12 +23,23 @@ class _Alarm:
     has_rung: bool = False
 
 
+@dataclass
+class _Meter:
+    """The clock of a reproducible run. It advances by estimates of the work done, and so do the meters around it."""
+
+    outer: "_Meter | None" = None
+    seconds: float = 0.0
+
+
 @dataclass(frozen=True)
 class Budget:
     """Work is planned from `seconds` and never from the clock, so that a seed fixes the answer.
 
     The deadline only cuts the work short on a slow machine, and ends a proof that does not close. A budget that
     has started remembers whether that happened, to it or to any part of it, so that the result can say so.
+
+    A reproducible budget never reads the real clock. Its time passes only when a loop calls `spend`, which every loop
+    with no planned end must do. Threads must not share one that has started.
     """
 
     seconds: float = np.inf
@@ -34,10 +47,30 @@ class Budget:
     is_limit: bool = True  # whether `start` makes the seconds a deadline too
     option: str | None = None  # the argument with which the user can give more time
     _alarm: _Alarm | None = field(default=None, compare=False)
+    _meter: _Meter | None = field(default=None, compare=False)
 
     @classmethod
-    def of_limit(cls, time_limit: object, option: str = "time_limit") -> "Budget":
-        return cls(checks.positive(option, time_limit), option=option)
+    def of_limit(cls, time_limit: object, reproducible: object, option: str = "time_limit") -> "Budget":
+        """The budget that a user's arguments ask for."""
+        return cls(checks.positive(option, time_limit), option=option).made_reproducible(reproducible)
+
+    def made_reproducible(self, wanted: object = True) -> "Budget":
+        """Call this before the budget starts."""
+        return replace(self, _meter=_Meter()) if checks.flag("reproducible", wanted) else self
+
+    @property
+    def is_reproducible(self) -> bool:
+        return self._meter is not None
+
+    def now(self) -> float:
+        return clock.now() if self._meter is None else self._meter.seconds
+
+    def spend(self, *, seconds: float = 0.0, fits: float = 0.0) -> None:
+        """Count work that has been done, as seconds on two CPU cores or as linear fits. The real clock ignores it."""
+        meter = self._meter
+        while meter is not None:
+            meter.seconds += seconds + fits / _WORK_DONE_A_SECOND
+            meter = meter.outer
 
     def start(self) -> "Budget":
         return (self.timed() if self.is_limit else self).watched()
@@ -48,7 +81,9 @@ class Budget:
 
     def timed(self) -> "Budget":
         """With a deadline at most its own seconds from now."""
-        return replace(self, deadline=min(self.deadline, clock.now() + self.seconds))
+        if self._meter is not None:  # it counts from 0, so that other jobs on the same budget do not affect it
+            return replace(self, deadline=min(self.seconds_left, self.seconds), _meter=_Meter(self._meter))
+        return replace(self, deadline=min(self.deadline, self.now() + self.seconds))
 
     @property
     def work(self) -> float:
@@ -57,7 +92,7 @@ class Budget:
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - clock.now()
+        return self.deadline - self.now()
 
     def must_stop(self) -> bool:
         """Ask only while work remains, since a yes counts as cutting it short."""
@@ -76,8 +111,10 @@ class Budget:
     def was_cut_short(self) -> bool:
         return self._alarm is not None and self._alarm.has_rung
 
-    def note(self, what_happened: str) -> str:
-        """With the remedy, if the user has one."""
+    def note(self, what_happened: str, *, may_vary: bool = False) -> str:
+        """A note with the remedy, if the user has one. `may_vary` warns that the real clock decided the result."""
+        if may_vary and not self.is_reproducible:
+            what_happened = f"{what_happened} {_MAY_VARY}"
         return f"{what_happened} Raise {self.option}." if self.option else what_happened
 
     def planning(self, seconds: float) -> "Budget":
@@ -93,7 +130,7 @@ class Budget:
 
     def part(self, fraction: float) -> "Budget":
         """That much of the work, and of the time that is left."""
-        return replace(self, seconds=fraction * self.seconds, deadline=clock.now() + fraction * self.seconds_left)
+        return replace(self, seconds=fraction * self.seconds, deadline=self.now() + fraction * self.seconds_left)
 
     def divide(self, weights: Sequence[float]) -> Iterator["Budget"]:
         """Parts for steps that run in turn. Take each as its step begins, and it gets the time that others left."""
@@ -117,4 +154,4 @@ class Budget:
 
     def with_grace(self) -> "Budget":
         """For a step that must give an answer: it gets a tenth of the seconds even when none are left."""
-        return replace(self, deadline=max(self.deadline, clock.now() + self.seconds / 10))
+        return replace(self, deadline=max(self.deadline, self.now() + self.seconds / 10))

@@ -16,7 +16,7 @@ from predthresh_jax._types import PyTree, StrPath
 
 _VERSION = 1
 _NAMES = {_VERSION: ("work", "layout", "sweeps", "counts", "rows")}
-_SECONDS = 2.0  # between writes
+SECONDS_BETWEEN_WRITES = 2.0
 
 
 class Ranking(NamedTuple):
@@ -52,28 +52,47 @@ def layout_of(chunk_size: int, devices: int, hosts: int) -> str:
     return f"chunk_size={chunk_size} on {devices} device(s) of {hosts} host(s)"
 
 
-def _own_path(path: StrPath) -> Path:
+def own_path(path: StrPath) -> Path:
+    """This host's file."""
     return Path(f"{path}.host{jax.process_index()}" if jax.process_count() > 1 else path)
 
 
 def stored_chunk_size(path: StrPath | None) -> int | None:
     """A run resumes in the chunks that it began with, whatever the device's default is by then."""
-    if path is None or not _own_path(path).exists():
+    if path is None or not own_path(path).exists():
         return None
-    layout = load_archive(_own_path(path), "checkpoint", _NAMES)["layout"]
+    layout = load_archive(own_path(path), "checkpoint", _NAMES)["layout"]
     found = re.match(r"chunk_size=([1-9]\d*) ", str(layout))
     return int(found[1]) if found else None
+
+
+class Identity(NamedTuple):
+    """The hashes that tell the checkpoint of one call from that of another."""
+
+    work: str  # which knows a user's function by a few of its values
+    function: str  # of the function's trace, which says more, but only to the same JAX
+
+    @property
+    def as_stored(self) -> dict[str, np.ndarray]:
+        traced_by = f"{jax.__version__} {chosen_platform()}"
+        return {"work": np.array(self.work), "function": np.array([traced_by, self.function])}
+
+    def refuse_another(self, path: Path, stored: dict[str, np.ndarray]) -> None:
+        function = self.as_stored["function"]
+        same_jax, same_trace = stored.get("function", function) == function
+        if stored["work"] != self.work or (same_jax and not same_trace):
+            raise InputError(
+                f"{path} is the checkpoint of another problem, predictor or call. Choose another path, or delete it."
+            )
 
 
 class Checkpoint:
     """The ranking so far of each sweep of one call. Every host keeps its own file."""
 
-    def __init__(self, path: StrPath, work: str, layout: str, function: str) -> None:
-        self.path = _own_path(path)
-        self.work = work
+    def __init__(self, path: StrPath, identity: Identity, layout: str) -> None:
+        self.path = own_path(path)
+        self.identity = identity
         self.layout = layout
-        # `work` knows a user's function by a few of its values. Its trace says more, but only to the same JAX.
-        self.function = np.array([f"{jax.__version__} {chosen_platform()}", function])
         self.sweeps: dict[str, Ranking] = {}
         if self.path.exists():
             self._load()
@@ -81,12 +100,7 @@ class Checkpoint:
 
     def _load(self) -> None:
         stored = load_archive(self.path, "checkpoint", _NAMES)
-        same_jax, same_trace = stored.get("function", self.function) == self.function
-        if stored["work"] != self.work or (same_jax and not same_trace):
-            raise InputError(
-                f"{self.path} is the checkpoint of another problem, predictor or call. Choose another path, "
-                "or delete it."
-            )
+        self.identity.refuse_another(self.path, stored)
         if stored["layout"] != self.layout:
             raise InputError(
                 f"{self.path} was written with {stored['layout']}, and this run has {self.layout}. Resume it as "
@@ -100,9 +114,8 @@ class Checkpoint:
     def _save(self) -> None:
         parts = list(self.sweeps.values())
         arrays: dict = {
-            "work": self.work,
+            **self.identity.as_stored,
             "layout": self.layout,
-            "function": self.function,
             "sweeps": np.array(list(self.sweeps), str),
             "counts": np.array([(len(part.rows), part.unconverged, part.groups) for part in parts], np.int64),
             "rows": np.concatenate([part.rows for part in parts]) if parts else np.zeros(0),
@@ -112,5 +125,5 @@ class Checkpoint:
 
     def record(self, sweep: str, ranking: Ranking, finished: bool) -> None:
         self.sweeps[sweep] = ranking
-        if finished or time.monotonic() - self._saved_at > _SECONDS:
+        if finished or time.monotonic() - self._saved_at > SECONDS_BETWEEN_WRITES:
             self._save()

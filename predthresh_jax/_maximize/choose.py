@@ -73,12 +73,12 @@ def grid_nature(evaluator: Evaluator, *, call: PyTree = None, budget: Budget | N
     return GridNature(evaluator, sweeper, budget)
 
 
-def budget_for(over: Over, time_limit: float | None) -> Budget:
+def budget_for(over: Over, time_limit: float | None, reproducible: bool) -> Budget:
     """From a user's arguments. A grid takes the time that it takes."""
     if checks.choice("over", over, ("grid", "set")) == "grid":
         refuse_unused(over, time_limit=time_limit)
-        return Budget()
-    return Budget.of_limit(TIME_LIMIT if time_limit is None else time_limit)
+        return Budget().made_reproducible(reproducible)
+    return Budget.of_limit(TIME_LIMIT if time_limit is None else time_limit, reproducible)
 
 
 def nature_for(

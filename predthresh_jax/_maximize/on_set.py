@@ -209,6 +209,7 @@ class SetNature(Nature):
                 bracket.offer_near(worst_on_grid(self._on_grid, self._quick_sweeper, thresholds).states)
         if not bracket.is_closed:
             search(bracket, searching, random)
+            budget.spend(fits=searching.work)
         bracket.found = bracket.found._replace(was_cut_short=bracket.budget.was_cut_short)
         return bracket
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from predthresh_jax._common import checks
-from predthresh_jax._devices.checkpoint import Checkpoint, digest, layout_of
+from predthresh_jax._devices.checkpoint import Checkpoint, Identity, digest, layout_of
 from predthresh_jax._errors import InputError
 from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
@@ -42,4 +42,5 @@ def open_checkpoint(evaluator: Evaluator, grid: Grid, call: PyTree) -> Checkpoin
     if model.dice is not None:
         work.append(model.dice)
     layout = layout_of(grid.size, len(runtime.devices), runtime.hosts)
-    return Checkpoint(settings.checkpoint, digest(work), layout, model.snapshot.digest if model.snapshot else "")
+    identity = Identity(digest(work), model.snapshot.digest if model.snapshot else "")
+    return Checkpoint(settings.checkpoint, identity, layout)

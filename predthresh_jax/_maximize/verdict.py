@@ -8,10 +8,7 @@ from predthresh_jax._maximize.worst_case import WorstCase
 
 _REFUTING_ERRORS = 6  # standard errors by which a simulated value must pass a bound to refute it
 _REFUTED = "A state refuted the solver's bound, so only a trivial one is given."
-_CUT_SHORT = (
-    "Time ran out while the worst case was sought, so the bounds may be further apart than they need be, and another "
-    "run may give others."
-)
+_CUT_SHORT = "Time ran out while the worst case was sought, so the bounds may be further apart than they need be."
 _HARDLY_RUN = (
     "The search has hardly run: it tried only {:,} states, so the true maximum may be many times this value, which is "
     "no sign that the rule is safe."
@@ -39,7 +36,7 @@ def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None =
     if found.hardly_searched:
         found = found.noting(nature.budget.note(_HARDLY_RUN.format(found.search.states)))
     if found.was_cut_short and not found.proven:
-        found = found.noting(nature.budget.note(_CUT_SHORT))
+        found = found.noting(nature.budget.note(_CUT_SHORT, may_vary=True))
     if worst.report.was_cut_short:
         found = found.noting(nature.budget.note(f"Time allowed only {worst.report.draws:,} fresh draws."))
     return found

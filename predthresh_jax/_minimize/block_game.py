@@ -234,6 +234,7 @@ def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRu
         values = players.regrets(rule, np.resize(found, (count, spec.cells)))[: len(found)]
         players.judge(rule, np.resize(np.vstack([found[[values.argmax()]], players.states]), (count, spec.cells)))
         seen.append(found)
+        budget.spend(fits=players.work_a_round + _SCORE_COST * _RESTARTS * sum(phase.moves for phase in _SEARCH))
         return found[distinct(found, values, _ADDED, spacing)]
 
     play(

@@ -13,7 +13,7 @@ from predthresh_jax._states.state_list import StateList
 Rule = TypeVar("Rule")
 States = TypeVar("States", contravariant=True)  # a `StateList`, or plain risks for a planner that needs no more
 
-CHOICE_CUT_SHORT = "Time ran out, so a better rule may have been missed, and another run may give another."
+CHOICE_CUT_SHORT = "Time ran out, so a better rule may have been missed."
 
 
 class Choice(NamedTuple):
@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     def verdict(self, *, afresh: bool = True) -> WorstCase:
         """Unless the thresholds are judged `afresh`, it is the worst case that was found while they were chosen."""
         choosing = self.nature.choosing
-        hurried = [choosing.note(CHOICE_CUT_SHORT)] if choosing.was_cut_short else []
+        hurried = [choosing.note(CHOICE_CUT_SHORT, may_vary=True)] if choosing.was_cut_short else []
         so_far = None if afresh else self.nature.worst_case(self.thresholds)
         found = verdict_on(self.nature, self.thresholds, so_far)
         return found._replace(notes=(*self.notes, *hurried, *found.notes))

@@ -205,4 +205,4 @@ def search_both(
     choices = [tuned._replace(trace=np.concatenate(planner.traces)), *rivals]
     if not budget.was_cut_short:
         return choices
-    return [choice._replace(notes=(*choice.notes, budget.note(CHOICE_CUT_SHORT))) for choice in choices]
+    return [choice._replace(notes=(*choice.notes, budget.note(CHOICE_CUT_SHORT, may_vary=True))) for choice in choices]

@@ -20,6 +20,7 @@ from predthresh_jax.kernels._binomial import expect
 from predthresh_jax.kernels._regret import gains
 
 _STEPS = 50  # between nature's looks for new states
+_PRODUCT_COST = 0.005  # linear fits, for one cell of one sample in one state
 FIRST_STATES = 256  # room for the prior's states, which doubles when it runs out
 _IDLE = 1e-5  # a state with less of the mean prior, and none of the present one, may be dropped
 
@@ -96,6 +97,11 @@ class Players:
         self.rule = half
         self.worst_state = self.states[0]
         self._prior = (self.states, even[: len(self.states)])
+
+    @property
+    def work_a_round(self) -> float:
+        """The time of `choose`, in linear fits."""
+        return _STEPS * np.size(self.rule) * (1 + self.room * _PRODUCT_COST)
 
     @property
     def prior(self) -> tuple[np.ndarray, np.ndarray]:

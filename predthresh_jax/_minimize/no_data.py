@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from predthresh_jax._common.highs import OPTIMAL, STOPPED
+from predthresh_jax._common.highs import OPTIMAL
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
@@ -31,7 +31,9 @@ class _IntegerPlanner(RegretTable):
         self.budget = nature.choosing
 
     def choose(self) -> tuple[np.ndarray, float]:
-        from scipy.optimize import Bounds, LinearConstraint, milp
+        from scipy.optimize import Bounds, LinearConstraint
+
+        from predthresh_jax._devices.integer_programs import solve_within
 
         scale = self.table.max() or 1.0  # HiGHS's tolerances are absolute
         cells = len(self.candidates)
@@ -39,10 +41,9 @@ class _IntegerPlanner(RegretTable):
         is_bound = np.arange(cells + 1) == cells  # the variables are who gets B, and a bound on regret
         covered = LinearConstraint(np.column_stack([if_b - if_a, -np.ones(len(if_a))]), ub=-if_a.sum(1))
         limits = Bounds(0, np.where(is_bound, np.inf, 1))
-        options = {"mip_rel_gap": 1e-7, "time_limit": max(self.budget.seconds_left, 0.01)}
-        answer = milp(1.0 * is_bound, constraints=covered, integrality=~is_bound, bounds=limits, options=options)
-        if answer.status == STOPPED:
-            self.budget.cut_short()
+        answer = solve_within(
+            self.budget, 1.0 * is_bound, relative_gap=1e-7, constraints=covered, integrality=~is_bound, bounds=limits
+        )
         treat = (if_b - if_a).mean(0) < 0 if answer.x is None else answer.x[:-1].round()
         thresholds = self.thresholds(treat.astype(int))
         return thresholds, self.value(thresholds) if answer.status == OPTIMAL else 0.0  # or else no claim is made

@@ -88,6 +88,7 @@ def best_on_grid(spec: Spec, settings: Settings, gap: float, budget: Budget) -> 
         no_cuts = np.zeros((len(rule), 1))
         states = sweeper.worst_states(chances_of, spec.stakes, no_cuts, resolution, "rule").states
         players.judge(rule, states[:1])
+        budget.spend(fits=listing.work(grid, rows) + grid.count + players.work_a_round)
         return states
 
     def has_time(rounds: int) -> bool:

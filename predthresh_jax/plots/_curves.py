@@ -95,6 +95,7 @@ def regret_by_threshold(
     *,
     over: Over = "grid",
     time_limit: float | None = None,
+    reproducible: bool = False,
     method: Method = "auto",
     draws: int | None = None,
     seed: int = 0,
@@ -112,6 +113,7 @@ def regret_by_threshold(
             outcome they run from a tenth of break-even to ten times it, on log axes.
         over: Take the maximum on the "grid" or on the whole "set".
         time_limit: Over the set, the seconds that each predictor's thresholds share (20).
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
@@ -140,9 +142,9 @@ def regret_by_threshold(
         time_limit = _CURVE_SECONDS
     named = named_predictors(predictors)
     questions = [Question(np.full(spec.cells, cut)) for cut in cuts]
-    budget = budget_for(over, time_limit)
+    budget = budget_for(over, time_limit, reproducible)
     contest = Agenda([Entry(spec, predictor, questions, settings, over, budget) for predictor in named.values()])
-    without = no_data_regret(problem, dtype=dtype)
+    without = no_data_regret(problem, reproducible=reproducible, dtype=dtype)
     curves = contest.run(reported)
     warn_of([result for results in curves for result in results], settings)
 
@@ -175,6 +177,7 @@ def regret_by_misspecification(
     thresholds: Numbers | None = None,
     *,
     time_limit: float = _CURVE_SECONDS,
+    reproducible: bool = False,
     draws: int | None = None,
     seed: int = 0,
     dtype: DType = None,
@@ -191,6 +194,7 @@ def regret_by_misspecification(
         deltas: The values of δ, in log odds.
         thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         time_limit: The seconds that each point may take.
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
@@ -216,7 +220,7 @@ def regret_by_misspecification(
     steps = np.unique(checks.numeric("deltas", deltas))
     questions = [Question(spec.checked_thresholds(thresholds))]
     specs = [replace(spec, states=replace(states, near_logit=delta)) for delta in steps]
-    budget = budget_for("set", time_limit)
+    budget = budget_for("set", time_limit, reproducible)
     entries = [Entry(each, model, questions, settings, "set", budget) for model in named.values() for each in specs]
     results = [found for (found,) in Agenda(entries).run(reported)]
     warn_of(results, settings)

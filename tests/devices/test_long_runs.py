@@ -35,7 +35,7 @@ def test_an_interrupted_run_resumes_without_repeating_its_work(tmp_path, monkeyp
         if len(done) >= budget[0]:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(checkpoint, "_SECONDS", -1)
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_WRITES", -1)
     monkeypatch.setattr(checkpoint.Checkpoint, "record", interruptible)
     expected = call(checkpoint=tmp_path / "whole")
     whole = done.copy()
@@ -53,7 +53,8 @@ def test_an_interrupted_run_resumes_without_repeating_its_work(tmp_path, monkeyp
 def test_a_killed_process_resumes(tmp_path):
     path, problem = tmp_path / "run", pt.Problem(range(5), 0.5, states=pt.States(17))
     script = (
-        "import sys, predthresh_jax as pt; from predthresh_jax._devices import checkpoint; checkpoint._SECONDS = 0;"
+        "import sys, predthresh_jax as pt; from predthresh_jax._devices import checkpoint;"
+        "checkpoint.SECONDS_BETWEEN_WRITES = 0;"
         "pt.max_regret(pt.Problem(range(5), 0.5, states=pt.States(17)), pt.Linear(),"
         "chunk_size=1000, checkpoint=sys.argv[1])"
     )

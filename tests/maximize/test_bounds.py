@@ -131,7 +131,7 @@ def test_a_refuted_bound_is_not_called_proven(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("status", "message"), [(4, "Solve error"), (2, "Model error")])
-@pytest.mark.parametrize("solver", ["linprog", "milp"])
+@pytest.mark.parametrize("solver", ["linprog", "solve_within"])
 @pytest.mark.parametrize("predictor", [pt.Linear(), pt.Classifier()], ids=repr)
 def test_a_failed_program_proves_nothing(monkeypatch, predictor, solver, status, message):
     from predthresh_jax._maximize.proofs import program

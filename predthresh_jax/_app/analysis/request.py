@@ -83,6 +83,7 @@ class Request:
     capacity: float | None
     predictors: str | Sequence[str] | None
     time_limit: float | None
+    reproducible: bool
     names: tuple[str, str] | None
     warn: bool
 
@@ -98,12 +99,15 @@ class Request:
 
     def __post_init__(self) -> None:
         checks.assign(self, warn=checks.flag("warn", self.warn), names=checked_names(self.names))
+        checks.flag("reproducible", self.reproducible)
         if self.time_limit is not None:
             checks.positive("--time-limit", self.time_limit)
 
     @property
     def budget(self) -> Budget:
-        return Budget() if self.time_limit is None else Budget.of_limit(self.time_limit, "--time-limit")
+        if self.time_limit is None:
+            return Budget().made_reproducible(self.reproducible)
+        return Budget.of_limit(self.time_limit, self.reproducible, "--time-limit")
 
     @property
     def fits(self) -> bool:

@@ -63,6 +63,7 @@ def analyze(
     any_missing: bool = False,
     predictors: str | Sequence[str] | None = None,
     time_limit: float | None = None,
+    reproducible: bool = False,
     names: Sequence[str] | None = None,
     fit: str | Sequence[str] = (),
     capacity: float | None = None,
@@ -114,6 +115,7 @@ def analyze(
         predictors: Compare only these: "cell", "marginal", "linear", "logistic", "logit", "classifier", "isotonic"
             or "optimal".
         time_limit: The searches are cut short after about this many seconds. Time spent compiling does not count.
+        reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         names: What to call the treatments A and B.
         fit: Covariates from which to make a score, by penalised logistic regression. It needs scikit-learn.
         capacity: With a score, the largest share of the people that may get B.

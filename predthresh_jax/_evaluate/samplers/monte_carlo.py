@@ -261,6 +261,7 @@ class MonteCarlo(Sampler):
             gained = np.append(gained, np.einsum("x,xd->d", gains.ravel(), chosen))
             unconverged += count_unconverged(failures)
             unfitted += int(np.count_nonzero(failures[: wanted.shape[-1]] == UNFITTED))
+            budget.spend(fits=filled * self.draw_cost)
             if self._may_stop and len(gained) < draws.number and budget.must_stop():
                 break
         std_error = round(float(gained.std(ddof=1) / np.sqrt(len(gained))), 15)

@@ -21,6 +21,7 @@ _BERRY_ESSEEN = 0.56  # the constant for sums of variables that differ (Shevtsov
 _FIRST_DISTANCES = np.append(0, 4.0 ** np.arange(-7, 1))  # from break-even, as parts of the way to the bound
 _SPLITS = 24  # of the interval of risks with the highest bound, in each cell and on each side
 _CHUNK_NUMBERS = 1 << 19
+_BOUND_COST = 200  # linear fits, for each term of each cell
 _TIE = tie_tolerance(np.float64)
 
 
@@ -142,4 +143,5 @@ def bound_averages(bracket: Bracket, kernel: np.ndarray, thresholds: np.ndarray)
             return
         cells = np.arange(start, start + at_once).clip(max=spec.cells - 1)  # of one length, for one program
         losses[cells] = _losses_of(spec, kernel, cells, terms, thresholds)
+        bracket.budget.spend(fits=_BOUND_COST * at_once * terms)
     bracket.prove(spec.cell_stakes @ losses)

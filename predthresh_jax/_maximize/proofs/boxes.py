@@ -36,6 +36,9 @@ _PROOF_WORK = 400  # linear fits for each sample, in all the boxes of a usual pr
 _BATCHES_A_ROUND = 4  # of boxes to split
 _OFFERED = 16  # boxes in a round whose promising states are evaluated
 _SETTLED_PART = 0.9  # of the tolerance: a box whose bound is this near the worst value found is split no more
+_SECONDS_A_ROUND = 3e-3  # these three estimate the work, for a reproducible run
+_SECONDS_A_NUMBER = 1.5e-8
+_ACCELERATOR_SPEED = 16
 _WELL_INSIDE = 0.45  # of a box's width, from its middle
 
 
@@ -125,6 +128,7 @@ class _Bounder:
             self._errors = np.zeros(1)
         most = _CPU_BATCH if runtime.on_cpu else _ACCELERATOR_BATCH
         numbers_a_box = math.prod(shape) + sum(length**2 for length in shape)
+        self.seconds_a_box = numbers_a_box * _SECONDS_A_NUMBER / (1 if runtime.on_cpu else _ACCELERATOR_SPEED)
         self.batch_size = min(max(most.numbers // numbers_a_box, 1), most.boxes, runtime.most_at_once)
         self._step = partial(
             runtime.run, _bound, (), runtime.share(_ForAllBoxes(common, *bracket.region.inequalities()))
@@ -182,6 +186,7 @@ def branch_and_bound(bracket: Bracket, runtime: Runtime, polynomial: np.ndarray 
         order = np.argpartition(-waiting.bounds, min(per_round, len(waiting.bounds) - 1))
         halves = _halves(bracket, waiting.at(order[:per_round]), bounder.frames)
         waiting = waiting.at(order[per_round:])
+        bracket.budget.spend(seconds=_SECONDS_A_ROUND + len(halves.bounds) * bounder.seconds_a_box)
         if len(halves.bounds):
             bounds, states = bounder(halves)
             top = np.argsort(-bounds)[:_OFFERED]

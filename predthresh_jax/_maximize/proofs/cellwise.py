@@ -15,6 +15,7 @@ from predthresh_jax.kernels._regret import gain_regret, gains
 _SPLITS = 128  # intervals bisected in each cell, each round
 _NEAR = np.sinh(np.linspace(-2.5, 2.5, 95)) * 0.8  # standard errors from break-even, of most of the first nodes
 _MOST_ROUNDS = 200
+_NODE_COST = 10  # linear fits, for each risk of each cell in a round
 _MOST_NODES = 1 << 22  # in all cells together, which bounds the memory
 
 
@@ -110,6 +111,7 @@ def bound_by_own_risks(
             # A split helps only where a cell's own bound is loose, and the whole chain's is too high because of it.
             promise = np.minimum(slack[chain], bounded - reached.max()).max(0)
             new[chain] = ((nodes[1:] + nodes[:-1]) / 2)[np.argsort(-promise)[:_SPLITS]]
+        budget.spend(fits=_NODE_COST * risks.size)
         if most - least <= tolerance / 2 or budget.must_stop():
             break
     return state, least, most

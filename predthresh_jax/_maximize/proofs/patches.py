@@ -159,6 +159,7 @@ def _bound_block(bracket: Bracket, block: Block) -> None:
     for patch, found in enumerate(polynomials.coefficients(cover.intervals)):
         if bracket.budget.must_stop():
             return
+        bracket.budget.spend(fits=found.size)
         bounds[patch] = found.max() + errors[patch]
         if bounds[patch] > bracket.lower and len(kept) < room:
             kept[patch] = found

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, linprog, milp
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, linprog
 
-from predthresh_jax._common.highs import OPTIMAL, STOPPED, SolverError, solved
+from predthresh_jax._common.highs import OPTIMAL, SolverError, solved, was_stopped
+from predthresh_jax._devices.integer_programs import solve_within
 from predthresh_jax._maximize.bracket import Bracket
 from predthresh_jax.kernels._arrays import tie_tolerance
 
@@ -138,21 +139,17 @@ class RegretProgram:
     ) -> tuple[float, np.ndarray | None]:
         """A proven bound and the best variables found, with `treat` from `least` to `most`."""
         zero = np.zeros(self.cells)
-        answer = milp(
+        answer = solve_within(
+            self.bracket.budget,
             self.objective,
+            relative_gap=min(self.bracket.tolerance / self.scale / 4, 1e-4),
             constraints=self._scaled(self.constraints + more),
             integrality=np.repeat([0, 1, 1, 1, 0, 0], self.cells) * (not relaxed),
             bounds=Bounds(
                 np.concatenate([zero, least, *[zero] * 4]), np.concatenate([zero + 1, most, *[zero + 1] * 4])
             ),
-            options={
-                "time_limit": max(self.bracket.budget.seconds_left, 0.01),
-                "mip_rel_gap": min(self.bracket.tolerance / self.scale / 4, 1e-4),
-            },
         )
-        if answer.status == STOPPED:
-            self.bracket.budget.cut_short()
-        elif not solved(answer):
+        if not was_stopped(answer) and not solved(answer):
             return -np.inf, None
         least_value = (answer.fun if answer.status == OPTIMAL else None) if relaxed else answer.mip_dual_bound
         bound = np.inf if least_value is None else (_SOLVER_SLACK - least_value) * self.scale

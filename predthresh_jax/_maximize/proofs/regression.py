@@ -18,6 +18,7 @@ from predthresh_jax._states.region import Region
 from predthresh_jax.kernels._arrays import ratio, tie_tolerance
 
 _AT_ONCE = 128  # cases that are split in a round
+_SECONDS_A_CELL = 6e-5  # of a case that is split, as a reproducible run counts it
 _MOST_ROUNDS = 600  # in the limit
 _NOISY_ROUNDS = 14  # for each size of the noise
 _USUAL_CHANCE = 0.1  # that a sample is further from the risks than the narrower room allows
@@ -201,6 +202,7 @@ class _Proof:
         if self.noise is None and self.curve.loss == "square":
             chosen = self._with_new_rivals(chosen)
         self.cases = _Cases.joined(self.cases.take(order[count:]), self._solved(self._halves(chosen)))
+        self.bracket.budget.spend(seconds=_SECONDS_A_CELL * count * self.spec.cells)
         return chosen
 
     def offer_from(self, cases: _Cases) -> None:

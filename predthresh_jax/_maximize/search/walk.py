@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from predthresh_jax._devices import clock
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, narrowed
 from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, Box, into_box, jumped
@@ -242,7 +241,7 @@ class Walk(NamedTuple):
         self, segments: list[_Segment], common: Terrain | None, group: _RestartBatch, budget: Budget
     ) -> _Walkers:
         """If half of the time is gone and the walk lags, segments are skipped so that it still comes to its end."""
-        started = clock.now()
+        started = budget.now()
         seconds = budget.seconds_left
         loop = _small_loop if group.walkers.points.shape[-2] <= _FEW_COORDINATES else _loop
         due = 0
@@ -254,6 +253,6 @@ class Walk(NamedTuple):
             group = group._replace(walkers=walkers)
             if seconds < np.inf:
                 fetch(walkers.values)
-                spent = (clock.now() - started) / seconds if seconds > 0 else 1.0
+                spent = (budget.now() - started) / seconds if seconds > 0 else 1.0
                 due = int((2 * spent - 1) * len(segments))
         return group.walkers

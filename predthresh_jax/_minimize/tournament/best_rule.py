@@ -106,7 +106,7 @@ def best_on_set(spec: Spec, by: By, settings: Settings, gap: float, budget: Budg
     if games and by == "upper":
         notes += games.notes
     if budget.was_cut_short:
-        notes.append(budget.note(CHOICE_CUT_SHORT))
+        notes.append(budget.note(CHOICE_CUT_SHORT, may_vary=True))
     notes += _on_the_other_choice(tournament, found, by)
     bayes = priors.hardest
     rule = winner.rule

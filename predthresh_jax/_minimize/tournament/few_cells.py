@@ -137,13 +137,14 @@ class _Rounds:
         self.rivals[OPTIMAL] = Rival.of_verdict(evaluator, thresholds, found)
 
     def _side_by_side(self, jobs: Mapping[str, Callable[[], None]]) -> None:
-        """By what to say as each begins."""
+        """Run the jobs in threads, or in turn if they share a reproducible budget. Each key is a progress message."""
 
         def run(what: str) -> None:
             self.say(what)
             jobs[what]()
 
-        side_by_side(run, jobs, Runtime(self.settings.dtype).workers(wanted=True) + 1)
+        threads = Runtime(self.settings.dtype).workers(wanted=True) + 1
+        side_by_side(run, jobs, 1 if self.tournament.budget.is_reproducible else threads)
 
     def first(self) -> None:
         favourites = self.entrants.favourites(self.spec)

@@ -41,7 +41,7 @@ CUT: RuleKey = ("best cut", "scores")
 
 _MORE_DATA = (1, 2, 4, 10)  # factors on the sample: as it is, and up to what a new study might collect
 _MORE_DATA_BUDGET = Budget(0.2, is_limit=False)  # for each size. A proof usually finds the state.
-_HURRIED = "The time limit shortened some searches, so another run may give other values, or recommend another rule."
+_HURRIED = "The time limit shortened some searches, so a longer run may recommend another rule."
 
 
 class Chosen(NamedTuple):
@@ -74,7 +74,7 @@ def _on_the_clock(standings: Standings, budget: Budget) -> list[str]:
             f"Time ran out before a full search for {', '.join(standings.cut_short)}, whose values may be far too "
             "low, and which could therefore not be recommended. Raise --time-limit."
         ]
-    return [budget.note(_HURRIED)] if budget.option and budget.was_cut_short else []
+    return [budget.note(_HURRIED, may_vary=True)] if budget.option and budget.was_cut_short else []
 
 
 def _larger_samples(spec: Spec, settings: Settings) -> dict[int, Regret]:

@@ -31,7 +31,8 @@ def _guarantee(spec: Spec, threshold: float) -> float:
     at = replace(spec, welfare=np.array(1 - threshold), states=spec.convex_set())
     cuts = np.full(spec.cells, threshold)
     tolerance = _ACCURACY * spec.shares @ spec.standard_errors(cuts)
-    return bound_own_frequencies(at, cuts, tolerance, Budget(_SECONDS).start())[2] / (1 - threshold)
+    budget = Budget(_SECONDS).made_reproducible().start()
+    return bound_own_frequencies(at, cuts, tolerance, budget)[2] / (1 - threshold)
 
 
 def _without_links(spec: Spec) -> Spec:

@@ -38,7 +38,8 @@ def given_data(counts: Counts, spec: Spec, treatments: Mapping[str, np.ndarray])
     if counts.has_many_cells:  # each cell at its own worst
         losses = {name: within.most_regret(thresholds) for name, thresholds in fixed.items()}
     else:
-        nature = nature_without_data(within, Settings(dtype="float64"), Budget(_SECONDS), chooses=False)
+        budget = Budget(_SECONDS).made_reproducible()
+        nature = nature_without_data(within, Settings(dtype="float64"), budget, chooses=False)
         losses = {name: float(verdict_on(nature, thresholds).upper) for name, thresholds in fixed.items()}
     low, high = within.risk_range
     best = spec.default_thresholds

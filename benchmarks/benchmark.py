@@ -2,9 +2,9 @@
 
     python benchmarks/benchmark.py [PART ...]
 
-The parts are main, scale, calls, fits, search, designs, trained, compiling, welfares, rules, thin, analyses, scores,
-waits and earlier. By default all are run. designs=SEED and trained=SEED draw other designs, and compiling=COMMIT and
-earlier=COMMIT compare with another commit.
+The parts are main, scale, calls, fits, search, designs, trained, joint, compiling, welfares, rules, thin, analyses,
+scores, waits and earlier. By default all are run. designs=SEED, trained=SEED and joint=SEED draw other designs, and
+compiling=COMMIT and earlier=COMMIT compare with another commit.
 
 Every measurement has a process of its own, so that it starts cold and has its own peak memory. Run nothing
 else meanwhile. The peers come with the extra `benchmark`. It needs Linux or macOS.
@@ -26,6 +26,7 @@ from typing import Any
 
 import numpy as np
 from device_use import CALLS, FOUR_CELL_ANALYSIS, compiled_for_a_t4, device_use, many_welfare_values, write_masses
+from joint_designs import JOINT_DESIGNS, joint_values
 from large_scores import WELFARE, tuned_cut, write_scores
 from real_size_rules import DESIGNS, best_rule, cell_frequencies, joint_search
 from searches import MANY_CELLS, part_reached, step_seconds, worst_found
@@ -289,6 +290,18 @@ def trained(folder: Path, seed: str = DESIGNS_SEED) -> None:
     print(f"  {sum(part >= 0.9 for part in parts)} reach 90%, and the least is {min(parts):.1%}")
 
 
+def joint(folder: Path, seed: str = DESIGNS_SEED) -> None:
+    print(f'search_jointly(over="set") for a network, cold, on designs from seed {seed}')
+    print(f"  {'':44} its own  afresh   best rule")
+    ratios = []
+    for name in JOINT_DESIGNS:
+        found = measure(joint_values, name, int(seed))
+        ratios.append(max(found["own"], found["afresh"]) / found["best"])
+        shown = "  ".join(f"{found[way]:.5f}" for way in ("own", "afresh", "best"))
+        print(f"  {name:35} {found['seconds']:5.1f} s  {shown}  {ratios[-1]:.2f}x", *found["notes"], flush=True)
+    print(f"  The median for the uneven designs is {np.median(ratios[1:]):.2f}x")
+
+
 def fits(folder: Path) -> None:
     print("CPU milliseconds for one fit of a trained model")
     for model, design in product(FIT_PEERS, FIT_DESIGNS):
@@ -309,7 +322,7 @@ def sources_for(folder: Path, commit: str) -> dict[str, Path]:
 
 
 def compiling(folder: Path, commit: str = RELEASE) -> None:
-    if not find_spec("jax_cuda12_plugin"):
+    if not (find_spec("jax_cuda12_plugin") or find_spec("jax_cuda13_plugin")):
         print("Compiling for a T4 is left out: make benchmark-accelerators installs its compiler")
         return
     sources = sources_for(folder, commit)
@@ -438,7 +451,7 @@ if __name__ == "__main__":
         print(json.dumps(globals()[sys.argv[2]](*json.loads(sys.argv[3]))))
     else:
         alone = (main, scale, calls, fits, search, welfares, rules, thin, analyses, scores, waits)
-        with_a_choice = {part.__name__: part for part in (designs, trained, compiling, earlier)}
+        with_a_choice = {part.__name__: part for part in (designs, trained, joint, compiling, earlier)}
         parts = {part.__name__: part for part in alone} | with_a_choice
         chosen = [argument.split("=", 1) for argument in sys.argv[1:] or parts]
         if any(name not in parts or (more and name not in with_a_choice) for name, *more in chosen):

@@ -1,51 +1,57 @@
-"""Can a small Equinox network, trained against an adversary, lose less than cell frequencies?"""
+"""How near the best rule does a network come, if a plain optax loop trains it on hard states?
 
-import equinox as eqx
+It is the loop of the guide docs/guides/own-search.md, on 30 cells of 20 people with increasing risks.
+"""
+
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import optax
 
 import predthresh_jax as pt
 
-STEPS, ADVERSARIES, DRAWS = 600, 128, 64
-problem = pt.Problem(range(4), welfare=0.7, states=pt.States(increasing=True), sample=pt.Stratified(10))
-task = pt.as_kernels(problem)
+ROUNDS, STEPS, POOL, BATCH = 40, 50, 2048, 256
+many_cells = pt.Problem(range(30), welfare=0.5, states=pt.States(increasing=True), sample=pt.Stratified(20))
+task = pt.as_kernels(many_cells)
+optimizer = optax.adam(optax.cosine_decay_schedule(0.005, ROUNDS * STEPS))
 
 
-def predict(network: eqx.nn.MLP, frequencies: jax.Array, weights: jax.Array) -> jax.Array:
-    """Each cell's own frequency, with a correction from all of them."""
-    return frequencies + 0.2 * network(4 * (frequencies - task.break_even))
+def network(layers, frequencies, weights):
+    hidden = 2 * jnp.tanh((frequencies - 0.5) * jnp.sqrt(weights) / 4)
+    for matrix, bias in layers[:-1]:
+        hidden = jnp.tanh(hidden @ matrix + bias)
+    matrix, bias = layers[-1]
+    return 0.5 + 0.1 * (hidden @ matrix + bias)
 
 
-def regrets(rule: tuple, states: jax.Array, key: jax.Array) -> jax.Array:
-    network, thresholds = rule
-    return task.smooth_regret(lambda f, w: predict(network, f, w), thresholds, states, 0.01, key=key, draws=DRAWS)
+@jax.jit
+def play_round(layers, memory, pool, key):
+    """Nature weights each state of the pool by its regret, and the planner descends on batches of them."""
+    regret = task.smooth_regret(partial(network, layers), 0.5, pool, temperature=None, key=key, draws=8)
+    chances = regret**2 + 0.3 * jnp.mean(regret**2)
+
+    def loss(layers, key):
+        for_states, for_samples = jax.random.split(key)
+        states = jax.random.choice(for_states, pool, (BATCH,), p=chances / chances.sum())
+        return task.smooth_regret(partial(network, layers), 0.5, states, 0.1, key=for_samples, draws=2).mean()
+
+    def step(carry, key):
+        layers, memory = carry
+        updates, memory = optimizer.update(jax.grad(loss)(layers, key), memory)
+        return (optax.apply_updates(layers, updates), memory), None
+
+    return jax.lax.scan(step, (layers, memory), jax.random.split(jax.random.fold_in(key, 1), STEPS))[0]
 
 
-def planners_loss(rule: tuple, states: jax.Array, key: jax.Array) -> jax.Array:
-    return 0.003 * jax.nn.logsumexp(regrets(rule, states, key) / 0.003)
+shapes = [(30, 64), (64, 64), (64, 30)]
+initial = jax.nn.initializers.lecun_normal()
+layers = [(initial(jax.random.key(-1 - number), shape), jnp.zeros(shape[1])) for number, shape in enumerate(shapes)]
+memory = optimizer.init(layers)
+for seed in range(ROUNDS):
+    layers, memory = play_round(layers, memory, task.hard_states(POOL, seed), jax.random.key(seed))
 
-
-@eqx.filter_jit
-def step(rule: tuple, memory: optax.OptState, states: jax.Array, key: jax.Array) -> tuple:
-    """The planner descends. Each adversary climbs, and one in twenty starts afresh."""
-    for_planner, for_nature, for_restarts, for_risks = jax.random.split(key, 4)
-    updates, memory = optimizer.update(eqx.filter_grad(planners_loss)(rule, states, for_planner), memory)
-    slopes = jax.grad(lambda states: regrets(rule, states, for_nature).sum())(states)
-    is_fresh = jax.random.bernoulli(for_restarts, 0.05, (ADVERSARIES, 1))
-    states = jnp.where(is_fresh, jax.random.uniform(for_risks, states.shape) ** 2, states + 0.3 * slopes)
-    return eqx.apply_updates(rule, updates), memory, task.into_states(states)
-
-
-first_key, *keys = jax.random.split(jax.random.key(0), 1 + STEPS)
-rule = (eqx.nn.MLP(problem.cells, problem.cells, width_size=32, depth=2, key=first_key), jnp.asarray(task.break_even))
-optimizer = optax.adam(optax.cosine_decay_schedule(0.005, STEPS))
-memory = optimizer.init(eqx.filter(rule, eqx.is_array))
-states = task.into_states(jax.random.uniform(first_key, (ADVERSARIES, problem.cells)))
-for key in keys:
-    rule, memory, states = step(rule, memory, states, key)
-
-# The adversaries may have missed a state, so the package judges the rule over the whole set.
-trained = pt.regret_bounds(problem, pt.Parametric(predict, rule[0]), rule[1])
-cells = pt.search_thresholds(problem, pt.Cell(), over="set")
+# The pools may have missed a state, so the package judges the rule over the whole set.
+trained = pt.regret_bounds(many_cells, pt.Parametric(network, layers))
+cells = pt.regret_bounds(many_cells, pt.Cell())
 print(f"Trained network: {trained.value:.4f} ({trained.status}). Cell frequencies: {cells.value:.4f} ({cells.status}).")

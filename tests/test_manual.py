@@ -17,6 +17,8 @@ import predthresh_jax as pt
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
+OWN_SEARCH = ROOT / "docs/guides/own-search.md"  # which has a test of its own
+WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(page.read_text()) and page != OWN_SEARCH]
 LOOSELY = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
@@ -46,7 +48,7 @@ def run_examples(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(page)
@@ -61,16 +63,19 @@ def test_the_predictor_in_the_developers_guide_gets_a_proof():
 
 
 @pytest.mark.slow
-def test_the_search_written_from_kernels_beats_the_candidates():
-    names = run_examples(ROOT / "docs/guides/own-search.md")
+def test_the_searches_written_from_kernels_do_well():
+    names = run_examples(OWN_SEARCH)
     found = pt.max_regret(names["problem"], pt.Linear(), names["thresholds"])
     assert found.value < pt.minimax_thresholds(names["problem"], pt.Linear()).value
+    assert 0.0049 < names["trained"].value <= 0.012  # no rule is below the first
 
 
-@pytest.mark.slow
-def test_the_network_trained_against_an_adversary_beats_cell_frequencies():
-    printed_by_python((ROOT / "experiments/adversarial_training.py").read_text(), names := {"__name__": __name__})
-    assert names["trained"].proven and names["trained"].upper < 0.75 * names["cells"].value
+def test_the_guide_the_experiment_and_the_notebook_teach_one_loop():
+    script = (ROOT / "experiments/adversarial_training.py").read_text()
+    loop = script[script.index("ROUNDS, STEPS") : script.index("\n\n# The pools")]
+    notebook = json.loads((ROOT / "notebooks/threshold_search.ipynb").read_text())
+    assert loop in OWN_SEARCH.read_text()
+    assert loop in ["".join(cell["source"]) for cell in notebook["cells"]]
 
 
 def test_the_readmes_links_lead_somewhere():

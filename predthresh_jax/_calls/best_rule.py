@@ -1,5 +1,6 @@
 """The public calls that choose a rule. Those that need optax import it when they run."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -27,7 +28,10 @@ from predthresh_jax._types import By, DType, Method, Numbers, Over, StrPath
 if TYPE_CHECKING:
     import optax
 
+    from predthresh_jax._minimize.joint.search import Entrant
+
 GAP = 0.01
+_SAME_REGRET = 1e-12  # apart: only rounding differs so little
 
 
 def no_data_regret(
@@ -215,14 +219,15 @@ def search_jointly(
     seed: int = 0,
     dtype: DType = None,
     chunk_size: int | None = None,
+    progress: bool | None = None,
 ) -> Regret:
     """Tune a predictor's parameters and the thresholds together: problem 16 for a family Φ.
 
     Args:
         problem: The cells, welfare, states and sample.
-        predictor: Where to start: a `Kernel`, a `Parametric` of your own, or None for kernel weights. A `Randomised`
-            has its widths tuned too.
-        optimizer: Any optax optimiser. By default Adam with a falling rate.
+        predictor: Where to start: a `Kernel`, a `Parametric` of your own, a `Logit` with a penalty, or None for kernel
+            weights. A `Randomised` has its widths tuned too.
+        optimizer: Any optax optimiser, which starts afresh in each descent. By default Adam with a falling rate.
         restarts: The number of descents that run side by side.
         steps: The length of each descent. It runs again whenever new worst states are found.
         over: Judge rules on the "grid" or on the whole "set".
@@ -233,10 +238,12 @@ def search_jointly(
         seed: The seed of simulations and searches.
         dtype: "float64", or "float32", which is the default on TPUs.
         chunk_size: The most states or samples that a device holds at once. No result on a grid depends on it.
+        progress: Show a bar. By default long runs do, on a terminal or in a notebook.
 
     Returns:
         A `Regret` whose `predictor` is an ordinary one, and whose `value` is its maximum regret with `thresholds`.
         It is never above that of `search_thresholds` for the predictor given, or for `Cell()` if that is a kernel.
+        A note says so if one of those is the rule returned. `hard_states` are those in which the rule is weakest.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -245,18 +252,26 @@ def search_jointly(
         >>> found.value < pt.max_regret(problem, pt.Cell()).value
         True
     """
-    from predthresh_jax._minimize.joint import joint_descent, search_both
+    from predthresh_jax._minimize.joint.search import entrants_for
 
     spec = spec_of(problem)
-    descent = joint_descent(optimizer, restarts=restarts, steps=steps)
-    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size)
+    settings = Settings(method=method, draws=draws, seed=seed, dtype=dtype, chunk_size=chunk_size, progress=progress)
     budget = budget_for(over, time_limit, reproducible)
     start = None if predictor is None else checked_predictor(predictor)
-    results = [reported(choice) for choice in search_both(spec, start, settings, descent, over, budget)]
-    best = min(results[::-1], key=plausible_maximum)
+    entrants = entrants_for(spec, start, settings, over, budget, optimizer=optimizer, restarts=restarts, steps=steps)
+    best = _best_of(entrants)
     if isinstance(best.predictor, Cell):  # as a member of the family that was searched
         best = replace(best, predictor=Kernel(np.eye(spec.cells)))
-    return announced(replace(best, trace=results[0].trace), settings)
+    return announced(replace(best, trace=entrants[0].choice.trace), settings)
+
+
+def _best_of(entrants: "Sequence[Entrant]") -> Regret:
+    """The best result, with ties to the later entrants. One that is already known to lose more is not judged."""
+    results: dict[int, Regret] = {}
+    for number, entrant in sorted(enumerate(entrants), key=lambda pair: pair[1].least_regret):
+        if entrant.least_regret <= min(map(plausible_maximum, results.values()), default=np.inf) + _SAME_REGRET:
+            results[number] = replace(reported(entrant.choice), hard_states=entrant.hard_states.risks)
+    return min((results[number] for number in sorted(results, reverse=True)), key=plausible_maximum)
 
 
 def optimal_rule(

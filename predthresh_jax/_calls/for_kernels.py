@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,21 @@ from jax.typing import ArrayLike
 
 from predthresh_jax import kernels
 from predthresh_jax._common import checks
-from predthresh_jax._errors import InputError
+from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._predictors.base import run, widths_of
 from predthresh_jax._predictors.custom import PredictorLike, checked_predictor, pure_model_of
 from predthresh_jax._predictors.randomised import Randomised
 from predthresh_jax._problem.problem import Problem, spec_of
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax._states.mutations import varied_points
 from predthresh_jax._states.states import States
 from predthresh_jax.kernels._arrays import broadcasting, cells_first
+from predthresh_jax.kernels._meshes import sharded_like
 from predthresh_jax.kernels._public import floats
 from predthresh_jax.kernels._seeds import seeds_from
+
+_LEAVES = ("welfare", "shares", "break_even")
+_MOST_HARD_RISKS = 1 << 27  # in all the states of one call: 1 GiB in float64
 
 
 def as_function(problem: Problem, predictor: PredictorLike) -> Callable[..., Array]:
@@ -51,6 +57,7 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[..., Arr
     checked = checked_predictor(predictor)
     model = pure_model_of(checked.predictor if isinstance(checked, Randomised) else checked, spec)
 
+    @sharded_like("frequencies")
     @broadcasting
     def fitted(frequencies: ArrayLike, weights: ArrayLike, key: Array | None) -> Array:
         given, sizes = floats(jnp.asarray(frequencies), weights)
@@ -78,9 +85,12 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[..., Arr
     return function
 
 
+@partial(jax.tree_util.register_dataclass, data_fields=_LEAVES, meta_fields=("sizes", "_spec"))
 @dataclass(frozen=True, eq=False)
 class Kernels:
-    """The kernels for one problem, as `as_kernels` gives them. Its arrays are constants under `jit`.
+    """The kernels for one problem, as `as_kernels` gives them.
+
+    It is a pytree whose leaves are `welfare`, `shares` and `break_even`. The sizes and the set of states are static.
 
     Attributes:
         welfare: U_xB `[cells]`. For `Payoffs`, 1 less the break-even risk.
@@ -128,6 +138,24 @@ class Kernels:
         setting = (self.welfare, self.shares, self.sizes, temperature, state_temperature)
         return kernels.smooth_max_regret(predict, thresholds, states, *setting, key=key, draws=draws, width=width)
 
+    def hard_states(self, number: int, seed: int = 0) -> Array:
+        """States `[number, cells]` of the set, of the kinds in which rules tend to do badly, in random order.
+
+        They are the adversary's material in `search_jointly`: flat risks near break-even, steps, corners, and several
+        generations of their mutations. For your own array of states, they are drawn from it. They are made on the
+        host, so `number` and `seed` are static under `jit`.
+        """
+        if isinstance(number, jax.core.Tracer) or isinstance(seed, jax.core.Tracer):
+            raise InputError("number and seed are static. Make the states outside jit, and pass them in.")
+        spec = self._spec
+        number = checks.count("number", number, 1)
+        random = np.random.default_rng(checks.count("seed", seed, 0))
+        if number * spec.cells > _MOST_HARD_RISKS:
+            raise TooLargeError(f"number is {number:,}; the limit is {_MOST_HARD_RISKS // spec.cells:,} at a time.")
+        if spec.region is None:
+            return jnp.asarray(random.choice(spec.own_states, number))
+        return jnp.asarray(spec.space.states(varied_points(spec.space, number, random)).risks)
+
     def into_states(self, risks: ArrayLike) -> Array:
         """`kernels.into_states`, for the problem's set of states. That must be convex."""
         spec = self._spec
@@ -157,8 +185,8 @@ def as_kernels(problem: Problem) -> Kernels:
         problem: With known welfare, and neither `missing` nor `shift`.
 
     Returns:
-        An object with the methods `smooth_regret`, `smooth_max_regret` and `into_states`, and the values `welfare`,
-        `shares`, `sizes` and `break_even`.
+        A pytree with the methods `smooth_regret`, `smooth_max_regret`, `into_states` and `hard_states(number, seed=0)`,
+        and the values `welfare`, `shares`, `sizes` and `break_even`.
 
     Examples:
         >>> import jax.numpy as jnp

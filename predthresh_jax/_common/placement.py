@@ -13,6 +13,7 @@ Devices = tuple[jax.Device, ...]
 
 _WORTH_A_PROGRAM = 2.5e7  # linear fits, which a CPU does in about the time that one compiles for an accelerator
 _WIDE_PASS = 1 << 13  # states of a grid. Its passes share a few programs, and most calls make many passes.
+_NAMED_PLATFORMS = ("cpu", "gpu", "tpu")  # the only names that `jax.default_device` takes
 
 
 class Work(NamedTuple):
@@ -41,8 +42,8 @@ class Placement(NamedTuple):
         return cls(chosen, cpu_devices() or chosen)
 
     def devices_for(self, work: Work, dtype: np.dtype, needs_host: bool) -> Devices:
-        is_emulated = self.wide[0].platform == "tpu" and dtype == np.float64
-        return self.wide if work.is_worth_sending and not is_emulated and not needs_host else self.narrow
+        suits_dtype = dtype != np.float64 or not lacks_float64(self.wide[0].platform)
+        return self.wide if work.is_worth_sending and suits_dtype and not needs_host else self.narrow
 
 
 def cpu_devices() -> Devices:
@@ -53,18 +54,30 @@ def cpu_devices() -> Devices:
         return ()
 
 
+def without_callers_mesh() -> AbstractContextManager:
+    """A scope in which a mesh from `jax.set_mesh` does not apply, since the calls place their own work."""
+    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
 @contextmanager
 def on_the_host(calls_back: bool) -> Iterator[None]:
     """A scope for a little work that compiles on its own. Without the CPU backend, a callback cannot be compiled."""
     narrow = Placement.now().narrow[0]
     on_cpu = jax.default_device(narrow) if narrow.platform == "cpu" else nullcontext()
-    with on_cpu, jax.disable_jit() if calls_back and not cpu_devices() else nullcontext():
+    with without_callers_mesh(), on_cpu, jax.disable_jit() if calls_back and not cpu_devices() else nullcontext():
         yield
 
 
 def everything_on(platform: str) -> AbstractContextManager:
     """A scope in which all work goes to one platform, as if the user had chosen it."""
-    return jax.default_device(platform)
+    if platform in _NAMED_PLATFORMS:
+        return jax.default_device(platform)
+    return jax.default_device(jax.local_devices(backend=platform)[0])
+
+
+def lacks_float64(platform: str) -> bool:
+    """A TPU only emulates it, and Apple's Metal has none."""
+    return platform.lower() in ("tpu", "metal")
 
 
 def chosen_devices() -> Devices:

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from predthresh_jax._common.placement import Placement, Work, chosen_devices, cpu_devices
+from predthresh_jax._common.placement import Placement, Work, chosen_devices, cpu_devices, without_callers_mesh
 from predthresh_jax._devices import clock
 from predthresh_jax._devices.settings import MOST_CHUNK, Settings, checked_dtype
 from predthresh_jax._devices.threads import cores, in_order, stop_if_abandoned
@@ -81,8 +81,8 @@ class NoRoomError(TooLargeError):
         self.excess = excess  # how many times too much, if that is known
 
 
-def _is_out_of_memory(error: jax.errors.JaxRuntimeError) -> bool:
-    """XLA has no type for it, and starts the text with its status code."""
+def _is_out_of_memory(error: Exception) -> bool:
+    """XLA has no type for a failed allocation, and starts the text with its status code."""
     return "RESOURCE_EXHAUSTED" in str(error)
 
 
@@ -129,19 +129,17 @@ class Program:
         shapes = (tree, *map(np.shape, leaves), *map(jax.numpy.result_type, leaves))
         try:
             with self._first_call:
-                is_new = shapes not in self._bytes
-                if is_new:
+                if shapes not in self._bytes:
                     plan = self.compiled(shared, group).memory_analysis()
                     self._bytes[shapes] = _planned_bytes(plan)
-            if self._bytes[shapes] > room:
-                raise NoRoomError(self._bytes[shapes] / room)
-            result = self(shared, group)
-            return jax.block_until_ready(result) if is_new else result
-        except jax.errors.JaxRuntimeError as error:
+            if self._bytes[shapes] <= room:
+                return jax.block_until_ready(self(shared, group))  # or a failure would surface in a later fetch
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises the second after a first call
             if not _is_out_of_memory(error):
                 raise
             self._bytes[shapes] = 2 * room  # so it is not tried again
             raise NoRoomError from error
+        raise NoRoomError(self._bytes[shapes] / room)
 
 
 def _planned_bytes(plan: Any) -> float:
@@ -211,7 +209,12 @@ class Runtime:
     @contextmanager
     def scope(self) -> Iterator[None]:
         """Inside, NumPy arrays reach our first device in our dtype, whatever the caller's setting. It is per thread."""
-        with precision_scope(self.dtype), jax.numpy_rank_promotion("allow"), self._on_first_device():
+        with (
+            precision_scope(self.dtype),
+            jax.numpy_rank_promotion("allow"),
+            without_callers_mesh(),
+            self._on_first_device(),
+        ):
             yield
 
     def _on_first_device(self) -> AbstractContextManager:
@@ -271,6 +274,11 @@ class Runtime:
     def run_once(self, function: Callable, static: tuple, shared: PyTree, local: PyTree = ()) -> PyTree:
         """Run a program on the first device alone, from NumPy to NumPy."""
         result = self._run_somewhere(self.devices[:1], function, static, shared, self.stack([local], 1))
+        return jax.tree.map(partial(_pick, 0), fetch(result))
+
+    def run_once_if_room(self, function: Callable, static: tuple, shared: PyTree, local: PyTree) -> PyTree:
+        """As `run_once`, for a caller that is `narrowed`."""
+        result = self._run(self.devices[:1], function, static, shared, self.stack([local], 1), self.room)
         return jax.tree.map(partial(_pick, 0), fetch(result))
 
     def stack(self, chunks: Sequence[PyTree], length: int | None = None) -> PyTree:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from predthresh_jax._common import checks
-from predthresh_jax._common.placement import chosen_platform
+from predthresh_jax._common.placement import chosen_platform, lacks_float64
 from predthresh_jax._devices.effort import FULL, Effort
 from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._types import DType, Method, StrPath
@@ -16,9 +16,9 @@ _MOST_DRAWS = 10_000_000
 
 
 def checked_dtype(dtype: DType) -> np.dtype:
-    """float64 by default, except on TPUs, which have no hardware for it."""
+    """float64 by default, except on a device that has no hardware for it."""
     if dtype is None:
-        return np.dtype(np.float32 if chosen_platform() == "tpu" else np.float64)
+        return np.dtype(np.float32 if lacks_float64(chosen_platform()) else np.float64)
     try:
         if np.dtype(dtype) in (np.float32, np.float64):
             return np.dtype(dtype)

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from predthresh_jax._devices.budget import Budget
+from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._problem.welfare import Payoffs
@@ -30,6 +31,7 @@ class Nature(ABC):
     """It remembers its answers, so asking again costs little."""
 
     over: ClassVar[Over]
+    grid: Grid | None = None  # that it sweeps
 
     def __init__(self, evaluator: Evaluator, budget: Budget, tolerance: float | None = None) -> None:
         self.evaluator = evaluator
@@ -62,6 +64,10 @@ class Nature(ABC):
     def has_judged(self, thresholds: np.ndarray) -> bool:
         """Whether `judge` can find nothing more."""
         return self._has_final_answer(thresholds)
+
+    def is_certain_of(self, thresholds: np.ndarray) -> bool:
+        """Whether another nature, with other random numbers and more time, would give the same verdict."""
+        return True
 
     @abstractmethod
     def _answer(self, thresholds: np.ndarray, claim: float, earlier: WorstCase | None) -> WorstCase: ...

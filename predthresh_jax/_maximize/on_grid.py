@@ -8,6 +8,7 @@ import numpy as np
 
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.checkpoint import Ranking, digest
+from predthresh_jax._evaluate.chunks import Grid
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.nature import Nature, Query
 from predthresh_jax._maximize.race import climb, race
@@ -48,6 +49,7 @@ class GridNature(Nature):
     def __init__(self, evaluator: Evaluator, sweeper: Sweeper, budget: Budget) -> None:
         super().__init__(evaluator, budget)
         self.sweeper = sweeper
+        self.grid: Grid = sweeper.grid
 
     def with_welfare(self, welfare: np.ndarray | Payoffs) -> "GridNature":
         return GridNature(self.evaluator.with_welfare(welfare), self.sweeper, self._given_budget)
@@ -84,8 +86,8 @@ class GridNature(Nature):
 
     @cached_property
     def _coarse(self) -> Sweeper | None:
-        grid = self.sweeper.grid
-        region = self.sweeper.grid.spec.region
+        grid = self.grid
+        region = grid.spec.region
         if grid.is_small or region is None or region.mean is not None:
             return None
         coarse = self.sweeper.coarsened(stride=math.ceil(_COARSER ** (1 / self.spec.cells)))
@@ -93,7 +95,7 @@ class GridNature(Nature):
 
     def _from_coarse_grid(self, coarse: Sweeper, thresholds: np.ndarray) -> WorstCase:
         evaluator = self.evaluator
-        grid = self.sweeper.grid
+        grid = self.grid
         near = np.vstack([worst_on_grid(evaluator, coarse, thresholds).states, self.known_states.risks])
         starts = near[np.argsort(-evaluator.values(StateList.of(near), thresholds), kind="stable")[:_CLIMBS]]
         climbed = [climb(evaluator, grid, thresholds, start, _CLIMB_REACH) for start in starts]

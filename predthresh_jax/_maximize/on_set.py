@@ -142,8 +142,10 @@ class SetNature(Nature):
         self.learn(states[np.argsort(-self.evaluator.values(states, thresholds, draws), kind="stable")[:_SUSPECTS]])
 
     def has_judged(self, thresholds: np.ndarray) -> bool:
-        key = self._key(thresholds)
-        return key in self._judged or self._is_proven(self._answers.get(key))
+        return self._key(thresholds) in self._judged or self.is_certain_of(thresholds)
+
+    def is_certain_of(self, thresholds: np.ndarray) -> bool:
+        return self._is_proven(self._answers.get(self._key(thresholds)))
 
     def judge(self, thresholds: np.ndarray) -> WorstCase:
         earlier = self._answers.get(self._key(thresholds))

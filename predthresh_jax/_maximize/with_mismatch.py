@@ -21,7 +21,7 @@ class MismatchNature(Nature):
 
     def __init__(self, evaluator: Evaluator, budget: Budget) -> None:
         super().__init__(evaluator, budget)
-        self.grid = Grid(self.spec, evaluator.runtime, None, lambda split: None)
+        self.grid: Grid = Grid(self.spec, evaluator.runtime, None, lambda split: None)
         hint = "Drop the grid: regret_bounds, or over='set'."
         if self.spec.region is None:
             hint = "Describe the states with States(...), and use regret_bounds or over='set'."

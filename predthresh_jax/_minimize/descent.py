@@ -66,22 +66,33 @@ def descent_of(optimizer: optax.GradientTransformation | None, *, rate: float, r
     return Descent(optax.GradientTransformationExtraArgs(optimizer.init, update), restarts, steps)
 
 
+def gradient_step(
+    optimizer: optax.GradientTransformation,
+    objective: Callable[[PyTree], Array],
+    parameters: PyTree,
+    memory: optax.OptState,
+    rate: Array | float = 1.0,
+) -> tuple[PyTree, optax.OptState, Array]:
+    """The parameters and the optimiser's state after one step, which `rate` scales, and the objective before it."""
+    value, slope = jax.value_and_grad(objective)(parameters)
+    slope = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slope)
+    update = optax.with_extra_args_support(optimizer).update
+    updates, memory = update(slope, memory, parameters, value=value, grad=slope, value_fn=objective)
+    return optax.apply_updates(parameters, jax.tree.map(lambda part: rate * part, updates)), memory, value
+
+
 def _descend(
     regrets: SmoothRegrets, optimizer: optax.GradientTransformation, shared: tuple, starts: PyTree
 ) -> tuple[PyTree, Array]:
     data, present, scale, temperatures = shared
-    optimizer = optax.with_extra_args_support(optimizer)
 
     def step(carry: tuple, temperature: Array) -> tuple[tuple, Array]:
         def objective(parameters: PyTree) -> Array:
             values = jnp.where(present, regrets(data, parameters, temperature[0]), -scale)
             return smooth_max(values, temperature[1])
 
-        parameters, state = carry
-        value, slope = jax.value_and_grad(objective)(parameters)
-        slope = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slope)
-        updates, state = optimizer.update(slope, state, parameters, value=value, grad=slope, value_fn=objective)
-        return (optax.apply_updates(parameters, updates), state), value
+        parameters, memory, value = gradient_step(optimizer, objective, *carry)
+        return (parameters, memory), value
 
     def from_start(start: PyTree) -> tuple[PyTree, Array]:
         (parameters, _), trace = lax.scan(step, (start, optimizer.init(start)), temperatures)

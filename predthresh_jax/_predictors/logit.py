@@ -1,17 +1,19 @@
 """The logit model, by least squares or by likelihood."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from predthresh_jax._common import checks
 from predthresh_jax._common.designs import design_of, scaled_columns
 from predthresh_jax._errors import InputError
-from predthresh_jax._predictors.base import Curve, Model, Predictor
+from predthresh_jax._predictors.base import Curve, Model, Predictor, Tuning
 from predthresh_jax._problem.spec import Spec
+from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace
 from predthresh_jax.kernels._logit import MOST_SCALAR_CELLS, fit_logit
 from predthresh_jax.kernels._logit_starts import Tables, tables_of
 from predthresh_jax.kernels._penalised import fit_penalised
@@ -19,6 +21,20 @@ from predthresh_jax.kernels._penalised import fit_penalised
 _FITS = {loss: partial(fit_logit, loss) for loss in ("square", "likelihood")}  # made once, so that programs are shared
 _PENALISED_FITS = {has_lasso: partial(fit_penalised, has_lasso) for has_lasso in (False, True)}
 _PENALISED_COST = 30  # linear fits, for each cell
+_LOG_PENALTY_SPEED = 8.0  # in a search, the log of a penalty moves this much faster than the thresholds
+_MOST_LOG_FACTOR = 14.0  # by which a search changes a penalty: about a million times
+
+
+def _penalties(start: AnyArray, params: SameArray) -> SameArray:
+    xp = namespace(params)
+    return start * xp.exp(xp.clip(_LOG_PENALTY_SPEED * params, -_MOST_LOG_FACTOR, _MOST_LOG_FACTOR))
+
+
+def _fit_tuned(has_lasso: bool, terms: Array, start: Array, params: Array, *samples: Array) -> tuple[Array, Array]:
+    return fit_penalised(has_lasso, terms, _penalties(start, params), *samples)
+
+
+_TUNED_FITS = {has_lasso: partial(_fit_tuned, has_lasso) for has_lasso in (False, True)}
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +48,7 @@ class Logit(Predictor):
         loss: "square" for least squares, as in the paper, or "likelihood" for logistic regression.
         ridge: Adds ridge ‖b‖² / 2 to the mean negative log-likelihood. As in glmnet, the intercept is free and the
             covariates are standardised with the fit weights.
-        lasso: Adds lasso ‖b‖₁, likewise.
+        lasso: Adds lasso ‖b‖₁, likewise. `search_jointly` tunes each penalty that is not 0.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -52,9 +68,26 @@ class Logit(Predictor):
             if getattr(self, name) and self.loss != "likelihood":
                 raise InputError(f'{name} is {getattr(self, name):g}, but a penalty needs Logit("likelihood").')
 
+    def _penalised_terms(self, spec: Spec) -> np.ndarray | None:
+        """The intercept and the covariates `[cells, terms]`, or None if no slope has a penalty."""
+        if not (self.ridge or self.lasso) or not (columns := scaled_columns(spec.covariates)).size:
+            return None
+        return np.column_stack([np.ones(spec.cells), columns])
+
+    def _tuning(self, spec: Spec) -> Tuning | None:
+        """The parameters are the logs of the factors on the two penalties, so one that is 0 stays so."""
+        if (terms := self._penalised_terms(spec)) is None:
+            return None
+        start = np.array([self.ridge, self.lasso])
+
+        def with_penalties(params: np.ndarray) -> "Logit":
+            ridge, lasso = _penalties(start, np.asarray(params, float)).tolist()
+            return replace(self, ridge=ridge, lasso=lasso)
+
+        return Tuning(np.zeros(2), Partial(_TUNED_FITS[self.lasso > 0], terms, start), with_penalties)
+
     def _bind(self, spec: Spec) -> Model:
-        if (self.ridge or self.lasso) and (columns := scaled_columns(spec.covariates)).size:
-            terms = np.column_stack([np.ones(spec.cells), columns])
+        if (terms := self._penalised_terms(spec)) is not None:
             penalties = np.array([self.ridge, self.lasso])
             fit = Partial(_PENALISED_FITS[self.lasso > 0], terms, penalties)
             return Model(fit, _PENALISED_COST * (spec.cells + terms.shape[1] ** 2), link="logit")

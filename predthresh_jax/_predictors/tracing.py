@@ -11,11 +11,14 @@ import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core.primitives import copy_p
+from jax.sharding import NamedSharding
 from jax.typing import ArrayLike
 
 from predthresh_jax._common.rounding import as_meant, is_narrow
@@ -30,6 +33,7 @@ _trace_number = jax.make_user_context()
 _trace_numbers = itertools.count()
 _NUMBERS_A_FIT = 40  # that a fused program makes in the time of a linear fit
 _WHILE_REPEATS = 20  # a guess, for a loop whose length no trace shows
+_PLACING = ("reshard", "sharding_constraint")  # operations that only say where an array goes
 _CALLBACK = "callback"  # in the name of each operation that runs Python, whose code no trace shows
 
 
@@ -92,12 +96,35 @@ def _constants(part: object) -> Iterator[Array]:
         yield from _constants([*body.outvars, *([*step.invars, *step.params.values()] for step in body.eqns)])
 
 
+def _without_mesh(part: Any) -> Any:
+    """A trace, or a parameter of one of its operations, as it would be if no array were sharded."""
+    if type(part) in (list, tuple):
+        return type(part)(map(_without_mesh, part))
+    if isinstance(part, NamedSharding):
+        return None
+    if not isinstance(part, ClosedJaxpr | Jaxpr):
+        return part
+    body: Any = getattr(part, "jaxpr", part)
+    steps = [
+        step.replace(primitive=copy_p, params={})
+        if step.primitive.name in _PLACING
+        else step.replace(params={name: _without_mesh(value) for name, value in step.params.items()})
+        for step in body.eqns
+    ]
+    constants = [jax.device_get(constant) for constant in getattr(part, "consts", ())]
+    examples = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in body.invars]
+    again = jax.make_jaxpr(jaxpr_as_fun(ClosedJaxpr(body.replace(eqns=steps), constants)))(*examples)
+    return again if isinstance(part, ClosedJaxpr) else again.jaxpr
+
+
 def _trace(function: Callable[..., Array], examples: Sequence[np.ndarray]) -> ClosedJaxpr:
     def predictor(*arrays: Array) -> Array:  # a new function, which JAX has never seen
         return function(*arrays)
 
     with _trace_number(next(_trace_numbers)), jax.default_matmul_precision("highest"):
-        return jax.make_jaxpr(predictor)(*examples)
+        traced = jax.make_jaxpr(predictor)(*examples)
+        is_on_a_mesh = any(not jax.typeof(constant).sharding.mesh.empty for constant in _constants(traced))
+        return _without_mesh(traced) if is_on_a_mesh else traced  # our programs have a mesh of their own
 
 
 def _is_well_typed(traced: ClosedJaxpr) -> bool:

@@ -61,6 +61,8 @@ class Regret(Printable):
         restarts_near_best: How many of them ended within 2% of the best. If few did, a worse state may well exist.
         trace: From a search, the smooth objective `[steps, restarts]`.
         predictor: The rule's predictor. From `search_jointly`, the tuned one.
+        hard_states: From `search_jointly`, the states `[states, cells]` that nature found hardest for this rule while
+            it was tuned, the worst first. They show where it is weak, and can be the `starts` of another search.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -93,6 +95,7 @@ class Regret(Printable):
     _in_the_limit: bool = False  # which `method` does not show if a model's own randomness was simulated
     states_tried: int = 0
     hardly_searched: bool = False
+    hard_states: np.ndarray | None = None
 
     @property
     def lower(self) -> float:

@@ -1,12 +1,16 @@
 """Simulated samples, and means over them whose gradients by the risks are unbiased."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
+from predthresh_jax._errors import InputError
 from predthresh_jax.kernels._arrays import AnyArray, ratio
 from predthresh_jax.kernels._binomial import quantile, window_width
 
@@ -82,14 +86,35 @@ def multinomial(key: Array, total: int, shares: Array, draws: int) -> Array:
 
 
 @jax.custom_jvp
-def gradient_only(value: Array) -> Array:
-    """Zero, with the derivative of `value`. Where no derivative is taken, `value` is never computed."""
-    return jnp.zeros_like(value)
+def _one_unless_differentiated(*arrays: Array) -> Array:
+    """1, as a factor on a derivative whose own derivative by these arrays would be wrong."""
+    return jnp.ones((), arrays[0].dtype)
 
 
-@gradient_only.defjvp
-def _keep_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return jnp.zeros_like(primals[0]), tangents[0]
+@_one_unless_differentiated.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
+    raise InputError(
+        "Simulated regret has only first derivatives by the states, and by the shares of a random sample. For a second "
+        "derivative that involves them, leave out the key, so that every sample is listed."
+    )
+
+
+@jax.custom_jvp
+def _with_score(mean: Array, score_term: Array, risks: Array, log_chance: Array) -> Array:
+    """`mean`, with the derivative of `score_term` added. Where no derivative is taken, that is never computed."""
+    return mean
+
+
+@partial(_with_score.defjvp, symbolic_zeros=True)
+def _add_score(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    mean, _, *of_samples = primals
+    d_mean, d_score_term, *_ = tangents
+    derivative = jnp.zeros_like(mean)
+    if not isinstance(d_mean, SymbolicZero):
+        derivative += d_mean * _one_unless_differentiated(*of_samples)
+    if not isinstance(d_score_term, SymbolicZero):
+        derivative += d_score_term * _one_unless_differentiated(mean, *of_samples)
+    return _with_score(*primals), derivative
 
 
 def _by_one_change(outcome: Outcome, risks: Array, counts: tuple, values: Array, rare: Array, key: Array) -> Array:
@@ -111,7 +136,8 @@ def simulated_mean(outcome: Outcome, risks: Array, counts: tuple[Array, Array], 
     """The mean `[..., states]` of `outcome` over the draws `counts`, which came from `risks[cells, states]`.
 
     Its derivative by the risks is the covariance with the binomial score. Cells whose counts hardly vary are
-    differentiated by a second fit instead. `log_chance[draws]` is that of random cell sizes.
+    differentiated by a second fit instead. `log_chance[draws]` is that of random cell sizes. A second derivative that
+    involves either is refused.
     """
     events, trials = counts = lax.stop_gradient(counts)
     fixed = lax.stop_gradient(risks)
@@ -124,4 +150,4 @@ def simulated_mean(outcome: Outcome, risks: Array, counts: tuple[Array, Array], 
     excess = lax.stop_gradient(values - values.mean(-1, keepdims=True)) * (draws / (draws - 1))
     terms = excess * ((score * risks[..., None]).sum(0) + log_chance)
     terms = terms + _by_one_change(outcome, risks, counts, values, rare, key)
-    return values.mean(-1) + gradient_only(terms.mean(-1))
+    return _with_score(values.mean(-1), terms.mean(-1), risks, log_chance)

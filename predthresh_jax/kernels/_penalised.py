@@ -30,8 +30,9 @@ _SWEEPS = 3  # of coordinate descent in each, which only has to find the slopes 
 def _spreads(design: Array, weights: Array) -> Array:
     """Each column's standard deviation `[terms, batch]`, which is 0 for the intercept and where nothing varies."""
     columns = design.T[..., None]
-    spreads = jnp.sqrt((weights * (columns - mix(design.T, weights)[:, None]) ** 2).sum(1))
-    return jnp.where(spreads > 64 * epsilon(design), spreads, 0)
+    variances = (weights * (columns - mix(design.T, weights)[:, None]) ** 2).sum(1)
+    varies = variances > (64 * epsilon(design)) ** 2
+    return jnp.where(varies, jnp.sqrt(jnp.where(varies, variances, 1)), 0)  # with a finite derivative
 
 
 def _hessian(design: Array, curvature: Array, ridge: Array) -> Array:
@@ -85,6 +86,7 @@ def _keeping_signs(hessian: Array, gradient: Array, point: Array, lasso: Array, 
 
 def _fit(has_lasso: bool, design: Array, penalties: Array, f: Array, w: Array) -> tuple[Array, Array, Array]:
     """The coefficients, the predictions, and whether each fit converged."""
+    f = with_exact_ones(f)
     spreads = _spreads(design, w)
     mean = pooled(f, w)
     scale = jnp.sqrt(total(w * f**2))
@@ -112,27 +114,36 @@ def _fit(has_lasso: bool, design: Array, penalties: Array, f: Array, w: Array) -
     return point, fitted, has_settled(fitted * (1 - fitted) * mix(design, step), w, scale)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def fit_penalised(
-    has_lasso: bool, design: Array, penalties: Array, frequencies: Array, weights: Array
-) -> tuple[Array, Array]:
-    """Predictions `[cells, batch]`, and whether each converged. Only the frequencies have a derivative.
-
-    `design[cells, terms]` is an intercept and covariates in [-1, 1], and `penalties` are ridge and lasso.
-    """
-    return _fit(has_lasso, design, penalties, with_exact_ones(frequencies), weights / total(weights))[1:]
+def _score(design: Array, penalties: Array, f: Array, w: Array, point: Array) -> Array:
+    """The gradient `[terms, batch]` of the penalised loss, which is 0 at the fit for every coefficient that is not."""
+    spreads = _spreads(design, w)
+    penalty = penalties[0] * spreads**2 * point + penalties[1] * spreads * jnp.sign(point)
+    return mix(design.T, w * (jax.nn.sigmoid(mix(design, point)) - f)) + penalty
 
 
-@fit_penalised.defjvp
+_fit_with_derivative = jax.custom_jvp(_fit, nondiff_argnums=(0,))
+
+
+@_fit_with_derivative.defjvp
 @broadcasting
 def _implicit_derivative(has_lasso: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """Of the first-order condition for the coefficients that are not 0."""
-    design, penalties, f, weights = primals
-    _, _, df, _ = tangents
-    w = weights / total(weights)
-    point, fitted, converged = _fit(has_lasso, design, penalties, with_exact_ones(f), w)
+    """Differentiate the first-order condition instead of the iterations. Slopes that the lasso sets to 0 stay so."""
+    design, penalties, _, w = primals
+    point, fitted, converged = _fit_with_derivative(has_lasso, *primals)
+    _, d_score = jax.jvp(partial(_score, point=point), primals, tangents)
     spread = fitted * (1 - fitted)
     spreads = _spreads(design, w)
     active = ((spreads > 0) & ((point != 0) | (not has_lasso))).at[0].set(True)
-    change = _solve_among(active, _hessian(design, w * spread, penalties[0] * spreads**2), mix(design.T, w * df))
-    return (fitted, converged), (spread * mix(design, change), np.zeros(converged.shape, jax.dtypes.float0))
+    d_point = -_solve_among(active, _hessian(design, w * spread, penalties[0] * spreads**2), d_score)
+    d_fitted = spread * (mix(design, d_point) + mix(tangents[0], point))
+    return (point, fitted, converged), (d_point, d_fitted, np.zeros(converged.shape, jax.dtypes.float0))
+
+
+def fit_penalised(
+    has_lasso: bool, design: Array, penalties: Array, frequencies: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Predictions `[cells, batch]`, and whether each converged. Every argument has a derivative.
+
+    `design[cells, terms]` is an intercept and covariates in [-1, 1], and `penalties` are ridge and lasso.
+    """
+    return _fit_with_derivative(has_lasso, design, penalties, frequencies, weights / total(weights))[1:]

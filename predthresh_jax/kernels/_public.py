@@ -19,6 +19,8 @@ from predthresh_jax.kernels._classifier import fit_classifier
 from predthresh_jax.kernels._linear import fit_kernel, fit_linear
 from predthresh_jax.kernels._links import links_of, ranks_of
 from predthresh_jax.kernels._logit import fit_logit
+from predthresh_jax.kernels._meshes import sharded_like
+from predthresh_jax.kernels._penalised import fit_penalised
 from predthresh_jax.kernels._sets import RiskSet, envelopes, into_set, jumps_of
 
 _MOST_FREQUENCIES = 1 << 27  # frequencies: 1 GiB in float64, and a gradient needs several such arrays
@@ -52,6 +54,7 @@ def _scaled(covariates: Array) -> Array:
     return ratio(2 * columns - low - high, high - low)
 
 
+@sharded_like("frequencies")
 @broadcasting
 def linear(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike) -> Array:
     """Weighted least-squares predictions, not clipped: problems 28 and 29 with F(x, b) = xb.
@@ -74,8 +77,16 @@ def linear(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike) ->
     return _fit(lambda x, f, w: fit_linear(_scaled(x), f, w), frequencies, weights, covariates, 0)
 
 
+@sharded_like("frequencies")
 @broadcasting
-def logit(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike, loss: str = "square") -> Array:
+def logit(
+    frequencies: ArrayLike,
+    weights: ArrayLike,
+    covariates: ArrayLike,
+    loss: str = "square",
+    *,
+    ridge: ArrayLike | None = None,
+) -> Array:
     """Logit predictions: problems 28 and 29 with F(x, b) = exp(xb) / (1 + exp(xb)).
 
     Derivatives come from the first-order condition, and not from the iterations of the fit.
@@ -85,6 +96,7 @@ def logit(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike, los
         weights: `[cells]`, or the shape of `frequencies`: the cell sizes, or the shares in the limit.
         covariates: `[cells]` or `[cells, features]`. An intercept is added.
         loss: "square", as in the paper, or "likelihood". It is static under `jit`.
+        ridge: A positive penalty for the likelihood, as in `Logit`. It has a gradient too.
 
     Returns:
         Predictions `[..., cells]`.
@@ -101,9 +113,21 @@ def logit(frequencies: ArrayLike, weights: ArrayLike, covariates: ArrayLike, los
     """
     if loss not in ("square", "likelihood"):
         raise ValueError(f'loss is {loss!r}; it must be "square" or "likelihood".')
-    return _fit(lambda x, f, w: fit_logit(loss, _scaled(x), None, f, w)[0], frequencies, weights, covariates, 0)
+    if ridge is None:
+        return _fit(lambda x, f, w: fit_logit(loss, _scaled(x), None, f, w)[0], frequencies, weights, covariates, 0)
+    if loss != "likelihood":
+        raise InputError('ridge is given, but a penalty needs loss="likelihood".')
+    if jnp.ndim(ridge) or (not isinstance(ridge, jax.core.Tracer) and not 0 <= np.asarray(ridge) < np.inf):
+        raise InputError(f"ridge is {ridge}; it must be one finite number, and not negative.")
+
+    def penalised(x: Array, f: Array, w: Array) -> Array:
+        design = jnp.pad(_scaled(x), ((0, 0), (1, 0)), constant_values=1)
+        return fit_penalised(False, design, jnp.array([ridge, 0], f.dtype), f, w)[0]
+
+    return _fit(penalised, frequencies, weights, covariates, 0)
 
 
+@sharded_like("frequencies")
 @broadcasting
 def kernel(frequencies: ArrayLike, weights: ArrayLike, matrix: ArrayLike) -> Array:
     """Weighted averages of the frequencies: φ_x = Σ_j W_xj w_j f_j / Σ_j W_xj w_j.
@@ -130,6 +154,7 @@ def kernel(frequencies: ArrayLike, weights: ArrayLike, matrix: ArrayLike) -> Arr
     return _fit(fit_kernel, frequencies, weights, matrix, 1)
 
 
+@sharded_like("frequencies")
 @broadcasting
 def classifier(frequencies: ArrayLike, weights: ArrayLike, rules: ArrayLike) -> Array:
     """The listed rule that misclassifies least: the maximum-score classifier of sections 4.1 and 4.2.
@@ -177,6 +202,7 @@ def sample_frequencies(sizes: Sequence[int]) -> Array:
     return jnp.asarray(counts / np.maximum(sizes, 1))
 
 
+@sharded_like("states")
 @broadcasting
 def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[int]) -> Array:
     """The exact probability q that each cell gets B, over all stratified samples.
@@ -207,6 +233,7 @@ def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[i
     return mean + jax.lax.stop_gradient(jnp.clip(mean, chosen.min(0), chosen.max(0)) - mean)
 
 
+@sharded_like("states", has_cells=False)
 @broadcasting
 def regret(treated: ArrayLike, states: ArrayLike, welfare: ArrayLike, shares: ArrayLike) -> Array:
     """Regret Σ_x P(x) (max(g_x, 0) − g_x q_x), with the gain from B g_x = p_x − (1 − U_xB): equation 15.
@@ -236,6 +263,7 @@ def regret(treated: ArrayLike, states: ArrayLike, welfare: ArrayLike, shares: Ar
     return (per_cell(shares, risks) * _regret.gain_regret(gain, chance)).sum(-1)
 
 
+@sharded_like("risks")
 @broadcasting
 def into_states(
     risks: ArrayLike,

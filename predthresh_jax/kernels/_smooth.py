@@ -14,6 +14,7 @@ from predthresh_jax._errors import InputError
 from predthresh_jax.kernels._arrays import broadcasting
 from predthresh_jax.kernels._dice import ramp, smooth_ramp
 from predthresh_jax.kernels._draws import draw_counts, multinomial, parts_of, simulated_mean
+from predthresh_jax.kernels._meshes import sharded_like
 from predthresh_jax.kernels._public import floats, per_cell, regret, sample_frequencies, treat_probability
 from predthresh_jax.kernels._regret import decide, smooth_decide, smooth_max
 from predthresh_jax.kernels._seeds import key_of, needs_key, seeds_from
@@ -53,6 +54,11 @@ def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws:
         raise InputError(f"draws is {draws!r}; it must be a whole number, 2 or more.")
     if key is not None and not isinstance(key, Array | np.ndarray):
         raise InputError(f"key is {key!r}; it must be a JAX key, such as jax.random.key(0).")
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(sizes)):
+        raise InputError(
+            "sizes is traced, but it is static, since it sets the shapes of the samples. Loop over sizes in Python, or "
+            "name it in static_argnames as a tuple."
+        )
     if sizes is not None and ((np.asarray(sizes) % 1 != 0) | (np.asarray(sizes) < 0)).any():
         raise InputError(f"sizes is {sizes}; it must hold whole numbers of people.")
     if sizes is None and key is not None and not is_random:
@@ -88,6 +94,7 @@ def _simulated(decisions: Predict, risks: Array, shares: Array, sizes: np.ndarra
     return simulated_mean(outcome, risks, counts, log_chance, for_changes)
 
 
+@sharded_like("states", has_cells=False)
 @broadcasting
 def smooth_regret(
     predict: Predict,

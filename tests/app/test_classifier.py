@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from scipy.special import expit
 from sklearn import config_context
 from sklearn.compose import make_column_transformer
@@ -42,7 +43,11 @@ def people(count, seed):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("model", [LogisticRegression(), pytest.param(LinearSVC(), marks=pytest.mark.slow)], ids=repr)
 def test_it_passes_scikit_learns_checks(model):
-    results = check_estimator(pt.ThresholdClassifier(model, 0.5))
+    faulty = {}
+    if sklearn.__version__.startswith("1.6."):
+        reason = "It shuffles the weighted rows, but not the groups from which it makes their folds."
+        faulty = {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")}
+    results = check_estimator(pt.ThresholdClassifier(model, 0.5), expected_failed_checks=faulty)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 

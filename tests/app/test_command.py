@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from paper import design
@@ -181,6 +182,25 @@ def test_check_passes_here(dtype, capsys):
     assert main(["check", "--dtype", dtype]) == 0
     printed = capsys.readouterr().out
     assert dtype in printed and "device(s)" in printed and printed.count("\nok ") == 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("error", [0.0, 1e-3])
+def test_check_compares_any_accelerator_with_the_cpu(error, monkeypatch, capsys):
+    """The CPU also answers to a name that `jax.default_device` does not take, and its timed job may be off."""
+    local_devices, wide_job = jax.local_devices, check._wide_job
+
+    def with_error(platform, dtype):
+        timed = wide_job(platform, dtype)
+        return timed._replace(values=timed.values + error * (platform == "METAL"))
+
+    monkeypatch.setattr(jax, "local_devices", lambda backend: local_devices(backend="cpu"))
+    monkeypatch.setattr(check, "chosen_platform", lambda: "METAL")
+    monkeypatch.setattr(check, "_WELFARES", 2)
+    monkeypatch.setattr(check, "_wide_job", with_error)
+    assert main(["check"]) == bool(error)
+    printed = capsys.readouterr().out
+    assert ("WRONG the timed job" in printed) == bool(error) and "ok    a job on both devices" in printed
 
 
 def test_check_fails_on_a_wrong_value(monkeypatch, capsys):

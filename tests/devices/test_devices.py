@@ -11,7 +11,9 @@ import jax
 import numpy as np
 import on_chosen_device
 import on_devices
+import on_meshes
 import pytest
+import short_of_memory
 from accelerators import DEVICES, standing_in
 from paper import design
 
@@ -152,3 +154,16 @@ def test_a_users_products_have_the_highest_precision(monkeypatch):
     for text in texts:
         products = [line for line in text.splitlines() if "dot_general %" in line]
         assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+@pytest.mark.slow
+def test_a_users_mesh_changes_no_value():
+    errors = json.loads(start(devices=2, script=on_meshes).communicate()[0])
+    assert len(errors) == 21 and max(errors.values()) < 1e-5, errors
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space as Linux does")
+def test_an_allocation_that_fails_after_the_first_call_halves_the_work():
+    printed = json.loads(start(devices=1, script=short_of_memory).communicate()[0])
+    assert printed["failures"] and printed["after"] == printed["before"] == pytest.approx(0.2)

@@ -3,14 +3,21 @@
 import re
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from accelerators import has_compiler, planned_for
 from paper import design
 
 import predthresh_jax as pt
 from predthresh_jax._app.paper import experiment
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._minimize.descent import Descent
+from predthresh_jax._minimize.joint import training
+from predthresh_jax._problem.problem import spec_of
 
 pytestmark = [
     pytest.mark.t4,
@@ -72,6 +79,51 @@ def test_varied_trained_models_are_searched_on_the_accelerator(name):
     model, levels, sample = TRAINED[name]
     problem = pt.Problem(list(np.ndindex(*levels)), 0.5, sample=sample)
     assert any(program.name == "_fit" for program in sent_by(lambda: pt.regret_bounds(problem, model, draws=256)))
+
+
+def deep_network(layers, frequencies, weights):
+    hidden = frequencies
+    for matrix in layers:
+        hidden = jnp.tanh(hidden @ matrix)
+    return 0.5 + hidden
+
+
+def trained_inside(start, frequencies, weights, covariates):
+    """A network that takes 100 steps on each sample, from starting weights that are the parameters."""
+
+    def log_odds(params):
+        slope, shift, output = params
+        return (jnp.tanh(covariates[:, None] * slope + shift) * output).sum(1)
+
+    def loss(params):
+        return jnp.average(optax.sigmoid_binary_cross_entropy(log_odds(params), frequencies), weights=weights)
+
+    trained = jax.lax.fori_loop(0, 100, lambda _, params: params - 0.05 * jax.grad(loss)(params), start)
+    return jax.nn.sigmoid(log_odds(trained))
+
+
+TUNED = {
+    "network": (30, TWENTY, pt.Parametric(deep_network, [np.ones((30, 64)), np.ones((64, 64)), np.ones((64, 30))])),
+    "varied: wide network": (1024, TWENTY, pt.Parametric(deep_network, [np.ones((1024, 1024))] * 3)),
+    "varied: trained inside": (4096, pt.RandomSample(40_000), pt.Parametric(trained_inside, np.ones((3, 6)))),
+    "varied: ridge": (200, None, pt.Logit("likelihood", ridge=0.01)),
+}
+
+
+@pytest.mark.parametrize("name", TUNED)
+def test_the_training_is_on_the_accelerator_and_has_room(name):
+    cells, sample, model = TUNED[name]
+    evaluator = Evaluator.build(spec_of(pt.Problem(range(cells), 0.5, states=RISING, sample=sample)), model, Settings())
+    descent = Descent(training.default_optimizer(), restarts=2, steps=150)
+    on_cpu = training.plan_for(evaluator, descent, 2e9)
+
+    def one_round():
+        placed = Evaluator.build(evaluator.spec, model, Settings())
+        plan = training.plan_for(placed, descent, 2e9)
+        assert plan.batch > on_cpu.batch or cells > 30
+        training.Trainer(placed, plan, descent, None, 0).play_round(0.0)
+
+    assert "_train" in {program.name for program in sent_by(one_round)}
 
 
 def test_chunk_size_lowers_the_memory_of_the_fits():

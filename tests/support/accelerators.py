@@ -64,7 +64,7 @@ class StandIn:
 
 
 DEVICES = {"t4": StandIn("gpu", "Tesla T4", 11), "v5e": StandIn("tpu", "TPU v5 lite", 15.75)}
-_COMPILERS = {"t4": "jax_cuda12_plugin", "v5e": "libtpu"}
+_COMPILERS = {"t4": ("jax_cuda12_plugin", "jax_cuda13_plugin"), "v5e": ("libtpu",)}
 
 
 class Planned(NamedTuple):
@@ -76,7 +76,7 @@ class Planned(NamedTuple):
 
 
 def has_compiler(name):
-    return find_spec(_COMPILERS[name]) is not None
+    return any(map(find_spec, _COMPILERS[name]))
 
 
 def prepare_environment():
@@ -88,7 +88,7 @@ def prepare_environment():
     os.environ["TPU_SKIP_MDS_QUERY"] = "1"
     os.environ["TPU_ACCELERATOR_TYPE"] = "v5litepod-4"
     os.environ["TPU_WORKER_HOSTNAMES"] = "localhost"
-    if find_spec("nvidia") and (nvcc := find_spec("nvidia.cuda_nvcc")):
+    if find_spec("nvidia") and (nvcc := find_spec("nvidia.cuda_nvcc") or find_spec("nvidia.cu13")):
         cuda = f"--xla_gpu_cuda_data_dir={nvcc.submodule_search_locations[0]}"
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {cuda}".strip()
 

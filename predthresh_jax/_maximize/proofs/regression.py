@@ -202,7 +202,7 @@ class _Proof:
         if self.noise is None and self.curve.loss == "square":
             chosen = self._with_new_rivals(chosen)
         self.cases = _Cases.joined(self.cases.take(order[count:]), self._solved(self._halves(chosen)))
-        self.bracket.budget.spend(seconds=_SECONDS_A_CELL * count * self.spec.cells)
+        self.bracket.budget.spend(seconds=_SECONDS_A_CELL * len(chosen.bounds) * self.spec.cells)
         return chosen
 
     def offer_from(self, cases: _Cases) -> None:

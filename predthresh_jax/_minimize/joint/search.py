@@ -1,0 +1,151 @@
+"""Tune a rule, and set it against the predictors that were not tuned, so that the result is no worse than they are."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import optax
+
+from predthresh_jax._common import checks
+from predthresh_jax._devices.budget import Budget
+from predthresh_jax._devices.effort import SEARCH_OF_THE_SET
+from predthresh_jax._devices.progress import Progress
+from predthresh_jax._devices.runtime import Runtime
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._errors import InputError, warn
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.choose import nature_for
+from predthresh_jax._maximize.nature import Nature
+from predthresh_jax._minimize.descent import descent_of
+from predthresh_jax._minimize.game import CHOICE_CUT_SHORT, Choice
+from predthresh_jax._minimize.joint.exact import RATE, TunedRule, exact_work, tuned_exactly
+from predthresh_jax._minimize.joint.sampled import tuned_on_samples
+from predthresh_jax._minimize.joint.training import default_optimizer
+from predthresh_jax._minimize.thresholds import search, search_from, short_descent, usual_descent
+from predthresh_jax._predictors.averages import Cell, Kernel
+from predthresh_jax._predictors.base import Predictor, Tuning, tuning_of
+from predthresh_jax._problem.spec import Spec
+from predthresh_jax._states.state_list import StateList
+from predthresh_jax._types import Over
+from predthresh_jax.kernels._links import ranks_of
+
+_NEIGHBOUR_WEIGHT = 0.2  # in the kernel that a search starts from, for each step between two cells
+_MOST_BORROWED = 2  # observations that it takes from a typical neighbour, since more would bias a large cell
+_MOST_EXACT_WORK = 2e9  # linear fits: a model whose exact gradients would take longer is trained on samples
+_HARD_STATES = 64  # that the result keeps
+
+# The weights by which the steps divide the budget.
+_RIVAL = 1  # for each
+_TUNING = 9
+_THRESHOLDS = 2  # which are searched once more if regret is exact
+_VERDICT = 3
+
+_SLOW_ON_THE_GRID = (
+    "On the grid this search has no time limit, and it may take minutes. With over='set' it ends after about "
+    "time_limit seconds, and judges the rule on the whole set."
+)
+_NOT_TUNED = "Tuning found no better rule than {}, with searched thresholds, so that is the rule returned."
+_THE_START = "the predictor that it started from"
+
+
+class Entrant(NamedTuple):
+    """A rule that the search may return."""
+
+    choice: Choice
+    hard_states: StateList  # of those that were found for any entrant, the worst for this one first
+    least_regret: float  # in the first of them
+
+
+def neighbour_kernel(spec: Spec) -> Kernel:
+    typical = 1 if spec.sizes is None else max(spec.fit_weights.mean(), 1)
+    weight = min(_NEIGHBOUR_WEIGHT, _MOST_BORROWED / typical)
+    ranks = ranks_of(spec.columns)
+    return Kernel(weight ** sum(np.abs(rank[:, None] - rank) for rank in ranks.T))
+
+
+def _checked_tuning(predictor: Predictor, spec: Spec, settings: Settings) -> Tuning:
+    with Runtime(settings.dtype).scope():
+        tuning = tuning_of(predictor, spec)
+    if tuning is None:
+        raise InputError(
+            f"predictor is {checks.show(predictor)}, which has no parameters to search. Give a Kernel to start "
+            "from, a Logit with a penalty, Parametric(function, params), Randomised(predictor, width), or None. A "
+            "model on the host cannot be tuned. search_thresholds tunes the thresholds alone."
+        )
+    return tuning
+
+
+def _polished(tuned: TunedRule, nature: Nature) -> Choice:
+    """The tuned rule. Where regret is exact its thresholds are searched again, which noise would only spoil."""
+    nature.learn(tuned.hard_states)
+    thresholds = tuned.thresholds
+    if not nature.evaluator.simulates:
+        thresholds = search_from(nature, [thresholds], short_descent()).thresholds
+    notes = (*tuned.notes, *[_NOT_TUNED.format(_THE_START)] * tuned.is_start)
+    return Choice(nature, thresholds, notes, tuned.trace)
+
+
+def _entrant(choice: Choice, known: StateList, over: Over, budget: Budget) -> Entrant:
+    """Unless its worst case is certain already, the rule gets a nature that had no part in choosing it."""
+    nature = choice.nature
+    values = nature.evaluator.values(known, choice.thresholds)
+    hard_states = known[np.argsort(-values, kind="stable")[:_HARD_STATES]]
+    if not nature.is_certain_of(choice.thresholds):
+        hurried = [nature.choosing.note(CHOICE_CUT_SHORT, may_vary=True)] * nature.choosing.was_cut_short
+        choice = choice._replace(notes=(*choice.notes, *hurried))
+        nature = nature_for(nature.evaluator, over, budget, chooses=False)
+        nature.learn(hard_states)
+    return Entrant(choice._replace(nature=nature), hard_states, float(values.max()))
+
+
+def entrants_for(
+    spec: Spec,
+    start: Predictor | None,
+    settings: Settings,
+    over: Over,
+    budget: Budget,
+    *,
+    optimizer: optax.GradientTransformation | None,
+    restarts: int,
+    steps: int,
+) -> list[Entrant]:
+    """The tuned rule, and then its rivals: searched thresholds for `Cell()` if a kernel, and for the user's start."""
+    descent = descent_of(optimizer, rate=RATE, restarts=restarts, steps=steps)
+    predictor = neighbour_kernel(spec) if start is None else start
+    tuning = _checked_tuning(predictor, spec, settings)
+    shows_bar = settings.progress
+    settings = replace(settings, progress=False, effort=SEARCH_OF_THE_SET if over == "set" else settings.effort)
+    first = Evaluator.build(spec, predictor, settings)
+    grid = nature_for(first, over, budget).grid  # which refuses what is too large, before any work
+    is_exact = exact_work(first, descent) <= _MOST_EXACT_WORK
+    if over == "grid" and not is_exact:
+        warn([_SLOW_ON_THE_GRID])
+
+    def nature_of(predictor: Predictor, budget: Budget, verdicts: int = 1) -> Nature:
+        return nature_for(Evaluator.build(spec, predictor, settings), over, budget, verdicts=verdicts)
+
+    plain: dict[str, Predictor] = {"cell frequencies": Cell()} if isinstance(predictor, Kernel) else {}
+    plain |= {} if start is None else {_THE_START: start}
+    weights = [*[_RIVAL] * len(plain), _TUNING, *[_THRESHOLDS] * (not first.simulates), _VERDICT]
+    parts = budget.start().divide(weights)
+    with Progress(100, "%", shows_bar) as bar:
+        rivals = []
+        for name, each in plain.items():
+            found = search(nature_of(each, next(parts)), usual_descent())
+            rivals.append(found._replace(notes=(*found.notes, _NOT_TUNED.format(name))))
+            bar.advance(0)
+        known = StateList.joined(rival.nature.known_states for rival in rivals)
+        tuning_budget = next(parts).watched()
+        if is_exact:
+            tuned = tuned_exactly(first, tuning, descent, rivals[0].nature, tuning_budget, bar)
+        else:
+            descent = descent._replace(optimizer=default_optimizer()) if optimizer is None else descent
+            tuned = tuned_on_samples(first, descent, grid, known, tuning_budget, bar)
+        choice = _polished(tuned, nature_of(tuned.predictor, next(parts), verdicts=0))
+
+    if tuning_budget.was_cut_short:
+        note = budget.note(CHOICE_CUT_SHORT, may_vary=True)
+        choice, *rivals = (each._replace(notes=(*each.notes, note)) for each in (choice, *rivals))
+    known = (known + choice.nature.known_states).unique()
+    verdict = budget.planning(budget.seconds * _VERDICT / sum(weights))  # for each rule that needs one
+    return [_entrant(each, known, over, verdict) for each in (choice, *rivals)]

@@ -1,0 +1,255 @@
+"""The planner's side of the training: stochastic gradient descent on smoothed regret, against nature's pool.
+
+Each step draws a batch of states by their weights, and one sample from each. One compiled program takes a descent's
+steps and then scores the rule in the whole pool. It runs in float32, since it only proposes a rule.
+"""
+
+import math
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from predthresh_jax._common.placement import Work
+from predthresh_jax._devices.runtime import Runtime, narrowed
+from predthresh_jax._evaluate.chunks import Grid
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._minimize.descent import Descent, gradient_step
+from predthresh_jax._minimize.joint.pool import Pool
+from predthresh_jax._predictors.base import Predictor, Tuning, run, tuning_of
+from predthresh_jax._types import PyTree
+from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace
+from predthresh_jax.kernels._dice import smooth_treat, treat
+from predthresh_jax.kernels._draws import rough_counts
+from predthresh_jax.kernels._regret import Stakes, cell_regrets, margins
+from predthresh_jax.kernels._seeds import key_of, seeds_from
+
+_LEAST_RISK = 1e-6  # below which the log odds are continued by the log of the distance from 0, and likewise near 1
+_WIDTHS = (1.0, 0.3)  # of the smoothed decision in log odds, at the start and at the end
+_RAMP_WIDTHS = (0.03, 0.002)  # likewise in risk, for a rule that randomises and so is nearly smooth already
+_RATE = 0.003  # of the default optimiser
+_WARM_UP = 10  # steps of each descent, in which that rate is reached
+_LAST_RATE = 0.02  # of the optimiser's own steps
+_FARTHEST_THRESHOLD = 4.0  # from break-even in log odds, since a network's bias and a threshold can drift together
+
+_POOL = 8  # times the batch
+_LEAST_POOL = 256
+_MOST_POOL_RISKS = 1 << 23  # which the host must breed and send in each round
+_DRAWS = 8  # that score each state after a descent
+_USUAL_BATCH = 256  # states in a step on a CPU
+_LEAST_BATCH = 16
+_WIDEST_BATCH = 1024
+_ACCELERATOR_WIDTH = 16  # times the batch and the work
+_FEWEST_ROUNDS = 60  # a slow model gets narrower batches before it gets fewer
+_ROUNDS_A_STEP = 4  # the most rounds for each step of a descent. More work then makes the batches wider.
+_GRADIENT_COST = 3  # fits
+_DRAW_COST = 1.0  # linear fits, for one cell
+_PARAMETERS_A_FIT = 1000  # that a network multiplies by in the time of a linear fit
+
+
+class Tuned(NamedTuple):
+    """What the training moves."""
+
+    params: PyTree
+    log_odds: AnyArray  # [cells]: of the thresholds, as parts of the highest one
+
+
+class _Task(NamedTuple):
+    """What stays fixed during the training."""
+
+    fit: Partial  # from (params, frequencies, weights) to predictions
+    dice: Partial | None
+    stakes: Stakes
+    highest_threshold: float
+    break_even: np.ndarray  # [cells], in the units of `Tuned.log_odds`
+
+
+class _Round(NamedTuple):
+    """What the host gives to one descent."""
+
+    tuned: Tuned
+    risks: np.ndarray  # [cells, states]
+    sampled: np.ndarray
+    picks: np.ndarray  # [steps, batch]: the states of each step
+    weights: np.ndarray  # [cells, 1], or many draws of the cell sizes if those are random
+    seed: np.ndarray
+    progress: float  # of the whole training, from 0 to 1
+    scale: float  # of regret
+
+
+class _Design(NamedTuple):
+    """What a program is compiled for."""
+
+    most_people: int  # in a cell, or 0 in the limit
+    takes_seeds: bool
+    draws: int
+
+
+def _log_odds(risks: SameArray) -> SameArray:
+    """An increasing function of any real number, which is the log odds for all but the most extreme risks."""
+    xp = namespace(risks)
+    return xp.arcsinh(risks / (2 * _LEAST_RISK)) - xp.arcsinh((1 - risks) / (2 * _LEAST_RISK))
+
+
+def _falling(ends: tuple[float, float], progress: Array) -> Array:
+    return ends[0] * (ends[1] / ends[0]) ** progress
+
+
+def _treated(task: _Task, tuned: Tuned, predictions: Array, progress: Array | None) -> Array:
+    """The chance of B `[cells, offsets, batch]`. It is smoothed during a descent, and otherwise `progress` is None."""
+    thresholds = task.highest_threshold * jax.nn.sigmoid(tuned.log_odds)
+    cuts = (thresholds[:, None] - task.stakes.offsets)[..., None]
+    dice = None if task.dice is None else task.dice(tuned.params)
+    if progress is None:
+        return treat(dice, predictions[:, None], cuts).astype(predictions.dtype)
+    if dice is not None:
+        return smooth_treat(dice, predictions[:, None], cuts, _falling(_RAMP_WIDTHS, progress))
+    # A sigmoid's gradient would vanish where the rule is confidently wrong. This step has heavier tails.
+    margin = (_log_odds(margins(predictions, 0.0))[:, None] - _log_odds(cuts)) / _falling(_WIDTHS, progress)
+    return (1 + margin * lax.rsqrt(4 + margin**2)) / 2
+
+
+def _regrets(
+    design: _Design, task: _Task, given: _Round, tuned: Tuned, states: Array, key: Array, progress: Array | None
+) -> Array:
+    """Regret on one sample from each of a batch of states."""
+    for_sizes, for_sample, for_model = jax.random.split(key, 3)
+    weights = jnp.asarray(given.weights)
+    if weights.shape[1] > 1:
+        weights = jax.random.choice(for_sizes, weights, states.shape, axis=1)
+    frequencies = jnp.asarray(given.sampled)[:, states]
+    if design.most_people:
+        uniforms = jax.random.uniform(for_sample, frequencies.shape, frequencies.dtype)
+        counts = rough_counts(design.most_people, weights, frequencies, uniforms)
+        frequencies = counts / jnp.maximum(weights, 1)
+    seeds = seeds_from(for_model, len(states)) if design.takes_seeds else None
+    predictions, _ = run(Partial(task.fit, tuned.params), frequencies, weights, seeds)
+    treated = _treated(task, tuned, predictions, progress)
+    return cell_regrets(task.stakes, jnp.asarray(given.risks)[:, states], treated).sum(0)
+
+
+def _train(
+    design: _Design, optimizer: optax.GradientTransformation, task: _Task, given: _Round
+) -> tuple[Tuned, Array, Array]:
+    """The rule after one descent, the objective at each step, and the hard rule's regret in each state."""
+    regrets = partial(_regrets, design, task, given)
+    for_steps, for_scores = jax.random.split(key_of(given.seed))
+    progress = jnp.asarray(given.progress)
+    rate = _LAST_RATE + (1 - _LAST_RATE) * (1 + jnp.cos(jnp.pi * progress)) / 2
+
+    def step(carry: tuple[Tuned, optax.OptState], drawn: tuple) -> tuple[tuple, Array]:
+        def objective(tuned: Tuned) -> Array:
+            return regrets(tuned, *drawn, progress=progress).mean() / given.scale
+
+        tuned, memory, value = gradient_step(optimizer, objective, *carry, rate)
+        shift = jnp.clip(tuned.log_odds - task.break_even, -_FARTHEST_THRESHOLD, _FARTHEST_THRESHOLD)
+        return (tuned._replace(log_odds=task.break_even + shift), memory), value * given.scale
+
+    steps, batch = given.picks.shape
+    start = given.tuned, optimizer.init(given.tuned)
+    (tuned, _), trace = lax.scan(step, start, (given.picks, jax.random.split(for_steps, steps)))
+
+    batches = jnp.tile(jnp.arange(given.risks.shape[1]), design.draws).reshape(-1, batch)
+    keys = jax.random.split(for_scores, len(batches))
+    scores = lax.map(lambda drawn: regrets(tuned, drawn[0], drawn[1], progress=None), (batches, keys))
+    return tuned, trace, scores.reshape(design.draws, -1).mean(0)
+
+
+@cache
+def default_optimizer() -> optax.GradientTransformation:
+    return optax.adam(optax.linear_schedule(_RATE / _WARM_UP, _RATE, _WARM_UP), b2=0.95)
+
+
+class Plan(NamedTuple):
+    """How wide and how long the training of each restart is."""
+
+    runtime: Runtime
+    batch: int
+    pool: int
+    rounds: int
+    work_a_round: float  # of all the restarts, in linear fits on a CPU
+
+
+def plan_for(evaluator: Evaluator, descent: Descent, work: float) -> Plan:
+    """A plan for so much work in all, in linear fits on a CPU."""
+    cells = evaluator.spec.cells
+    runtime = evaluator.runtime.in_float32().placed(Work(work))
+    width = 1 if runtime.on_cpu else _ACCELERATOR_WIDTH
+    parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(evaluator.model.fit))
+    fit = evaluator.model.likely_cost + parameters / _PARAMETERS_A_FIT
+    draw = _DRAW_COST * cells
+    column = descent.steps * (_GRADIENT_COST * fit + draw) + Pool.states_in_a_round(_POOL) * _DRAWS * (fit + draw)
+    columns = width * work / descent.restarts / column  # of a batch, in all the rounds
+    most_rounds = _ROUNDS_A_STEP * descent.steps
+    wanted = min(max(width * _USUAL_BATCH, columns / most_rounds), columns / _FEWEST_ROUNDS)
+    most = min(width * _WIDEST_BATCH, _MOST_POOL_RISKS / _POOL / cells, runtime.most_at_once)
+    batch = 1 << int(math.log2(max(min(max(wanted, _LEAST_BATCH), most), 1)))
+    rounds = int(np.clip(columns / batch, 1, most_rounds))
+    return Plan(runtime, batch, max(_POOL * batch, _LEAST_POOL), rounds, descent.restarts * batch * column / width)
+
+
+class Trainer:
+    """One restart of the training: a rule, and the pool that it plays against."""
+
+    def __init__(self, evaluator: Evaluator, plan: Plan, descent: Descent, grid: Grid | None, restart: int) -> None:
+        spec = evaluator.spec
+        self._spec = spec
+        self._plan = plan
+        self._descent = descent
+        self._random = np.random.default_rng([evaluator.settings.seed, restart])
+        self._batch = plan.batch  # which is halved if the device has no room
+        with plan.runtime.scope():
+            tuning = tuning_of(evaluator.predictor, spec)
+        assert tuning is not None
+        self._tuning: Tuning = tuning
+        break_even = _log_odds(spec.default_thresholds / spec.highest_threshold)
+        self._task = _Task(tuning.fit, tuning.dice, spec.stakes, spec.highest_threshold, break_even)
+        takes_seeds = evaluator.model.takes_seeds
+        people = 0 if spec.sizes is None else int(spec.sizes.likely_most.max())
+        self._design = _Design(people, takes_seeds, _DRAWS if people or takes_seeds else 1)
+        self._least_scale = 1e3 * evaluator.resolution
+        self._tuned = Tuned(tuning.params, break_even)
+        self.pool = Pool(spec, grid, plan.pool, self._random)
+        self.trace: list[np.ndarray] = []  # the objective at each step of each descent
+
+    @property
+    def predictor(self) -> Predictor:
+        return self._tuning.predictor(jax.tree.map(lambda leaf: np.asarray(leaf, float), self._tuned.params))
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        return self._spec.highest_threshold / (1 + np.exp(-np.asarray(self._tuned.log_odds, float)))
+
+    def _weights(self) -> np.ndarray:
+        sizes = self._spec.sizes
+        if sizes is None or sizes.is_fixed:
+            return self._spec.fit_weights[:, None]
+        return sizes.draw(self._random, self._plan.pool).T.astype(float)
+
+    def play_round(self, progress: float) -> None:
+        """One descent, and nature's answer. `progress` runs from 0 to 1 over the whole training."""
+        states, chances = self.pool.next_round(progress)
+        runtime = self._plan.runtime
+
+        def attempt(batch: int) -> tuple[Tuned, np.ndarray, np.ndarray]:
+            self._batch = batch
+            given = _Round(
+                self._tuned,
+                states.risks.T,
+                states.sampled.T,
+                picks=self._random.choice(len(states), (self._descent.steps, batch), p=chances).astype(np.int32),
+                weights=self._weights(),
+                seed=self._random.integers(1 << 32, size=2, dtype=np.uint32),
+                progress=progress,
+                scale=max(self.pool.regret or self._spec.total_stake / 100, self._least_scale),
+            )
+            return runtime.run_once_if_room(_train, (self._design, self._descent.optimizer), self._task, given)
+
+        self._tuned, trace, regrets = narrowed(self._batch, attempt)
+        self.trace.append(trace)
+        self.pool.update(np.nan_to_num(regrets.astype(float)))

@@ -1,0 +1,77 @@
+"""Let the public kernels take arrays that are sharded over a caller's mesh.
+
+Along explicit axes JAX demands that every operation say how its result is sharded. The kernels make those axes
+automatic while they run, so that the compiler chooses.
+"""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, auto_axes, explicit_axes
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Array])
+
+
+def _explicit_axes(mesh: AbstractMesh) -> tuple[str, ...]:
+    return tuple(name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind == AxisType.Explicit)
+
+
+def _mesh_in_use(arrays: list[Array]) -> AbstractMesh | None:
+    """The caller's mesh or else that of an array, if it has explicit axes."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    return mesh if mesh is not None and _explicit_axes(mesh) else None
+
+
+def _in_callers_axes(function: Callable, axes: tuple[str, ...]) -> Callable:
+    """A caller's function, which gets the explicit axes back if it closes over arrays that have them."""
+
+    @wraps(function)
+    def called(*arrays: Array, **keywords: Array) -> Array:
+        try:
+            return function(*arrays, **keywords)
+        except ValueError:  # JAX has no type for a clash of meshes, and any other cause is raised again below
+            explicit = explicit_axes(lambda *a: function(*a[0], **a[1]), axes=axes, in_sharding=PartitionSpec())
+            return explicit(arrays, keywords)
+
+    return called
+
+
+def _is_on_this_host(value: object) -> bool:
+    if not isinstance(value, Array) or isinstance(value, jax.core.Tracer):
+        return False
+    return value.is_fully_addressable and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def sharded_like(batched: str, *, has_cells: bool = True) -> Callable[[Kernel], Kernel]:
+    """Decorate a kernel whose result is sharded like its argument `batched`, with or without the axis of cells."""
+
+    def decorate(kernel: Kernel) -> Kernel:
+        signature = inspect.signature(kernel)
+
+        @wraps(kernel)
+        def on_any_mesh(*arguments: Any, **keywords: Any) -> Array:
+            mesh = _mesh_in_use([value for value in (*arguments, *keywords.values()) if isinstance(value, Array)])
+            if mesh is None:
+                return kernel(*arguments, **keywords)
+            axes = _explicit_axes(mesh)
+            given = signature.bind(*arguments, **keywords).arguments
+            for name, value in given.items():
+                if name != batched and _is_on_this_host(value):
+                    given[name] = np.asarray(value)  # since it may have to be static
+                elif callable(value):
+                    given[name] = _in_callers_axes(value, axes)
+            arrays = {name: value for name, value in given.items() if isinstance(value, Array)}
+            spec = tuple(jax.typeof(arrays[batched]).sharding.spec) if batched in arrays else ()
+            result = NamedSharding(mesh, PartitionSpec(*(spec if has_cells else spec[:-1])))
+            automatic = auto_axes(lambda arrays: kernel(**given | arrays), axes=axes, out_sharding=result)
+            return jax.jit(automatic)(arrays)  # which finds the devices, if the caller has set no mesh
+
+        return cast(Kernel, on_any_mesh)
+
+    return decorate

@@ -152,6 +152,6 @@ class Budget:
                 self.cut_short()
             yield progress
 
-    def with_grace(self) -> "Budget":
-        """For a step that must give an answer: it gets a tenth of the seconds even when none are left."""
-        return replace(self, deadline=max(self.deadline, self.now() + self.seconds / 10))
+    def with_grace(self, fraction: float = 0.1) -> "Budget":
+        """For a step that must give an answer: it gets that fraction of the seconds even when none are left."""
+        return replace(self, deadline=max(self.deadline, self.now() + fraction * self.seconds))

@@ -25,7 +25,8 @@ from predthresh_jax._states.state_list import StateList
 
 _STAGES = (0.0, 0.4, 0.65, 0.85, 1.0)  # parts of the training at which one stage ends and the next begins
 _SEARCHES_PART = 0.3  # of the budget
-_PLANNED_PART = 0.6  # of a search's time, since a short search takes longer than it plans
+_PLANNED_PART = 0.6  # of a search's share, since a short search takes longer than it plans
+_MOST_TIME = 2.0  # times that share, after which the clock ends it
 _GRID_SECONDS = 30.0  # that the training plans for on a grid, which has no time limit
 _TRAINING_WORK = 1.5  # times the usual work for its seconds, since the restarts keep two cores busy
 _HARD_STATES = 32  # of the best restart's pool, which go on to the verdict
@@ -43,7 +44,8 @@ def _evaluator_of(trainer: Trainer, first: Evaluator, stage: int) -> Evaluator:
 def _worst_states(evaluator: Evaluator, trainer: Trainer, grid: Grid | None, budget: Budget) -> StateList:
     if grid is not None:
         return grid_nature(evaluator).worst_case(trainer.thresholds, trainer.pool.regret).states
-    budget = replace(budget, seconds=min(_PLANNED_PART * budget.seconds, FULL_SEARCH), is_limit=False)
+    planned = min(_PLANNED_PART * budget.seconds, FULL_SEARCH)
+    budget = replace(budget.with_grace(_MOST_TIME), seconds=planned, is_limit=False)
     return SetNature(evaluator, budget, chooses=False, proves=False).judge(trainer.thresholds).states
 
 

@@ -127,7 +127,8 @@ def entrants_for(
     plain: dict[str, Predictor] = {"cell frequencies": Cell()} if isinstance(predictor, Kernel) else {}
     plain |= {} if start is None else {_THE_START: start}
     weights = [*[_RIVAL] * len(plain), _TUNING, *[_THRESHOLDS] * (not first.simulates), _VERDICT]
-    parts = budget.start().divide(weights)
+    budget = budget.start()
+    parts = budget.divide(weights)
     with Progress(100, "%", shows_bar) as bar:
         rivals = []
         for name, each in plain.items():
@@ -147,5 +148,6 @@ def entrants_for(
         note = budget.note(CHOICE_CUT_SHORT, may_vary=True)
         choice, *rivals = (each._replace(notes=(*each.notes, note)) for each in (choice, *rivals))
     known = (known + choice.nature.known_states).unique()
-    verdict = budget.planning(budget.seconds * _VERDICT / sum(weights))  # for each rule that needs one
+    # A verdict plans for its own share, but may use whatever time the other steps have left.
+    verdict = replace(budget, seconds=budget.seconds * _VERDICT / sum(weights), is_limit=False).with_grace(1.0)
     return [_entrant(each, known, over, verdict) for each in (choice, *rivals)]

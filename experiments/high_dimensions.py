@@ -1,17 +1,14 @@
-"""Which assumption buys how much as covariates are added, and which model comes near the best rule?
+"""Which trained model is safest under which assumption as covariates are added, and how far is it from the best rule?
 
-python experiments/high_dimensions.py [--full] [--out FOLDER]
+python experiments/high_dimensions.py [--full] [--seed N] [--out FOLDER]
 
-The small setting takes about ten minutes on two cores, and --full is for a GPU box. Results are saved as they
+The small setting takes about half an hour on two cores, and --full is for a GPU box. Results are saved as they
 come, so the same command goes on after an interruption. It writes a table and a figure.
 """
 
 import argparse
-import json
-import os
 import warnings
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +20,7 @@ from matplotlib.figure import Figure
 import predthresh_jax as pt
 
 COVARIATES = (4, 8, 12)  # binary, with equal shares
+WIDE_COVARIATES, WIDE_PEOPLE = 50, 400  # a design in which each person has their own random covariates
 WELFARE = 0.5
 STATES = {
     "increasing": pt.States(increasing=True),
@@ -31,90 +29,115 @@ STATES = {
     "near logit (0.1)": pt.States(near_logit=0.1),
     "sparse (2)": pt.States(sparse=2),
 }
-BEST, FLOOR = "best rule", "no rule below"
-MORE_TIME = {"increasing": 4}  # times the seconds for the best rule, whose ordered fits are slow
+# Hardly any two people of the wide design are ordered or are neighbours, so the other assumptions say nothing there.
+WIDE_STATES = ("near logit (0.5)", "near logit (0.1)", "sparse (2)")
+BEST, FLOOR = "optimal rule", "no rule below"
+# Times the seconds: the best rule's ordered fits are slow, and boosting's worst ordered states take long to find.
+MORE_TIME = {("increasing", BEST): 4, ("increasing", "boosting"): 3}
+# Likewise on the largest design alone, where a search tries only a few hundred states.
+MORE_TIME_IF_LARGEST = {("near logit (0.1)", "boosting"): 4}
+
+COLUMNS = ["states", "covariates", "people", "model", "value", "std_error", "status", "states_tried", "hardly_searched"]
 
 
 class Setting(NamedTuple):
     people: tuple[int, ...]  # in all, spread evenly over the cells
     seconds_a_model: float
+    seconds_a_trained_model: float
     seconds_for_the_best: float
     draws: int
 
 
-SETTINGS = {"small": Setting((4096,), 4, 30, 256), "full": Setting((4096, 32_768), 400, 480, 20_000)}
+class Run(NamedTuple):
+    setting: Setting
+    seed: int
+    folder: Path  # for the checkpoints
+
+
+SETTINGS = {"small": Setting((4096,), 4, 20, 30, 256), "full": Setting((4096, 32_768), 400, 400, 480, 20_000)}
 MODELS = {
     "cell": pt.Cell(),
     "logistic": pt.Logit("likelihood"),
     "ridge": pt.Logit("likelihood", ridge=0.01),
     "lasso": pt.Logit("likelihood", lasso=0.01),
     "tree": pt.Tree(3),
+    "boosting": pt.Boosting(),
+    "network": pt.Network(),
 }
+TRAINED = ("boosting", "network")
 
 
-def worst_cases(
-    covariates: int, states: str, people: int, setting: Setting, earlier: list[np.ndarray]
-) -> tuple[list[dict], list[np.ndarray]]:
-    """Each model is searched, and then tried in the other rules' worst states and in those for fewer covariates.
+def worst_cases(problem: pt.Problem, states: str, earlier: list[np.ndarray], run: Run) -> pd.DataFrame:
+    """A row for each rule. Each search also tries the `earlier` states, and those found for the rules before it."""
+    cells, covariates = problem.covariates.shape
+    setting = run.setting
+    tables: list[pd.DataFrame] = []
 
-    It returns the rows, and each rule's worst state.
-    """
-    cells = np.indices((2,) * covariates).reshape(covariates, -1).T
-    problem = pt.Problem(cells, WELFARE, states=STATES[states], sample=pt.Stratified(people // len(cells)))
-    draws = setting.draws
-    seconds = setting.seconds_for_the_best * MORE_TIME.get(states, 1)
-    best = pt.optimal_rule(problem, over="set", by="value", time_limit=seconds)
-    searched = {
-        name: pt.regret_bounds(problem, model, time_limit=setting.seconds_a_model, draws=draws)
-        for name, model in MODELS.items()
-    }
-    widened = [np.repeat(state, len(cells) // len(state)) for state in earlier]  # the new covariates do not matter
-    known = np.unique([best.state, *(found.state for found in searched.values()), *widened], axis=0)
-    worst_states = [best.state]
-    rows = [
-        {"model": BEST, "value": best.value, "std_error": best.value_error, "status": repr(best.rule)},
-        {"model": FLOOR, "value": best.lower, "std_error": 0.0, "status": "a lower bound for every rule"},
-    ]
-    for name, found in searched.items():
-        regret_in, status = partial(pt.regret, problem, MODELS[name], None), found.status
-        if not found.proven:
-            worst = max(known, key=lambda state, regret_in=regret_in: regret_in(state, draws=draws // 16).value)
-            if regret_in(worst, draws=draws // 4, seed=1).value > found.value:
-                found = regret_in(worst, draws=draws, seed=2)  # fresh draws, which have chosen nothing
-        rows.append({"model": name, "value": found.value, "std_error": found.std_error, "status": status})
-        worst_states.append(found.state)
-    return [{"covariates": covariates, "states": states, "people": people} | row for row in rows], worst_states
+    def compare(name: str, seconds: float, **options: object) -> None:
+        found = [state for table in tables for state in table["state"]]
+        table = pt.compare(
+            problem,
+            {name: MODELS[name]},
+            ways="default",
+            no_data=False,
+            over="set",
+            time_limit=seconds,
+            reproducible=True,
+            starts=np.unique([*found, *earlier], axis=0) if found or earlier else None,
+            draws=setting.draws,
+            seed=run.seed,
+            checkpoint=run.folder / f"{states}, {cells} cells of {problem.sample.n}, {name}.npz",
+            **options,
+        )
+        tables.append(table)
 
+    compare("cell", setting.seconds_for_the_best * MORE_TIME.get((states, BEST), 1), optimal="value")
+    for name in list(MODELS)[1:]:
+        if name == "logistic" and covariates == WIDE_COVARIATES:
+            continue  # without a penalty it separates most of these samples, and such a fit is very slow
+        seconds = setting.seconds_a_trained_model if name in TRAINED else setting.seconds_a_model
+        if covariates == max(COVARIATES):
+            seconds *= MORE_TIME_IF_LARGEST.get((states, name), 1)
+        compare(name, seconds * MORE_TIME.get((states, name), 1))
 
-def by_covariates(states: str, people: int, setting: Setting) -> list[dict]:
-    """From few covariates to many, since a short search on thousands of cells misses much."""
-    rows, worst_states = [], []
-    for covariates in COVARIATES:
-        more, worst_states = worst_cases(covariates, states, people, setting, worst_states)
-        rows += more
-    return rows
+    best = tables[0].iloc[-1]
+    floor = {"predictor": FLOOR, "value": best["value"] - best["above_optimal"], "status": "a bound for every rule"}
+    table = pd.concat([*tables, pd.DataFrame([floor])], ignore_index=True)
+    return table.rename(columns={"predictor": "model"}).assign(states=states, covariates=covariates)
 
 
-def results(path: Path, setting: Setting) -> pd.DataFrame:
-    """Those in `path`, and the rest, which are added to it. With two at a time, one compiles while the other runs."""
-    rows = json.loads(path.read_text()) if path.exists() else []
-    done = {(row["states"], row["people"]) for row in rows}
-    waiting = [case for case in product(STATES, setting.people) if case not in done]
+def designs(people: int) -> list[np.ndarray]:
+    """The cells of each design with so many people, from few covariates to many."""
+    if people == WIDE_PEOPLE:
+        return [np.random.default_rng(0).integers(0, 2, (WIDE_PEOPLE, WIDE_COVARIATES))]
+    return [np.indices((2,) * covariates).reshape(covariates, -1).T for covariates in COVARIATES]
+
+
+def by_covariates(states: str, people: int, run: Run) -> pd.DataFrame:
+    """Each design starts from the worst states of the one before, since a search on thousands of cells misses much."""
+    tables, worst_states = [], []
+    for cells in designs(people):
+        problem = pt.Problem(cells, WELFARE, states=STATES[states], sample=pt.Stratified(people // len(cells)))
+        widened = [np.repeat(state, len(cells) // len(state)) for state in worst_states]  # new covariates do not matter
+        tables.append(worst_cases(problem, states, widened, run))
+        worst_states = list(tables[-1]["state"].dropna())
+    print(f"Finished {states}, with {people:,} people", flush=True)
+    return pd.concat(tables).assign(people=people)[COLUMNS]
+
+
+def results(run: Run) -> pd.DataFrame:
+    """With two cases at a time, one compiles while the other runs."""
+    cases = [*product(STATES, run.setting.people), *product(WIDE_STATES, [WIDE_PEOPLE])]
     pool = ThreadPoolExecutor(2)
     try:
-        for job in as_completed([pool.submit(by_covariates, *case, setting) for case in waiting]):
-            rows += job.result()
-            path.with_suffix(".partial").write_text(json.dumps(rows))
-            os.replace(path.with_suffix(".partial"), path)
-            print(f"Saved {rows[-1]['states']}, with {rows[-1]['people']:,} people", flush=True)
+        return pd.concat(pool.map(lambda case: by_covariates(*case, run), cases))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    return pd.DataFrame(rows).sort_values("covariates", kind="stable")
 
 
 def figure(table: pd.DataFrame) -> Figure:
-    sizes = sorted(set(table["people"]))
-    styles = {name: {"marker": marker, "fillstyle": "none"} for name, marker in zip(MODELS, "osD^v", strict=True)}
+    sizes = sorted(set(table["people"]) - {WIDE_PEOPLE})
+    styles = {name: {"marker": marker, "fillstyle": "none"} for name, marker in zip(MODELS, "osD^vPX", strict=True)}
     styles |= {BEST: {"color": "black", "marker": "o"}, FLOOR: {"color": "black", "linestyle": "dotted"}}
     drawing = Figure((12, 1 + 2.8 * len(sizes)), layout="constrained")
     axes = drawing.subplots(len(sizes), len(STATES), sharex=True, sharey=True, squeeze=False)
@@ -132,19 +155,22 @@ def figure(table: pd.DataFrame) -> Figure:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="long searches and 20,000 draws")
+    parser.add_argument("--seed", type=int, default=0, help="the seed of the searches and simulations (0)")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to (results)")
     options = parser.parse_args(arguments)
     setting = "full" if options.full else "small"
     warnings.filterwarnings("ignore", "No draws were needed")  # for cell frequencies
     warnings.filterwarnings("ignore", "Another rule is proven")  # the study compares worst cases found
     options.out.mkdir(parents=True, exist_ok=True)
-    stem = options.out / f"high_dimensions_{setting}"
-    table = results(stem.with_suffix(".json"), SETTINGS[setting])
+    stem = options.out / f"high_dimensions_{setting}_seed{options.seed}"
+    table = results(Run(SETTINGS[setting], options.seed, stem))
     table.to_csv(stem.with_suffix(".csv"), index=False)
     figure(table).savefig(stem.with_suffix(".png"), dpi=110)
     table["entry"] = np.where(table["status"] == "proven", "", "≥") + table["value"].map("{:.4f}".format)
+    table["entry"] += np.where(table["hardly_searched"].eq(True), "†", "")
     entries = table.pivot(index=["states", "covariates", "people"], columns="model", values="entry")
-    print(entries[[*MODELS, BEST, FLOOR]].to_string())
+    print(entries[[*MODELS, BEST, FLOOR]].to_string(na_rep=""))
+    print("† The search tried few states, so the true maximum may be much higher.")
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ _RIVAL = 1  # for each
 _TUNING = 9
 _THRESHOLDS = 2  # which are searched once more if regret is exact
 _VERDICT = 3
+_VERDICT_WORK = 0.5  # of the budget's, as for any other choice of a rule
 
 _SLOW_ON_THE_GRID = (
     "On the grid this search has no time limit, and it may take minutes. With over='set' it ends after about "
@@ -148,6 +149,7 @@ def entrants_for(
         note = budget.note(CHOICE_CUT_SHORT, may_vary=True)
         choice, *rivals = (each._replace(notes=(*each.notes, note)) for each in (choice, *rivals))
     known = (known + choice.nature.known_states).unique()
-    # A verdict plans for its own share, but may use whatever time the other steps have left.
-    verdict = replace(budget, seconds=budget.seconds * _VERDICT / sum(weights), is_limit=False).with_grace(1.0)
+    # The other steps end early on an idle machine, so a verdict plans for more than the share that is kept for it.
+    verdict = replace(budget.with_grace(_VERDICT / sum(weights)), seconds=_VERDICT_WORK * budget.seconds)
+    verdict = replace(verdict, is_limit=False)
     return [_entrant(each, known, over, verdict) for each in (choice, *rivals)]

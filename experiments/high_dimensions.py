@@ -35,7 +35,7 @@ BEST, FLOOR = "optimal rule", "no rule below"
 # Times the seconds: the best rule's ordered fits are slow, and boosting's worst ordered states take long to find.
 MORE_TIME = {("increasing", BEST): 4, ("increasing", "boosting"): 3}
 # Likewise on the largest design alone, where a search tries only a few hundred states.
-MORE_TIME_IF_LARGEST = {("near logit (0.1)", "boosting"): 4}
+MORE_TIME_IF_LARGEST = {("near logit (0.1)", "boosting"): 10}
 
 COLUMNS = ["states", "covariates", "people", "model", "value", "std_error", "status", "states_tried", "hardly_searched"]
 

@@ -9,7 +9,7 @@ from scipy.special import expit
 from scipy.stats import binom
 
 import predthresh_jax as pt
-from predthresh_jax._calls import comparison
+from predthresh_jax._calls import table_rows
 from predthresh_jax._devices import runtime
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._maximize import on_set
@@ -67,16 +67,16 @@ def test_chosen_thresholds_are_judged_by_a_longer_search_with_other_draws(monkey
 
 
 def test_compare_hands_its_keywords_to_the_optimal_rule(monkeypatch):
-    given = {}
+    given, find = [], table_rows.best_of_all_rules
 
-    def recorded(problem, **keywords):
-        given.update(keywords)
-        return pt.optimal_rule(problem, **keywords)
+    def recorded(spec, over, by, gap, settings, budget):
+        given.append((over, by, settings.seed, budget.seconds))
+        return find(spec, over, by, gap, settings, budget)
 
-    monkeypatch.setattr(comparison, "optimal_rule", recorded)
+    monkeypatch.setattr(table_rows, "best_of_all_rules", recorded)
     problem = pt.Problem([0], 0.5, sample=pt.Stratified(2))
     pt.compare(problem, pt.Cell(), ways="default", optimal=True, over="set", seed=1, time_limit=5)
-    assert (given["seed"], given["time_limit"]) == (1, 5)
+    assert given == [("set", "upper", 1, 5)]
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ steps and then scores the rule in the whole pool. It runs in float32, since it o
 """
 
 import math
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -49,6 +50,10 @@ _FEWEST_ROUNDS = 60  # a slow model gets narrower batches before it gets fewer
 _ROUNDS_A_STEP = 4  # the most rounds for each step of a descent. More work then makes the batches wider.
 _GRADIENT_COST = 3  # fits
 _DRAW_COST = 1.0  # linear fits, for one cell
+_LEAST_FIT_COST = 0.6  # linear fits for one cell, which its smoothed decision takes
+_SLOW_FIT = 4  # linear fits for one cell: such a model needs all the work, however few its parameters
+_MANY_PARAMETERS = 4000  # a quick model with fewer settles sooner, and gets only part of the work
+_LEAST_WORK = 0.25  # as a part of that
 _PARAMETERS_A_FIT = 1000  # that a network multiplies by in the time of a linear fit
 
 
@@ -114,10 +119,16 @@ def _treated(task: _Task, tuned: Tuned, predictions: Array, progress: Array | No
     return (1 + margin * lax.rsqrt(4 + margin**2)) / 2
 
 
-def _regrets(
-    design: _Design, task: _Task, given: _Round, tuned: Tuned, states: Array, key: Array, progress: Array | None
-) -> Array:
-    """Regret on one sample from each of a batch of states."""
+class _Batch(NamedTuple):
+    """One sample from each of some states."""
+
+    risks: Array  # [cells, batch]
+    frequencies: Array
+    weights: Array  # the same, or [cells, 1]
+    seeds: Array | None
+
+
+def _drawn(design: _Design, given: _Round, states: Array, key: Array) -> _Batch:
     for_sizes, for_sample, for_model = jax.random.split(key, 3)
     weights = jnp.asarray(given.weights)
     if weights.shape[1] > 1:
@@ -125,38 +136,58 @@ def _regrets(
     frequencies = jnp.asarray(given.sampled)[:, states]
     if design.most_people:
         uniforms = jax.random.uniform(for_sample, frequencies.shape, frequencies.dtype)
-        counts = rough_counts(design.most_people, weights, frequencies, uniforms)
-        frequencies = counts / jnp.maximum(weights, 1)
+        frequencies = rough_counts(design.most_people, weights, frequencies, uniforms) / jnp.maximum(weights, 1)
     seeds = seeds_from(for_model, len(states)) if design.takes_seeds else None
-    predictions, _ = run(Partial(task.fit, tuned.params), frequencies, weights, seeds)
-    treated = _treated(task, tuned, predictions, progress)
-    return cell_regrets(task.stakes, jnp.asarray(given.risks)[:, states], treated).sum(0)
+    return _Batch(jnp.asarray(given.risks)[:, states], frequencies, weights, seeds)
+
+
+def _regrets(task: _Task, tuned: Tuned, batch: _Batch, progress: Array | None) -> Array:
+    predictions, _ = run(Partial(task.fit, tuned.params), batch.frequencies, batch.weights, batch.seeds)
+    return cell_regrets(task.stakes, batch.risks, _treated(task, tuned, predictions, progress)).sum(0)
+
+
+def _scan_batches(
+    step: Callable[[PyTree, _Batch], tuple], start: PyTree, draw: Callable[..., _Batch], picks: AnyArray, key: Array
+) -> tuple[PyTree, Array]:
+    """`lax.scan` over a batch for each row of `picks`.
+
+    Each is drawn a step ahead. Otherwise XLA fuses the drawing into every use of the sample, and repeats it there.
+    """
+    keys = jax.random.split(key, len(picks) + 1)
+
+    def with_next_batch(carry: tuple, coming: tuple) -> tuple[tuple, Array]:
+        state, result = step(*carry)
+        return (state, draw(*coming)), result
+
+    first = draw(picks[0], keys[0])
+    (end, _), results = lax.scan(with_next_batch, (start, first), (jnp.roll(picks, -1, 0), keys[1:]))
+    return end, results
 
 
 def _train(
     design: _Design, optimizer: optax.GradientTransformation, task: _Task, given: _Round
 ) -> tuple[Tuned, Array, Array]:
     """The rule after one descent, the objective at each step, and the hard rule's regret in each state."""
-    regrets = partial(_regrets, design, task, given)
+    draw = partial(_drawn, design, given)
     for_steps, for_scores = jax.random.split(key_of(given.seed))
     progress = jnp.asarray(given.progress)
     rate = _LAST_RATE + (1 - _LAST_RATE) * (1 + jnp.cos(jnp.pi * progress)) / 2
 
-    def step(carry: tuple[Tuned, optax.OptState], drawn: tuple) -> tuple[tuple, Array]:
+    def step(carry: tuple[Tuned, optax.OptState], batch: _Batch) -> tuple[tuple, Array]:
         def objective(tuned: Tuned) -> Array:
-            return regrets(tuned, *drawn, progress=progress).mean() / given.scale
+            return _regrets(task, tuned, batch, progress).mean() / given.scale
 
         tuned, memory, value = gradient_step(optimizer, objective, *carry, rate)
         shift = jnp.clip(tuned.log_odds - task.break_even, -_FARTHEST_THRESHOLD, _FARTHEST_THRESHOLD)
         return (tuned._replace(log_odds=task.break_even + shift), memory), value * given.scale
 
-    steps, batch = given.picks.shape
-    start = given.tuned, optimizer.init(given.tuned)
-    (tuned, _), trace = lax.scan(step, start, (given.picks, jax.random.split(for_steps, steps)))
+    (tuned, _), trace = _scan_batches(step, (given.tuned, optimizer.init(given.tuned)), draw, given.picks, for_steps)
 
-    batches = jnp.tile(jnp.arange(given.risks.shape[1]), design.draws).reshape(-1, batch)
-    keys = jax.random.split(for_scores, len(batches))
-    scores = lax.map(lambda drawn: regrets(tuned, drawn[0], drawn[1], progress=None), (batches, keys))
+    def score(_: None, batch: _Batch) -> tuple[None, Array]:
+        return None, _regrets(task, tuned, batch, progress=None)
+
+    every_state = jnp.tile(jnp.arange(given.risks.shape[1]), design.draws).reshape(-1, given.picks.shape[1])
+    _, scores = _scan_batches(score, None, draw, every_state, for_scores)
     return tuned, trace, scores.reshape(design.draws, -1).mean(0)
 
 
@@ -181,7 +212,9 @@ def plan_for(evaluator: Evaluator, descent: Descent, work: float) -> Plan:
     runtime = evaluator.runtime.in_float32().placed(Work(work))
     width = 1 if runtime.on_cpu else _ACCELERATOR_WIDTH
     parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(evaluator.model.fit))
-    fit = evaluator.model.likely_cost + parameters / _PARAMETERS_A_FIT
+    fit = max(evaluator.model.likely_cost + parameters / _PARAMETERS_A_FIT, _LEAST_FIT_COST * cells)
+    if fit <= _SLOW_FIT * cells:
+        work *= np.clip(math.sqrt(parameters / _MANY_PARAMETERS), _LEAST_WORK, 1)
     draw = _DRAW_COST * cells
     column = descent.steps * (_GRADIENT_COST * fit + draw) + Pool.states_in_a_round(_POOL) * _DRAWS * (fit + draw)
     columns = width * work / descent.restarts / column  # of a batch, in all the rounds

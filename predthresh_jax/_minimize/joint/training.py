@@ -32,6 +32,8 @@ from predthresh_jax.kernels._seeds import key_of, seeds_from
 
 _LEAST_RISK = 1e-6  # below which the log odds are continued by the log of the distance from 0, and likewise near 1
 _WIDTHS = (1.0, 0.3)  # of the smoothed decision in log odds, at the start and at the end
+_WIDE_MARGIN = 1.0  # log odds from the threshold: with a smaller harmonic mean, those widths shrink with its square
+_LEAST_MARGIN = 0.01  # added to each, so that a tie does not decide that mean
 _RAMP_WIDTHS = (0.03, 0.002)  # likewise in risk, for a rule that randomises and so is nearly smooth already
 _RATE = 0.003  # of the default optimiser
 _WARM_UP = 10  # steps of each descent, in which that rate is reached
@@ -114,8 +116,11 @@ def _treated(task: _Task, tuned: Tuned, predictions: Array, progress: Array | No
         return treat(dice, predictions[:, None], cuts).astype(predictions.dtype)
     if dice is not None:
         return smooth_treat(dice, predictions[:, None], cuts, _falling(_RAMP_WIDTHS, progress))
+    margin = _log_odds(margins(predictions, 0.0))[:, None] - _log_odds(cuts)
+    # A network widens its margins as it learns. An estimate of risk cannot, and so needs a narrower step.
+    typical = lax.stop_gradient(1 / (1 / (jnp.abs(margin) + _LEAST_MARGIN)).mean())
+    margin /= _falling(_WIDTHS, progress) * jnp.minimum(typical / _WIDE_MARGIN, 1) ** 2
     # A sigmoid's gradient would vanish where the rule is confidently wrong. This step has heavier tails.
-    margin = (_log_odds(margins(predictions, 0.0))[:, None] - _log_odds(cuts)) / _falling(_WIDTHS, progress)
     return (1 + margin * lax.rsqrt(4 + margin**2)) / 2
 
 

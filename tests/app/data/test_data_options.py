@@ -18,7 +18,7 @@ from predthresh_jax._app.flags import add_flags, flags_of, keywords_of
 from predthresh_jax._devices.settings import Settings
 from predthresh_jax._errors import InputError
 
-RAW = Path(__file__).resolve().parents[3] / "shared" / "data" / "mammographic_masses.data"
+RAW = Path(__file__).resolve().parents[4] / "shared" / "data" / "mammographic_masses.data"
 SETS = {
     "birads_age": (
         "--by birads --by age --bin age=60 --keep birads=4,5",

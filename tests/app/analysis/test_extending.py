@@ -20,7 +20,7 @@ from predthresh_jax._app.analysis.request import Assumed
 from predthresh_jax._common.storage import as_json_text
 from predthresh_jax._predictors.base import Model, name_of
 
-REFERENCE = Path(__file__).parents[2] / "docs" / "reference" / "analysis.md"
+REFERENCE = Path(__file__).parents[3] / "docs" / "reference" / "analysis.md"
 TABLE = pd.DataFrame({"x": [0, 0, 0, 1, 1], "y": [0, 1, np.nan, 0, 1], "n": [6, 2, 1, 4, 3]})
 COLUMNS = {"outcome": "y", "by": "x", "count": "n", "drop_missing": True}
 EXAMPLES = {

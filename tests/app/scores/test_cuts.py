@@ -18,7 +18,7 @@ from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._app.scores.tally import Tally, evidence_of_more
 
 GROUPS = pd.DataFrame({"p": [0.3, 0.6, 0.9], "y": [20, 80, 180], "n": [2000, 2000, 300]})
-DCURVES = Path(__file__).parents[3] / "shared" / "data" / "dcurves_binary.csv"
+DCURVES = Path(__file__).parents[4] / "shared" / "data" / "dcurves_binary.csv"
 QUICK = {"predictors": "marginal", "warn": False, "draws": 256}
 
 

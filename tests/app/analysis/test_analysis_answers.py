@@ -190,7 +190,7 @@ def test_apply_names_what_it_cannot_do(saved, capsys, text, message):
 
 
 def test_apply_reads_an_analysis_that_has_only_labels(tmp_path, capsys):
-    released = Path(__file__).parents[1] / "release" / "773f2bd" / "analysis.json"
+    released = Path(__file__).parents[2] / "release" / "773f2bd" / "analysis.json"
     content = json.loads(released.read_text())
     rows = [[part.split(": ")[1] for part in cell["label"].split(", ")] for cell in content["cells"]]
     pd.DataFrame(rows, columns=content["settings"]["by"]).to_csv(path := tmp_path / "new.csv", index=False)

@@ -15,7 +15,7 @@ from predthresh_jax._moved import OldNames as _OldNames
 
 __version__ = "0.1.0"
 
-_sys.meta_path.insert(0, _OldNames())
+_sys.meta_path.append(_OldNames())  # last, so that it is asked only for modules that nothing else has found
 
 _HOMES = {
     alias.name: statement.module

@@ -1,6 +1,6 @@
 """The planner's problem as a user gives it: cells, welfare, states and sample."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -60,6 +60,17 @@ class Problem(checks.Described):
         spec = self._spec
         _ = spec.stakes, spec.region, spec.sizes, spec.space  # each checks its lengths
         checks.assign(self, **{each.name: getattr(spec, each.name.lstrip("_")) for each in fields(self)})
+
+    def __getstate__(self) -> dict[str, object]:
+        """The fields alone. The cached `Spec` can be far larger, and its classes may change between releases."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Restore the fields, and rebuild the `Spec`. Any cached one in an earlier release's pickle is dropped."""
+        checks.assign(self, **{each.name: state[each.name] for each in fields(self) if each.name in state})
+        # The stored shares already sum to 1. Dividing them by their sum again could change their last digits.
+        checks.assign(self, _spec=replace(self._spec, shares=checks.frozen(self.shares)))
+        self.__post_init__()
 
     @property
     def cells(self) -> int:

@@ -11,6 +11,7 @@ from predthresh_jax import __version__
 from predthresh_jax._app.cut import wording
 from predthresh_jax._app.cut.findings import CutFindings, KindOfStakes
 from predthresh_jax._app.cut.measures import Measures
+from predthresh_jax._app.cut.regret import Loss
 from predthresh_jax._app.cut.rule import FORMAT, VERSION
 from predthresh_jax._app.data.new_rows import applied_to
 from predthresh_jax._app.data.words import as_html, as_text
@@ -60,6 +61,15 @@ class ScoreCut:
     def gain(self) -> float:
         """The welfare gained for each person in these data, over giving A to all."""
         return self._findings.ours.gain
+
+    @property
+    def regret(self) -> Loss:
+        """The maximum regret for each person of choosing a cut this way, against the best cut, as a named tuple.
+
+        Its `value` is the worst case found, with a `std_error` and a label in `status`. Its `upper` is a bound, which
+        `upper_status` calls "proven" or "approximate". Those two are None where there is no bound.
+        """
+        return self._findings.loss
 
     @property
     def cuts(self) -> pd.DataFrame:
@@ -117,7 +127,7 @@ class ScoreCut:
                 **_described(findings.measures),
                 "one_for_all": {"threshold": findings.one_for_all, **_described(findings.measures_for_all)},
                 "in_use": in_use,
-                "regret": findings.loss._asdict(),
+                "regret": self.regret._asdict(),
                 "assumptions": wording.assumptions(findings),
                 "notes": [wording.on_the_data(findings), *wording.notes(findings)],
                 "event": account.event,

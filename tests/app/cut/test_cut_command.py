@@ -52,6 +52,14 @@ def test_each_welfare_gets_its_own_cut(two_kinds):
     assert found.apply(new)["treatment"].tolist() == ["B", "A", "B", "B"]
 
 
+def test_the_result_has_its_regret():
+    data = pd.DataFrame({"points": [1, 2, 3], "ill": [5, 15, 35], "people": 100})
+    found = pt.cut_score(data, outcome="ill", trials="people", score="points", welfare=0.9)
+    assert 0 < found.regret.value < found.regret.upper <= 0.5 / np.sqrt(300)
+    assert (found.regret.status, found.regret.upper_status) == ("simulated lower bound", "proven")
+    assert found.regret._asdict() == found.to_dict()["regret"]
+
+
 def test_cases_and_controls_are_weighed_to_the_prevalence():
     data = rows("s y", (10, 1, 1), (30, 2, 1), (60, 3, 1), (60, 1, 0), (30, 2, 0), (10, 3, 0))
     found = cut(data, welfare=0.9, prevalence=0.05)

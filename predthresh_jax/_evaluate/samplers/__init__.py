@@ -8,10 +8,9 @@ from predthresh_jax._evaluate.listing import can_list
 from predthresh_jax._evaluate.samplers.base import Sampler
 from predthresh_jax._evaluate.samplers.cut_tables import CutTables
 from predthresh_jax._evaluate.samplers.exact import Exact
-from predthresh_jax._evaluate.samplers.limit import Limit
+from predthresh_jax._evaluate.samplers.limit import Limit, RandomLimit
 from predthresh_jax._evaluate.samplers.monte_carlo import RANDOM_FIT_DRAWS, MonteCarlo, PaperSimulation
 from predthresh_jax._evaluate.samplers.own_counts import OwnCounts, cells_stand_apart
-from predthresh_jax._evaluate.samplers.random_limit import RandomLimit
 from predthresh_jax._evaluate.samplers.shuffled import FEWEST_SEEDS, Shuffled, affordable_seeds
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec

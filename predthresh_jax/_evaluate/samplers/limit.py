@@ -2,14 +2,19 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import compiled_quickly, fetch, padded
+from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.chunks import Chances, Grid, Group
-from predthresh_jax._evaluate.fitting import count_unconverged
+from predthresh_jax._evaluate.fitting import Fitter, count_unconverged
 from predthresh_jax._evaluate.samplers.base import Draws, Reported, Sampler
+from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo
+from predthresh_jax._problem.samples.stratified import FixedSizes
+from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._dice import treat
 
 
@@ -63,3 +68,21 @@ class Limit(Sampler):
 
     def state_work(self, draws: int) -> float:
         return self.fitter.cost + self.spec.stakes.offsets.size / 4
+
+
+def _repeat(length: int, size: int, nothing: tuple, risks: Array) -> Array:
+    """Frequencies `[cells, size]` that are the risks `[cells, blocks]` themselves, for blocks of `length` draws."""
+    return jnp.pad(jnp.repeat(risks, length, 1), ((0, 0), (0, size - risks.shape[1] * length)))
+
+
+class RandomLimit(MonteCarlo):
+    """The limit for a model with randomness of its own. Only that randomness is simulated.
+
+    Every sample's frequencies are the risks, and its weights are the shares.
+    """
+
+    def __init__(self, spec: Spec, fitter: Fitter, settings: Settings) -> None:
+        super().__init__(spec, FixedSizes(np.ones(spec.cells, int)), fitter, settings)
+
+    def _drawn_frequencies(self, length: int, size: int, blocks: tuple) -> tuple[Array, None]:
+        return self.runtime.run(_repeat, (length, size), (), blocks[0]), None

@@ -8,8 +8,7 @@ import pandas as pd
 from predthresh_jax._app.cut.findings import CutFindings, KindOfStakes
 from predthresh_jax._app.cut.measures import Estimate, Measures
 from predthresh_jax._app.data.words import listing, plural, quote, tidy
-from predthresh_jax._app.scores import doubts
-from predthresh_jax._app.scores.cuts import range_in_words
+from predthresh_jax._app.scores import phrases
 from predthresh_jax._common.text import number, percent, with_error
 
 _ACCURACY = {
@@ -26,26 +25,22 @@ _ROUNDING = 1e-10  # of a share
 
 
 def _score(findings: CutFindings) -> str:
-    return "fitted risk" if findings.rule.formula else "score"
+    return phrases.score_name(findings.rule.formula is not None)
 
 
 def _who(findings: CutFindings, threshold: float) -> str:
-    rises = findings.rule.rises
-    if np.isinf(threshold):
-        return "for everyone" if (threshold < 0) == rises else "for no one"
-    return f"{'from' if rises else 'below'} a {_score(findings)} of {tidy(threshold)}"
+    return phrases.who_gets_b(threshold, findings.rule.rises, _score(findings))
 
 
 def _confidence(findings: CutFindings) -> str:
     is_exact = findings.cohort.tally.squares is None and not findings.rule.formula
-    return "95% confidence" if is_exact else "about 95% confidence"
+    return phrases.confidence(is_exact)
 
 
 def decision(findings: CutFindings) -> str:
     a, b = map(findings.name_of, "AB")
     if kind := findings.common_cut:
-        otherwise = f", and otherwise {a}" if np.isfinite(kind.threshold) else ""
-        return f"Choose {b} {_who(findings, kind.threshold)}{otherwise}."
+        return phrases.decision(a, b, kind.threshold, findings.rule.rises, _score(findings))
     if findings.kinds:
         return f"Choose {b} by each person's own cut in the table, and otherwise {a}."
     if gain := findings.rule.bar.gain:
@@ -66,7 +61,7 @@ def cuts_table(findings: CutFindings) -> pd.DataFrame:
             "Share": f"{kind.share:.1%}",
             "Break-even": _break_even(kind),
             findings.name_of("B"): _who(findings, kind.threshold),
-            "The best cut is": (range_in_words(kind.cuts) or "anywhere") if kind.cuts else "",
+            "The best cut is": (phrases.range_in_words(kind.cuts) or "anywhere") if kind.cuts else "",
         }
         for kind in findings.kinds
     )
@@ -186,9 +181,8 @@ def on_the_capacity(findings: CutFindings) -> list[str]:
     if kind is None or kind.cuts is None:
         return [*sentences, "It goes to those who gain most. By chance, new people may need a little more."]
     if not _treats_no_one(findings):
-        fewest, most = kind.cuts.share_of_new_people
-        sentences.append(f"The cut should treat about {fewest:.1%} to {most:.1%} of new people.")
-    return [*sentences, *doubts.on_the_split_group(kind.cuts, float(kind.line.stakes))]
+        sentences.append(phrases.on_the_share_treated(kind.cuts))
+    return [*sentences, *phrases.on_the_split_group(kind.cuts, float(kind.line.stakes))]
 
 
 def on_the_band(findings: CutFindings) -> str:
@@ -201,10 +195,7 @@ def doubt(findings: CutFindings) -> str:
     kind = findings.common_cut
     confidence = _confidence(findings)
     if kind and kind.cuts:
-        ends = range_in_words(kind.cuts)
-        within = " within the capacity" if findings.capacity < 1 else ""
-        place = f"is at a {_score(findings)} {ends}" if ends else "could be anywhere: its range is too wide to tell"
-        return f"At {confidence}, the best cut for new people{within} {place}."
+        return f"At {confidence}, {phrases.where_the_best_cut_is(kind.cuts, _score(findings))}."
     if findings.kinds and findings.capacity == 1:
         return f"Each range of the best cut is for new people, at {confidence}."
     return on_the_band(findings)

@@ -10,6 +10,7 @@
     follow_up   those weights where people leave before the horizon, and checks of the follow-up
     worst_case  the most that choosing this way is found to lose
     bounds      the most that it can lose
+    phrases     the sentences about a cut that `cut` and `analyze` share
     doubts      warnings that a score does not order the risks, or was fitted to these outcomes
     curve       risk as a function of the score, and a band about it
     cuts        every cut's gain in the data, the best one, and those that may be best

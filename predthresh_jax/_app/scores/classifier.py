@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from predthresh_jax._app.scores import doubts
+from predthresh_jax._app.scores import doubts, phrases
 from predthresh_jax._app.scores.bounds import benchmark
 from predthresh_jax._app.scores.cuts import Cuts, checked_capacity
 from predthresh_jax._app.scores.folds import Labelled, Scale, Scored, out_of_fold
@@ -212,7 +212,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         if not is_risk:
             notes += doubts.on_a_gap(cuts.tally, [cuts.threshold])
         if cuts.people[cuts.best] < _FULL_ENOUGH * capacity * cuts.people[-1]:
-            notes += doubts.on_the_split_group(cuts, stake_of(self.welfare))
+            notes += phrases.on_the_split_group(cuts, stake_of(self.welfare))
         warn(notes)
 
         self.estimator_ = scored.model

@@ -1,7 +1,7 @@
 """Every cut of a score. The best in the data is the empirical-welfare rule, on a line with a cell for each value."""
 
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from decimal import Context, Decimal
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,6 @@ from predthresh_jax._app.scores.tally import ONE_SIDE, Hefts, Tally, evidence_of
 from predthresh_jax._errors import InputError
 
 _TIE = 1e-10  # of the gain from treating everyone at a risk of 1
-_RANGE_DIGITS = 6
 _BREAK_EVEN_DIGITS = 15  # so that 1 − 0.7 is 0.3
 _FEWEST_DIGITS, _MOST_DIGITS = 3, 17
 
@@ -252,20 +251,3 @@ class Cuts:
         if not (self.rises and self.tally.holds_risks):
             return None
         return int((self.tally.values >= self.break_even).sum())
-
-
-def _outward(score: float, direction: float) -> str:
-    """To a few digits, and never toward the inside of a range."""
-    rounding = ROUND_CEILING if direction > 0 else ROUND_FLOOR
-    return f"{Context(_RANGE_DIGITS, rounding).create_decimal(repr(float(score))).normalize():f}"
-
-
-def range_in_words(cuts: Cuts) -> str:
-    """Of the plausible thresholds. It is empty if they have no end."""
-    least, greatest = cuts.plausible_scores
-    ends = []
-    if np.isfinite(least):
-        ends.append(f"above {_outward(np.nextafter(least, -np.inf), -1)}")
-    if np.isfinite(greatest):
-        ends.append(f"at most {_outward(greatest, 1)}")
-    return " and ".join(ends)

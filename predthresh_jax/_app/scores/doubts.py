@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._app.scores.tally import Tally
 from predthresh_jax._common.text import number, percent
 
@@ -93,24 +92,6 @@ def on_a_gap(tally: Tally, thresholds: Iterable[float]) -> list[str]:
         f"The cut lies in a wide gap: no one in these data has a score between {low:.6g} and {high:.6g}. It is at the "
         "top of that gap, but any place in it fits as well, so new people with such scores may be treated wrongly."
     ]
-
-
-def on_the_split_group(cuts: Cuts, stake: float) -> list[str]:
-    """What it costs that people with equal scores are never split. `stake` turns gains into welfare."""
-    group = cuts.split_group
-    if group is None:
-        return []
-    some = f"{group.room:,.0f} of the {group.people:,.0f}"
-    if cuts.tally.squares is not None:
-        some = f"{group.room / group.people:.0%} of the"
-    sentence = (
-        f"Equal scores are never split. Treating {some} people with a score of "
-        f"{group.score:.6g} too, chosen by lot, would fill the capacity and gain {number(stake * group.gain)} in these "
-        f"data, against {number(stake * cuts.gains[cuts.best])} for the cut."
-    )
-    if cuts.may_be_widest[1] > cuts.widest:
-        sentence += " A cut that treats them all may fit the capacity among new people."
-    return [sentence]
 
 
 def _is_too_right(tally: Tally) -> bool:

@@ -4,13 +4,11 @@ import numpy as np
 import pandas as pd
 
 from predthresh_jax._app import page
-from predthresh_jax._app.analysis.counting.intervals import CONFIDENCE
 from predthresh_jax._app.analysis.presenting import answers, wording
 from predthresh_jax._app.analysis.presenting.decision import Decision
 from predthresh_jax._app.analysis.presenting.findings import Findings
-from predthresh_jax._app.data.words import tidy
-from predthresh_jax._app.scores import bounds, doubts
-from predthresh_jax._app.scores.cuts import Cuts, range_in_words
+from predthresh_jax._app.scores import bounds, phrases
+from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._app.scores.worst_case import MOST_GROUPS
 from predthresh_jax._common.text import number, percent
 
@@ -37,21 +35,17 @@ class ScoreDecision(Decision):
         super().__init__(findings)
         self.cuts = cuts
         self._formula = findings.counts.score.formula if findings.counts.score else None
-        self._score = "fitted risk" if self._formula else "score"
+        self._score = phrases.score_name(self._formula is not None)
         self._gains = findings.spec.total_stake * cuts.gains
 
     def _who(self, cut: int) -> str:
         cuts = self.cuts
-        if cut in (0, len(cuts.tally.values)):
-            return "for everyone" if cut else "for no one"
         threshold = cuts.threshold if cut == cuts.best else cuts.edge(cut)
-        return f"{'from' if cuts.rises else 'below'} a {self._score} of {tidy(threshold)}"
+        return phrases.who_gets_b(threshold, cuts.rises, self._score)
 
     def headline(self) -> str:
-        cuts = self.cuts
         a, b = map(self.findings.name_of, "AB")
-        otherwise = f", and otherwise {a}" if np.isfinite(cuts.threshold) else ""
-        return f"Choose {b} {self._who(cuts.best)}{otherwise}."
+        return phrases.decision(a, b, self.cuts.threshold, self.cuts.rises, self._score)
 
     def _in_these_data(self) -> str:
         cuts = self.cuts
@@ -74,10 +68,8 @@ class ScoreDecision(Decision):
                 f"{number(self._gains[free])}."
             )
         if cuts.capacity < 1 and best:
-            fewest, most = cuts.share_of_new_people
-            above = ", which may be above the capacity" if most > cuts.capacity else ""
-            sentences.append(f"The cut should treat about {fewest:.1%} to {most:.1%} of new people{above}.")
-        sentences += doubts.on_the_split_group(cuts, self.findings.spec.total_stake)
+            sentences.append(phrases.on_the_share_treated(cuts))
+        sentences += phrases.on_the_split_group(cuts, self.findings.spec.total_stake)
         return " ".join(sentences)
 
     def _includes_break_even(self) -> bool | None:
@@ -87,15 +79,13 @@ class ScoreDecision(Decision):
 
     def _range(self) -> str:
         cuts = self.cuts
-        ends = range_in_words(cuts)
-        place = f"is at a {self._score} {ends}" if ends else "could be anywhere"
         fewest, most = cuts.shares[list(cuts.plausible)]
         shares = f"from {fewest:.1%} to {most:.1%}" if fewest < most else f"{most:.1%}"
-        within = " within the capacity" if cuts.capacity < 1 else ""
-        roughly = "about " if self._formula else ""
+        confidence = phrases.confidence(is_exact=self._formula is None)
+        best_cut = phrases.where_the_best_cut_is(cuts, self._score)
         return (
-            f"At {roughly}{CONFIDENCE:.0%} confidence, if the score orders the risks, the best cut for new "
-            f"people{within} {place}. Such cuts treat {shares} of the people in these data."
+            f"At {confidence}, if the score orders the risks, {best_cut}. "
+            f"Such cuts treat {shares} of the people in these data."
         )
 
     def _doubt(self) -> str:

@@ -81,12 +81,12 @@ def step_seconds(covariates: int, link: str) -> dict:
     """Of a jump and of a climb on all the cells, once compiled."""
     from predthresh_jax._devices.budget import Budget
     from predthresh_jax._devices.runtime import Runtime
-    from predthresh_jax._maximize.search.terrains import regression_terrain
+    from predthresh_jax._maximize.search.landscapes import regression_landscape
     from predthresh_jax._maximize.search.walk import Fall, Phase, Walk
     from predthresh_jax._problem.problem import spec_of
 
     spec, random = spec_of(_problem([2] * covariates, 4, True)), np.random.default_rng(0)
-    walk = Walk(Runtime("float32"), regression_terrain(spec, spec.default_thresholds, link), cost=spec.cells)
+    walk = Walk(Runtime("float32"), regression_landscape(spec, spec.default_thresholds, link), cost=spec.cells)
     points, moves = spec.space.starts(16, random), 768
     seconds = {}
     for kind in ("jump", "climb"):

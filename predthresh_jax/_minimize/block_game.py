@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime
 from predthresh_jax._maximize.bracket import distinct
-from predthresh_jax._maximize.search.terrains import SHARP, terrain_of
+from predthresh_jax._maximize.search.landscapes import SHARP, landscape_of
 from predthresh_jax._maximize.search.walk import Fall, Walk, climbs, jumps
 from predthresh_jax._minimize.game import play
 from predthresh_jax._minimize.matching import FIRST_STATES, Players, regrets_of
@@ -227,8 +227,8 @@ def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRu
         stepped = steps(count)
         stepped = stepped[distinct(stepped, players.regrets(rule, stepped), _RESTARTS // 3, spacing)]
         starts = np.vstack([known, stepped, near_break_even(_RESTARTS // 6), telling(_RESTARTS)])[:_RESTARTS]
-        terrain = terrain_of(spec, Partial(_merged_regret, factors_of, spec.stakes, rule))
-        walk = Walk(runtime, terrain, _SCORE_COST, together=_RESTARTS // 2)
+        landscape = landscape_of(spec, Partial(_merged_regret, factors_of, spec.stakes, rule))
+        walk = Walk(runtime, landscape, _SCORE_COST, together=_RESTARTS // 2)
         ends = region.retract(walk.run(starts, _SEARCH, random, Budget()).points)
         found = _telling_nothing(spec, np.vstack([ends, stepped]))
         values = players.regrets(rule, np.resize(found, (count, spec.cells)))[: len(found)]

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from predthresh_jax._maximize.search.terrains import RegressionRegret, RegressionRule, finite_thresholds, terrain_of
-from predthresh_jax._maximize.search.walk import Terrain
+from predthresh_jax._maximize.search.landscapes import RegressionRegret, RegressionRule, finite_thresholds, landscape_of
+from predthresh_jax._maximize.search.walk import Landscape
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._states.space import RISKS_AS_STATES
 from predthresh_jax.kernels._approximation import Regression
@@ -39,7 +39,7 @@ class _Copy(NamedTuple):
 
 
 class Copies(NamedTuple):
-    terrain: Terrain  # with another copy for each restart
+    landscape: Landscape  # with another copy for each restart
     pools: np.ndarray  # [restarts, cells]: each cell's pool in each copy
 
 
@@ -131,5 +131,5 @@ def merged_copies(spec: Spec, thresholds: np.ndarray, link: str, restarts: int, 
         risks=RiskSet(copy.lower, copy.upper, None, copy.shares, spec.convex_set().as_arrays.mean),
         neighbours=neighbours and neighbours._replace(ranks=copy.ranks),
     )
-    terrain = terrain_of(spec, Partial(RegressionRegret(link), copy.rule), RISKS_AS_STATES)
-    return Copies(terrain._replace(box=box), np.array(pools))
+    landscape = landscape_of(spec, Partial(RegressionRegret(link), copy.rule), RISKS_AS_STATES)
+    return Copies(landscape._replace(box=box), np.array(pools))

@@ -5,10 +5,10 @@ import numpy as np
 
 from predthresh_jax._devices.budget import Budget
 from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._maximize.search.landscapes import SHARP, limit_landscape, regression_landscape
 from predthresh_jax._maximize.search.merging import POOLS, merged_copies
 from predthresh_jax._maximize.search.plan import Plan
-from predthresh_jax._maximize.search.terrains import SHARP, limit_terrain, regression_terrain
-from predthresh_jax._maximize.search.walk import Fall, Phase, Terrain, Walk, climbs, jumps
+from predthresh_jax._maximize.search.walk import Fall, Landscape, Phase, Walk, climbs, jumps
 
 # The costs of scoring one point, in linear fits, as measured on a CPU.
 _MERGED_COST = {"identity": 30, "logit": 170}
@@ -64,8 +64,8 @@ class Stages:
     def _regression_walk(self) -> Walk:
         for_a_cell = _CELL_COST[self.link] + _TERM_COST[self.link] * self.spec.columns.shape[1]
         cost = self.spec.cells * for_a_cell + self.move_cost
-        terrain = regression_terrain(self.spec, self.thresholds, self.link)
-        return Walk(self.rough, terrain, cost, proposals=self.plan.proposals)
+        landscape = regression_landscape(self.spec, self.thresholds, self.link)
+        return Walk(self.rough, landscape, cost, proposals=self.plan.proposals)
 
     def with_merged_cells(self, points: np.ndarray, budget: Budget) -> np.ndarray:
         """The best ends on many small copies replace most of the points."""
@@ -75,14 +75,14 @@ class Stages:
         moves = plan.work(budget) / cost
         copies = 2 * plan.restarts * int(np.clip(moves / most_jumps / (2 * plan.restarts), 1, _COPIES_A_RESTART // 2))
         moves = min(moves / copies, most_jumps)
-        terrain, pools = merged_copies(self.spec, self.thresholds, self.link, copies, self.random)
+        landscape, pools = merged_copies(self.spec, self.thresholds, self.link, copies, self.random)
         phases = [
             jumps(moves + 1, blur=Fall(0.03, 0.002), loss=Fall(1.5, 0.1)),
             jumps(moves / 6, blur=Fall(0.002, 0.001), loss=Fall(0.1, 0.001)),
         ]
         proposals = min(plan.proposals, POOLS)
-        walk = Walk(self.rough, terrain, cost, POOLS, proposals, is_separate=True)
-        ends = walk.run(np.transpose(terrain.box.lower + terrain.box.upper) / 2, phases, self.random, budget)
+        walk = Walk(self.rough, landscape, cost, POOLS, proposals, is_separate=True)
+        ends = walk.run(np.transpose(landscape.box.lower + landscape.box.upper) / 2, phases, self.random, budget)
 
         # Half of those that go on are the best by their own scores, and half by a score on all the cells.
         replaced = 3 * len(points) // 4
@@ -119,13 +119,13 @@ class Stages:
 
     # As the rule itself
 
-    def _has_gradient(self, terrain: Terrain) -> bool:
+    def _has_gradient(self, landscape: Landscape) -> bool:
         """A user's function need not have a reverse derivative."""
         if self.evaluator.model.snapshot is None:
             return True
         try:
             with self.evaluator.runtime.scope():
-                slope = jax.grad(lambda points: terrain.score(points, 1.0).sum())
+                slope = jax.grad(lambda points: landscape.score(points, 1.0).sum())
                 jax.eval_shape(slope, np.zeros((self.coordinates, 2)))
         except (ValueError, TypeError, NotImplementedError):
             return False
@@ -133,12 +133,12 @@ class Stages:
 
     def in_the_limit(self, points: np.ndarray, budget: Budget, may_climb: bool) -> np.ndarray:
         """Where the points end after annealing and climbing the rule's own regret, whose decisions get sharper."""
-        terrain = limit_terrain(self.evaluator, self.thresholds)
-        walk = Walk(self.evaluator.runtime, terrain, self.limit_cost, proposals=self.plan.proposals)
+        landscape = limit_landscape(self.evaluator, self.thresholds)
+        walk = Walk(self.evaluator.runtime, landscape, self.limit_cost, proposals=self.plan.proposals)
         moves = self._affordable(walk, points, budget)
         most_jumps = self.plan.depth * _LIMIT_JUMPS * self.coordinates
         each = min(moves / 3, most_jumps)
-        gradient_steps = min(moves / 9, _CLIMBS) if may_climb and self._has_gradient(terrain) else 0
+        gradient_steps = min(moves / 9, _CLIMBS) if may_climb and self._has_gradient(landscape) else 0
         phases = [
             jumps(each, blur=Fall(0.02, 0.003), loss=Fall(0.2, 0.01)),
             climbs(gradient_steps, blur=Fall(0.005, 0.0001), size=Fall(0.5, 0.002)),

@@ -31,7 +31,7 @@ _JUMP_LENGTHS = (1, 4, 16, 64, 256)  # steps in a segment. Each length is a prog
 _CLIMB_LENGTHS = (1, 4, 12)  # likewise
 
 
-class Terrain(NamedTuple):
+class Landscape(NamedTuple):
     """Where a walk may go, and what it maximizes."""
 
     box: Box
@@ -82,13 +82,13 @@ class _Walkers(NamedTuple):
 class _RestartBatch(NamedTuple):
     """The restarts on one device."""
 
-    terrain: Terrain | None  # if each has its own
+    landscape: Landscape | None  # if each has its own
     seeds: Any  # [proposals × restarts]
     walkers: _Walkers
 
 
 class _ForAllRestarts(NamedTuple):
-    terrain: Terrain | None  # if all have the same
+    landscape: Landscape | None  # if all have the same
     steps: _StepPlan
 
 
@@ -102,7 +102,7 @@ def _uniforms(seeds: Array, step: Array, count: int, dtype: np.dtype) -> Array:
 
 def _jump(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
     """Simulated annealing. Of a restart's proposals that pass, the one that passes most easily is taken."""
-    box, score = batch.terrain or shared.terrain  # type: ignore[misc]
+    box, score = batch.landscape or shared.landscape  # type: ignore[misc]
     restarts = len(batch.walkers.values)
     proposals = len(batch.seeds) // restarts
 
@@ -127,7 +127,7 @@ def _jump(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
 
 def _climb(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
     """Gradient ascent with momentum, in steps of a set size."""
-    box, score = batch.terrain or shared.terrain  # type: ignore[misc]
+    box, score = batch.landscape or shared.landscape  # type: ignore[misc]
 
     def step(now: _Walkers, at: _StepPlan) -> tuple[_Walkers, None]:
         direction = now.velocity * lax.rsqrt(now.steepness + jnp.finfo(now.points.dtype).tiny)
@@ -164,14 +164,14 @@ class Ends(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """How to run phases on one terrain."""
+    """How to run phases on one landscape."""
 
     runtime: Runtime
-    terrain: Terrain
+    landscape: Landscape
     cost: float  # of scoring one point, in linear fits
     together: int = 16  # restarts in one program on a CPU, whose cores take several such batches
     proposals: int = 1  # jumps that a restart tries in one step
-    is_separate: bool = False  # whether each restart has its own terrain, on the last axis
+    is_separate: bool = False  # whether each restart has its own landscape, on the last axis
 
     def run(self, points: np.ndarray, phases: Sequence[Phase], random: np.random.Generator, budget: Budget) -> Ends:
         """Where `points[restarts, coordinates]` end. If memory is short, fewer go at once, and then propose less."""
@@ -192,7 +192,7 @@ class Walk(NamedTuple):
         together = self.together
         batches = np.resize(np.arange(restarts), (-(-restarts // together), together))
         segments = list(self._segments(phases, together))
-        common = None if self.is_separate else runtime.share(self.terrain)
+        common = None if self.is_separate else runtime.share(self.landscape)
         waiting = iter(reversed(range(-(-len(batches) // len(runtime.devices)))))
 
         def batch_of(some: np.ndarray) -> _RestartBatch:
@@ -202,7 +202,7 @@ class Walk(NamedTuple):
             start = points[some].T
             walkers = _Walkers(start, np.zeros(together), 0 * start, np.zeros(together))
             return _RestartBatch(
-                jax.tree.map(own, self.terrain) if self.is_separate else None, seeds[:, some].ravel(), walkers
+                jax.tree.map(own, self.landscape) if self.is_separate else None, seeds[:, some].ravel(), walkers
             )
 
         def run_group(group: _RestartBatch) -> Ends:
@@ -238,7 +238,7 @@ class Walk(NamedTuple):
             done += count
 
     def _through(
-        self, segments: list[_Segment], common: Terrain | None, group: _RestartBatch, budget: Budget
+        self, segments: list[_Segment], common: Landscape | None, group: _RestartBatch, budget: Budget
     ) -> _Walkers:
         """If half of the time is gone and the walk lags, segments are skipped so that it still comes to its end."""
         started = budget.now()

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from predthresh_jax._common.designs import design_of
 from predthresh_jax._evaluate.evaluator import Evaluator
-from predthresh_jax._maximize.search.walk import Fall, Terrain
+from predthresh_jax._maximize.search.walk import Fall, Landscape
 from predthresh_jax._predictors.base import run
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._approximation import Regression, approximate_chances
@@ -36,10 +36,10 @@ def _span_of(spec: Spec) -> float:
     return max(float((upper - lower).max()), 1e-12)
 
 
-def terrain_of(spec: Spec, regret: Partial, states_of: Partial | None = None) -> Terrain:
+def landscape_of(spec: Spec, regret: Partial, states_of: Partial | None = None) -> Landscape:
     """`regret` takes the risks and the sampled risks `[cells, batch]`, and the blur."""
     score = Partial(_at_points, states_of or spec.space.states_of, regret, np.array(_span_of(spec)))
-    return Terrain(spec.space.box, score)
+    return Landscape(spec.space.box, score)
 
 
 # As a regression
@@ -66,7 +66,7 @@ def finite_thresholds(thresholds: np.ndarray) -> np.ndarray:
     return thresholds.clip(*_FAR)
 
 
-def regression_terrain(spec: Spec, thresholds: np.ndarray, link: str) -> Terrain:
+def regression_landscape(spec: Spec, thresholds: np.ndarray, link: str) -> Landscape:
     """For known welfare."""
     weights = (spec.fit_weights / spec.fit_weights.sum())[:, None]
     model = Regression(
@@ -77,7 +77,7 @@ def regression_terrain(spec: Spec, thresholds: np.ndarray, link: str) -> Terrain
         blur=np.zeros((spec.cells, 1)),
     )
     rule = RegressionRule(model, (spec.shares * spec.stakes.slope)[:, None], spec.default_thresholds[:, None])
-    return terrain_of(spec, Partial(RegressionRegret(link), rule))
+    return landscape_of(spec, Partial(RegressionRegret(link), rule))
 
 
 # As the rule itself
@@ -101,9 +101,9 @@ def _regret_in_the_limit(rule: _TracedRule, risks: Array, sampled: Array, blur: 
     return total(cell_regrets(rule.stakes, risks, treated))
 
 
-def limit_terrain(evaluator: Evaluator, thresholds: np.ndarray) -> Terrain:
+def limit_landscape(evaluator: Evaluator, thresholds: np.ndarray) -> Landscape:
     """The rule's own regret with unlimited data, which takes one fit a state."""
     model = evaluator.model
     weights = evaluator.spec.fit_weights[:, None]
     rule = _TracedRule(model.fit, weights, evaluator.stakes, evaluator.cuts(thresholds), model.dice)
-    return terrain_of(evaluator.spec, Partial(_regret_in_the_limit, rule))
+    return landscape_of(evaluator.spec, Partial(_regret_in_the_limit, rule))

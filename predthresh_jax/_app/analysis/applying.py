@@ -22,12 +22,15 @@ LATEST_VERSION = _FITTED_VERSION
 
 
 def version_for(formula: Formula | None) -> int:
-    """A file that earlier releases can apply keeps their version."""
+    """The format version to write. Without a fitted score's `formula`, it is one that earlier releases can apply."""
     return _FITTED_VERSION if formula else _PLAIN_VERSION
 
 
 class _NearestLevels(NamedTuple):
-    """Of each row, along one covariate. A row in a level has that level twice, and -1 stands for none."""
+    """The levels of one covariate that are nearest to each row, on its lower-risk and its higher-risk side.
+
+    A row that is in a level has that level on both sides, and -1 stands for no level.
+    """
 
     safer: np.ndarray
     riskier: np.ndarray
@@ -35,19 +38,21 @@ class _NearestLevels(NamedTuple):
 
 
 class Treatments(NamedTuple):
+    """The treatment of each cell in a stored analysis, and what is needed to put new rows in those cells."""
+
     covariates: tuple[Levels, ...]
-    treat: np.ndarray  # with an axis for each covariate
+    treat: np.ndarray  # whether each cell gets B, with an axis for each covariate
     keep: tuple[Condition, ...] = ()
-    score: str | None = None  # the covariate that is one
-    rounds_score: bool = False  # to 0 or 1, if it is past them only by rounding, as an analysis in cells does
-    decimal: str | None = None  # as given for the data that were analysed
-    formula: Formula | None = None  # of the one covariate, if that is a fitted score
-    scores_seen: tuple[float, float] | None = None  # the least and the greatest
-    directions: Mapping[str, int] = {}  # 1 or -1, for the covariates along which the better treatment turns only once
+    score: str | None = None  # the name of the covariate that is a score
+    rounds_score: bool = False  # whether a score just past 0 or 1 is rounded to it, as in an analysis in cells
+    decimal: str | None = None  # the decimal mark, if it was given for the data that were analysed
+    formula: Formula | None = None  # computes the only covariate, if that is a fitted score
+    scores_seen: tuple[float, float] | None = None  # the least and the greatest score in the analysed data
+    directions: Mapping[str, int] = {}  # 1 or -1, for each covariate in which the better treatment is monotone
 
     @property
     def columns(self) -> list[str]:
-        """That a table needs."""
+        """The names of the columns that a table of new rows must have."""
         return [each.name for each in (self.formula.terms if self.formula else self.covariates)]
 
     def _by_formula(self, formula: Formula, placing: Placing) -> np.ndarray:
@@ -69,7 +74,11 @@ class Treatments(NamedTuple):
         return _NearestLevels(safer, riskier, column)
 
     def _by_cell(self, placing: Placing) -> np.ndarray:
-        """A row with a new number gets B if a safer cell does, and A if a riskier one does, unless both hold."""
+        """Whether each new row gets B, from the cell that it falls in.
+
+        A row whose value lies between the analysed levels gets B if the nearest lower-risk cell does, and A if the
+        nearest higher-risk cell does. If both or neither hold, the row is rejected.
+        """
         found = [self._neighbours(levels, placing) for levels in self.covariates]
         safer = np.array([each.safer for each in found])
         riskier = np.array([each.riskier for each in found])
@@ -80,13 +89,17 @@ class Treatments(NamedTuple):
         return needs_b
 
     def of(self, placing: Placing) -> Applied:
+        """Assign a treatment to each of the new rows that `placing` holds."""
         treat = self._by_formula(self.formula, placing) if self.formula else self._by_cell(placing)
         placing.keep_only(self.keep, self.score if self.rounds_score else None)
         return placing.applied(treat)
 
 
 def _levels_from_labels(names: list[str], labels: list[str]) -> list[Levels]:
-    """For a file without `covariates`. Bins are known by the form of their labels."""
+    """Recover each covariate's levels from the cells' labels, for a stored analysis that has no `covariates` key.
+
+    Bins are recognised by the form of their labels.
+    """
     readings = (", ".join(f"{re.escape(name)}: (.*{lazy})" for name in names) for lazy in ("", "?"))
     first, second = ([m.groups() for label in labels if (m := re.fullmatch(each, label, re.S))] for each in readings)
     by_name = [tuple(dict.fromkeys(column)) for column in zip(*first, strict=True)]
@@ -101,7 +114,10 @@ def _levels_from_labels(names: list[str], labels: list[str]) -> list[Levels]:
 
 
 def _scores_seen(content: Mapping[str, Any]) -> tuple[float, float] | None:
-    """An earlier release stored only whether they were from 0 to 1."""
+    """The least and the greatest score in a stored analysis, or None if they are unknown.
+
+    An earlier release stored only whether the scores were from 0 to 1.
+    """
     if "range" in content["score"]:
         least, greatest = content["score"]["range"]
         return float(least), float(greatest)
@@ -109,7 +125,10 @@ def _scores_seen(content: Mapping[str, Any]) -> tuple[float, float] | None:
 
 
 def _directions(settings: Mapping[str, Any]) -> dict[str, int]:
-    """There are none unless everyone has the same welfare, since a riskier person may otherwise need A."""
+    """The assumed direction of risk along each monotone covariate: 1 for increasing and -1 for decreasing.
+
+    The result is empty unless everyone has the same welfare, since a riskier person may otherwise need A.
+    """
     if "rising" not in settings:
         return {}
     welfare = settings["welfare"]
@@ -119,6 +138,7 @@ def _directions(settings: Mapping[str, Any]) -> dict[str, int]:
 
 
 def treatments_in(content: Mapping[str, Any]) -> Treatments:
+    """Read the treatment rule from the parsed JSON of an analysis."""
     if "covariates" in content:
         covariates = list(map(Levels.from_description, content["covariates"]))
     else:

@@ -1,4 +1,4 @@
-"""The options of `analyze`, grouped into records that are passed whole, and what follows from them before any data."""
+"""The options of `analyze`, grouped into records, and the checks and choices that need no data."""
 
 import shlex
 from collections.abc import Mapping, Sequence
@@ -30,9 +30,10 @@ _FOR_A_CUT = ("--lower", "--upper", "--increasing", "--decreasing")  # the assum
 
 @dataclass(frozen=True, kw_only=True)
 class Assumed:
-    """What the user takes to be true.
+    """The user's assumptions about welfare, the population and the risks.
 
-    A field that `States` has too goes there. One that is given keeps a score in cells, unless `_FOR_A_CUT` names it.
+    A field that `States` also has is passed on to it. Giving an optional field makes a score be binned into cells
+    instead of cut, unless `_FOR_A_CUT` names its flag.
     """
 
     welfare: Numbers | Payoffs
@@ -52,7 +53,7 @@ class Assumed:
 
     @cached_property
     def states(self) -> States:
-        """Without `decreasing`, whose covariates change sign instead."""
+        """The assumptions on the risks, as `States`. `decreasing` is left out: its covariates change sign instead."""
         return _record_of(States, {name: value for name, value in vars(self).items() if name != "decreasing"})
 
     @property
@@ -70,7 +71,7 @@ class Assumed:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """An option is a field of this record, or of one of the three that it holds."""
+    """All the options of one call to `analyze`. Each is a field here, or of `reading`, `assumed` or `settings`."""
 
     reading: Reading
     assumed: Assumed
@@ -89,7 +90,7 @@ class Request:
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Request":
-        """Each of the arguments of `analyze` goes to the field of its name."""
+        """Build a request from the arguments of `analyze`, each of which goes to the field of the same name."""
         records = {
             "reading": _record_of(Reading, arguments),
             "assumed": _record_of(Assumed, arguments),
@@ -111,11 +112,12 @@ class Request:
 
     @property
     def fits(self) -> bool:
+        """Whether a score is to be fitted to the data."""
         return bool(as_list(self.fit))
 
     @cached_property
     def break_even(self) -> float | None:
-        """Where a score needs an edge. None if there is no score, or if each of its cells has its own welfare."""
+        """The break-even risk, at which a score needs a bin edge. None if there is no score, or welfare is by cell."""
         score = self.score
         welfare = self.assumed.welfare
         bins = self.reading.bins
@@ -133,7 +135,7 @@ class Request:
 
     @cached_property
     def options_for_cells(self) -> list[str]:
-        """Those that were given, and that describe cells and not a cut."""
+        """The flags that were given and that a cut of a score cannot use, so that the score must be binned instead."""
         assumed = self.assumed
         states = assumed.states
         break_even = self.break_even
@@ -150,7 +152,7 @@ class Request:
         return [option for option, is_given in given.items() if is_given]
 
     def _cutting(self) -> Cutting | None:
-        """None if there is no score, or if other options keep it in cells."""
+        """How to choose the score's cut. None if there is no score, or if other options require binning it."""
         score = self.score
         for_cells = self.options_for_cells
         decreasing = as_list(self.assumed.decreasing)
@@ -198,5 +200,5 @@ def _differs(value: object, default: object) -> bool:
 
 
 def _record_of(kind: type[Record], values: Mapping[str, Any]) -> Record:
-    """From those of the values that it has fields for."""
+    """Build the dataclass `kind` from those `values` that it has fields for."""
     return kind(**{field.name: values[field.name] for field in fields(kind) if field.name in values})

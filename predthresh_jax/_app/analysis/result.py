@@ -1,4 +1,4 @@
-"""An analysis as its user sees it: tables, text and files."""
+"""`Analysis`, the result of `analyze`, with its tables, text and files."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -35,10 +35,10 @@ class Analysis:
 
     Attributes:
         problem: The problem that the data and the assumptions define, for use in any other call.
-        results: The worst case of each (predictor, way of choosing thresholds). Beside the cut of a score, the others
-            are computed when they are first read.
-        recommended: The key of the recommended one.
-        tied: The keys that the numerical error cannot tell from the best.
+        results: The worst case of each rule, keyed by (predictor, way of choosing thresholds). If a score was cut, the
+            other rules' results are computed when they are first read.
+        recommended: The key of the recommended rule.
+        tied: The keys of the rules that tie with the best, within numerical error.
         warnings: Sentences on why the result may not mean what it seems to.
 
     Examples:
@@ -52,7 +52,7 @@ class Analysis:
         [12, 24, 48, 120]
     """
 
-    # The order of the fields is released. `Findings` says what the private ones hold.
+    # The order of the fields is part of the released interface. `Findings` says what the private ones hold.
     _counts: Counts
     problem: Problem
     results: Mapping[RuleKey, Regret]
@@ -100,17 +100,20 @@ class Analysis:
 
     @property
     def cells(self) -> pd.DataFrame:
-        """The recommended rule applied to the counts. `treat` is True for B."""
+        """A table of each cell's counts, estimated risk, threshold and treatment. `treat` is True for B."""
         return self._findings.cells.copy()
 
     @property
     def comparison(self) -> pd.DataFrame:
-        """Every rule's maximum regret (`value`), the least first. `upper` is a proven bound on it."""
+        """A table of every rule's maximum regret (`value`), the least first. `upper` is a proven bound on it."""
         return self._findings.comparison
 
     @property
     def more_data(self) -> pd.DataFrame:
-        """Maximum regret of the cell frequencies at break-even thresholds, with every cell `factor` times as large."""
+        """A table of the maximum regret that larger samples would give, with every cell `factor` times as large.
+
+        The rule is to compare each cell's own frequency with break-even.
+        """
         return self._findings.more_data
 
     @property
@@ -120,7 +123,10 @@ class Analysis:
 
     @property
     def given_data(self) -> pd.DataFrame:
-        """The joint 95% intervals (`low`, `high`), and whether each cell's treatment is still `in_doubt`."""
+        """A table of simultaneous 95% confidence intervals (`low`, `high`) for the cells' risks.
+
+        A cell's treatment is still `in_doubt` if break-even lies inside its interval.
+        """
         given = self._findings.given_data
         return pd.DataFrame(
             {"label": self._counts.labels, "low": given.low, "high": given.high, "in_doubt": given.in_doubt}
@@ -128,22 +134,32 @@ class Analysis:
 
     @property
     def loss_given_data(self) -> dict[str, float]:
-        """The most that the "chosen" treatments, the "score", "all" and "none" lose over the allowed risks in those."""
+        """Upper bounds on the regret of fixed treatments, over the allowed risks in the intervals of `given_data`.
+
+        The keys are "chosen" (the recommended treatments), "score" (an existing score, used as it is), "all" (B for
+        everyone) and "none" (A for everyone).
+        """
         return dict(self._findings.given_data.losses)
 
     @property
     def decision_curve(self) -> pd.DataFrame:
-        """Net benefit in the data by `threshold`, and the proven bound `cells_lose_at_most` for cell frequencies."""
+        """The decision curve: a table of net benefit in the data at each `threshold`.
+
+        `cells_lose_at_most` is a proven bound on the net benefit that cell frequencies lose at that threshold.
+        """
         return self._findings.decision_curve.copy()
 
     @property
     def cut(self) -> dict[str, object] | None:
-        """For a score: the `threshold`, and the other keys of the JSON's `cut`."""
+        """The recommended cut of a score: its `threshold` and the other keys of the JSON's `cut`. None if no cut."""
         return self._decision.cut()
 
     @property
     def gain_curve(self) -> pd.DataFrame | None:
-        """For a score: the `gain` in the data at a few hundred cuts, and whether each `may_be_best`."""
+        """A table of the `gain` in the data at a few hundred cuts of a score, and whether each `may_be_best`.
+
+        It is None if no score was cut.
+        """
         return self._decision.gain_curve()
 
     def apply(
@@ -157,7 +173,7 @@ class Analysis:
         """Give new rows their treatments, with the same bins, categories and coefficients.
 
         Args:
-            frame: With the covariates. It needs no outcome.
+            frame: The new rows, with a column for each covariate. It needs no outcome.
             column: The name of the new column.
             decimal: "." or ",", for numbers in text that do not show the decimal mark.
             otherwise: "A" or "B", for a row that fits no cell. By default such a row is an error.
@@ -172,7 +188,7 @@ class Analysis:
         return as_json(self._decision)
 
     def to_html(self) -> str:
-        """The report: one self-contained page."""
+        """The report, as one self-contained HTML page."""
         from predthresh_jax._app.analysis.presenting.report import report_of  # imports matplotlib
 
         return report_of(self._decision, self.problem)

@@ -1,4 +1,4 @@
-"""`analyze`: read, count, choose and present."""
+"""`analyze`, which reads a table, counts its cells, chooses a rule and presents the result."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -93,7 +93,7 @@ def analyze(
         keep: Conditions on rows, as in `["birads=4,5", "age>=40"]`.
         order: Categories from first to last, as in `{"grade": ["low", "high"]}`.
         columns: A name for every column, for a file with no header.
-        encoding: That of a text file that is neither Unicode nor Windows-1252.
+        encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
         sheet: The name of a workbook's sheet.
         decimal: "." or ",", for when the numbers themselves do not show the decimal mark.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
@@ -155,8 +155,8 @@ def analyze(
 
 
 def _as_assumed(counts: Counts, problem: Problem, request: Request) -> Counts:
-    """With what could be settled only once the problem was known."""
-    if request.assumed.any_missing:  # the problem allows for these people, so no one is dropped on trust
+    """Update the counts with what depends on the problem: the missing outcomes, and a score's break-even by cell."""
+    if request.assumed.any_missing:  # the problem allows for missing outcomes, so none is assumed missing at random
         counts = replace(counts, missing=replace(counts.missing, outcomes=0 * counts.n))
     if request.break_even is None:
         counts = on_score.with_own_break_evens(counts, spec_of(problem))
@@ -172,6 +172,7 @@ def _unused_draws(settings: Settings, results: list[Regret]) -> list[str]:
 def _analysis_of(
     chosen: Chosen, counts: Counts, problem: Problem, links: AssumedLinks, request: Request, credit: str | None
 ) -> Analysis:
+    """Assemble the `Analysis` from the chosen rule, with all its warnings and notes. `credit` is the data's source."""
     spec = spec_of(problem)
     settings = request.settings
     rule = chosen.rule
@@ -180,8 +181,8 @@ def _analysis_of(
     if refuted and not counts.cuts:
         warnings += observed_loss(counts, spec, rule.predictor, rule, settings)
     warnings += missing_warnings(counts, spec, rule, request.counting.has_capacity)
-    warnings += chosen.on_the_clock
-    if not counts.cuts:  # whose worst case is always simulated
+    warnings += chosen.time_warnings
+    if not counts.cuts:  # a cut's worst case is always simulated, so it uses the draws
         warnings += _unused_draws(settings, [*chosen.results.values(), *chosen.larger_samples.values()])
 
     notes = [*links.notes, *chosen.left_out]

@@ -1,4 +1,4 @@
-"""From the counts and the user's assumptions to a `Problem`."""
+"""Build a `Problem` from the counts and the user's assumptions."""
 
 from dataclasses import replace
 from typing import NamedTuple, cast
@@ -22,16 +22,20 @@ _NOT_ON_THE_RISKS = ("--shares", "--shift", "--any-missing")
 
 
 class AssumedLinks(NamedTuple):
-    """Which cells the assumptions link."""
+    """The covariates, recoded so that their order links only the cells that the user's assumptions link."""
 
     covariates: np.ndarray  # [cells, features]
-    rising: tuple[str, ...] = ()
-    falling: tuple[str, ...] = ()
+    rising: tuple[str, ...] = ()  # the covariates with which risk does not fall
+    falling: tuple[str, ...] = ()  # those with which it does not rise
     notes: tuple[str, ...] = ()
 
 
 def links_of(counts: Counts, assumed: Assumed) -> AssumedLinks:
-    """A falling covariate changes sign. One with no order is joined by its negative, so that it links no cells."""
+    """Recode the covariates so that "increasing" in the new columns means the monotonicity that the user assumed.
+
+    A covariate with which risk falls changes sign. One with no assumed order gets its negative as an extra column, so
+    that cells that differ in it are not comparable.
+    """
     states = assumed.states
     decreasing = as_list(assumed.decreasing)
     if not decreasing and counts.cuts and not counts.cuts.rises:
@@ -61,7 +65,7 @@ def links_of(counts: Counts, assumed: Assumed) -> AssumedLinks:
 
 
 def states_of(spec: Spec) -> States:
-    """What an analysis assumes of the risks. It never has a user's own array of states."""
+    """The `States` of an analysis: its assumptions on the risks. An analysis never has an explicit array of states."""
     return cast(States, spec.states)
 
 
@@ -98,5 +102,6 @@ def _check_length(option: str, value: np.ndarray, counts: Counts) -> None:
 
 
 def _no_risks(assumed: Assumed) -> str:
+    """The error message for assumptions that no risks can satisfy together."""
     options = " and ".join(flag for flag in assumed.given if flag not in _NOT_ON_THE_RISKS)
     return f"No risks were found that meet {options} together. Loosen one of them, or leave it out."

@@ -39,13 +39,13 @@ from predthresh_jax.kernels._regret import decide
 
 CUT: RuleKey = ("best cut", "scores")
 
-_MORE_DATA = (1, 2, 4, 10)  # factors on the sample: as it is, and up to what a new study might collect
-_MORE_DATA_BUDGET = Budget(0.2, is_limit=False)  # for each size. A proof usually finds the state.
+_MORE_DATA = (1, 2, 4, 10)  # multiples of the sample size, up to what a new study might collect
+_MORE_DATA_BUDGET = Budget(0.2, is_limit=False)  # for each sample size. A proof usually finds the worst state.
 _HURRIED = "The time limit shortened some searches, so a longer run may recommend another rule."
 
 
 class Chosen(NamedTuple):
-    """`Findings` says what these hold."""
+    """The recommended rule, its estimates, and the results of all the rules compared. See `Findings` for the fields."""
 
     results: Mapping[RuleKey, Regret]
     recommended: RuleKey
@@ -56,7 +56,7 @@ class Chosen(NamedTuple):
     worth_in_data: float | None = None
     larger_samples: Mapping[int, Regret] = {}
     left_out: Sequence[str] = ()
-    on_the_clock: Sequence[str] = ()  # warnings
+    time_warnings: Sequence[str] = ()
 
     @property
     def rule(self) -> Regret:
@@ -67,8 +67,11 @@ def _results_of(rivals: Mapping[RuleKey, Rival]) -> dict[RuleKey, Regret]:
     return {key: result_of_rival(rival) for key, rival in rivals.items()}
 
 
-def _on_the_clock(standings: Standings, budget: Budget) -> list[str]:
-    """Without a time limit, only a proof can run out of time, and its rule has a note."""
+def _time_warnings(standings: Standings, budget: Budget) -> list[str]:
+    """A warning if the time limit cut any search short.
+
+    Without a time limit, only a proof can run out of time, and its rule then has its own note.
+    """
     if standings.cut_short:
         return [
             f"Time ran out before a full search for {', '.join(standings.cut_short)}, whose values may be far too "
@@ -78,7 +81,10 @@ def _on_the_clock(standings: Standings, budget: Budget) -> list[str]:
 
 
 def _larger_samples(spec: Spec, settings: Settings) -> dict[int, Regret]:
-    """Of the cell frequencies at break-even thresholds, the one rule whose regret always falls to 0."""
+    """The maximum regret of cell frequencies at break-even thresholds, keyed by the factor on every cell's size.
+
+    That rule is used because it is consistent whatever the risks.
+    """
     sizes = spec.fit_weights
     factors = [factor for factor in _MORE_DATA if factor * sizes.max() <= MOST_OBSERVATIONS]
     larger = [replace(spec, sample=Stratified(factor * sizes)) for factor in factors]
@@ -93,7 +99,10 @@ def _entrants(counts: Counts, spec: Spec, request: Request) -> tuple[Entrants, l
 
 
 def _by_a_cut(counts: Counts, cuts: Cuts, spec: Spec, request: Request) -> Chosen:
-    """The cut is recommended, so the other rules need only a first round, and only once someone reads them."""
+    """Recommend the score's best cut.
+
+    The other rules cannot win, so they get only a first round of evaluation, and only when their results are read.
+    """
     settings = request.settings
     entrants, left_out = _entrants(counts, spec, request)
 
@@ -133,7 +142,7 @@ def _on_few_cells(counts: Counts, problem: Problem, request: Request) -> Chosen:
         worth_in_data=worth,
         larger_samples=_larger_samples(spec, settings),
         left_out=left_out,
-        on_the_clock=_on_the_clock(standings, budget),
+        time_warnings=_time_warnings(standings, budget),
     )
 
 
@@ -155,7 +164,7 @@ def _on_many_cells(counts: Counts, problem: Problem, request: Request) -> Chosen
     predictor = results[standings.winner].predictor
     estimates = predict(problem, predictor, counts.frequencies, dtype=settings.dtype)
     chosen_set = None
-    if isinstance(predictor, EmpiricalWelfare):  # which predicts 1 for B, and no risk
+    if isinstance(predictor, EmpiricalWelfare):  # it predicts 1 for B, so it gives no estimate of risk
         chosen_set = decide(estimates, 0.5)
         estimates = predict(problem, Isotonic(), counts.frequencies, dtype=settings.dtype)
     return Chosen(
@@ -165,7 +174,7 @@ def _on_many_cells(counts: Counts, problem: Problem, request: Request) -> Chosen
         quick=standings.quick,
         estimates=estimates,
         chosen_set=chosen_set,
-        on_the_clock=_on_the_clock(standings, budget),
+        time_warnings=_time_warnings(standings, budget),
     )
 
 

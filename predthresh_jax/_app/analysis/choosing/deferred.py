@@ -10,7 +10,10 @@ Value = TypeVar("Value")
 
 
 class Deferred(UserDict[Key, Value]):
-    """A dict whose `known` entries cost nothing to read. Any other use computes the `rest`, which come after them."""
+    """A dict that computes some of its entries only when they are needed.
+
+    Looking up a `known` key costs nothing. Any other use calls `rest` for the other entries, which follow the known.
+    """
 
     def __init__(self, known: Mapping[Key, Value], rest: Callable[[], Mapping[Key, Value]] = dict) -> None:
         self._known = known
@@ -24,7 +27,7 @@ class Deferred(UserDict[Key, Value]):
         return self._known[key] if key in self._known else self.data[key]
 
     def __reduce__(self) -> tuple:
-        """It is stored or copied whole, as a plain dict."""
+        """Pickle or copy the mapping as a plain dict, with every entry computed."""
         return dict, (self.data,)
 
     def copy(self) -> dict[Key, Value]:  # type: ignore[override]

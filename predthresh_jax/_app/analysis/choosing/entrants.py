@@ -17,7 +17,7 @@ from predthresh_jax._predictors.linear import Linear
 from predthresh_jax._predictors.logit import Logit
 from predthresh_jax._problem.spec import Spec
 
-_BY_NAME: dict[str, Predictor] = {  # as the user may choose them
+_BY_NAME: dict[str, Predictor] = {  # keyed by the names that --predictors takes
     "cell": Cell(),
     "marginal": Marginal(),
     "linear": Linear(),
@@ -26,11 +26,12 @@ _BY_NAME: dict[str, Predictor] = {  # as the user may choose them
     "classifier": Classifier(),
     "isotonic": Isotonic(),
 }
-_NAMES = {name: name_of(predictor) for name, predictor in _BY_NAME.items()} | {"optimal": OPTIMAL[0]}  # in results
+# The name that results use, for each name that --predictors takes.
+_NAMES = {name: name_of(predictor) for name, predictor in _BY_NAME.items()} | {"optimal": OPTIMAL[0]}
 
 
 def _predictors(spec: Spec) -> tuple[dict[str, Predictor], list[str]]:
-    """Those worth comparing, by name, and a sentence on any that are left out."""
+    """The predictors to compare by default, keyed by name, and a sentence on each kind that is left out."""
     chosen: list[Predictor] = [Cell(), Marginal()]
     notes = []
     if design_of(spec.covariates).shape[1] + 1 < spec.cells:
@@ -50,7 +51,7 @@ def _predictors(spec: Spec) -> tuple[dict[str, Predictor], list[str]]:
 
 
 def _beyond_the_optimal_rule(spec: Spec) -> str:
-    """The options that were given, and that it cannot take."""
+    """The flags that were given and that the optimal rule does not support, joined by "or"."""
     given = {
         "--near-logit": not spec.space.is_convex,
         "--shift": np.any(spec.shift),
@@ -60,7 +61,7 @@ def _beyond_the_optimal_rule(spec: Spec) -> str:
 
 
 def entrants_for(spec: Spec, names: str | Sequence[str] | None) -> tuple[Entrants, list[str]]:
-    """With a sentence on any that are left out."""
+    """The rules to compare, and sentences on any that are left out. If `names` is None, they are the usual ones."""
     if names is None:
         usual, notes = _predictors(spec)
         is_linked = not spec.convex_set().is_box

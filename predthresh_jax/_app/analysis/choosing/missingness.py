@@ -14,12 +14,12 @@ from predthresh_jax.kernels._shapes import Mismatch, population_range
 
 
 def limit_regret(spec: Spec, thresholds: np.ndarray, missing: np.ndarray) -> float:
-    """The most that cell frequencies lose with unlimited data, if the fractions `missing[cells]` may have any risk.
+    """The maximum regret of cell frequencies with unlimited data, if people with no outcome may have any risk.
 
-    A cell whose seen risk is q has a true risk from (1 − m) q to (1 − m) q + m. It gets A for q up to its threshold t,
-    so at true risks up to (1 − m) t + m, and B for q above t, so at true risks down to (1 − m) t. Each cell takes
-    the worse error that its bounds allow. That is the supremum if no assumption links the cells and each has
-    m < 1, and otherwise an upper bound.
+    `missing[cells]` is the fraction m of such people. A cell whose observed risk is q has a true risk from (1 − m) q to
+    (1 − m) q + m. It gets A for q up to its threshold t, so at true risks up to (1 − m) t + m, and B for q above t, so
+    at true risks down to (1 − m) t. Each cell takes the worse error that its bounds allow. That is the supremum if no
+    assumption links the cells and each has m < 1, and otherwise an upper bound.
     """
     region = spec.convex_set("analyze")
     at_threshold = thresholds.clip(0, 1)
@@ -74,6 +74,7 @@ def _part(lost: int, counts: Counts) -> str:
 
 
 def _otherwise(counts: Counts, spec: Spec, rule: Regret) -> str:
+    """Sentences on what the recommended rule can lose if the outcomes are not missing at random."""
     lost = counts.missing.outcomes
     fractions = np.where(counts.n > 0, lost / np.maximum(lost + counts.n, 1), 1.0)
     exact = spec.convex_set("analyze").is_box and not spec.shares[counts.n == 0].any()

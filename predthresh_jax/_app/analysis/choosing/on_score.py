@@ -1,4 +1,4 @@
-"""A score's part in an analysis: the row of its cut, and warnings about it."""
+"""A score's part in an analysis: the maximum regret of its cut, and warnings about the score."""
 
 import shlex
 from dataclasses import replace
@@ -23,13 +23,14 @@ from predthresh_jax._results.results import Regret
 
 
 def with_own_break_evens(counts: Counts, spec: Spec) -> Counts:
-    """For a score whose cells were made before their welfare was known."""
+    """Update the score's summary in `counts` with each cell's break-even risk, which was unknown when it was binned."""
     if counts.score is None:
         return counts
     return replace(counts, score=at_break_evens(counts.score, counts.factors[-1], spec.default_thresholds))
 
 
 def _cells_of_values(counts: Counts, cuts: Cuts) -> np.ndarray:
+    """The index of the cell that holds each distinct value of the score."""
     return np.searchsorted(np.asarray(counts.factors[0].edges), cuts.tally.values, "right")
 
 
@@ -38,13 +39,16 @@ def treated_cells(counts: Counts, cuts: Cuts) -> np.ndarray:
 
 
 def risks_of_cells(counts: Counts, cuts: Cuts) -> np.ndarray:
-    """The isotonic fit to the cells, each of which has someone."""
+    """Estimate each cell's risk by isotonic regression along the score. No cell may be empty."""
     cells = np.arange(len(counts.n), dtype=float)
     return RiskCurve.fitted(Tally(cells, counts.n, counts.events), cuts.rises).at(cells)
 
 
 def row_of_cut(counts: Counts, cuts: Cuts, spec: Spec, settings: Settings) -> Regret:
-    """Its predictor is `Isotonic()`, which treats the same cells as the cut does, unless a capacity limits it."""
+    """The maximum regret of cutting the score where it gains most, as a row for the comparison of rules.
+
+    The result's predictor is `Isotonic()`, which treats the same cells as the cut does, unless a capacity limits it.
+    """
     welfare = payoffs_of(spec.stakes.slope[0], spec.stakes.intercept[0, 0])
     found = worst_case_of_cut(cuts, _cells_of_values(counts, cuts), welfare, states_of(spec), settings)
     is_fitted = counts.score is not None and counts.score.formula is not None
@@ -52,6 +56,7 @@ def row_of_cut(counts: Counts, cuts: Cuts, spec: Spec, settings: Settings) -> Re
 
 
 def _for_mixed_cells(name: str, request: Request) -> str:
+    """Advice on how to split cells of the score `name` that hold risks on both sides of break-even."""
     advice = f"Give {quote(name)} more edges with --bin"
     if request.break_even is None or request.assumed.any_missing:  # the welfare or the missing outcomes need cells
         return f"{advice}."

@@ -24,20 +24,23 @@ from predthresh_jax._states.state_list import StateList
 from predthresh_jax._states.states import States
 
 _OPTIONS = {"lower": "--lower", "upper": "--upper", "increasing": "--increasing", "max_step": "--max-step"}
-_MOST_PAIRS = 1000  # of cells in conflict that are looked at, the clearest first
-_ROUNDING = 1e-6  # of a regret, in float32
+_MOST_PAIRS = 1000  # the most pairs of conflicting cells that are examined, the clearest first
+_ROUNDING = 1e-6  # the allowance for float32 rounding in a regret
 
 
 class _Conflict(NamedTuple):
-    """A limit that the intervals break: on one cell's risk, or on how far it is above another's."""
+    """A constraint that the confidence intervals violate: a bound on one cell's risk, or on the difference of two."""
 
     cells: tuple[int, ...]
-    demand: str
-    excess: float
+    demand: str  # the constraint, in words
+    excess: float  # the amount by which it is violated
 
 
 def refutations(counts: Counts, spec: Spec) -> list[str]:
-    """A warning for each assumption, or least set of them, that leaves no state inside the joint intervals."""
+    """A warning for each assumption on the risks, or minimal set of them, that the counts refute.
+
+    Assumptions are refuted if they leave no state inside the simultaneous confidence intervals.
+    """
     low, high = population_intervals(counts, spec)
     explained: list[tuple[set[str], set[tuple[int, ...]]]] = []
     sentences = []
@@ -58,14 +61,17 @@ def refutations(counts: Counts, spec: Spec) -> list[str]:
 
 
 def _sets_of_assumptions(states: States) -> Iterator[tuple[str, ...]]:
-    """Every set of the assumptions that were made, the smallest first."""
+    """Every non-empty subset of the names of the assumptions that were made, the smallest first."""
     made = [name for name in _OPTIONS if np.any(getattr(states, name) != getattr(States(), name))]
     for size in range(1, len(made) + 1):
         yield from combinations(made, size)
 
 
 def _conflicts(region: Region, low: np.ndarray, high: np.ndarray) -> Iterator[_Conflict]:
-    """A region's bounds and reach already follow every chain of cells, so no conflict needs more than two."""
+    """Yield each constraint of `region` that no risks in the intervals from `low` to `high` can meet.
+
+    The region's limits already account for every chain of linked cells, so no conflict involves more than two cells.
+    """
     for cell, (least, most) in enumerate(zip(region.lower, region.upper, strict=True)):
         if low[cell] > most + SLACK:
             yield _Conflict((cell,), f"its risk is assumed to be at most {percent(most)}", low[cell] - most)
@@ -82,6 +88,7 @@ def _conflicts(region: Region, low: np.ndarray, high: np.ndarray) -> Iterator[_C
 def _sentence(
     names: tuple[str, ...], conflicts: list[_Conflict], counts: Counts, low: np.ndarray, high: np.ndarray
 ) -> str:
+    """The warning that the counts refute the assumptions in `names`, with the clearest conflict as evidence."""
     worst = max(conflicts, key=lambda conflict: conflict.excess)
     options = " and ".join(_OPTIONS[name] for name in names)
     if len(names) > 1:
@@ -100,8 +107,8 @@ def _sentence(
 
 
 def observed_loss(counts: Counts, spec: Spec, predictor: Predictor, rule: Regret, settings: Settings) -> list[str]:
-    """A warning if the rule's regret at the observed frequencies is above its stated maximum."""
-    if rule.method == "monte_carlo":  # as the maximum was, so that the two are of one kind
+    """A warning if the rule's regret, with the observed frequencies as true risks, is above its stated maximum."""
+    if rule.method == "monte_carlo":  # simulate as for the maximum, so that the two are comparable
         settings = replace(settings, method="monte_carlo")
     else:
         settings = replace(settings, draws=None)

@@ -1,6 +1,6 @@
-"""Count: from the rows that were read to the people and events of each cell.
+"""The counting step of `analyze`: turn the rows that were read into numbers of people and events by cell.
 
-intervals  confidence intervals for the risks of all cells at once
+intervals  simultaneous confidence intervals for the cells' risks
 cells      `count_cells`
 counts     `Counts`
 score      the cells of a score, which have an edge at its best cut

@@ -1,4 +1,4 @@
-"""From a table of people, or of counts, to the counts of each cell."""
+"""Count the people and events in each cell, from a table of people or of counts."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -45,11 +45,11 @@ _Made = TypeVar("_Made")
 
 @dataclass(frozen=True, kw_only=True)
 class Counting:
-    """Which columns make the cells.
+    """The options that say which columns of a table define the cells, and how a score is binned.
 
-    A `score` is the last covariate, with an edge at `break_even`. With `cutting` it is the only one, and has an edge at
-    its best cut too. The covariates to `fit` make such a score. If each cell is to have its own `break_even`, that is
-    None, and the score has only the edges that the user gives.
+    A `score` is the last covariate, with a bin edge at `break_even`. With `cutting` it is the only covariate, and has
+    an edge at its best cut too. Such a score can also be fitted, from the covariates in `fit`. If each cell is to have
+    its own break-even risk, `break_even` is None, and the score has only the edges that the user gives.
     """
 
     outcome: str
@@ -72,7 +72,7 @@ class Counting:
 
 
 def read_people(data: Data, counting: Counting, reading: Reading) -> Read:
-    """The rows that will be counted."""
+    """Read the outcome and the covariates from the data, and select the rows that will be counted."""
     refuse_fitting_the_outcome(counting.outcome, counting.fit)
     score = [] if counting.score is None else [counting.score]
     covariates = [*as_list(counting.by), *score, *as_list(counting.fit)]
@@ -103,7 +103,10 @@ def count_cells(found: Read, counting: Counting) -> Counts:
 def _without_outcome(
     rows: Rows, recodings: dict[str, Recoding], scores_among: Callable[[np.ndarray], np.ndarray]
 ) -> Tally | None:
-    """The people who were dropped for want of an outcome, at each score. A share or a capacity counts them too."""
+    """Tally by score the people who were dropped for a missing outcome, or return None if there are none.
+
+    The share treated and the capacity count them too. `scores_among` gives the scores of the rows in a mask.
+    """
     is_lacking = lacking_only_follow_up(rows, recodings, Sampling())
     if not is_lacking.any():
         return None
@@ -114,6 +117,7 @@ def _without_outcome(
 
 
 def _by_fitted_score(rows: Rows, recodings: dict[str, Recoding], counting: Counting) -> Counts:
+    """Fit a risk score to the rows, and count the cells of its out-of-fold values, with an edge at the best cut."""
     events, people, event = rows.outcomes
     fitted = fitted_score(rows, recodings, WeighedRows(np.stack([people - events, events])), counting.seed)
     tally = fitted.tally
@@ -137,6 +141,7 @@ def _by_fitted_score(rows: Rows, recodings: dict[str, Recoding], counting: Count
 
 
 def _cells_of_score(rows: Rows, column: Column, recoding: Recoding, counting: Counting, masks: _Masks) -> ScoreCells:
+    """Choose the bins of the score in `column`. `masks` are the two sets of rows to try, as in `_from_either`."""
     refuse_recoding(column.name, recoding)
     used = rows.is_used
     events, people, _ = rows.outcomes
@@ -148,7 +153,7 @@ def _cells_of_score(rows: Rows, column: Column, recoding: Recoding, counting: Co
         return cells_at_best_cut(column.take(used), people, events, counting.cutting, counting.break_even, census)
 
     def cells_among(mask: np.ndarray) -> ScoreCells:
-        everyone = np.ones(mask.sum())  # Of a row with no outcome, it matters only that someone is in it.
+        everyone = np.ones(mask.sum())  # A row with no outcome counts as 1, since it only needs to be non-empty.
         everyone[used[mask]] = people
         return score_cells(column.take(mask), everyone, used[mask], recoding, counting.break_even)
 
@@ -156,7 +161,7 @@ def _cells_of_score(rows: Rows, column: Column, recoding: Recoding, counting: Co
 
 
 def _by_cell(rows: Rows, recodings: dict[str, Recoding], counting: Counting) -> Counts:
-    """With no account of the table."""
+    """Count the people and events in each cell. The caller fills in the rows read and dropped, and the warnings."""
     used = rows.is_used
     outcome = rows.column(rows.roles.outcome)
     by = {key: rows.columns[key] for key in recodings}
@@ -164,7 +169,7 @@ def _by_cell(rows: Rows, recodings: dict[str, Recoding], counting: Counting) -> 
     needed = [column for key, column in rows.columns.items() if key not in optional and column is not outcome]
     given_size = None if rows.roles.size is None else rows.column(rows.roles.size)
     everyone = used | lacking_only_outcome(list(by.values()), needed, given_size, rows.is_lost)
-    # People with no outcome make levels if they may have any risk. Otherwise they only fill a bin that would be empty.
+    # People with no outcome define levels if they may have any risk. Otherwise they only fill bins that would be empty.
     masks = (everyone, used) if counting.any_missing else (used, everyone)
     scored = None
     if counting.score is not None:
@@ -222,7 +227,7 @@ def _by_cell(rows: Rows, recodings: dict[str, Recoding], counting: Counting) -> 
 
 
 def _from_either(masks: _Masks, make: Callable[[np.ndarray], _Made]) -> _Made:
-    """What the rows in the first mask make, or those in the second if the first are refused."""
+    """Call `make` on the first mask of rows, and fall back to the second if that raises an `InputError`."""
     first, second = masks
     if (first != second).any():
         with suppress(InputError):
@@ -231,6 +236,7 @@ def _from_either(masks: _Masks, make: Callable[[np.ndarray], _Made]) -> _Made:
 
 
 def _shape(factors: list[Levels], most: int) -> tuple[int, ...]:
+    """The number of levels of each covariate. It raises an error if they make more than `most` cells."""
     shape = tuple(len(factor.labels) for factor in factors)
     if math.prod(shape) > most:
         sizes = " by ".join(f"{len(factor.labels)} of {quote(factor.name)}" for factor in factors)

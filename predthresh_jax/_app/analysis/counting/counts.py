@@ -1,4 +1,4 @@
-"""The counts of each cell, and the account of the rows they came from."""
+"""The counts of each cell, and a record of which rows were used and dropped."""
 
 import shlex
 from collections.abc import Mapping
@@ -22,31 +22,31 @@ class Counts:
 
     by: tuple[str, ...]  # The covariates' names, as the data spell them.
     labels: tuple[str, ...]  # [cells], such as "birads: 4, age: under 60"
-    levels: Mapping[str, tuple[str, ...]]  # For each covariate, [cells]
+    levels: Mapping[str, tuple[str, ...]]  # For each covariate, its level in each cell.
     n: np.ndarray  # [cells]; 0 for a combination with no rows
     events: np.ndarray  # [cells]
     covariates: np.ndarray  # [cells, features], for the linear and logit models
-    features: tuple[str, ...]  # [features]
+    features: tuple[str, ...]  # [features]: the names of the columns of `covariates`
     ordered: Mapping[str, bool]  # For each covariate, whether its levels have an order.
     event: str  # Such as "severity = 1". For rows of counts, the name of the column of events.
-    rows_read: int  # Every row but the header.
-    dropped: Mapping[str, int]  # Rows by reason; each is counted once.
+    rows_read: int  # The number of rows in the table, without the header.
+    dropped: Mapping[str, int]  # The number of rows dropped for each reason. Each row is counted once.
     notes: tuple[str, ...]  # What was assumed, as sentences to show to the user.
     missing: Missing  # The people in the rows that were dropped for a missing value.
-    warnings: tuple[str, ...]  # Signs that the table does not mean what it was read as.
-    factors: tuple[Levels, ...] = ()  # How rows were put in cells.
+    warnings: tuple[str, ...]  # Signs that the table was misread.
+    factors: tuple[Levels, ...] = ()  # Each covariate's levels, by which rows were put in cells.
     keep: tuple[Condition, ...] = ()
     score: Score | None = None
     decimal: str | None = None  # The decimal mark, if the user gave it.
 
     @property
     def frequencies(self) -> np.ndarray:
-        """[cells]: the part of each cell that had the event; 0 if it is empty."""
+        """The observed event frequency in each cell, `[cells]`. It is 0 for an empty cell."""
         return self.events / np.maximum(self.n, 1)
 
     @property
     def cuts(self) -> Cuts | None:
-        """If a score was cut, which is then the recommendation."""
+        """The score's candidate cuts, if the best of them is the recommendation. Otherwise None."""
         return self.score.cuts if self.score else None
 
     @property
@@ -72,7 +72,7 @@ class Counts:
                 )
 
     def to_frame(self) -> pd.DataFrame:
-        """`events` and `n`, indexed by the cells' labels."""
+        """A table of `events` and `n`, indexed by the cells' labels."""
         return pd.DataFrame({"events": self.events, "n": self.n}, index=pd.Index(self.labels, name="cell"))
 
     def __repr__(self) -> str:

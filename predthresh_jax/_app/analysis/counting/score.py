@@ -1,4 +1,4 @@
-"""A score in the data: its cells, and its best cut."""
+"""Bin a score into cells, and find its best cut in the data."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -24,8 +24,8 @@ _QUARTILES = (0.5, 0.25, 0.75)
 class Cutting(NamedTuple):
     """How to choose a cut among all of a score's values."""
 
-    rises: bool | None = None  # whether risk does with the score. If unsaid it does, unless the data clearly deny it.
-    capacity: float = 1.0
+    rises: bool | None = None  # whether risk rises with the score. None assumes so, unless it clearly falls.
+    capacity: float = 1.0  # the largest share of the people that may get B
     is_fitted_risk: bool = False
 
     @property
@@ -34,25 +34,27 @@ class Cutting(NamedTuple):
 
 
 class Score(NamedTuple):
+    """A summary of the score in an analysis: its distribution, its mean in each cell, and whom it would treat."""
+
     name: str
-    means: np.ndarray  # [cells]: NaN for a cell with no one
-    treat: np.ndarray | None  # [cells]: whether it is at break-even or above. None if it is not a risk.
+    means: np.ndarray  # [cells]: the mean score, or NaN for an empty cell
+    treat: np.ndarray | None  # [cells]: whether the score is at break-even or above. None if it is not a risk.
     tally: Tally
-    is_mixed: np.ndarray  # [cells]: whether its own people show risks on both sides of break-even
-    cuts: Cuts | None = None  # if one was chosen, which is then an edge of the cells
-    formula: Formula | None = None  # if it was fitted here
-    by_cell: Sequence[Tally] = ()
+    is_mixed: np.ndarray  # [cells]: whether the cell's people show risks on both sides of break-even
+    cuts: Cuts | None = None  # the candidate cuts, if the best was chosen. It is then an edge of the cells.
+    formula: Formula | None = None  # the score's formula, if the analysis fitted it
+    by_cell: Sequence[Tally] = ()  # each cell's own tally
     is_used_by_means: bool = False  # whether `treat` compares each cell's mean, since no edge is at break-even
 
 
 def _median(scores: np.ndarray, people: np.ndarray) -> float:
-    """Of scores in increasing order, to two digits. It leaves someone below it."""
+    """The median of sorted `scores` weighted by `people`, but at least the second lowest, to two significant digits."""
     middle = np.searchsorted(people.cumsum(), people.sum() // 2, "right")
     return float(f"{scores[max(middle, 1)]:.2g}")
 
 
 def _medians(scores: np.ndarray, people: np.ndarray, break_even: float) -> np.ndarray:
-    """About the median on each side of break-even that has two scores or more."""
+    """The rounded median score on each side of `break_even`, for each side that has two distinct scores or more."""
     scores, places = np.unique(scores[people > 0], return_inverse=True)
     people = np.bincount(places, people[people > 0])
     sides = (scores < break_even, scores >= break_even)
@@ -60,7 +62,10 @@ def _medians(scores: np.ndarray, people: np.ndarray, break_even: float) -> np.nd
 
 
 def score_edges(scores: np.ndarray, wanted: Iterable[float]) -> list[float]:
-    """Those wanted, first things first, but none that leaves a cell without any of these sorted scores."""
+    """Choose bin edges from `wanted`, in order of priority, skipping any that would leave a bin with no `scores`.
+
+    `scores` must be sorted, and so is the result.
+    """
     edges: list[float] = []
     for edge in wanted:
         tried = sorted([*edges, float(edge)])
@@ -70,15 +75,18 @@ def score_edges(scores: np.ndarray, wanted: Iterable[float]) -> list[float]:
 
 
 class ScoreCells(NamedTuple):
+    """The bins chosen for a score, with the rows' scores and what else is needed to summarise it."""
+
     scores: np.ndarray  # [rows with an outcome]
     above: Column | None  # the scores that people have at break-even or above, if they are risks
     recoding: Recoding
-    limits: Sequence[Condition] = ()  # on new rows, if no score was on one side of break-even
+    limits: Sequence[Condition] = ()  # conditions that new rows must meet, if no score was on one side of break-even
     notes: Sequence[str] = ()
     cuts: Cuts | None = None
 
 
 def refuse_recoding(name: str, recoding: Recoding) -> None:
+    """Raise an error if the score `name` was given any option for a covariate other than bin edges."""
     if replace(recoding, edges=None) != Recoding():
         raise InputError(f"--score {quote(name)} takes --bin, but no other option for a covariate.")
 
@@ -86,9 +94,10 @@ def refuse_recoding(name: str, recoding: Recoding) -> None:
 def score_cells(
     column: Column, people: np.ndarray, has_outcome: np.ndarray, recoding: Recoding, break_even: float | None
 ) -> ScoreCells:
-    """For rows that have so many `people`. Only those with an outcome count towards a median.
+    """Bin a score that is not to be cut: at the user's edges, or else at medians or quartiles.
 
-    A predicted risk gets an edge at `break_even`, unless that is None because each cell has its own.
+    A predicted risk also gets an edge at `break_even`, unless that is None because each cell has its own. `people` is
+    the number in each row, and only rows with an outcome count towards a median or a quartile.
     """
     scores = column.require_numbers("to be a --score")[column.codes]
     given = None
@@ -113,7 +122,7 @@ def score_cells(
 
 
 def _quartiles(scores: np.ndarray, people: np.ndarray) -> list[float]:
-    """The scores that have most nearly those shares of the people below them, the median first."""
+    """The scores nearest to the median and the lower and upper quartiles, in that order, weighted by `people`."""
     values, places = np.unique(scores, return_inverse=True)
     at_each = np.bincount(places, people)
     below = at_each.cumsum() - at_each
@@ -133,9 +142,10 @@ def _not_a_risk(name: str, values: np.ndarray) -> str:
 def cells_at_best_cut(
     column: Column, people: np.ndarray, events: np.ndarray, cutting: Cutting, break_even: float, census: Tally | None
 ) -> ScoreCells:
-    """For any numbers. The other edges are those of `score_cells`, or else the quartiles.
+    """Find the cut of a score that gains most in the data, and bin the score with an edge at that cut.
 
-    The `census` is as for `Cuts`.
+    The score may be any numbers. The other edges are break-even and the median on each side of it for a predicted risk,
+    and otherwise the quartiles. `census` tallies everyone whose score is known, if some have no outcome.
     """
     scores = column.require_numbers("to be a --score")[column.codes]
     tally = Tally.of(scores, people, events)
@@ -160,7 +170,11 @@ def score_of(
     events: np.ndarray,
     break_even: float | None,
 ) -> Score:
-    """The score is the last of the factors. The arrays are by row. With no `break_even`, `at_break_evens` ends it."""
+    """Summarise a binned score by cell: its means, its tallies, and the treatments that it gives if used as it is.
+
+    The score is the last of the `factors`, and the arrays have an entry for each row. If `break_even` is None,
+    `at_break_evens` must complete the result.
+    """
     levels = factors[-1]
     count = math.prod(len(factor.labels) for factor in factors)
     treat = None
@@ -176,9 +190,10 @@ def score_of(
 
 
 def at_break_evens(score: Score, levels: Levels, break_evens: np.ndarray) -> Score:
-    """For cells that each have their own. A calibrated score's mean is its cell's risk, so that mean decides.
+    """Complete a score's summary for cells that each have their own break-even risk.
 
-    A cell with no one has the middle of its bin instead.
+    A calibrated score's mean is its cell's risk, so the score treats the cells whose mean reaches break-even. An empty
+    cell uses the middle of its bin instead.
     """
     is_mixed = np.array([is_on_both_sides(*each) for each in zip(score.by_cell, break_evens, strict=True)])
     if not score.tally.holds_risks:

@@ -1,4 +1,4 @@
-"""Sentences and display tables on an existing score, these data, and the decision curve."""
+"""Sentences and display tables on an existing score, the confidence intervals, and the decision curve."""
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ def treatments(findings: Findings, treat: np.ndarray) -> np.ndarray:
 
 
 def reasons_in_a_set(findings: Findings, chosen: str) -> list[str]:
-    """For each cell, where the rule picks a set to treat. `chosen` describes that set."""
+    """The reason for each cell's treatment, for a rule that picks a set to treat. `chosen` describes that set."""
     in_it = f"{findings.name_of('B')}, since it is in the {chosen}"
     not_in_it = f"{findings.name_of('A')}, since it is not in the {chosen}"
     return [in_it if treat else not_in_it for treat in findings.cells["treat"]]
@@ -36,6 +36,7 @@ def labels_of(findings: Findings, chosen: np.ndarray) -> str:
 
 
 def on_the_score(findings: Findings) -> str:
+    """A paragraph that compares using the existing score as it is with using the recommended rule."""
     score = findings.counts.score
     given = findings.given_data
     treat = findings.cells["treat"].to_numpy()
@@ -92,7 +93,7 @@ def intervals_table(findings: Findings) -> pd.DataFrame:
 
 
 def doubts(findings: Findings) -> str:
-    """`intervals_table` in short."""
+    """A sentence on the cells whose treatment the confidence intervals leave in doubt, or show to be wrong."""
     verdicts = intervals_table(findings)["Decision"].to_numpy()
     opening = f"Given these data, at {CONFIDENCE:.0%} confidence"
     claims = {
@@ -106,6 +107,7 @@ def doubts(findings: Findings) -> str:
 
 
 def given_losses(findings: Findings) -> str:
+    """Sentences on the most that the chosen treatments and the alternatives lose, within the confidence intervals."""
     given = findings.given_data
     names = {
         "score": "the score's",

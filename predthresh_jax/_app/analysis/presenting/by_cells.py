@@ -1,4 +1,4 @@
-"""Decisions that give each cell a treatment. A few cells are described one by one, and many by their regions."""
+"""Decisions that give each cell a treatment. A few cells are described one by one, and many as ranges of levels."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -24,15 +24,15 @@ from predthresh_jax.kernels._regret import decide
 
 _WHO = "Who gets which treatment"
 _THIN = "A cell with few people has a wide interval, so these bounds can be far above the rule's maximum regret."
-_LONGEST_LABEL = 30  # characters: a longer one leaves a plot of that width no room
+_LONGEST_LABEL = 30  # in characters: a longer cell label leaves the plot no room
 _END_OF_LATIN = 0x180  # the code point from which a plot's font may lack a character
-_MOST_DESCRIBED = 4  # cells that get a sentence on the worst state, so that the list stays short
-_WORTH_SAYING = 1.1  # times the data
-_SLACK = 1e-6  # by which an estimate may break an assumption through rounding
+_MOST_DESCRIBED = 4  # the most cells that get their own sentence on the worst state, so that the list stays short
+_WORTH_SAYING = 1.1  # the least multiple of the data, needed by cell frequencies to match the rule, that is reported
+_SLACK = 1e-6  # the amount by which an estimate may break an assumption through rounding
 
 
 class _DecisionOnCells(Decision):
-    """What the two kinds share."""
+    """The base class of recommendations that give each cell a treatment, whether the cells are few or many."""
 
     @cached_property
     def regions(self) -> pd.DataFrame:
@@ -88,7 +88,7 @@ class _DecisionOnCells(Decision):
         return f"{treatment}, since {percent(estimate)} is {'above' if treat else 'not above'} {percent(threshold)}"
 
     def _on_the_thresholds(self) -> list[str]:
-        """For the method."""
+        """Sentences on how the thresholds were chosen, for the report's Method section."""
         return []
 
     def method(self) -> str:
@@ -133,6 +133,8 @@ class _DecisionOnCells(Decision):
 
 
 class CellDecision(_DecisionOnCells):
+    """A recommendation on a few cells, which are described one by one."""
+
     def remarks(self) -> list[str]:
         findings = self.findings
         counts = findings.counts
@@ -193,7 +195,10 @@ class CellDecision(_DecisionOnCells):
 
 
 class RegionDecision(_DecisionOnCells):
-    """Its rule may pick a set to treat, in place of estimating risks."""
+    """A recommendation on many cells, described by the ranges of a covariate that get B.
+
+    Its rule may pick a set of cells to treat by empirical welfare maximization, in place of estimating risks.
+    """
 
     @property
     def _picks_a_set(self) -> bool:
@@ -224,7 +229,7 @@ class RegionDecision(_DecisionOnCells):
         parts = [page.image(charts.treatment_map(self.findings), description)]
         cells = self._table_of_cells()
         if self._picks_a_set:
-            parts.append(page.paragraph("The estimates are the closest fit that keeps the assumed order."))
+            parts.append(page.paragraph("The estimates are an isotonic regression on the assumed order."))
             cells = cells.drop(columns="Threshold")
         if len(self.regions) > MOST_CELLS:
             parts.append(page.folded(f"Who gets B, in {len(self.regions):,} groups", html_table(self.regions)))
@@ -246,6 +251,7 @@ def _numbers(findings: Findings) -> list[str] | None:
 
 
 def _broken_assumptions(findings: Findings) -> list[str]:
+    """A sentence that names the cells whose estimated risks violate the assumptions, if any do."""
     region = findings.spec.convex_set()
     estimates = findings.estimates
     seen = findings.counts.n > 0

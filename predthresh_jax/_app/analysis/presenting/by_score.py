@@ -1,4 +1,4 @@
-"""The cut of a score, as a decision that describes itself."""
+"""The description of a recommendation to cut a score."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._app.scores.worst_case import MOST_GROUPS
 from predthresh_jax._common.text import number, percent
 
-_CURVE_POINTS = 400  # by equal numbers of people, beside the cuts that are named
+_CURVE_POINTS = 400  # cuts on the gain curve, at equal steps of people, besides those that the report names
 
 _METHOD = (
     "The cut is the one with the greatest gain in the data, among all of the score's values (Kitagawa and Tetenov, "
@@ -39,6 +39,7 @@ class ScoreDecision(Decision):
         self._gains = findings.spec.total_stake * cuts.gains
 
     def _who(self, cut: int) -> str:
+        """Describe in words the scores that get B under the cut with this index."""
         cuts = self.cuts
         threshold = cuts.threshold if cut == cuts.best else cuts.edge(cut)
         return phrases.who_gets_b(threshold, cuts.rises, self._score)
@@ -78,6 +79,7 @@ class ScoreDecision(Decision):
         return None if cuts.at_break_even is None else first <= cuts.at_break_even <= last
 
     def _range(self) -> str:
+        """Sentences on the confidence interval for the best cut, and on the shares of people that such cuts treat."""
         cuts = self.cuts
         fewest, most = cuts.shares[list(cuts.plausible)]
         shares = f"from {fewest:.1%} to {most:.1%}" if fewest < most else f"{most:.1%}"
@@ -89,6 +91,7 @@ class ScoreDecision(Decision):
         )
 
     def _doubt(self) -> str:
+        """Sentences on the uncertainty about the best cut, and on whether the data rule out cutting at break-even."""
         cuts = self.cuts
         sentence = self._range()
         if cuts.widest == 0:

@@ -1,4 +1,4 @@
-"""The report's figures. Each needs a description for those who cannot see it."""
+"""The report's figures. Each needs alternative text for those who cannot see it."""
 
 from collections.abc import Sequence
 
@@ -19,21 +19,22 @@ from predthresh_jax._common.text import with_error
 from predthresh_jax._problem.problem import Problem
 from predthresh_jax._results.kinds import Kind
 
-_CURVES = {  # each one's label, colour and line
+_CURVES = {  # each decision curve's label, colour and line style
     "all": ("B for all", "#566070", ":"),
     "none": ("A for all", "#566070", "-"),
     "cells": ("cell frequencies", "#009e73", "--"),
     "score": ("the score", "#d55e00", "-."),
     "rule": ("the chosen treatments", "#0072b2", "-"),
 }
-_MOST_TICKS = 6  # along a covariate
+_MOST_TICKS = 6  # on a covariate's axis
 _MOST_NAMED_ROWS = 16
-_REACH = 3  # times the overall risk or break-even, to which the decision curve is drawn
+_REACH = 3  # the decision curve is drawn up to this multiple of the overall risk or break-even
 
 
 def comparison(findings: Findings) -> tuple[Figure, str]:
+    """A bar chart of each predictor's maximum regret at its best thresholds, and its alternative text."""
     best = findings.comparison[wording.best_rows(findings)]
-    best = best[best["predictor"] != CUT[0]]  # whose regret is measured against something else
+    best = best[best["predictor"] != CUT[0]]  # a cut's regret has a different benchmark
     figure = Figure((WIDTH, 1.0 + 0.3 * len(best)), layout="constrained")
     ax = figure.subplots()
     colors = np.where(best["recommended"], "#0072b2", "#b4bcc6")
@@ -54,6 +55,7 @@ def comparison(findings: Findings) -> tuple[Figure, str]:
 
 
 def decision_curve(findings: Findings) -> tuple[Figure, str]:
+    """A plot of the decision curve above the bound on what cell frequencies lose, and its alternative text."""
     counts = findings.counts
     best = findings.spec.default_thresholds
     overall = max(counts.events.sum(), 1) / counts.n.sum()
@@ -81,7 +83,7 @@ def gain_by_cut(findings: Findings, cuts: Cuts, curve: pd.DataFrame) -> Figure:
     a, b = map(plain_label, findings.details.names or "AB")
     treats = f"{b} {'from' if cuts.rises else 'below'} this {plain_label(findings.counts.by[0])}"
     ax.set(xlabel=treats, ylabel=f"Gain over {a} for all, in these data")
-    ends = set_score_axis(ax, cuts.tally.values, cuts.tally.people)  # the cuts for everyone and no one are drawn there
+    ends = set_score_axis(ax, cuts.tally.values, cuts.tally.people)  # treating all or none is drawn at the ends
     places = curve["cut"].clip(*ends)
     ax.axhline(0, color="#566070", linewidth=0.8)
     ax.axvspan(*np.clip(cuts.plausible_scores, *ends), color="#0072b2", alpha=0.12, linewidth=0, label="may be best")
@@ -100,7 +102,7 @@ def gain_by_cut(findings: Findings, cuts: Cuts, curve: pd.DataFrame) -> Figure:
 
 
 def treatment_map(findings: Findings) -> Figure:
-    """For many cells: the estimated risk of each, with those that get B marked."""
+    """A plot of the estimated risk in each of many cells, with those that get B marked."""
     counts = findings.counts
     cells = findings.cells
     factor = counts.factors[main_axis(counts)]

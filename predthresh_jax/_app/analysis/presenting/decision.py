@@ -1,4 +1,4 @@
-"""Who gets B. Each kind of decision describes itself, so the summary, the page and the JSON never ask which it is."""
+"""The interface by which each kind of recommendation describes itself to the summary, the report and the JSON."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -10,10 +10,10 @@ from predthresh_jax._problem.problem import Problem
 
 
 class Decision(ABC):
-    """Sentences are plain text. The parts of the page are HTML."""
+    """A recommendation of who gets B, which describes itself: in plain sentences, and in HTML parts of the report."""
 
-    groups: ClassVar[str] = "cells"  # that the population has shares of
-    needs_the_assumptions: ClassVar[bool] = True  # whether its maximum regret fails if they do
+    groups: ClassVar[str] = "cells"  # the report's name for the groups that make up the population
+    needs_the_assumptions: ClassVar[bool] = True  # whether the maximum regret relies on the assumptions on the risks
 
     def __init__(self, findings: Findings) -> None:
         self.findings = findings
@@ -26,18 +26,18 @@ class Decision(ABC):
 
     @abstractmethod
     def rule(self) -> str:
-        """How the data lead to that."""
+        """A description of the rule that leads from the data to the treatments."""
 
     @abstractmethod
     def reasons(self) -> list[str]:
-        """For each cell's treatment."""
+        """The reason for each cell's treatment, as one phrase a cell."""
 
     def remarks(self) -> list[str]:
-        """On how it differs from the plainest rule."""
+        """Sentences on how the recommended rule differs from comparing each cell's frequency with break-even."""
         return []
 
     def benchmark(self) -> list[str]:
-        """What its regret is measured against, unless that is knowing each cell's risk."""
+        """A sentence on what the rule's regret is measured against, or none if that is knowing each cell's risk."""
         return []
 
     @abstractmethod
@@ -45,16 +45,16 @@ class Decision(ABC):
 
     @abstractmethod
     def in_short(self) -> list[str | pd.DataFrame]:
-        """The body of the printed summary."""
+        """The paragraphs and tables that make the body of the printed summary."""
 
     # Parts of the page
 
     @abstractmethod
     def below_the_headline(self) -> str:
-        """A sentence or a few."""
+        """The sentence or two that the report shows just below its one-line recommendation."""
 
     def terms(self) -> list[str]:
-        """Sentences that explain its own words."""
+        """Sentences that define the terms, such as "cell", that the report uses for this kind of decision."""
         return []
 
     def key_to_the_comparison(self) -> list[str]:
@@ -62,14 +62,14 @@ class Decision(ABC):
 
     @abstractmethod
     def sections(self) -> dict[str, list[str]]:
-        """Those that open the page, by their headings."""
+        """The report's opening sections, as lists of HTML parts keyed by their headings."""
 
     def framed_intervals(self, table: str) -> str:
-        """The table with a row for each cell, as the page shows it."""
+        """Wrap the HTML `table` of each cell's confidence interval for the report. By default it is left as it is."""
         return table
 
     def worst_state(self, problem: Problem) -> list[str] | None:
-        """Its own account of that state, if a sentence is not enough."""
+        """HTML parts that describe the rule's worst state, or None if the report's one-paragraph summary will do."""
         return None
 
     # For other programs

@@ -1,4 +1,4 @@
-"""Net benefit in the data against the threshold (Vickers and Elkin, 2006), and a guarantee along the same axis."""
+"""Decision curves (Vickers and Elkin, 2006): net benefit against the threshold, and a bound on what is lost."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,12 +13,13 @@ from predthresh_jax._maximize.proofs.cellwise import bound_own_frequencies
 from predthresh_jax._problem.spec import Spec
 
 _RARE = 0.05  # below this risk, steps of 0.01 are too coarse
-_ACCURACY = 0.004  # of the guarantee, in standard errors of a cell's frequency
-_SECONDS = 0.5  # for each threshold, after which its bound still holds but is less tight
-_TIE = 1e-12  # as in dcurves, a risk at the threshold is treated
+_ACCURACY = 0.004  # the tolerance of the bound, in standard errors of a cell's frequency
+_SECONDS = 0.5  # the budget for each threshold, after which its bound still holds but is less tight
+_TIE = 1e-12  # the tolerance for ties: as in the dcurves package, a risk at the threshold is treated
 
 
 def _thresholds(counts: Counts, spec: Spec) -> np.ndarray:
+    """The decision curve's thresholds: steps of 0.01, and finer ones if the event is rare or break-even is low."""
     steps = np.arange(1, 100)
     overall = max(counts.events.sum(), 1) / counts.n.sum()
     rare = [risk for risk in (overall, spec.default_thresholds.min()) if 0 < risk < _RARE]
@@ -36,7 +37,11 @@ def _guarantee(spec: Spec, threshold: float) -> float:
 
 
 def _without_links(spec: Spec) -> Spec:
-    """Cells that are alike then have the same worst case, so one stands for them all. It only loosens the bound."""
+    """A smaller problem that drops the constraints between cells, and merges cells of the same size and bounds.
+
+    Without the constraints such cells have the same worst case, so one stands for them all. A bound on the result's
+    maximum regret is looser, but still holds for the original.
+    """
     traits = np.column_stack(np.broadcast_arrays(spec.fit_weights, *spec.risk_range, spec.missing, spec.shift))
     _, firsts, kinds = np.unique(traits, axis=0, return_index=True, return_inverse=True)
     shares = np.bincount(kinds.ravel(), spec.shares)
@@ -45,7 +50,11 @@ def _without_links(spec: Spec) -> Spec:
 
 
 def decision_curve(counts: Counts, spec: Spec, treat: np.ndarray) -> pd.DataFrame:
-    """`treat[cells]` are the recommended treatments, which stay as they are at every threshold."""
+    """A table of net benefit in the data at each threshold, with a bound on what cell frequencies lose there.
+
+    The curves are for treating all, treating none, cell frequencies, any predicted risk, and the recommended treatments
+    `treat[cells]`, which stay the same at every threshold.
+    """
     thresholds = _thresholds(counts, spec)
 
     def net_benefit(risks: np.ndarray, people: np.ndarray, events: np.ndarray) -> np.ndarray:

@@ -54,7 +54,7 @@ def _settings(findings: Findings) -> dict[str, object]:
 
 
 def rule_as_stored(decision: Decision) -> dict[str, object]:
-    """The part of the JSON that gives new rows their treatments."""
+    """The part of an analysis's JSON that is needed to give new rows their treatments."""
     findings = decision.findings
     score = findings.counts.score
     formula = score.formula if score else None
@@ -106,7 +106,10 @@ def as_json(decision: Decision) -> str:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """With an apostrophe before text that a spreadsheet would run as a formula, and a mark for UTF-8."""
+    """The table as CSV text that is safe to open in a spreadsheet.
+
+    It starts with a UTF-8 byte order mark, and text that would run as a formula gets a leading apostrophe.
+    """
 
     def entry(value: object) -> object:
         if isinstance(value, tuple):
@@ -117,7 +120,7 @@ def as_csv(table: pd.DataFrame) -> str:
 
 
 def cells_with_levels(findings: Findings) -> pd.DataFrame:
-    """With a column for each covariate, whose name gets a prefix if it is taken."""
+    """The table of cells, with a column added for each covariate. A name that is taken gets the prefix "by_"."""
     cells = findings.cells.copy()
     for name, levels in findings.counts.levels.items():
         while name.casefold() in map(str.casefold, cells):

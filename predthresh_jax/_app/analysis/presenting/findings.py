@@ -21,11 +21,13 @@ from predthresh_jax.kernels._regret import decide
 
 
 class Details(NamedTuple):
-    names: tuple[str, str] | None = None  # of the treatments A and B
+    """Further facts for an analysis's report, such as the treatments' names and the assumed directions of risk."""
+
+    names: tuple[str, str] | None = None  # the user's names for the treatments A and B
     rising: tuple[str, ...] = ()  # the covariates with which risk does not fall
-    falling: tuple[str, ...] = ()
-    quick: tuple[str, ...] = ()  # the predictors that got only a quick look
-    worth_in_data: float | None = None  # of the recommended rule
+    falling: tuple[str, ...] = ()  # those with which it does not rise
+    quick: tuple[str, ...] = ()  # the predictors that were evaluated only roughly, since they could not win
+    worth_in_data: float | None = None  # the multiple of the data that cell frequencies need to match the rule
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,18 +37,18 @@ class Findings:
     settings: Settings
     results: Mapping[RuleKey, Regret]  # each rule's worst case
     recommended: RuleKey
-    tied: tuple[RuleKey, ...]  # those that the numerical error cannot tell from the best
+    tied: tuple[RuleKey, ...]  # the rules that tie with the best, within numerical error
     estimates: np.ndarray  # [cells]: the recommended predictor's risks, from the counts
     larger_samples: Mapping[int, Regret]  # the cell frequencies' worst case, by the factor on every cell's size
-    left_out: tuple[str, ...]  # sentences on the predictors that were not compared
-    credit: str | None  # for the data
+    left_out: tuple[str, ...]  # sentences on predictors not compared, cells not linked, or a score not cut
+    credit: str | None  # the attribution of the data
     warnings: tuple[str, ...]
     refuted: bool  # whether the counts refute the assumptions on the risks
     details: Details
-    chosen_set: np.ndarray | None  # [cells], if the rule picks a set to treat, and its estimates only illustrate it
+    chosen_set: np.ndarray | None  # [cells]: who gets B, if the rule picks a set. The estimates then only illustrate.
 
     def name_of(self, treatment: str) -> str:
-        """For "A" or "B"."""
+        """The display name of treatment "A" or "B": its letter, and then the user's name for it, if there is one."""
         return f"{treatment} ({self.details.names[treatment == 'B']})" if self.details.names else treatment
 
     @property
@@ -55,7 +57,7 @@ class Findings:
 
     @property
     def draws(self) -> int:
-        """Behind each simulated value."""
+        """The number of simulated samples behind each simulated value."""
         return self.settings.draws or DEFAULT_DRAWS
 
     @property
@@ -64,7 +66,7 @@ class Findings:
 
     @property
     def common_welfare(self) -> float | None:
-        """The one U_xB of all cells, if there is one. Only then is regret also a loss of net benefit."""
+        """The welfare U_xB of B, if all cells share one, or else None. Only then is regret a loss of net benefit."""
         welfare = self.spec.welfare
         return float(welfare.flat[0]) if isinstance(welfare, np.ndarray) and not np.ptp(welfare) else None
 
@@ -85,7 +87,7 @@ class Findings:
     def cells(self) -> pd.DataFrame:
         counts = self.counts
         thresholds = self.rule.thresholds
-        if isinstance(rule := self.rule.predictor, CutRule):  # midway between the counts that get A and B
+        if isinstance(rule := self.rule.predictor, CutRule):  # show a threshold between the counts for A and for B
             needed = rule.needed(counts.events)
             thresholds = np.select(
                 [needed == 0, needed > counts.n], [-np.inf, np.inf], (needed - 0.5) / counts.n.clip(1)

@@ -1,4 +1,7 @@
-"""What given treatments can lose, over the allowed risks that the counts do not refute. It chooses no rule."""
+"""Bounds on the regret of fixed treatments, over the allowed risks that the counts do not refute.
+
+They play no part in choosing the rule.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,18 +18,21 @@ from predthresh_jax._minimize.no_data import nature_without_data
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._states.states import States
 
-_SECONDS = 4.0  # for the proofs, which usually take a few hundredths
+_SECONDS = 4.0  # the budget for the proofs, which usually take a few hundredths of a second
 
 
 class GivenData(NamedTuple):
-    low: np.ndarray  # [cells]: the joint intervals, narrowed by the assumptions
+    """Confidence intervals for the cells' risks, and the most that fixed treatments can lose within them."""
+
+    low: np.ndarray  # [cells]: the simultaneous intervals, narrowed by the assumptions
     high: np.ndarray
-    in_doubt: np.ndarray  # [cells]: whether break-even lies inside
-    losses: dict[str, float]  # proven bounds, by the name of the treatments
-    uses_assumptions: bool  # False if they leave no risks in the intervals
+    in_doubt: np.ndarray  # [cells]: whether break-even lies inside the interval
+    losses: dict[str, float]  # proven bounds on regret, by the name of the treatments
+    uses_assumptions: bool  # False if the assumptions leave no risks in the intervals
 
 
 def given_data(counts: Counts, spec: Spec, treatments: Mapping[str, np.ndarray]) -> GivenData:
+    """Bound the regret of each of the `treatments[cells]` (True for B), within the risks' confidence intervals."""
     low, high = population_intervals(counts, spec)
     region = spec.convex_set()
     least, most, (is_possible,) = region.trimmed(
@@ -35,7 +41,7 @@ def given_data(counts: Counts, spec: Spec, treatments: Mapping[str, np.ndarray])
     allowed = replace(region, lower=least[0], upper=most[0]) if is_possible else States(lower=low, upper=high)
     within = replace(spec, states=allowed)
     fixed = {name: np.where(treat, -np.inf, np.inf) for name, treat in treatments.items()}
-    if counts.has_many_cells:  # each cell at its own worst
+    if counts.has_many_cells:  # a looser bound, which takes each cell's worst risk separately
         losses = {name: within.most_regret(thresholds) for name, thresholds in fixed.items()}
     else:
         budget = Budget(_SECONDS).made_reproducible()

@@ -35,6 +35,7 @@ def _given_data(decision: Decision) -> list[str]:
 
 
 def _regret(findings: Findings) -> list[str]:
+    """The report's paragraphs that explain maximum regret and net benefit."""
     parts = [
         "A rule sometimes picks the worse treatment, because a sample misleads it or because its model is "
         "wrong. Regret is the welfare lost that way, for each person and on average over samples of this "
@@ -105,7 +106,7 @@ def _more_data(findings: Findings) -> list[str]:
 
 
 def report_of(decision: Decision, problem: Problem) -> str:
-    """`problem` is the public form of `findings.spec`, which the plots take."""
+    """The whole report of an analysis, as HTML. `problem` is the public form of its `Spec`, which the plots need."""
     findings = decision.findings
     sections = {
         **decision.sections(),

@@ -18,7 +18,7 @@ from predthresh_jax._minimize.tournament.few_cells import NO_DATA, OPTIMAL
 from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._types import Numbers
 
-ESTIMATES = {
+ESTIMATES = {  # the report's words for how each predictor estimates a cell's risk
     "cell": "its own frequency",
     "marginal": "the frequency in all cells together",
     "linear": "a linear regression",
@@ -30,7 +30,7 @@ ESTIMATES = {
     "empirical welfare": "no estimate: it treats the ordered set of cells that gains most in the data",
     OPTIMAL[0]: "its own count, against a number that depends on the counts of the cells linked to it",
 }
-WAYS = {
+WAYS = {  # the report's words for each way of choosing thresholds
     "none": "fixed treatment",
     "counts": "from the counts",
     "scores": "from the scores",
@@ -40,8 +40,8 @@ WAYS = {
     "searched": "searched by cell",
 }
 ON_THRESHOLDS = "The best common threshold is one for all cells. Searched thresholds may differ by cell."
-LEAST_DESCRIBED = 1e-3  # of the regret: a cell with a smaller part is not worth a sentence
-_NUMBERS = {
+LEAST_DESCRIBED = 1e-3  # a cell with a smaller fraction of the regret is not worth a sentence
+_NUMBERS = {  # the headings of the columns that hold numbers
     "People",
     "Events",
     "Share",
@@ -65,7 +65,7 @@ def warnings(findings: Findings) -> list[str]:
 
 
 def _conditions(decision: Decision) -> list[str]:
-    """What the maximum regret takes for granted, where a warning casts doubt on it."""
+    """Phrases for the conditions that the stated maximum regret relies on, and that a warning casts doubt on."""
     findings = decision.findings
     counts = findings.counts
     score = findings.counts.score
@@ -112,7 +112,7 @@ def worst_case(decision: Decision) -> str:
 
 
 def _each(values: Numbers, show: str = "{:g}", scale: float = 1) -> str:
-    """One number if all cells share it, and otherwise each cell's."""
+    """Format values by cell: one number if all are equal, their range if there are many cells, or else each one."""
     flat = scale * np.asarray(values).ravel()
     if not np.ptp(flat):
         return show.format(flat[0])
@@ -183,7 +183,7 @@ def _data_notes(findings: Findings) -> list[str]:
 
 
 def provenance(findings: Findings) -> list[str]:
-    """What is always said of a score, if there is one."""
+    """The caveat on how the score was fitted, which is shown whenever an analysis has a score."""
     score = findings.counts.score
     if score is None:
         return []
@@ -260,7 +260,7 @@ def html_table(table: pd.DataFrame, marked: Sequence[bool] | None = None) -> str
 
 
 def summary(decision: Decision) -> list[str | pd.DataFrame]:
-    """The decision and its guarantee. The report has the rest."""
+    """The paragraphs and tables of the printed summary: the warnings, the decision, its maximum regret and notes."""
     findings = decision.findings
     ending = " ".join([*provenance(findings), *_data_notes(findings), *findings.left_out, _MORE])
     return [*warnings(findings), decision.headline(), *decision.in_short(), ending]

@@ -25,13 +25,16 @@ def check_axes(ax: Axes | None) -> None:
 def axes_for(ax: Axes | None, height: float = 4.2) -> Axes:
     if ax is not None:
         return ax
-    from matplotlib import pyplot  # chooses a backend
+    from matplotlib import pyplot  # imported late, since it chooses a backend
 
     return pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
 
 
 def literal(label: object, width: int = 32) -> str:
-    """At most two lines that matplotlib neither typesets as mathematics nor leaves out of a legend."""
+    """Wrap a label to at most two lines, and escape it so that matplotlib shows it as written.
+
+    Otherwise "$" would start mathematics, and a leading underscore would keep the label out of a legend.
+    """
     text = textwrap.fill(printable(str(label)), width, max_lines=2, placeholder="…")
     if matplotlib.rcParams["text.parse_math"]:
         text = text.replace("$", r"\$")
@@ -43,7 +46,7 @@ def percentages() -> FuncFormatter:
 
 
 def legend_below(ax: Axes, columns: int, marker_scale: float = 1) -> None:
-    """Below the axis label, where it hides no data."""
+    """Put the legend below the x-axis label, where it hides no data."""
     below = ax.transAxes + ScaledTranslation(0, -34 / 72, ax.figure.dpi_scale_trans)
     ax.legend(
         loc="upper center",

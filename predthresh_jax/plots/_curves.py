@@ -1,4 +1,4 @@
-"""Maximum regret against the threshold, and against the sample size."""
+"""Plots of maximum regret against the threshold, the model's misspecification, and the sample size."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -32,13 +32,13 @@ from predthresh_jax._types import DType, Method, Number, Numbers, Over
 from predthresh_jax.plots._axes import GREY, axes_for, check_axes, legend_below, literal, percentages
 
 _MARKERS = "osD^vP*X"
-_CURVE_SECONDS = 20.0  # for one predictor's bounds over the whole set, so that a plot of five takes under two minutes
-_POINTS = 21  # on a curve by default: steps of 5% where any risk is allowed
-_EXTREME = 25  # a break-even this many times nearer an end than the risks are wide falls inside the first even step
+_CURVE_SECONDS = 20.0  # each predictor's time over the whole set, so that a plot of five takes under two minutes
+_POINTS = 21  # the default number of thresholds on a curve: steps of 5% where any risk is allowed
+_EXTREME = 25  # steps are geometric if break-even is within 1/25 of the range from an end, inside the first even step
 
 
 class _Point(Protocol):
-    """A `Regret`, or a row of a table of them."""
+    """One point on a curve of maximum regret: a `Regret`, or a row of a table of them."""
 
     @property
     def value(self) -> float: ...
@@ -73,7 +73,10 @@ def _finish_curves(ax: Axes, title: str) -> None:
 
 
 def _default_thresholds(spec: Spec) -> np.ndarray:
-    """Even steps across the allowed risks, or even ratios around an extreme break-even, and break-even."""
+    """The thresholds to plot by default: even steps across the allowed risks, and break-even itself.
+
+    If break-even is close to 0 or 1, the steps are geometric and lie around it.
+    """
     if not spec.welfare_known:
         return np.linspace(0, 2, _POINTS).round(12)
     lower, upper = spec.risk_range
@@ -102,14 +105,14 @@ def regret_by_threshold(
     dtype: DType = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Maximum regret against a threshold common to all cells, for each predictor and for using no data.
+    """Plot maximum regret against a threshold common to all cells, for each predictor and for using no data.
 
     Each point is the inner maximum of problem 16, or of 17 in the limit.
 
     Args:
         problem: The cells, welfare, states and sample.
         predictors: One, a list, or a dict from names to predictors. The paper's five by default.
-        thresholds: Where to compute it. By default at break-even and 21 points across the allowed risks. For a rare
+        thresholds: The thresholds to plot. By default break-even and 21 points across the allowed risks. For a rare
             outcome they run from a tenth of break-even to ten times it, on log axes.
         over: Take the maximum on the "grid" or on the whole "set".
         time_limit: Over the set, the seconds that each predictor's thresholds share (20).
@@ -183,7 +186,7 @@ def regret_by_misspecification(
     dtype: DType = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Maximum regret against δ in `States(near_logit=δ)`: how wrong a model may be before another is safer.
+    """Plot maximum regret against δ in `States(near_logit=δ)`: how wrong a model may be before another is safer.
 
     Each point is the inner maximum of problem 16 over the whole set. The sets are nested, so a point is never below
     the one before it.
@@ -236,7 +239,10 @@ def regret_by_misspecification(
 
 
 def _no_lower(before: Regret, after: Regret) -> Regret:
-    """A smaller set's worst state is in the larger one too."""
+    """Raise the maximum regret `after`, found on a larger set of states, to at least `before`, found on a subset.
+
+    That is valid because the subset's worst state is in the larger set too.
+    """
     return after if after.value >= before.value else replace(after, value=before.value, std_error=before.std_error)
 
 
@@ -255,10 +261,10 @@ def regret_by_sample_size(
     dtype: DType = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The values of `predthresh_jax.regret_by_sample_size`, with a line at `target` if one is given.
+    """Plot maximum regret against the sample size, with a line at `target` if one is given.
 
-    Each point is the inner maximum of problem 16. Regret rises and falls from one size to the next, which only
-    consecutive `sizes` show.
+    The values are those of `predthresh_jax.regret_by_sample_size`. Each is the inner maximum of problem 16. Regret
+    rises and falls from one size to the next, which only consecutive `sizes` show.
 
     Args:
         problem: The cells, welfare, states and sample.

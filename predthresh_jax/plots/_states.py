@@ -1,4 +1,4 @@
-"""Pictures of states: the worst one, and regret over two risks."""
+"""Plots of states: a rule's worst state, and its regret as a function of two cells' risks."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -27,8 +27,8 @@ from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import DType, Method, Numbers
 from predthresh_jax.plots._axes import BLUE, GREY, ORANGE, RED, axes_for, check_axes, legend_below, literal, percentages
 
-_SURFACE_DRAWS = 1000  # at each of thousands of points, where a colour shows only two digits
-_MOST_POINTS = 501  # along an axis: about one a pixel
+_SURFACE_DRAWS = 1000  # simulated samples at each of thousands of points. A colour shows only two digits.
+_MOST_POINTS = 501  # the most points along an axis: about one a pixel
 _VISIBLE = 5e-4  # a smaller chance of error is not marked
 
 
@@ -50,7 +50,7 @@ def worst_state(
     dtype: DType = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A row for each cell in a result's state: the true risk, the model's fit to it, and the threshold.
+    """Plot a result's worst state, with a row for each cell: the true risk, the model's fit to it, and the threshold.
 
     B is the better treatment to the right of break-even, and is chosen when the estimate falls to the right
     of the threshold. Cells that may get the worse one are shaded, with the chance of that: they make the
@@ -82,7 +82,7 @@ def worst_state(
         raise InputError(f"result is a {type(result).__name__}; it must be a Regret, as from max_regret.")
     if len(result.state) != spec.cells or (result.welfare is None) != spec.welfare_known:
         raise InputError("result is for another problem: its number of cells or its kind of welfare differs.")
-    has_thresholds = not isinstance(result.predictor, CutRule)  # whose predictions are its decisions
+    has_thresholds = not isinstance(result.predictor, CutRule)  # a CutRule's predictions are its decisions
     rows = np.arange(spec.cells)
     finite = np.isfinite(result.thresholds) & has_thresholds
     cuts = result.thresholds - (0 if result.welfare is None else result.welfare)
@@ -146,13 +146,15 @@ def regret_surface(
     dtype: DType = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Regret (equation 15) over the risks of two `cells`. Risks that break the problem's restrictions are hatched.
+    """Plot regret (equation 15) as a heat map over the risks of two `cells`, with the other cells held fixed.
+
+    Risks that break the problem's restrictions are hatched.
 
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
         thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
-        cells: The two whose risks are the axes, counted from 0.
+        cells: The two cells whose risks are the axes, counted from 0.
         state: Risks `[cells]` at which to hold the other cells. By default the worst state on the grid.
         points: The number of risks along each axis.
         labels: The names of all the cells.

@@ -30,7 +30,7 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(notes: Iterable[str]) -> None:
-    """Issue warnings that point at the user's line."""
+    """Issue each distinct note as an `AccuracyWarning`, attributed to the line that called into the package."""
     level = 1
     frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -1,4 +1,4 @@
-"""Modules that a release had under other names. A pickle names the module of each class, so those still load."""
+"""The old names of modules that have moved. A pickle names the module of each class, so those must still import."""
 
 from importlib import import_module
 from importlib.machinery import ModuleSpec
@@ -6,6 +6,7 @@ from types import ModuleType
 
 
 def _into(old_folder: str, new_folder: str, modules: str) -> dict[str, str]:
+    """Map the old full name of each of the space-separated `modules` to its new full name."""
     return {f"predthresh_jax.{old_folder}.{name}": f"predthresh_jax.{new_folder}.{name}" for name in modules.split()}
 
 
@@ -26,7 +27,7 @@ _NEW_NAMES = {
 
 
 class OldNames:
-    """For `sys.meta_path`. An old name loads as a module with the contents of the new one."""
+    """An import hook for `sys.meta_path` that loads a moved module's old name with the contents of the new one."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         if name not in _NEW_NAMES:
@@ -34,7 +35,7 @@ class OldNames:
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """The default kind of module will do."""
+        """Return None, so that Python creates a module of the default kind."""
 
     def exec_module(self, module: ModuleType) -> None:
         contents = vars(import_module(_NEW_NAMES[module.__name__]))

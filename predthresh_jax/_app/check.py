@@ -28,13 +28,16 @@ _WELFARES = 50
 
 
 class _Case(NamedTuple):
+    """One check: the package's value, and the known value that it should match."""
+
     name: str
     ours: float
     known: float
-    allowed: float  # difference
+    allowed: float  # the largest difference that passes
 
 
 def _at_most(events: int, risk: Fraction) -> Fraction:
+    """The exact binomial probability of at most this many events among 10 people with this risk."""
     return sum((math.comb(10, k) * risk**k * (1 - risk) ** (10 - k) for k in range(events + 1)), Fraction())
 
 
@@ -65,11 +68,12 @@ def _cases(dtype: np.dtype) -> Iterator[_Case]:
 
 class _Timed(NamedTuple):
     values: np.ndarray
-    first_seconds: float  # with compiling
+    first_seconds: float  # of the first run, which includes compiling
     seconds: float
 
 
 def _wide_job(platform: str, dtype: np.dtype) -> _Timed:
+    """Time a large job twice on one platform: the maximum regret of `Logit()` for many welfare values."""
     problems = [Problem([0, 1, 2, 3], welfare) for welfare in np.linspace(0.02, 0.98, _WELFARES)]
     times = []
     for _ in range(2):
@@ -81,7 +85,7 @@ def _wide_job(platform: str, dtype: np.dtype) -> _Timed:
 
 
 def _against_the_cpu(timed: _Timed, on_cpu: _Timed, dtype: np.dtype) -> Iterator[_Case]:
-    """Cases whose known values are the CPU's own."""
+    """Yield the checks that compare an accelerator's results with the CPU's results for the same jobs."""
     allowed = 1e-9 if dtype == np.float64 else 5e-4
     row = int(np.abs(np.nan_to_num(timed.values - on_cpu.values, nan=np.inf)).argmax())
     yield _Case("the timed job, as on the CPU", timed.values[row], on_cpu.values[row], allowed)
@@ -94,7 +98,7 @@ def _against_the_cpu(timed: _Timed, on_cpu: _Timed, dtype: np.dtype) -> Iterator
 
 
 def _all_agree(cases: Iterator[_Case]) -> bool:
-    """Print each case as it ends."""
+    """Whether every case is within tolerance of its known value. Each is printed as soon as it is computed."""
     passed = True
     for name, ours, known, allowed in cases:
         agrees = bool(abs(ours - known) <= allowed)
@@ -104,7 +108,7 @@ def _all_agree(cases: Iterator[_Case]) -> bool:
 
 
 def _speed_line(runtime: Runtime, timed: dict[str, _Timed]) -> str:
-    """All that someone else needs to make sense of the times, which are given by platform."""
+    """One line that reports the times, which are given by platform, with the job, hardware, dtype and version."""
     times = []
     for platform, each in timed.items():
         name = f"{cores()} CPU cores" if platform == "cpu" else runtime.devices[0].device_kind
@@ -114,7 +118,10 @@ def _speed_line(runtime: Runtime, timed: dict[str, _Timed]) -> str:
 
 
 def check(dtype: DType) -> bool:
-    """Verify JAX's own first choice of devices, though such small cases would otherwise go to the CPU."""
+    """Verify known values, time one job, print the results, and return whether every value was right.
+
+    The cases run on JAX's default platform, although jobs so small would otherwise go to the CPU.
+    """
     platform = chosen_platform()
     with everything_on(platform):
         runtime = Runtime(dtype)

@@ -40,7 +40,7 @@ def _reproduce(args: argparse.Namespace) -> int:
 
 
 def _show(result: "Analysis | ScoreCut", args: argparse.Namespace) -> int:
-    with process.stdout_to_stderr():  # some of an analysis is computed only now
+    with process.stdout_to_stderr():  # parts of an analysis are computed lazily, and only now
         written = result.save(args.out) if args.out else []
         text = result.to_json() if args.json else str(result)
     print(text)
@@ -157,7 +157,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def run() -> int:
-    """The entry point. It tunes the process, which `main` leaves alone, for one short run."""
+    """The command's entry point: tune the process for one short run, call `main`, and return its exit status."""
     process.keep_freed_memory()
     process.exit_soon_after_ctrl_c()
     gc.set_threshold(200_000)  # importing and tracing make many objects and almost no garbage

@@ -1,4 +1,4 @@
-"""A command-line flag as one entry of a table, and the ways to read its text. It loads neither pandas nor JAX."""
+"""Command-line flags as entries of a table, and the parsers of their text. It loads neither pandas nor JAX."""
 
 import argparse
 import re
@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, TypeAlias
 from predthresh_jax._app.data.words import quote, split_list
 from predthresh_jax._errors import InputError
 
-Convert: TypeAlias = Callable[[str, Any], object]  # from a flag's name and what was given for it
+Convert: TypeAlias = Callable[[str, Any], object]  # called with a flag's name and what was given for it
 
 PAYOFFS = ("A0", "A1", "B0", "B1")
-_NEGATED = re.compile(r"-[^-]")  # a number, or the name of a column
+_NEGATED = re.compile(r"-[^-]")  # a minus sign before a number or the name of a column
 
 
 class _Once(argparse.Action):
-    """Store a value, and refuse a second one instead of forgetting the first."""
+    """An argparse action that stores a value, and refuses a second one instead of forgetting the first."""
 
     def __call__(
         self,
@@ -30,10 +30,10 @@ class _Once(argparse.Action):
 
 
 class Flag:
-    """It gives the keyword of its own name, unless another is named. One that is left out gives none.
+    """A command-line flag that supplies one keyword argument of a Python call, or none if it is left out.
 
-    Without a `metavar` it is a switch. Its value is `read` from the text, and must then pass the `check`, whose
-    refusal names the flag. Any `more` goes to argparse.
+    The keyword has the flag's own name, unless `keyword` names another. Without a `metavar` the flag is a switch.
+    `read` parses its text, and `check` validates the value with an error that names the flag. `more` goes to argparse.
     """
 
     def __init__(
@@ -62,13 +62,13 @@ class Flag:
 
 
 class Heading(NamedTuple):
-    """Flags that stand together in the help."""
+    """A group of flags that stand under one title in the help."""
 
     title: str
     flags: Sequence[Flag]
     description: str | None = None
-    either: Sequence[Flag] = ()  # these come first, and exclude each other
-    needs_either: bool = False
+    either: Sequence[Flag] = ()  # mutually exclusive flags, which are listed first
+    needs_either: bool = False  # whether one of those is required
 
 
 def add_flags(parser: argparse.ArgumentParser, headings: Iterable[Heading]) -> None:
@@ -87,12 +87,16 @@ def flags_of(headings: Iterable[Heading]) -> list[Flag]:
 
 
 def keywords_of(args: argparse.Namespace, headings: Iterable[Heading]) -> dict[str, Any]:
+    """The keyword arguments for the flags that were given, each parsed and checked."""
     given = {flag: getattr(args, flag.attribute) for flag in flags_of(headings)}
     return {flag.keyword: flag.value_of(value) for flag, value in given.items() if value is not None}
 
 
 def with_negative_payoffs(words: Sequence[str]) -> list[str]:
-    """A command line, with a space before each. Otherwise argparse takes -1,-2 and -cost for options."""
+    """The command line, with a space put before each value of --payoffs that starts with a minus sign.
+
+    Otherwise argparse takes -1,-2 and -cost for options.
+    """
     spaced = list(words)
     for place, word in enumerate(words):
         is_payoff = "--payoffs" in words[max(place - len(PAYOFFS), 0) : place]
@@ -102,6 +106,7 @@ def with_negative_payoffs(words: Sequence[str]) -> list[str]:
 
 
 def numbers(flag: str, text: str) -> float | list[float]:
+    """Parse a flag's text as one number, or as a list of numbers between commas."""
     try:
         found = [float(part) for part in text.split(",")]
     except ValueError:
@@ -117,6 +122,7 @@ def items(flag: str, text: str) -> list[str]:
 
 
 def lists_by_column(flag: str, texts: Iterable[str], example: str) -> dict[str, list[str]]:
+    """Parse a repeated flag's texts, each of the form "COL=a,b,c", into a list of values for each column."""
     found = {}
     for text in texts:
         name, _, values = (part.strip() for part in text.partition("="))

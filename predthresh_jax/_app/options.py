@@ -11,7 +11,7 @@ LEAST_DRAWS = 2
 
 
 def _merges(flag: str, texts: list[str]) -> dict[str, list[list[str]]]:
-    """A column may have several."""
+    """Parse the texts of --merge into the groups of values to merge, by column. A column may have several groups."""
     merges: dict[str, list[list[str]]] = {}
     for text in texts:
         for name, values in lists_by_column(flag, [text], "shape=1,2").items():
@@ -20,12 +20,13 @@ def _merges(flag: str, texts: list[str]) -> dict[str, list[list[str]]]:
 
 
 def _own_levels(flag: str, texts: list[str]) -> dict[str, list[str]]:
+    """Parse the texts of --own-level into each column's codes for a missing value, of which there may be none."""
     without_codes = {text: list[str]() for text in texts if "=" not in text}
     return without_codes | lists_by_column(flag, [text for text in texts if "=" in text], "income=-9,999")
 
 
 def _columns_to_fit(flag: str, text: str) -> list[str]:
-    """An empty text is refused as an unknown column, and not taken for no flag."""
+    """Parse --fit into column names. An empty text gives [""], so that it is refused and not taken for no flag."""
     return items(flag, text) or [""]
 
 
@@ -40,7 +41,7 @@ def _payoffs(flag: str, texts: list[str]) -> object:
 
 
 def check_bounds(keywords: dict[str, Any]) -> None:
-    """Here, so that a refusal names the flags."""
+    """Refuse a --lower that exceeds --upper. The check is made here so that the error names the flags."""
     if "lower" not in keywords or "upper" not in keywords:
         return
     bounds = {f"--{name}": checks.numeric(name, keywords[name]) for name in ("lower", "upper")}

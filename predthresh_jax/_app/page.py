@@ -1,4 +1,4 @@
-"""The parts of a report: one HTML page, with no scripts and nothing to fetch. Users' text stays text."""
+"""The parts of a report: one HTML page, with no scripts and nothing to fetch. Users' text is always escaped."""
 
 import base64
 import html
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 WIDTH = 5.4  # inches: narrow, so that a plot's text can be read on a phone
-_LONGEST_TICK = 24  # characters
-_MIDDLE = (0.1, 0.9)  # quantiles of the scores, between which the middle of the people are
-_SQUEEZED = 0.25  # of an axis
-_WORTH_A_SCALE = 1.5  # times as much room for those people
+_LONGEST_TICK = 24  # the most characters in a tick label
+_MIDDLE = (0.1, 0.9)  # the quantiles of the scores that bound the middle 80% of the people
+_SQUEEZED = 0.25  # a log scale is tried if those people take up less than this fraction of the axis
+_WORTH_A_SCALE = 1.5  # and it is kept if it gives them more than this many times as much room
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 50rem;
@@ -63,7 +63,7 @@ def bullets(items: Iterable[str]) -> str:
 
 
 def table(table: pd.DataFrame, numbers: Container[str], marked: Sequence[bool] | None = None) -> str:
-    """Of text. The columns that are `numbers` are set to the right."""
+    """Render a DataFrame of text as an HTML table, with `numbers` columns right-aligned and `marked` rows shaded."""
     kinds = ["number" if name in numbers else "label" if name == "Cell" else "word" for name in table]
 
     def entries(tag: str, values: Iterable[str]) -> str:
@@ -84,21 +84,21 @@ def image(figure: "Figure", description: str) -> str:
 
 
 def plain_label(label: str) -> str:
-    """A user's text, which matplotlib must not read as mathematics."""
+    """A user's text as a plot label: cut short if long, and escaped so that matplotlib does not read it as TeX."""
     text = printable(label)
     return (text if len(text) <= _LONGEST_TICK else f"{text[: _LONGEST_TICK - 1]}…").replace("$", r"\$")
 
 
 def set_score_axis(ax: "Axes", scores: np.ndarray, people: np.ndarray) -> tuple[float, float]:
-    """Put sorted scores on the x axis, and return its ends, which lie just beyond them.
+    """Set the x axis's scale and limits for sorted scores, and return the limits, which lie just beyond them.
 
-    If most people would be squeezed into a small part of it, as with a skewed marker, the scale is logarithmic. It is
-    linear near 0 if some scores are not positive.
+    `people` counts those with each score. If most would be squeezed into a small part of the axis, as with a skewed
+    marker, the scale is logarithmic. It is linear near 0 if some scores are not positive.
     """
     from matplotlib.ticker import NullFormatter
 
     def room_for_most() -> float:
-        """The part of the axis that the middle of the people take up."""
+        """The fraction of the axis that the middle 80% of the people take up."""
         least, low, high, greatest = ax.xaxis.get_transform().transform(landmarks)
         return (high - low) / (greatest - least) if greatest > least else 1.0
 
@@ -125,11 +125,12 @@ def set_score_axis(ax: "Axes", scores: np.ndarray, people: np.ndarray) -> tuple[
 
 
 def folded(summary: str, content: str) -> str:
+    """A collapsible HTML section. `summary` is plain text, and `content` is HTML already."""
     return f"<details><summary>{escaped(summary)}</summary>{content}</details>"
 
 
 def box(kind: str, sentences: Sequence[str]) -> str:
-    """For "warnings", or for the "rule", whose first sentence stands out."""
+    """Render sentences as a coloured HTML box. `kind` is "warnings", or "rule", whose first sentence stands out."""
     return f'<div class="{kind}">{"".join(map(paragraph, sentences))}</div>' if sentences else ""
 
 
@@ -145,7 +146,7 @@ def footer(packages: Sequence[str], settings: str, credit: str | None) -> str:
 
 
 def whole(title: str, opening: Sequence[str], sections: Mapping[str, Sequence[str]], ending: str) -> str:
-    """All but the title are HTML already."""
+    """Assemble the report's HTML page, with `sections` given by heading. All but the title are HTML already."""
     return "\n".join(
         [
             '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',

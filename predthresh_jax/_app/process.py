@@ -21,7 +21,10 @@ _UNREADABLE = "Error reading persistent compilation cache entry for '([^']+)'"  
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled programs, never results. JAX reads these variables when it is imported."""
+    """Turn on JAX's persistent compilation cache, in the user's cache folder. It holds programs, never results.
+
+    It works by environment variables, which JAX reads when it is imported.
+    """
     try:
         usual = {"darwin": Path.home() / "Library" / "Caches", "win32": os.environ.get("LOCALAPPDATA")}
         folder = Path(os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform) or Path.home() / ".cache")
@@ -35,7 +38,10 @@ def use_compilation_cache() -> None:
 
 
 def _replace_damaged_entries(folder: Path) -> None:
-    """JAX warns of an entry that a kill or a full disk cut short, and compiles again, but never overwrites it."""
+    """Install a warning handler that deletes the entries of the compilation cache that JAX cannot read.
+
+    JAX warns of an entry that a kill or a full disk cut short, and compiles again, but never overwrites it.
+    """
     show = warnings.showwarning
     started = time.time()
 
@@ -60,7 +66,10 @@ def _replace_damaged_entries(folder: Path) -> None:
 
 
 def keep_freed_memory() -> None:
-    """glibc returns each large array to the system at once, and the next one then faults in page by page."""
+    """Tell glibc's allocator to keep freed memory for reuse.
+
+    By default it returns each large array to the system at once, and the next one then faults in page by page.
+    """
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         trim_threshold = -1
         top_pad = -2
@@ -71,7 +80,10 @@ def keep_freed_memory() -> None:
 
 
 def exit_soon_after_ctrl_c() -> None:
-    """Python waits for a compiler or a solver to return, in any thread. A watcher ends the process without them."""
+    """Start a watcher thread that ends the process shortly after Ctrl-C.
+
+    Python would otherwise wait for a compiler or a solver to return, in any thread.
+    """
     listener, bell = socket.socketpair()
     bell.setblocking(False)
     signal.set_wakeup_fd(bell.detach())
@@ -87,7 +99,10 @@ def exit_soon_after_ctrl_c() -> None:
 
 @contextmanager
 def stdout_to_stderr() -> Iterator[None]:
-    """HiGHS can print from C whatever its options say, and standard output may be JSON."""
+    """A context that redirects standard output to standard error, including what C code prints.
+
+    The HiGHS solver can print whatever its options say, and standard output may have to be valid JSON.
+    """
     sys.stdout.flush()
     stdout = os.dup(1)
     os.dup2(2, 1)

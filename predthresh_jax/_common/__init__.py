@@ -1,1 +1,1 @@
-"""What do all the layers need? Checks of arguments, numbers as text, atomic files, and where work goes."""
+"""Helpers for all the layers: checks of arguments, numbers as text, atomic files, and the choice of devices."""

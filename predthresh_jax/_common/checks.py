@@ -15,7 +15,7 @@ Word = TypeVar("Word", bound=str)
 
 
 def show(value: object) -> str:
-    """A value on one short line."""
+    """Format a value on one short line, for an error message or a repr."""
     if isinstance(value, np.ndarray):
         if value.size <= 24:
             return repr(value.tolist())
@@ -26,6 +26,7 @@ def show(value: object) -> str:
 
 
 def frozen(values: object, dtype: DTypeLike | None = float) -> np.ndarray:
+    """A read-only copy of the values, as a NumPy array."""
     array = np.array(values, dtype)
     array.flags.writeable = False
     return array
@@ -38,6 +39,7 @@ def assign(instance: object, **fields: object) -> None:
 
 
 def numeric(name: str, value: object, *, max_axes: int | None = 1, infinite: bool = False) -> np.ndarray:
+    """Check that an argument holds numbers, finite unless `infinite`, and return it as a read-only float array."""
     try:
         if value is None or (array := as_meant(value)).dtype.kind in "USc":
             raise TypeError
@@ -65,7 +67,10 @@ def in_range(
     infinite: bool = False,
     max_axes: int | None = 1,
 ) -> np.ndarray:
-    """Numbers from 0 to `high`."""
+    """Check that an argument's numbers are from 0 to `high`, and return them as a read-only array.
+
+    `strict` excludes both ends, and `infinite` also allows -inf and inf.
+    """
     array = numeric(name, value, max_axes=max_axes, infinite=infinite)
     finite = array[np.isfinite(array)]
     bad = finite[(finite <= 0) | (finite >= high)] if strict else finite[(finite < 0) | (finite > high)]
@@ -79,6 +84,7 @@ def in_range(
 
 
 def whole(name: str, value: object, least: int, *, max_axes: int | None = 1) -> np.ndarray:
+    """Check that an argument holds whole numbers of at least `least`, and return them as a read-only array."""
     array = numeric(name, value, max_axes=max_axes)
     if np.asarray(value).dtype == bool or (array != np.round(array)).any() or (array < least).any():
         raise InputError(f"{name} is {show(value)}; it must be a whole number, {least} or more.")
@@ -122,7 +128,7 @@ def one_or_several(value: Item | Sequence[Item]) -> list[Item]:
 
 
 def per_cell(name: str, checked: object, cells: int) -> np.ndarray:
-    """One number or one a cell, as `[cells]`."""
+    """Broadcast one number, or one for each cell, to a read-only `[cells]` array. Any other length is an error."""
     array = np.asarray(checked)
     if array.ndim and len(array) != cells:
         raise CellCountError(
@@ -132,13 +138,16 @@ def per_cell(name: str, checked: object, cells: int) -> np.ndarray:
 
 
 def same_length(**arrays: np.ndarray) -> list[np.ndarray]:
-    """Arrays that are each one number or one a cell, before the number of cells is known."""
+    """Broadcast per-cell arguments to a common length, before the number of cells is known.
+
+    Each is one number or one for each cell. If all are single numbers, they stay so.
+    """
     cells = next((len(array) for array in arrays.values() if array.ndim), None)
     return [array if cells is None else per_cell(name, array, cells) for name, array in arrays.items()]
 
 
 def arguments_of(instance: object) -> dict[str, object]:
-    """The fields of a dataclass."""
+    """The values of a dataclass's fields, by name."""
     return {name: getattr(instance, name) for name in getattr(instance, "__dataclass_fields__", ())}
 
 
@@ -146,7 +155,7 @@ RARE = {"rare": True}  # the metadata of a field that is printed only where it i
 
 
 class Described:
-    """Prints a frozen dataclass as the call that makes it."""
+    """A mixin whose repr shows a frozen dataclass as the call that constructs it."""
 
     def __repr__(self) -> str:
         fields = getattr(self, "__dataclass_fields__", {})
@@ -157,5 +166,5 @@ class Described:
 
 
 def magnitude(number: int) -> str:
-    """A count of any size, in digits while that is readable."""
+    """Format a count of any size: in full below 10**18, and in scientific notation from there on."""
     return f"{number:,}" if number < 10**18 else f"{Decimal(number):.2e}"

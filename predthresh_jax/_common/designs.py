@@ -10,13 +10,16 @@ _HARMLESS = 2 * np.finfo(float).eps  # an error in a scaled covariate that the f
 
 
 def _evened(scaled: np.ndarray, rounding: float) -> np.ndarray:
-    """Restore the even steps of a covariate far from 0, such as 2000.1, whose rounding would decide ties."""
+    """Snap a scaled covariate to simple fractions, if every value is within `rounding` of one.
+
+    This restores the even spacing of a covariate far from 0, such as 2000.1, whose rounding error would decide ties.
+    """
     even = simple_fractions(scaled, rounding)
     return even if np.abs(even - scaled).max() > _HARMLESS else scaled
 
 
 def _varying(covariates: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-    """Each covariate that is not constant, scaled to [-1, 1], and its rounding on that scale."""
+    """Yield each covariate that is not constant, scaled to [-1, 1], with its rounding error relative to its range."""
     for column in covariates.reshape(len(covariates), -1).T:
         low, high = column.min(), column.max()
         rounding = rounding_of(column)
@@ -26,12 +29,15 @@ def _varying(covariates: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
 
 
 def scaled_columns(covariates: np.ndarray) -> np.ndarray:
-    """Covariates scaled to [-1, 1], without the constant ones."""
+    """The covariates as the columns of a matrix, each scaled to [-1, 1], without the constant ones."""
     return np.column_stack([np.zeros((len(covariates), 0)), *(scaled for scaled, _ in _varying(covariates))])
 
 
 def design_of(covariates: np.ndarray) -> np.ndarray:
-    """The same, without the columns that a constant and earlier columns explain."""
+    """The design matrix of the covariates, scaled to [-1, 1], with full rank and no intercept column.
+
+    A covariate is dropped if it is collinear with the intercept and the earlier covariates.
+    """
     kept = np.ones((len(covariates), 1))
     for scaled, rounding in _varying(covariates):
         residual = scaled - kept @ np.linalg.lstsq(kept, scaled)[0]

@@ -18,17 +18,23 @@ class SolverError(RuntimeError):
 
 
 def was_stopped(answer: "OptimizeResult") -> bool:
-    """Whether a limit ended the program. SciPy has no status for the limit on nodes, so the message must say it."""
+    """Whether HiGHS stopped at a limit on time, iterations or nodes.
+
+    SciPy has no status for the limit on nodes, so that is read from the message.
+    """
     return answer.status == _STOPPED or "solution limit reached" in answer.message.lower()
 
 
 def is_infeasible(answer: "OptimizeResult") -> bool:
-    """SciPy gives the same status to a program that HiGHS rejects, so the message must say so too."""
+    """Whether HiGHS showed the program to be infeasible.
+
+    SciPy gives the same status to a program that HiGHS rejects, so the message is checked too.
+    """
     return answer.status == _INFEASIBLE and "infeasible" in answer.message.lower()
 
 
 def solved(answer: "OptimizeResult") -> bool:
-    """True for an optimum, and False for an infeasible program."""
+    """Whether HiGHS found an optimum. An infeasible program gives False, and any other outcome is an error."""
     if answer.status != OPTIMAL and not is_infeasible(answer):
         raise SolverError(f"HiGHS failed on a linear program: {answer.message}")
     return answer.status == OPTIMAL

@@ -1,4 +1,4 @@
-"""Borrow what a whole process shares, and put it back: the warning filters, and NumPy's global generator.
+"""Temporarily change state that a whole process shares: the warning filters, and NumPy's global generator.
 
 Saving and restoring either is safe for only one thread at a time, and libraries save and restore the filters
 themselves. So one lock guards both.
@@ -17,7 +17,10 @@ _thread = threading.local()
 
 class _Catching(type):
     def __subclasscheck__(cls, category: type) -> bool:
-        """Python asks this of a filter's category, in the thread that warns."""
+        """Record the warning's category and match it, if this thread is inside `caught_warnings`.
+
+        Python calls this on a filter's category, in the thread that warns.
+        """
         caught = getattr(_thread, "caught", None)
         if caught is None:
             return False
@@ -26,12 +29,12 @@ class _Catching(type):
 
 
 class _InCatchingThread(Warning, metaclass=_Catching):
-    """A filter for this category matches every warning of a thread inside `caught_warnings`, and no other's."""
+    """A warning category that matches every warning of a thread inside `caught_warnings`, and no other thread's."""
 
 
 @contextmanager
 def caught_warnings() -> Iterator[list[type[Warning]]]:
-    """Inside, this thread's warnings are silent, and their categories are listed. Other threads warn as usual."""
+    """A context that silences this thread's warnings and lists their categories. Other threads warn as usual."""
     with _lock:
         outer = getattr(_thread, "caught", None)
         _thread.caught = []
@@ -48,7 +51,7 @@ def caught_warnings() -> Iterator[list[type[Warning]]]:
 
 @contextmanager
 def seeded_generator(seed: int) -> Iterator[None]:
-    """Inside, NumPy's global generator starts from this seed."""
+    """A context that seeds NumPy's global generator, and restores its state afterwards."""
     with _lock:
         state = np.random.get_state()
         np.random.seed(seed)

@@ -11,7 +11,7 @@ _COMPUTED_ERROR = 2.0**-23  # what an operation or two in float32, as in 1 − U
 _COMPUTED_PLACES = 4  # such a number is read as a decimal with this many places, or as a fraction
 _LARGEST_DENOMINATOR = 1000  # fractions this simple lie further apart than twice that error
 _SHORT_BINARY = 2.0**-16  # a multiple of this fits in float32 without having come from it
-_ROUNDINGS = 8  # in a computed covariate, at the most
+_ROUNDINGS = 8  # the most rounding errors that a computed covariate is assumed to have gathered
 
 
 def simple_fractions(values: np.ndarray, error: float) -> np.ndarray:
@@ -37,7 +37,7 @@ def simple_fractions(values: np.ndarray, error: float) -> np.ndarray:
 
 
 def _shortest_decimals(narrow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The decimal with the fewest digits that rounds to each value, and the number of its digits."""
+    """The shortest decimal that rounds to each low-precision float, and its number of significant digits."""
     exact = narrow.astype(float)
     decimals = exact.copy()
     digits = np.full(exact.shape, _MOST_DIGITS)
@@ -54,6 +54,7 @@ def _shortest_decimals(narrow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _widened(narrow: np.ndarray) -> np.ndarray:
+    """Convert low-precision floats to float64, as the short decimals or simple fractions that they stand for."""
     distinct, places = np.unique(narrow.ravel(), return_inverse=True)
     meant, digits = _shortest_decimals(distinct)
     computed = (digits > _TYPED_DIGITS) & (np.abs(meant) < 2)
@@ -66,7 +67,7 @@ def _widened(narrow: np.ndarray) -> np.ndarray:
 
 
 def is_narrow(dtype: np.dtype) -> bool:
-    """Whether this is a floating type with fewer digits than float64."""
+    """Whether the dtype is a floating type with less precision than float64."""
     if isinstance(dtype, np.dtype) and dtype.kind != "V":
         return dtype.kind == "f" and dtype.itemsize < 8
     import jax.numpy as jnp  # NumPy knows neither bfloat16 nor the types of random keys
@@ -75,7 +76,10 @@ def is_narrow(dtype: np.dtype) -> bool:
 
 
 def as_meant(value: object) -> np.ndarray:
-    """An array of any container's items, with narrow floats read as the simple numbers that they stand for."""
+    """Convert a number or any container of numbers to a NumPy array, undoing low-precision rounding.
+
+    Such floats become the simple numbers that they stand for, so a float32 0.7 becomes the float64 0.7.
+    """
     if getattr(value, "ndim", None) == 2 and hasattr(value, "items"):  # a DataFrame, whose columns may differ in type
         return np.transpose([as_meant(column) for _, column in value.items()])
     if isinstance(value, list | tuple) and any(hasattr(item, "dtype") or np.iterable(item) for item in value):
@@ -87,7 +91,10 @@ def as_meant(value: object) -> np.ndarray:
 
 
 def as_computed(values: np.ndarray) -> np.ndarray:
-    """A model's output in float64. One that was computed in float32 is read as meant, even if it was widened since."""
+    """Convert a model's output to float64, reading float32 results as the simple numbers that they stand for.
+
+    Output that was computed in float32 is recognised even if it has since been cast to float64.
+    """
     if is_narrow(values.dtype):
         return _widened(values)
     values = values.astype(float)
@@ -98,12 +105,12 @@ def as_computed(values: np.ndarray) -> np.ndarray:
 
 
 def rounding_of(column: np.ndarray) -> float:
-    """How far rounding may have moved the values of a computed covariate."""
+    """The largest floating-point rounding error to expect in the values of a computed covariate."""
     return float(_ROUNDINGS * np.finfo(float).eps * np.abs(column).max())
 
 
 def merged_levels(column: np.ndarray) -> np.ndarray:
-    """A covariate in which values that differ only by rounding, such as 0.3 and 0.1 × 3, are one value."""
+    """The covariate, with values that differ only by rounding, such as 0.3 and 0.1 × 3, made equal."""
     levels, places = np.unique(column, return_inverse=True)
     is_new = np.append(True, np.diff(levels) > rounding_of(column))
     return column if is_new.all() else levels[is_new][np.cumsum(is_new) - 1][places]

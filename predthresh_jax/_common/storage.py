@@ -19,7 +19,7 @@ from predthresh_jax._types import StrPath
 
 @contextmanager
 def _writing(target: Path) -> Iterator[None]:
-    """Make any error of the system name this file, and not its draft."""
+    """A context that makes any `OSError` name the `target` file, and not the temporary file written in its place."""
     try:
         yield
     except OSError as error:
@@ -39,9 +39,10 @@ def _write_to_disk(path: Path, content: str | bytes) -> None:
 
 
 def write_together(folder: StrPath, contents: Mapping[str, str | bytes]) -> list[Path]:
-    """Replace the files with these names, and return their paths. If one cannot be written, all stay as they were.
+    """Atomically write files, given by name, into a folder, and return their paths.
 
-    A reader or a crash sees a file's old content or its new, and never a part.
+    If one cannot be written, all stay as they were. A reader or a crash sees a file's old content or its new, and never
+    a part.
     """
     targets = [Path(folder) / name for name in contents]
     drafts = {target: _hidden_beside(target) for target in targets}
@@ -80,7 +81,10 @@ def save_archive(path: StrPath, kind: str, version: int, arrays: Mapping[str, Ar
 
 
 def load_archive(path: StrPath, kind: str, names: Mapping[int, tuple[str, ...]]) -> dict[str, np.ndarray]:
-    """Read the arrays back, which must include the `names` of its version. Nothing is unpickled."""
+    """Read the arrays of an `.npz` archive, checking its kind and format version. Nothing is unpickled.
+
+    `names` gives, for each version that can be read, the arrays that it must hold.
+    """
     content = io.BytesIO(Path(path).read_bytes())
     try:
         with zipfile.ZipFile(content) as archive:
@@ -105,7 +109,10 @@ def load_archive(path: StrPath, kind: str, names: Mapping[int, tuple[str, ...]])
 
 
 def _plain(value: object) -> object:
-    """For JSON, which has no infinity: such thresholds are the strings "inf" and "-inf"."""
+    """Convert nested containers and NumPy values to types that JSON can hold.
+
+    JSON has no infinity, so infinite thresholds become the strings "inf" and "-inf". NaN becomes None.
+    """
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""Read: from a user's file or DataFrame to the rows that are used.
+"""Read a user's file or DataFrame, and choose the rows that are used.
 
     new_rows     reading and writing the rows that a stored rule is applied to
     reading      the options for a table, and `read`
@@ -6,7 +6,7 @@
     keep         which rows to keep
     outcomes     events and trials of each row
     missing      the people who were dropped for a missing value, and advice on them
-    frequency    noticing a frequency table that was read as something else
+    frequency    detecting a frequency table that was read as something else
     recoding     merged values, codes and a level for missing values
     levels       bins, orders and categories of a covariate
     table        `read_table`: the header and the rows of a file

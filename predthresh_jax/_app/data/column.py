@@ -1,4 +1,4 @@
-"""A column as its distinct values, so that the work on text is done once a value and not once a row."""
+"""A factorized column, so that text is processed once for each distinct value and not once for each row."""
 
 import datetime
 from collections.abc import Iterable
@@ -21,7 +21,7 @@ MISSING = frozenset(
 EXACT = 2**53  # Whole numbers above this lose digits as floats.
 LONGEST_ID = 2**64  # A whole number below this may identify someone, so that every digit matters.
 RISK_ROUNDING = 1e-6  # How far past 0 or 1 a few steps of float32 arithmetic can put a risk.
-_MOST_BRACKETS = 24  # So few different percentages or amounts may be the names of categories.
+_MOST_BRACKETS = 24  # Up to this many distinct percentages or sums of money may be the names of categories.
 
 
 def place(index: pd.Index, position: int) -> str:
@@ -42,13 +42,17 @@ class Aliased:
 
 
 def _with_alias(field: object) -> object:
-    """A moment at midnight is a date, as it is in a sheet."""
+    """Wrap a datetime as an `Aliased` that is just its date if it is at midnight, as in a spreadsheet.
+
+    The alias is its full text. Any other field is returned unchanged.
+    """
     if isinstance(field, datetime.datetime):
         return Aliased(str(field).removesuffix(" 00:00:00"), str(field))
     return field
 
 
 def _plain(field: object) -> str | float:
+    """A field's value without any alias, as a float or else as normalised text."""
     value = field.value if isinstance(field, Aliased) else field
     if isinstance(value, Decimal) and "." in str(value):  # As text, 1.500 could be 1500.
         return float(value)
@@ -57,14 +61,17 @@ def _plain(field: object) -> str | float:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Row i holds `values[codes[i]]`, or is missing if its code is -1. Every value is in some row."""
+    """A column of data, factorized into its distinct values and an integer code for each row.
+
+    Row i holds `values[codes[i]]`, or is missing if its code is -1. Every value is in some row.
+    """
 
     name: str
     codes: np.ndarray  # [rows]
-    values: np.ndarray  # [values]: floats, or objects that are tidy texts and floats
+    values: np.ndarray  # [values]: floats, or objects that are normalised texts and floats
     decimal: str | None = None  # The decimal mark, if the user gave it.
     point_may_group: bool = False  # Whether "1.234" could mean 1234 here.
-    aliased: np.ndarray | None = None  # [values]: its `Aliased`, or None; if any value has one
+    aliased: np.ndarray | None = None  # [values]: each one's `Aliased` or None. It is None if no value has one.
 
     @classmethod
     def from_series(
@@ -75,7 +82,11 @@ class Column:
         point_may_group: bool = False,
         has_signs: bool | None = None,
     ) -> "Column":
-        """If it `has_signs`, "-" is a test result and not a missing value. By default it has if it holds a "+"."""
+        """Factorize a pandas Series, normalising its text and recognising markers of missing values such as "NA".
+
+        With `has_signs`, "-" is a negative test result and not a missing value. By default that is so if the series
+        holds a "+".
+        """
         try:
             codes, distinct = pd.factorize(series)
         except TypeError as error:
@@ -87,7 +98,7 @@ class Column:
             narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
             return cls(name, codes, (values.astype(str) if narrow else values).astype(float))
         fields = items = distinct.tolist()
-        if not (set(map(type, fields)) == {str} and are_plain(fields)):  # which would need no tidying
+        if not (set(map(type, fields)) == {str} and are_plain(fields)):  # plain numerals need no tidying
             fields = list(map(_with_alias, fields))
             items = list(map(_plain, fields))
         absent = MISSING - {"-"} if ("+" in items if has_signs is None else has_signs) else MISSING
@@ -99,16 +110,17 @@ class Column:
         return column._only(codes, present)
 
     def _only(self, codes: np.ndarray, wanted: np.ndarray) -> "Column":
+        """The column with these row `codes` and only the `wanted` values. Rows with any other value become missing."""
         renumbered = np.append(np.where(wanted, np.cumsum(wanted) - 1, -1), -1)
         aliased = None if self.aliased is None else self.aliased[wanted]
         return replace(self, codes=renumbered[codes], values=self.values[wanted], aliased=aliased)
 
     def renamed(self, target: np.ndarray) -> "Column":
-        """With each value in place of those that name it in `target[values]`."""
+        """The column with values merged: value i is replaced by value `target[i]`, which must map to itself."""
         return self._only(np.append(target, -1)[self.codes], target == np.arange(len(target)))
 
     def take(self, rows: np.ndarray) -> "Column":
-        """The column in the rows where a mask is true."""
+        """The column restricted to the rows where the boolean mask `rows` is true."""
         if rows.all():
             return self
         codes = self.codes[rows]
@@ -121,12 +133,12 @@ class Column:
 
     @cached_property
     def folded(self) -> np.ndarray:
-        """[values]: the text that is compared."""
+        """[values]: each distinct value as normalised, case-folded text, the form in which values are compared."""
         return np.array([fold(value) for value in self.values], dtype=object)
 
     @cached_property
     def _is_written(self) -> np.ndarray:
-        """[values]: whether it is a text, and not a float."""
+        """[values]: whether each distinct value is text, and not a float."""
         if self.values.dtype != object:
             return np.zeros(len(self.values), bool)
         return np.array([isinstance(value, str) for value in self.values], dtype=bool)
@@ -145,13 +157,13 @@ class Column:
 
     @property
     def is_text(self) -> bool:
-        """Whether it is categories, if no option says what it is."""
+        """Whether the column holds categories and not numbers, judged from its values alone."""
         is_no_number = np.isnan(self.numbers)
         return bool(is_no_number.all() or (is_no_number.any() and self._may_be_brackets))
 
     @cached_property
     def numbers(self) -> np.ndarray:
-        """[values]: the value as a finite number, or NaN."""
+        """[values]: each distinct value as a finite number, or NaN if it is not one."""
         if self.values.dtype == object:
             numbers = np.where(self._is_written, np.nan, self.values).astype(float)
             numbers[self._is_written] = self._read_numbers()
@@ -161,7 +173,7 @@ class Column:
 
     @cached_property
     def amounts(self) -> np.ndarray:
-        """[values]: `numbers`, and the number under each label of a column that is only partly labelled."""
+        """[values]: each distinct value as a number, or NaN. In a partly labelled column, a label gives its code."""
         if self.aliased is None:
             return self.numbers
         under_labels = [float(field.alias) if field and field.is_amount else np.nan for field in self.aliased]
@@ -169,7 +181,7 @@ class Column:
 
     @property
     def row_amounts(self) -> np.ndarray:
-        """[rows]: `amounts`, with NaN where the value is missing."""
+        """[rows]: each row's value as a number, or NaN if it is missing or is not a number."""
         return np.append(self.amounts, np.nan)[self.codes]
 
     def _read_numbers(self) -> np.ndarray:
@@ -181,11 +193,17 @@ class Column:
             raise
 
     def refuse_unclear_numbers(self) -> None:
-        """Raise the error for an unclear decimal mark or unit, which `numbers` holds back from possible categories."""
+        """Raise an error if the column's decimal mark or unit is ambiguous.
+
+        `numbers` suppresses that error for a column whose values may be categories.
+        """
         read_column(self._texts, self.decimal, self.point_may_group, self.name)
 
     def require_numbers(self, purpose: str) -> np.ndarray:
-        """`amounts`, or an error that lists the values that are not numbers."""
+        """[values]: each distinct value as a number. If some are not numbers, raise an error that lists them.
+
+        `purpose`, such as "to be binned", tells the user why numbers are needed.
+        """
         others = list(map(tidy, self.values[np.isnan(self.amounts)]))
         if others:
             self.refuse_unclear_numbers()
@@ -195,7 +213,7 @@ class Column:
         return self.amounts
 
     def matching(self, value: object) -> np.ndarray:
-        """[values]: whether it equals a value that the user gave, as a number, as text or by its alias."""
+        """[values]: whether each distinct value equals the user's `value`, as a number, as text or by its alias."""
         same_number = self.numbers == parse_numbers([tidy(value)])[0]
         if same_number.any():
             return same_number
@@ -205,12 +223,12 @@ class Column:
         return np.array([field is not None and fold(field.alias) == fold(value) for field in self.aliased], bool)
 
     def rows_with(self, values: Iterable[object]) -> np.ndarray:
-        """[rows]: whether it matches any of these values."""
+        """[rows]: whether each row holds any of these values."""
         found = np.any([np.zeros(len(self.values), bool), *map(self.matching, values)], 0)
         return np.append(found, False)[self.codes]
 
     def require_match(self, value: object, option: str) -> np.ndarray:
-        """`matching`, or an error if nothing matches."""
+        """[values]: whether each distinct value equals `value`. If none does, raise an error that names `option`."""
         found = self.matching(value)
         if not found.any():
             hint = " To drop missing values, use --drop-missing." if fold(value) in MISSING else ""
@@ -221,14 +239,14 @@ class Column:
         return found
 
     def listed(self) -> str:
-        """The values in order, for a message."""
+        """The column's first few distinct values in sorted order, as text for a message."""
         numeric = not np.isnan(self.numbers).any()
         _, first = np.unique(self.numbers if numeric else self.folded, return_index=True)
         return listing(self.values[first].tolist()) or "all missing"
 
 
 def without_rounding(column: Column) -> Column:
-    """With 0 or 1 for a score that is past it only by rounding."""
+    """Clip a column of risks to [0, 1] where a value is outside that range only by rounding error."""
     with suppress(InputError):  # Numbers that cannot be read are reported later, if their rows are used.
         risks = column.numbers.clip(0, 1)
         excess = np.abs(column.numbers - risks)

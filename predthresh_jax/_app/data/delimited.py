@@ -18,7 +18,7 @@ from predthresh_jax._app.data.words import fold, plural
 from predthresh_jax._errors import InputError
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -26,12 +26,15 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _SEPARATORS = "\t;|,"  # The first wins a tie: commas inside fields are the most common.
-_HEAD_LETTERS = 1_000_000  # that are searched for the separator
+_HEAD_LETTERS = 1_000_000  # How many characters are searched for the separator.
 _ENCODING_HINT = "Name its encoding with --encoding (such as cp1250 or shift_jis), or save it as UTF-8."
 
 
 def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width: int | None) -> RawRows:
-    """Split a text file. The column names and the width that are expected help to find its separator."""
+    """Decode a delimited text file and split it into rows of fields.
+
+    The expected column `names`, or the expected number of columns (`width`), help to detect its separator.
+    """
     text, notes = _decode(raw, encoding)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a")  # Old Windows programs end a file with Ctrl-Z.
@@ -46,9 +49,9 @@ def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width
     elif _is_one_column(text, names):
         separator = "\t"  # which leaves decimal commas alone
     else:
-        separator = max(_SEPARATORS, key=lambda candidate: _fit(text, candidate, names, width))
-        best = _fit(text, separator, names, width)
-        spaced = _fit(_with_tabs(text[:_HEAD_LETTERS]), "\t", names, width)
+        separator = max(_SEPARATORS, key=lambda candidate: _separator_score(text, candidate, names, width))
+        best = _separator_score(text, separator, names, width)
+        spaced = _separator_score(_with_tabs(text[:_HEAD_LETTERS]), "\t", names, width)
         if is_spaced := spaced[0] > best[0] and spaced[1] >= best[1]:
             text = _with_tabs(text)
             separator = "\t"
@@ -58,8 +61,8 @@ def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width
     if is_spaced and width is None and _has_row_names(text, widths):
         text = "\t" + text
         widths[0] = widths[0] + 1
-    # pandas is fast and lean but pads short rows unseen, which is why `_measure` reads the text too.
-    # The first row tells it the width, even if the file opens with an empty line.
+    # pandas is fast and lean but pads short rows silently, which is why `_measure` reads the text too.
+    # An added first row tells pandas the width, even if the file opens with an empty line.
     ruler = separator.join(map(str, range(widths.max()))) + "\n"
     try:
         fields = pd.read_csv(
@@ -79,24 +82,28 @@ def read_delimited(raw: bytes, encoding: str | None, names: Sequence[str], width
 
 
 def _is_one_column(text: str, names: Sequence[str]) -> bool:
-    """Whether the first line is the one name wanted, and no title for a table that has it."""
+    """Whether the file is a single column: its first line is the only name wanted, which does not recur below.
+
+    If the name recurs, the first line may be the title of a table that has that column.
+    """
     first, _, rest = text[:_HEAD_LETTERS].casefold().partition("\n")
     return list(map(fold, names)) == [fold(first.strip('"'))] and fold(names[0]) not in rest
 
 
 def _has_row_names(text: str, widths: np.ndarray) -> bool:
-    """R's write.table starts each row with its name in quotation marks, and gives that column no header."""
+    """Whether the file has row names as R's write.table writes them: a quoted first field with no header."""
     return len(widths) > 1 and (widths[1:] == widths[0] + 1).all() and text.count('\n"') == len(widths) - 1
 
 
 def _with_tabs(text: str) -> str:
-    """For fields between runs of spaces. Spaces inside quotation marks stay."""
+    """Convert space-separated text to tab-separated. Spaces inside quotation marks stay."""
     trimmed = re.sub(r"^[ \t]+|(?<![ \t])[ \t]+$", "", text, flags=re.MULTILINE)
     return re.sub(r'("[^"\n]*")|[ \t]+', lambda match: match[1] or "\t", trimmed)
 
 
 def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    """Decode a file's bytes, detecting the encoding if none is given. Return the text and any notes for the user."""
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None)
     if encoding is not None:
         try:
             "".encode(encoding)
@@ -119,7 +126,10 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:
-    """In UTF-16 every digit and separator has a zero byte, always on the same side."""
+    """Detect UTF-16 that has no byte-order mark, and return the name of its encoding, or else None.
+
+    In UTF-16 every digit and separator has a zero byte, always on the same side.
+    """
     head = raw[:4096]
     even = head[::2].count(0)
     odd = head[1::2].count(0)
@@ -143,8 +153,12 @@ def _reader(text: str, separator: str, strict: bool) -> _Reader:
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _fit(text: str, separator: str, names: Sequence[str], width: int | None) -> tuple[int, int]:
-    """How well a separator suits the top of the file: names found, then rows of one width."""
+def _separator_score(text: str, separator: str, names: Sequence[str], width: int | None) -> tuple[int, int]:
+    """Score a candidate separator on the top of the file, as a pair in which larger is better.
+
+    The first part is the most column `names` found in one row or, if `width` is given, the number of rows that wide.
+    The second is the number of rows that have the most common width above 1.
+    """
     rows: list[list[str]] = []
     with suppress(csv.Error):
         rows.extend(islice(filter(None, _reader(text[:_HEAD_LETTERS], separator, False)), HEAD_ROWS))
@@ -155,7 +169,10 @@ def _fit(text: str, separator: str, names: Sequence[str], width: int | None) -> 
 
 
 def _measure(text: str, separator: str, first_line: int) -> tuple[np.ndarray, np.ndarray]:
-    """The number of fields in each row; and the line on which each starts, then the line after the last."""
+    """Count the fields and lines of each row of delimited text.
+
+    Return the number of fields in each row, and the line on which each row starts, followed by the line after the last.
+    """
     if '"' not in text:  # Then a row is a line, and counting is several times faster than splitting.
         rows = text.removesuffix("\n").split("\n")
         separators = np.fromiter(map(str.count, rows, repeat(separator)), dtype=int, count=len(rows))
@@ -180,7 +197,7 @@ def _measure(text: str, separator: str, first_line: int) -> tuple[np.ndarray, np
 def _check_line_breaks(
     text: str, separator: str, widths: np.ndarray, lines: np.ndarray, first_line: int
 ) -> tuple[str, ...]:
-    """A field may hold line breaks, but two stray quotation marks must not swallow the rows between them."""
+    """Refuse rows that stray quotation marks have joined, and return a note if a field really spans several lines."""
     long_rows = np.flatnonzero(np.diff(lines) > 1)
     if not long_rows.size:
         return ()

@@ -1,4 +1,4 @@
-"""Files of the kinds that are not read: what each is, by its first bytes, and what to do with it."""
+"""Recognise unsupported file formats by their first bytes, and tell the user how to convert them."""
 
 import io
 import re
@@ -65,11 +65,15 @@ def refuse_other_formats(raw: bytes) -> None:
 
 
 def _by_first_bytes(head: bytes) -> tuple[str, str] | None:
+    """The kind of unsupported file that starts with these bytes, and advice on converting it; or else None."""
     return next(((kind, advice) for pattern, kind, advice in _FORMATS if re.match(pattern, head, re.DOTALL)), None)
 
 
 def _inside_gzip(head: bytes) -> bytes:
-    """R compresses its files with gzip, and unpacking one would not help."""
+    """Decompress the start of a gzip file, or return no bytes if it is not one.
+
+    R compresses its data files with gzip, and advice to unpack one would not help.
+    """
     if head.startswith(_GZIP):
         with suppress(zlib.error):
             return zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(head, _HEAD_BYTES)
@@ -77,6 +81,7 @@ def _inside_gzip(head: bytes) -> bytes:
 
 
 def _by_zip_members(raw: bytes) -> tuple[str, str] | None:
+    """The kind of unsupported zip file that its members' names show, and advice on converting it; or else None."""
     if not raw.startswith(ZIP):
         return None
     try:

@@ -1,4 +1,4 @@
-"""Noticing a frequency table, with one row for each cell and outcome, that was read without --count."""
+"""Detect a frequency table, with one row for each cell and outcome, that was read without --count."""
 
 import math
 import re
@@ -15,7 +15,7 @@ from predthresh_jax._errors import InputError
 MOST_ROWS = 5000  # A longer table is not examined.
 _LEAST_FILLED = 0.7  # People who fill this much of a cross-classification would almost surely repeat a combination.
 _LEAST_FILLED_IF_NAMED = 0.2  # Enough if a column's name says that it is a count.
-_LEAST_PAIRED = 0.25  # The part of the rows that must have a twin with the other outcome.
+_LEAST_PAIRED = 0.25  # The fraction of the rows that must have a twin with the other outcome.
 _OUTCOME_CODES = ({0.0, 1.0}, {1.0, 2.0})
 _COUNT_NAME = re.compile(
     r"[_#]?(n|nobs|num|number|counts?|freq|frequency|total|anzahl|(n[_ .]|number of )?(people|persons|patients))_?"
@@ -25,13 +25,16 @@ _ID_NAME = re.compile(r"(.*[_ .])?id")
 
 
 def _holds_measurements(series: pd.Series) -> bool:
-    """Whether its values rarely recur and the first is no whole number, so it is neither categories nor a count."""
+    """Whether a column looks like measurements, and so is neither categories nor a count.
+
+    That is so if its values rarely recur and the first is not a whole number.
+    """
     first = tidy(series.iloc[0])
     return bool(_NO_WHOLE_NUMBER.search(first)) and fold(first) not in MISSING and 2 * series.nunique() > len(series)
 
 
 def spare_columns(frame: pd.DataFrame, rows: np.ndarray, roles: Sequence[str]) -> list[Column]:
-    """The columns that have no role and could be categories or a count, in the chosen rows."""
+    """The columns not named in `roles` that could be categories or a count, restricted to the mask `rows`."""
     taken = set(map(fold, roles))
     columns = []
     for name, series in frame[rows].items():
@@ -42,14 +45,18 @@ def spare_columns(frame: pd.DataFrame, rows: np.ndarray, roles: Sequence[str]) -
 
 
 def misread_as_people(by: list[Column], outcome: Column, spare: list[Column]) -> list[str]:
-    """A warning if no combination of categories and outcome repeats, and a spare column could count people."""
+    """Return a warning if rows that were read as one person each look like a frequency table.
+
+    They do if no combination of categories and outcome repeats, and one of the unused (`spare`) columns could count
+    people.
+    """
     categories = sorted(_categories(spare, outcome), key=lambda each: len(each.values))
     key = _key(by, outcome, categories)
     filled_with_all = _filled(by, key)
-    last_first = spare[::-1]  # which decides among equally likely ones
+    last_first = spare[::-1]  # Among equally likely columns, the last is tried first.
     for column in sorted(last_first, key=lambda each: (not _named_as_count(each), -len(each.values))):
         filled = filled_with_all
-        if column in key:  # which is short, so the work grows with the number of columns and not with its square
+        if column in key:  # The key is short, so the work is linear and not quadratic in the number of columns.
             filled = _filled(by, _key(by, outcome, [other for other in categories if other is not column]))
         if filled >= (_LEAST_FILLED_IF_NAMED if _named_as_count(column) else _LEAST_FILLED) and _could_count(column):
             return [
@@ -61,7 +68,10 @@ def misread_as_people(by: list[Column], outcome: Column, spare: list[Column]) ->
 
 
 def misread_as_trials(by: list[Column], outcome: Column, trials: Column, spare: list[Column]) -> list[str]:
-    """A warning if the events are only two codes, and it takes them to tell the rows apart."""
+    """Return a warning if rows that were read as events out of trials look like a frequency table.
+
+    They do if the outcome takes only two codes, and is needed to tell the rows apart. `spare` are the unused columns.
+    """
     if set(outcome.numbers.tolist()) not in _OUTCOME_CODES or trials.numbers.max() <= 1:
         return []
     groups = [*by, *_categories(spare, outcome)]
@@ -79,7 +89,7 @@ def _named_as_count(column: Column) -> bool:
 
 
 def _could_count(column: Column) -> bool:
-    """Whether it holds whole numbers that are not flags, a constant, or the numbers of the rows."""
+    """Whether a column could count people: it holds whole numbers, and is not a 0/1 flag, a constant or an ID."""
     try:
         numbers = column.numbers[column.codes[~column.missing]]
     except InputError:  # Such as "1,234", which is a whole number if it is a count.
@@ -92,19 +102,22 @@ def _could_count(column: Column) -> bool:
 
 
 def _categories(spare: list[Column], outcome: Column) -> list[Column]:
-    """The columns that could split the table further: their values recur, and do not just restate the outcome."""
+    """The unused columns that could be further categories: their values recur, and do not just restate the outcome."""
     recurring = [column for column in spare if 2 * _combinations([column]) <= len(column.codes)]
     outcomes = _combinations([outcome])
     return [column for column in recurring if _combinations([column, outcome]) > outcomes]
 
 
 def _possible(key: list[Column]) -> int:
-    """The number of combinations of the two outcomes with the values of the key's other columns."""
+    """The number of cells in the cross-classification by the `key` columns, the first of which is a binary outcome."""
     return 2 * math.prod(_combinations([column]) for column in key[1:])
 
 
 def _key(by: list[Column], outcome: Column, categories: list[Column]) -> list[Column]:
-    """The outcome, and each column that splits the rows further. It ends once the rows are too few to fill it."""
+    """The columns that cross-classify the rows: the outcome, and then each one that splits the rows further.
+
+    No more are added once the rows are too few to fill the cross-classification.
+    """
     key = [outcome]
     combinations = _combinations(key)
     for column in [*by, *categories]:
@@ -117,14 +130,17 @@ def _key(by: list[Column], outcome: Column, categories: list[Column]) -> list[Co
 
 
 def _filled(by: list[Column], key: list[Column]) -> float:
-    """The part of the possible combinations that have a row; 0 if one has two, or if few have both outcomes."""
+    """The fraction of the cross-classification by the `key` columns that has a row.
+
+    It is 0 if any combination has two rows, or if few rows are paired with one that has the other outcome.
+    """
     rows = len(key[0].codes)
     paired = 2 * (rows - _combinations([*by, *key[1:]]))
     return rows / _possible(key) if _combinations(key) == rows and paired >= _LEAST_PAIRED * rows else 0.0
 
 
 def _combinations(columns: list[Column]) -> int:
-    """The number of different rows that these columns make."""
+    """The number of distinct combinations of these columns' values that occur in the rows."""
     codes = np.zeros(len(columns[0].codes), np.int64)
     for column in columns:
         codes, _ = pd.factorize(codes * (len(column.values) + 1) + column.codes + 1)

@@ -20,7 +20,10 @@ _CONDITION = re.compile(r"(.+?) ?(<=|>=|!=|==|=|<|>) ?(.+)")
 
 @dataclass(frozen=True)
 class Condition:
-    """`column sign values`, where the sign is =, != or a comparison with one number."""
+    """A condition that a row must meet to be kept, such as "birads = 4, 5" or "age >= 40".
+
+    The `sign` is = or != with a list of values, or an inequality with one number.
+    """
 
     column: str
     sign: str
@@ -30,11 +33,18 @@ class Condition:
         return f"{self.column} {self.sign} {', '.join(self.values)}"
 
     def fails_if_missing(self, column: Column) -> np.ndarray:
-        """[rows]: for where a missing value counts as a value. It then differs from all others, and has no order."""
+        """[rows]: whether each row fails the condition by being missing, if missing counts as a value of its own.
+
+        Such a value differs from all others and has no order, so it passes only !=.
+        """
         return column.missing & (self.sign != "!=")
 
     def fails(self, column: Column, candidates: np.ndarray, must_occur: bool = True) -> np.ndarray:
-        """[rows]: the candidate rows that fail. A row with a missing value is not known to fail."""
+        """[rows]: whether each row is among the `candidates` and fails the condition.
+
+        A row with a missing value is not known to fail. With `must_occur`, it is an error for = or != to name a value
+        that the column lacks.
+        """
         if self.sign in _COMPARISONS:
             part = column.take(candidates)
             numbers = part.require_numbers(f"for --keep {self}")
@@ -49,7 +59,7 @@ class Condition:
 
 
 def parse_keep(keep: Keep | None) -> list[Condition]:
-    """Conditions from texts, or from a mapping of columns to the values to keep."""
+    """Parse the conditions on rows from texts such as "age>=40", or from a mapping of columns to the values to keep."""
     if keep is None:
         return []
     if not isinstance(keep, Mapping):

@@ -21,23 +21,23 @@ MOST_LINKED_CELLS = 4096
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A covariate in the rows that are used."""
+    """A covariate as a factor: its levels, and the level of each row that is used."""
 
     name: str
     codes: np.ndarray  # [rows]: the level of each
     labels: tuple[str, ...]  # [levels]
     scores: np.ndarray | None  # [levels]: the number that models see; None if there is no order
     edges: np.ndarray | None = None  # [levels - 1], if the levels are bins
-    members: tuple[tuple[str, ...], ...] | None = None  # [levels]: the values of each, if not just its label
+    members: tuple[tuple[str, ...], ...] | None = None  # [levels]: the values in each, if not just its label
     has_apart: bool = False  # whether a last level, which has no score, holds missing values and special codes
-    special: tuple[str, ...] = ()  # those codes, which fit no level if there is no such last one
+    special: tuple[str, ...] = ()  # those special codes, which fit no level unless `has_apart`
 
     @property
     def values(self) -> tuple[tuple[str, ...], ...]:
         return self.members or tuple((label,) for label in self.labels)
 
     def described(self) -> dict[str, object]:
-        """For the JSON."""
+        """The levels as a dict to store in JSON, without the rows' codes or the levels' scores."""
         return {
             "name": self.name,
             "labels": self.labels,
@@ -61,7 +61,7 @@ class Levels:
         )
 
     def locate(self, column: Column) -> np.ndarray:
-        """[rows]: the level of each of the column's rows, which need not be those used; -1 if it has none."""
+        """[rows]: the level of each row of a column, which may be new data, or -1 where no level fits."""
         found = np.full(len(column.values), -1)
         if self.edges is not None:
             found = np.where(np.isnan(column.amounts), -1, np.searchsorted(self.edges, column.amounts, side="right"))
@@ -75,7 +75,10 @@ class Levels:
         return np.where(column.rows_with(self.special), apart, np.append(found, apart)[column.codes])
 
     def around(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
-        """As `locate` twice, but a new number gets the levels below and above it, if the levels are numbers."""
+        """The nearest level at or below each row's value, and the nearest at or above it, or -1 where there is none.
+
+        The two differ only if the levels are increasing numbers and the row has a number that is not among them.
+        """
         found = self.locate(column)
         numbers = parse_numbers(list(self.labels[: len(self.labels) - self.has_apart]))
         if self.edges is not None or np.isnan(numbers).any() or (np.diff(numbers) <= 0).any():
@@ -85,9 +88,10 @@ class Levels:
         return np.where(is_new, above - 1, found), np.where(is_new & (above < len(numbers)), above, found)
 
     def features(self) -> dict[str, np.ndarray]:
-        """The model's columns, each [levels]: the score if there is one, then an indicator of each level without.
+        """The covariate's columns of the design matrix, by name, each `[levels]`.
 
-        The first of unordered levels is the baseline.
+        They are the levels' numeric scores, if any, and then an indicator of each level that has no score. The first of
+        unordered levels is the baseline.
         """
         indicators = np.eye(len(self.labels))
         first = 1 if self.scores is None else len(self.scores)
@@ -98,7 +102,10 @@ class Levels:
 
 
 def plain_levels(column: Column, most: int) -> Levels:
-    """Numbers in increasing order, or else categories. A mix is more likely a slip than a set of codes."""
+    """Infer at most `most` levels from a column alone: its numbers in increasing order, or else its categories.
+
+    A mix of numbers and text is refused, since it is more likely a typing error than a set of codes.
+    """
     if column.is_text:
         return text_levels(column, most)
     is_text = np.isnan(column.numbers)
@@ -117,7 +124,10 @@ def plain_levels(column: Column, most: int) -> Levels:
 
 
 def code_levels(column: Column, most: int) -> Levels:
-    """Categories. Codes are told apart as typed where numbers would join them, such as 250.1 and 250.10."""
+    """Make unordered levels from a column whose numbers are only codes for categories.
+
+    Codes are compared as text where reading them as numbers would merge some, such as 250.1 and 250.10.
+    """
     typed = {re.sub(r"[.,]0*$", "", text) for text in column.folded}
     if np.isnan(column.numbers).any() or len(typed) > len(set(column.numbers)) or column.numbers.max() > EXACT:
         return text_levels(column, most)
@@ -125,7 +135,7 @@ def code_levels(column: Column, most: int) -> Levels:
 
 
 def text_levels(column: Column, most: int) -> Levels:
-    """Categories in alphabetical order, each under its most common spelling."""
+    """Make unordered levels from a column's categories, listed alphabetically, each under its most common spelling."""
     _check_size(column, len(pd.unique(column.folded)), most)
     keys, codes = np.unique(column.folded, return_inverse=True)
     rows = np.bincount(column.codes)
@@ -141,7 +151,7 @@ def text_levels(column: Column, most: int) -> Levels:
 
 
 def ordered_levels(column: Column, order: Sequence[object], most: int) -> Levels:
-    """The categories that have rows, in a given order. Each scores its position in that order, from 0."""
+    """Make ordered levels from the categories in `order` that have rows. Each is scored by its place there, from 0."""
     _check_size(column, len(pd.unique(column.folded)), most)
     ranks = np.full(len(column.values), -1)
     for rank, value in enumerate(order):
@@ -164,7 +174,10 @@ def bin_labels(edges: np.ndarray) -> tuple[str, ...]:
 
 
 def binned_levels(column: Column, cuts: Sequence[object]) -> Levels:
-    """Bins that each hold their lower edge and not their upper one. Each scores its position, from 0."""
+    """Make levels by binning a numeric column at the edges `cuts`.
+
+    A bin holds its lower edge and not its upper one, and is scored by its position, from 0.
+    """
     edges = parse_numbers([tidy(cut) for cut in cuts])
     name = quote(column.name)
     if not edges.size or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
@@ -184,11 +197,12 @@ def binned_levels(column: Column, cuts: Sequence[object]) -> Levels:
 
 
 def _usual_spelling(column: Column, rows: np.ndarray, among: np.ndarray) -> str:
+    """The most common of the column's values in the mask `among`, given the number of `rows` that hold each."""
     return max(zip(rows[among], map(tidy, column.values[among]), strict=True))[1]
 
 
 def ways_past(limit: int) -> str:
-    """To end a refusal of more cells than this."""
+    """Advice on how to get past a limit on the number of cells, to append to the error message."""
     linking = (
         f" Up to {MOST_LINKED_CELLS:,} cells are allowed if --increasing, --decreasing, --max-step or --near-logit "
         "links them."

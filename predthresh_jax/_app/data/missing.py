@@ -29,7 +29,10 @@ class MissingOutcomesError(InputError):
 
 
 def on_censoring(fits: bool = False, has_capacity: bool = False) -> str:
-    """Advice, with what must change in the options that were given."""
+    """Advice for an error or a warning on censored outcomes, with the options that must change to allow for them.
+
+    `fits` and `has_capacity` say whether --fit and --capacity were given.
+    """
     changes = []
     if fits:
         changes.append("name a few of the columns in --by in place of --fit, with --bin for any that has many values")
@@ -41,7 +44,7 @@ def on_censoring(fits: bool = False, has_capacity: bool = False) -> str:
 
 
 def on_dropped_rows(events: np.ndarray, people: np.ndarray, is_dropped: np.ndarray) -> list[str]:
-    """A warning if the event is clearly more or less common in the dropped rows, by Fisher's exact test."""
+    """Return a warning if the event rate in the dropped rows differs clearly from the rest, by Fisher's exact test."""
     from scipy.stats import hypergeom
 
     dropped, everyone = int(people[is_dropped].sum()), int(people.sum())
@@ -60,7 +63,7 @@ def on_dropped_rows(events: np.ndarray, people: np.ndarray, is_dropped: np.ndarr
 
 @dataclass(frozen=True, eq=False)
 class Missing:
-    """The people in the rows that were dropped for a missing value."""
+    """Counts of the people who were dropped for a missing value, by what they lack."""
 
     outcomes: np.ndarray  # [cells]: people who lack only the outcome
     outside_cells: int  # Such people in a category that has no cell, since no one in it has an outcome.
@@ -71,12 +74,15 @@ class Missing:
 
     @property
     def assumed_at_random(self) -> bool:
-        """Whether anyone who may belong to a cell was dropped."""
+        """Whether missingness at random is assumed, because someone who may belong to a cell was dropped."""
         return bool(self.outcomes.any() or self.unplaced or self.uncounted_rows)
 
 
 def lacking_only_outcome(by: list[Column], needed: list[Column], size: Column | None, lost: np.ndarray) -> np.ndarray:
-    """[rows]: those among the `lost` that hold people, and have a value in every `needed` column."""
+    """[rows]: whether each row was dropped (`lost`) although it holds people and has every `needed` column.
+
+    `size` has the number of people in each row, if that is not 1. Rows of totals in the covariates `by` do not count.
+    """
     found = lost.copy()
     for column in needed:
         found &= ~column.missing
@@ -96,8 +102,9 @@ def count_missing(
     rows: np.ndarray,
     lost: np.ndarray,
 ) -> Missing:
-    """Account for the rows in the mask `lost`, given the levels of those in `rows`.
+    """Count the people who were dropped for a missing value, by cell where their cell is known.
 
+    `lost` masks the dropped rows, and `rows` the used ones, from which the `factors` of the covariates `by` were made.
     `tested` are the other columns that conditions test, and `size` has the people in a row, if that is not 1.
     """
     shape = tuple(len(factor.labels) for factor in factors)
@@ -129,7 +136,10 @@ def count_missing(
 def count_unplaced(
     columns: list[Column], outcome: Column, size: Column | None, lost: np.ndarray, cells: int
 ) -> Missing:
-    """For a score that is fitted, which those rows never get, whatever they lack."""
+    """Count the people in the dropped (`lost`) rows when the score is fitted, assigning none of them to a cell.
+
+    Those rows never get a fitted score, whichever value they lack.
+    """
     people = np.ones(lost.sum()) if size is None else people_or_nan(size)[lost]
     lacking = tuple(column.name for column in columns if (column.missing[lost] & (people > 0)).any())
     return Missing(

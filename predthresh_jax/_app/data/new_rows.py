@@ -1,4 +1,4 @@
-"""Read new rows as the data were read, and write them with their treatments."""
+"""Read new rows as the original data were read, and write them out with the treatments of a stored rule."""
 
 import itertools
 from collections.abc import Iterable
@@ -17,8 +17,10 @@ from predthresh_jax._errors import InputError, warn
 
 
 class Applied(NamedTuple):
+    """The result of applying a stored rule to new rows."""
+
     treatments: np.ndarray  # [rows]: "A" or "B"
-    misfits: int  # the rows that fit no cell, and got the treatment given for those
+    misfits: int  # the number of rows that fit no cell, and got the treatment `otherwise`
     warnings: list[str]
 
 
@@ -27,7 +29,10 @@ def _more(rows: np.ndarray) -> str:
 
 
 class Placing:
-    """The rows of one table. Those that fit no cell are an error, unless they get a treatment `otherwise`."""
+    """A table of new rows that a stored rule is being applied to, with its warnings and the rows that fit no cell.
+
+    A row that fits no cell is an error, unless `otherwise` gives the treatment for such rows.
+    """
 
     def __init__(self, frame: pd.DataFrame, decimal: str | None, point_may_group: bool, otherwise: str | None) -> None:
         if not isinstance(frame, pd.DataFrame):
@@ -42,13 +47,17 @@ class Placing:
         self.warnings: list[str] = []
 
     def column(self, name: str, values: Iterable[Iterable[str]] = ()) -> Column:
-        """It is read as the analysis read it, so that no row's treatment depends on the others."""
+        """Read a column of the new rows as the analysis read it, so that no row's treatment depends on the others.
+
+        `values` are those of each level in the analysis. They decide whether "-" is a test result or a missing value.
+        """
         frame = self.frame
         series = frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])]
         has_signs = bool({"+", "-"} & set(itertools.chain(*values)))
         return Column.from_series(name, series, self.decimal, self.point_may_group, has_signs)
 
     def reject(self, rows: np.ndarray, reason: str) -> None:
+        """Mark the rows in a mask as fitting no cell. If no treatment was given for such rows, raise an error."""
         self.is_misfit |= rows
         if rows.any() and self.otherwise is None:
             raise InputError(
@@ -60,6 +69,11 @@ class Placing:
         return place(self.frame.index, int(rows.argmax()))
 
     def note_new_numbers(self, is_new: np.ndarray, column: Column, is_settled: np.ndarray) -> None:
+        """Handle rows with a covariate value that the analysis lacked (`is_new`).
+
+        Warn of those whose treatment follows from the assumed order of risks (`is_settled`), and reject the others.
+        """
+
         def lacked(rows: np.ndarray) -> str:
             return f"{quote(column.name)} is {tidy(column.row_amounts[rows][0])}, which the analysis lacked"
 
@@ -72,7 +86,7 @@ class Placing:
             )
 
     def warn_if_far(self, column: Column, seen: tuple[float, float]) -> None:
-        """Of scores that are further outside those that were `seen` than that range is wide."""
+        """Add a warning if any score lies outside the analysis's range, `seen`, by more than that range's width."""
         scores = column.row_amounts
         least, greatest = seen
         is_far = np.abs(scores - scores.clip(least, greatest)) > greatest - least
@@ -84,6 +98,7 @@ class Placing:
             )
 
     def reject_values(self, rows: np.ndarray, column: Column, levels: Levels | None) -> None:
+        """Reject the rows in a mask because their value is not one of the `levels` or, with no levels, not a number."""
         if rows.any():
             if levels is None:
                 column.refuse_unclear_numbers()
@@ -93,7 +108,11 @@ class Placing:
             self.reject(rows, f"{quote(column.name)} is {value}, and {allowed}")
 
     def keep_only(self, conditions: Iterable[Condition], rounded: str | None = None) -> None:
-        """The rule was made for these people alone. The column `rounded` holds risks."""
+        """Reject the rows that fail the conditions by which the analysis chose its own rows.
+
+        The rule was made for those people alone. A condition on an absent column is skipped. `rounded` names a column
+        of risks, whose rounding errors past 0 or 1 are clipped first.
+        """
         for condition in conditions:
             if fold(condition.column) in map(fold, self.frame.columns):
                 column = self.column(condition.column, [condition.values])
@@ -103,6 +122,7 @@ class Placing:
                 self.reject(fails, f"the analysis kept only rows with {condition}")
 
     def applied(self, treat: np.ndarray) -> Applied:
+        """The result for the new rows: B where `treat` is true and A elsewhere, but `otherwise` where no cell fits."""
         treat = np.where(self.is_misfit, self.otherwise == "B", treat)
         return Applied(np.where(treat, "B", "A"), int(self.is_misfit.sum()), self.warnings)
 
@@ -116,6 +136,7 @@ def with_treatments(frame: pd.DataFrame, treatments: np.ndarray, column: str) ->
 
 
 def _entry(field: Any) -> str:
+    """Format one field as text for the CSV output."""
     value = field.value if isinstance(field, Aliased) else field
     if isinstance(value, str):
         return inert(value)
@@ -131,13 +152,13 @@ def _entry(field: Any) -> str:
 
 
 def as_typed(frame: pd.DataFrame) -> str:
-    """CSV, in which only what a spreadsheet would run as a formula is changed."""
+    """Format a table as CSV with its fields as given, escaping only what a spreadsheet would run as a formula."""
     fields = {number: list(map(_entry, frame.iloc[:, number].array)) for number in range(frame.shape[1])}
     return pd.DataFrame(fields).to_csv(index=False, header=list(map(_entry, frame.columns)), lineterminator="\n")
 
 
 class StoredRule(Protocol):
-    """What `cut` or `analyze` found, as new rows need it."""
+    """The interface of a rule from `cut` or `analyze` that can be applied to new rows."""
 
     @property
     def columns(self) -> list[str]: ...
@@ -151,7 +172,7 @@ class StoredRule(Protocol):
 def applied_to(
     frame: pd.DataFrame, rule: StoredRule, column: str, decimal: str | None, otherwise: str | None
 ) -> pd.DataFrame:
-    """For a call from Python, whose warnings are issued."""
+    """Apply a stored rule to a DataFrame, issue any warnings, and return a copy with the treatments in `column`."""
     applied = rule.of(Placing(frame, decimal, rule.decimal == ",", otherwise))
     warn(applied.warnings)
     return with_treatments(frame, applied.treatments, column)

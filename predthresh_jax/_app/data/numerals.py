@@ -29,7 +29,7 @@ _DECIMAL_HINT = 'Give the decimal mark with --decimal . or --decimal , (in Pytho
 
 
 def are_plain(texts: list[str]) -> bool:
-    """Whether the texts hold only digits, signs, marks and exponents. It is quick for a million of them."""
+    """Whether the texts hold only digits, signs, points, commas and exponents. It is quick for a million of them."""
     joined = "".join(texts)
     return joined.isascii() and not joined.encode().translate(None, _PLAIN_CHARACTERS)
 
@@ -40,7 +40,10 @@ def has_units(texts: list[str]) -> bool:
 
 
 def _split_unit(text: str) -> tuple[str, str]:
-    """The number without its unit, and the unit or "". Accountants put a negative amount in brackets."""
+    """Split a text into its number and its unit: a percent sign, a currency, or "" if it has none.
+
+    An amount with a unit in brackets is negative, as accountants write it.
+    """
     is_bracketed = text.startswith("(") and text.endswith(")")
     inner = text[1:-1] if is_bracketed else text
     match = _UNIT_AFTER.fullmatch(inner) or _UNIT_BEFORE.fullmatch(inner)
@@ -66,7 +69,7 @@ def _parse_plain(texts: list[str], mark: str) -> np.ndarray:
 
 
 def parse_numbers(texts: list[str], mark: str = ".") -> np.ndarray:
-    """Tidy texts as numbers with this decimal mark; NaN for a text that is not one. 64% is 0.64."""
+    """Parse normalised texts as numbers with this decimal mark. A text that is not one gives NaN, and 64% is 0.64."""
     numbers = _parse_plain(texts, mark)
     unread = np.flatnonzero(np.isnan(numbers))
     if has_units(others := [texts[i] for i in unread]):
@@ -78,6 +81,10 @@ def parse_numbers(texts: list[str], mark: str = ".") -> np.ndarray:
 
 
 def _with_one_mark(texts: list[str], decimal: str | None, point_may_group: bool, where: str) -> np.ndarray:
+    """Parse texts as numbers that share one decimal mark, which is inferred unless `decimal` gives it.
+
+    `point_may_group` says that "1.234" could mean 1234. `where` names the column in an error.
+    """
     if decimal is None and not point_may_group and "," not in "".join(texts):
         return parse_numbers(texts)
     # If the last value is a number only with a decimal comma, and no value has a point, that settles it.
@@ -108,9 +115,10 @@ def _with_one_mark(texts: list[str], decimal: str | None, point_may_group: bool,
 
 
 def read_column(texts: list[str], decimal: str | None, point_may_group: bool, name: str) -> np.ndarray:
-    """A column's texts as numbers, or NaN. One decimal mark and one unit serve them all.
+    """Parse a column's texts as numbers, with NaN for any that is not one.
 
-    The values must show which mark that is, or else `decimal` must say.
+    All must share one decimal mark and one unit. The values must show which mark that is, or else `decimal` must say.
+    `point_may_group` says that "1.234" could mean 1234.
     """
     where = f"Column {quote(name)}"
     if not has_units(texts):
@@ -119,7 +127,7 @@ def read_column(texts: list[str], decimal: str | None, point_may_group: bool, na
     is_percentage = units == "%"
     is_money = (units != "") & ~is_percentage
     numbers = _with_one_mark(texts, decimal, point_may_group or is_money.any(), where)
-    # Beside percentages, a plain 0.5 is a share, but a plain 64 has probably lost its sign.
+    # Beside percentages, a plain 0.5 is a share, but a plain 64 has probably lost its percent sign.
     has_lost_sign = is_percentage.any() & (numbers > 1) & (numbers <= 100)
     compared = np.flatnonzero(~np.isnan(numbers) & ((units != "") | has_lost_sign))
     examples = compared[np.unique(units[compared], return_index=True)[1]]
@@ -129,7 +137,7 @@ def read_column(texts: list[str], decimal: str | None, point_may_group: bool, na
 
 
 def remedy_for(texts: list[str]) -> str:
-    """A sentence on what to do about texts where numbers are needed, with a space before it."""
+    """Advice on correcting texts that should have been numbers, with a leading space, to append to an error."""
     if any(map(_LIMIT.match, texts)):
         return (
             " A value with < or > is only a limit. Replace it with a number just beyond that limit, which keeps the "

@@ -37,7 +37,7 @@ def competing_events(column: Column, competing: Sequence[object]) -> np.ndarray:
 
 
 def _meaning_of(value: object, column: Column, meanings: np.ndarray, option: str) -> str:
-    """The meaning of a value that an option names, in any of its spellings."""
+    """The canonical form of an outcome value that an option names, such as "1" for "yes". It must be in the column."""
     meaning = _TRUTH.get(fold(value), "")
     if meaning and {meaning} <= set(meanings) <= {"0", "1"}:
         return meaning
@@ -47,7 +47,11 @@ def _meaning_of(value: object, column: Column, meanings: np.ndarray, option: str
 def person_events(
     column: Column, rows: np.ndarray, event: object, is_timed: bool = False, competing: Sequence[object] = ()
 ) -> tuple[np.ndarray, str]:
-    """For one outcome a row: whether each of the chosen rows has the event, and the event's name."""
+    """Read a column with one outcome a row. Return whether each row in `rows` has the event, and the event's name.
+
+    `event` is the value that means the event, by default 1, yes or true. `is_timed` says that there are follow-up
+    times.
+    """
     is_competing = competing_events(column, competing)
     plain = column.take(rows & ~is_competing)
     meanings = set(_meanings(plain))
@@ -74,19 +78,22 @@ def person_events(
 
 
 def _spelling(column: Column, meaning: str) -> str:
-    """The word that the column has for a meaning. A number is given in its plain form."""
+    """The column's own word for a canonical outcome value, such as "Yes" for "1". A number is given in plain form."""
     words = column.values[(_meanings(column) == meaning) & np.isnan(column.numbers)]
     return max(map(tidy, words), default=meaning)
 
 
 def _meanings(column: Column) -> np.ndarray:
-    """[values]: one text for all the spellings of a value, such as "1" for 1.0, Yes and TRUE."""
+    """[values]: the canonical form of each outcome value, shared by its spellings: "1" for 1.0, Yes and TRUE."""
     pairs = zip(column.folded, column.numbers, strict=True)
     return np.array([_TRUTH.get(t, t) if np.isnan(x) else tidy(x) for t, x in pairs], dtype=object)
 
 
 def counted_events(events: Column, trials: Column, places: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """For rows of counts: the events and the trials of each. `places` name the rows in messages."""
+    """Check grouped data, and return the number of events and of trials in each row.
+
+    `places` names the rows in error messages.
+    """
     hint = f" {COUNT_HINT}" if len({_TRUTH.get(text, text) for text in events.folded}) <= 2 else ""
     try:
         counted = _whole_numbers(events, "--trials")
@@ -103,14 +110,14 @@ def counted_events(events: Column, trials: Column, places: pd.Index) -> tuple[np
 
 
 def sum_of_counts(events: Column, others: Column, rows: np.ndarray) -> Column:
-    """Everyone, from the columns of those with and without the event."""
+    """A column of the people in each row: events plus non-events (`others`). Only `rows` must hold valid counts."""
     for column in (events, others):
         _whole_numbers(column.take(rows), "--non-events")
     return Column.from_series(others.name, pd.Series(people_or_nan(events) + people_or_nan(others)))
 
 
 def people_in_rows(column: Column, option: str) -> np.ndarray:
-    """[rows]: the number of people in each, from the column that an option names."""
+    """[rows]: the number of people in each row, from a column of counts. Invalid counts or all zeros are an error."""
     people = _whole_numbers(column, option)
     if not people.any():
         raise InputError(f"Column {quote(column.name)} is 0 in every row used, so there is no one to count.")
@@ -118,13 +125,16 @@ def people_in_rows(column: Column, option: str) -> np.ndarray:
 
 
 def people_or_nan(column: Column) -> np.ndarray:
-    """[rows]: the number of people in each, or NaN where the column does not give one."""
+    """[rows]: the number of people in each row, or NaN where the column has no valid count."""
     numbers = _as_counts(column).amounts
     return np.append(np.where(_cannot_count(numbers), np.nan, numbers), np.nan)[column.codes]
 
 
 def _as_counts(column: Column) -> Column:
-    """A count written "1.000" is more likely a thousand than one, whatever the separator."""
+    """The column, marked so that a point may be a thousands separator.
+
+    A count written "1.000" is more likely a thousand than one, whatever separates the file's fields.
+    """
     return replace(column, point_may_group=True)
 
 
@@ -145,12 +155,15 @@ def _whole_numbers(column: Column, option: str) -> np.ndarray:
 
 
 def is_total(column: Column) -> np.ndarray:
-    """[rows]: whether the value is a word such as "Total"."""
+    """[rows]: whether each row's value has a word such as "Total", which marks a sum of other rows."""
     return np.array([*(bool(_TOTAL.search(text)) for text in column.folded), False])[column.codes]
 
 
 def refuse_total_outcome(outcome: Column) -> None:
-    """In a frequency table, a row of totals would be counted as people without the event."""
+    """Raise an error if an outcome is a word such as "Total".
+
+    In a frequency table, such a row would be counted as people without the event.
+    """
     for value, text in zip(outcome.values, outcome.folded, strict=True):
         if _TOTAL.fullmatch(text):
             raise InputError(
@@ -164,7 +177,7 @@ def _last_sums_the_rest(factor: Levels, events: np.ndarray, trials: np.ndarray) 
 
 
 def check_totals(factors: list[Levels], events: np.ndarray, trials: np.ndarray) -> list[str]:
-    """Refuse a level such as "Total" that adds up the others, and return a note on one that only may."""
+    """Refuse a level such as "Total" whose counts sum the other rows, and return notes on rows that may be totals."""
     notes = []
     for factor in factors:
         if factor.has_apart and _last_sums_the_rest(factor, events, trials):

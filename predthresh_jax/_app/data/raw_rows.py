@@ -30,7 +30,10 @@ def names_found(row: Iterable[object], names: Sequence[str]) -> int:
 
 
 def check_widths(grid: RawRows, rows: np.ndarray, width: int) -> tuple[str, ...]:
-    """Refuse a data row that may have gained or lost a field in its middle. Return notes on the others."""
+    """Refuse a data row that may have gained or lost a field in its middle, which would shift its columns.
+
+    `width` is the table's number of columns. Return a note if some rows only lack their last fields.
+    """
     if grid.widths is None:
         return ()
     widths = grid.widths[rows]
@@ -67,6 +70,7 @@ def _folded(fields: np.ndarray) -> np.ndarray:
 
 
 def _ragged(grid: RawRows, row: int, width: int, hint: str) -> InputError:
+    """The error for a row that has the wrong number of fields."""
     assert grid.widths is not None
     count = plural(grid.widths[row], "field")
     return InputError(f"Line {grid.lines[row]} has {count}, and the table has {width} columns. {hint}")

@@ -1,4 +1,4 @@
-"""From a user's options for a table to its rows."""
+"""Check a user's options for reading a table, and read the rows that they select."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,14 +12,14 @@ from predthresh_jax._app.data.words import as_list, fold, listing, quote
 from predthresh_jax._errors import InputError
 from predthresh_jax._types import Numbers
 
-Bins: TypeAlias = Mapping[str, Numbers]  # a covariate's edges
+Bins: TypeAlias = Mapping[str, Numbers]  # the edges of a covariate's bins
 Order: TypeAlias = Mapping[str, Iterable[object]]  # a covariate's categories, from first to last
 Values: TypeAlias = Mapping[str, Iterable[object]]  # some of a covariate's values, or lists of them
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """How to read a table. `analyze` describes each."""
+    """The user's options for reading a table. Each is described under the argument of `analyze` with its name."""
 
     trials: str | None = None
     count: str | None = None
@@ -39,10 +39,12 @@ class Reading:
 
 
 class Read(NamedTuple):
+    """A table that has been read: its rows, how each covariate is to be recoded, and the conditions on rows."""
+
     rows: Rows
-    recodings: dict[str, Recoding]  # by the folded name of each covariate
+    recodings: dict[str, Recoding]  # by the case-folded name of each covariate
     conditions: list[Condition]
-    decimal: str | None  # the mark, if the user gave it
+    decimal: str | None  # the decimal mark, if the user gave it
 
     @property
     def rows_read(self) -> int:
@@ -62,7 +64,11 @@ def read(
     time: str | None = None,
     competing: Sequence[object] = (),
 ) -> Read:
-    """`others` are further columns that each row must have, such as the `time` of follow-up."""
+    """Load a file or DataFrame, check the options for reading it, and choose the rows to use.
+
+    `others` are further columns that each row must have, such as the `time` of follow-up. `competing` are the outcomes
+    that are competing events.
+    """
     roles = Roles(outcome, covariates, how.trials, how.count, how.non_events, how.event, others, time, competing)
     _check_options(roles, how.decimal)
     recodings = _recodings(covariates, how.bins, how.order, how.merge, how.own_level, how.category)
@@ -108,7 +114,7 @@ def _check_options(roles: Roles, decimal: object) -> None:
 
 
 def _by_covariate(option: str, given: Mapping[str, object] | None, by: list[str]) -> dict[str, list[object]]:
-    """An option's lists under the folded names of their covariates."""
+    """Check that an option's mapping names only covariates in `by`, and return its lists by case-folded name."""
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{option} must map a column's name to a list, and is {given!r}.")
     found = {}
@@ -129,7 +135,7 @@ def _recodings(
     own_level: Values | None,
     category: object,
 ) -> dict[str, Recoding]:
-    """By the folded name of each covariate."""
+    """Gather the options that recode covariates into one `Recoding` for each, keyed by its case-folded name."""
     edges = _by_covariate("--bin", bins, by)
     orders = _by_covariate("--order", order, by)
     merges = _by_covariate("--merge", merge, by)

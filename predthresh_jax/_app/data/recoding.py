@@ -1,4 +1,4 @@
-"""What the user says of one covariate, and the levels that follow."""
+"""The user's options for recoding one covariate, and the levels that they give it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -31,6 +31,7 @@ class Recoding:
     is_category: bool = False  # whether its numbers are only codes
 
     def levels(self, column: Column, rows: np.ndarray, dtype: object, most: int = MOST_CELLS) -> Levels:
+        """Make the covariate's levels from the rows in a mask, with a last one for missing values if asked for."""
         others = {"--order": self.order is not None, "--category": self.is_category, "--merge": bool(self.merged)}
         if self.edges is not None and (clash := [option for option, is_given in others.items() if is_given]):
             raise InputError(f"Column {quote(column.name)} has both --bin and {clash[0]}. Bins are already in order.")
@@ -67,7 +68,10 @@ class Recoding:
         return plain_levels(column, most)
 
     def _merged_levels(self, column: Column, rows: np.ndarray, dtype: object, most: int) -> Levels:
-        """Each group goes by its first value until the levels are made."""
+        """Make a covariate's levels, with each group of merged values as one level, labelled like "a or b".
+
+        A group is represented by its first value while the levels are made.
+        """
         target = np.arange(len(column.values))
         is_merged = np.zeros(len(column.values), bool)
         for group in self.merged:

@@ -31,7 +31,7 @@ Data: TypeAlias = StrPath | pd.DataFrame
 
 @dataclass(frozen=True)
 class Roles:
-    """What the user says of the columns."""
+    """The role that the user gave to each column: outcome, covariate, number of people, and so on."""
 
     outcome: str
     covariates: Sequence[str]
@@ -39,13 +39,13 @@ class Roles:
     count: str | None
     non_events: str | None
     event: object
-    others: Sequence[str] = ()  # that say more of each row, and may be covariates too
-    time: str | None = None  # of follow-up, which is among the others
-    competing: Sequence[object] = ()  # outcomes that prevent the event
+    others: Sequence[str] = ()  # further columns that each row must have, which may be covariates too
+    time: str | None = None  # the column of follow-up times, which is among the `others`
+    competing: Sequence[object] = ()  # competing events: outcomes that prevent the event
 
     @property
     def size(self) -> str | None:
-        """The column that the people in a row come from, if a row is not one person."""
+        """The name of the column from which a row's number of people comes, or None if each row is one person."""
         return self.non_events or self.trials or self.count
 
     @property
@@ -56,25 +56,27 @@ class Roles:
 class Outcomes(NamedTuple):
     events: np.ndarray  # [rows used]
     people: np.ndarray
-    event: str  # its name
+    event: str  # the event's name
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
+    """A table's needed columns, with masks of the rows that are used and of those lost to a missing value."""
+
     table: Table
     roles: Roles
-    columns: dict[str, Column]  # by their folded names
+    columns: dict[str, Column]  # by their case-folded names
     dtypes: dict[str, object]
     is_used: np.ndarray  # [rows]
-    is_lost: np.ndarray  # to a missing value
-    dropped: dict[str, int]  # the rows left out, by their first reason
+    is_lost: np.ndarray  # [rows]: whether it was dropped for a missing value
+    dropped: dict[str, int]  # the number of rows left out, by their first reason
 
     def column(self, name: str) -> Column:
         return self.columns[fold(name)]
 
     @cached_property
     def size(self) -> Column | None:
-        """The people in each row, if that is not 1."""
+        """The column with the number of people in each row, or None if each row is one person."""
         if self.roles.size is None:
             return None
         given = self.column(self.roles.size)
@@ -99,7 +101,7 @@ class Rows:
 
     @cached_property
     def warnings_on_dropped(self) -> list[str]:
-        """A warning if the outcomes of the rows that were dropped for a missing value differ from the others'."""
+        """A list with a warning if the event rate differs between the rows used and those lost to a missing value."""
         needed = [self.roles.outcome, *([] if self.roles.size is None else [self.roles.size])]
         is_known = self.is_lost & ~np.any([self.column(name).missing for name in needed], axis=0)
         if is_known.any():
@@ -111,11 +113,11 @@ class Rows:
 
     @property
     def warnings(self) -> list[str]:
-        """Of how the rows were read and chosen."""
+        """The warnings about how the rows were read and chosen."""
         return [*self._misreadings(), *self.warnings_on_dropped]
 
     def _misreadings(self) -> list[str]:
-        """Warnings that the table may need --count."""
+        """Warnings that the data look like a frequency table, and so may need --count."""
         roles = self.roles
         used = self.is_used
         if self.table.whole is None or roles.count or roles.non_events:
@@ -131,7 +133,10 @@ class Rows:
 def rows_of(
     table: Table, roles: Roles, conditions: list[Condition], optional: set[str], drop_missing: bool, decimal: str | None
 ) -> Rows:
-    """The `optional` columns may lack a value."""
+    """Find the needed columns of a table, and choose the rows to use.
+
+    `optional` has the case-folded names of the columns in which a value may be missing.
+    """
     frame = table.frame
     series = {
         fold(name): frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])]
@@ -145,7 +150,7 @@ def rows_of(
 
 
 def credit_of(data: Data) -> str | None:
-    """For the foot of a report. Only a DataFrame can have one."""
+    """The data's attribution, for the foot of a report. Only a DataFrame can have one, in `attrs["credit"]`."""
     return getattr(data, "attrs", {}).get("credit")
 
 
@@ -171,9 +176,10 @@ def _choose_rows(
     drop_missing: bool,
     index: pd.Index,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, int]]:
-    """Masks of the rows to count and of those lost to a missing value; and the rows left out, by their first reason.
+    """Choose the rows that meet the conditions and have a value in every column that is not `optional`.
 
-    The `optional` columns may lack a value.
+    Return a mask of those rows, a mask of the rows lost to a missing value, and the number of rows left out for each
+    reason. A row counts under its first reason only.
     """
     needed = [column for key, column in used.items() if key not in optional]
     rows = np.ones(len(index), dtype=bool)

@@ -28,10 +28,10 @@ class Table:
     """The data rows of a file, and an account of its other rows."""
 
     frame: pd.DataFrame  # Trimmed texts, and floats for a sheet's number cells. The index is the line number.
-    dropped: Mapping[str, int]  # Rows by reason. With the frame's rows and the header, they make the file.
+    dropped: Mapping[str, int]  # The number of rows left out, by reason: all but the frame's and the header.
     notes: tuple[str, ...] = ()
     separator: str | None = None
-    whole: pd.DataFrame | None = None  # With every column, if it is short enough to be a frequency table.
+    whole: pd.DataFrame | None = None  # Every column, if asked for or if short enough to be a frequency table.
 
 
 def read_table(
@@ -72,6 +72,7 @@ def read_table(
 
 
 def table_of(frame: pd.DataFrame, keep_whole: bool = False, **options: object) -> Table:
+    """Wrap a DataFrame as a `Table`. The `options` for text files and workbooks must all be None."""
     for option, value in options.items():
         if value is not None:
             raise InputError(
@@ -83,6 +84,7 @@ def table_of(frame: pd.DataFrame, keep_whole: bool = False, **options: object) -
 
 
 def _grid(raw: bytes, given: list[str] | None, encoding: str | None, sheet: str | None, wanted: list[str]) -> RawRows:
+    """Split the bytes of a text file or a workbook into rows of fields, before the header is known."""
     refuse_other_formats(raw)
     if raw.startswith(ZIP):
         if encoding is not None:
@@ -94,6 +96,10 @@ def _grid(raw: bytes, given: list[str] | None, encoding: str | None, sheet: str 
 
 
 def _table(grid: RawRows, given: list[str] | None, wanted: list[str], keep_whole: bool) -> Table:
+    """Find the header and the data among a file's rows, leaving out titles, empty rows, repeated headers and notes.
+
+    `given` are the user's names for the columns of a file with no header, and `wanted` are the columns to return.
+    """
     fields = grid.fields
     everything = np.arange(len(fields))
     empty = _rows_where(fields, everything, lambda _, text: not text)
@@ -146,7 +152,7 @@ def _table(grid: RawRows, given: list[str] | None, wanted: list[str], keep_whole
 
 
 def _rows_where(fields: np.ndarray, rows: np.ndarray, test: Callable[[int, str], bool]) -> np.ndarray:
-    """The rows in which every folded field passes a test."""
+    """The indices among `rows` at which every field passes `test(column number, case-folded text)`."""
     # A column with few values is quick to test, and leaves few rows for one with a million IDs.
     for column in sorted(range(fields.shape[1]), key=lambda i: len(set(fields[:HEAD_ROWS, i]))):
         codes, values = pd.factorize(fields[rows, column])
@@ -161,23 +167,27 @@ def _trim(fields: np.ndarray) -> np.ndarray:
         return np.array([v.strip() if isinstance(v, str) else v for v in fields], dtype=object)
 
 
-def _reach(row: list[str]) -> int:
-    """The number of fields up to the last one that is filled."""
+def _filled_width(row: list[str]) -> int:
+    """The number of fields in a row, up to the last one that is not empty."""
     return max(i + 1 for i, text in enumerate(row) if text)
 
 
-def _usual_reach(head: list[list[str]]) -> int:
-    counts = Counter(map(_reach, head))
-    return max(counts, key=lambda reach: (counts[reach], reach))
+def _usual_width(head: list[list[str]]) -> int:
+    counts = Counter(map(_filled_width, head))
+    return max(counts, key=lambda width: (counts[width], width))
 
 
 def _find_header(head: list[list[str]], wanted: list[str]) -> int:
-    """The first row with the names wanted, or else the first that is as wide as the data."""
+    """The index of the header among a file's first rows.
+
+    It is the first row with the most of the `wanted` names or, if none are wanted, the first that is as wide as the
+    data.
+    """
     found = [names_found(row, wanted) for row in head]
     if wanted and max(found) == names_found(wanted, wanted):
         return found.index(max(found))
-    usual = _usual_reach(head)
-    header = next(i for i, row in enumerate(head) if _reach(row) >= usual)
+    usual = _usual_width(head)
+    header = next(i for i, row in enumerate(head) if _filled_width(row) >= usual)
     texts = [text for text in head[header] if fold(text) not in MISSING]
     if wanted and usual == 1:
         raise InputError(
@@ -193,10 +203,13 @@ def _find_header(head: list[list[str]], wanted: list[str]) -> int:
 
 
 def _count_titles(grid: RawRows, rows: np.ndarray, head: list[list[str]], given: list[str]) -> int:
-    """In a file with no header, check the number of names, and count the opening lines with no separator."""
-    filled = max(map(_reach, head))
+    """The number of title lines, which have no separator, at the top of a file with no header.
+
+    It also checks that the number of column names `given` suits the file.
+    """
+    filled = max(map(_filled_width, head))
     most = grid.fields.shape[1]
-    if not (filled if grid.widths is None else _usual_reach(head)) <= len(given) <= most:
+    if not (filled if grid.widths is None else _usual_width(head)) <= len(given) <= most:
         raise InputError(f"--columns has {plural(len(given), 'name')}, but the file has {plural(filled, 'column')}.")
     if grid.widths is None or len(given) == 1:
         return 0
@@ -204,7 +217,10 @@ def _count_titles(grid: RawRows, rows: np.ndarray, head: list[list[str]], given:
 
 
 def _count_footnotes(fields: np.ndarray, rows: np.ndarray) -> int:
-    """The closing rows that follow an empty one and hold only a text in the first column."""
+    """The number of footnote rows at a table's end.
+
+    They follow an empty row, and hold only a text in the first column.
+    """
     count = 0
     for position in range(len(rows) - 1, 0, -1):
         first, *others = map(tidy, fields[rows[position]])

@@ -24,24 +24,32 @@ _TABLE_LOGS = ("_delta_log", ".hoodie")  # Beside these, a folder also holds the
 
 
 class Typed(NamedTuple):
+    """The table of a Stata or Parquet file, with notes for the user on how its columns were read."""
+
     frame: pd.DataFrame
     notes: dict[str, str]  # By the name of the column that each is about.
 
 
 def _each_value(series: pd.Series, meaning: Callable[[float], object]) -> np.ndarray:
-    """[rows]: what each number means. A missing one stays missing."""
+    """[rows]: the result of `meaning` for each row's number, computed once for each distinct one. NaN stays NaN."""
     codes, distinct = pd.factorize(series)
     meanings = [meaning(float(tidy(number))) for number in distinct.to_numpy()]  # so that a float32 0.7 stays 0.7
     return np.array([*meanings, np.nan], dtype=object)[codes]
 
 
 def _year(number: float) -> Aliased:
-    """pandas reads a year as its first moment, and a stored analysis may name it so."""
+    """A year as its number, with the timestamp of its first moment as an alias.
+
+    pandas reads a Stata year as that timestamp, and a stored analysis may name it so.
+    """
     return Aliased(number, f"{number:04.0f}-01-01 00:00:00")
 
 
 def _years(raw: bytes, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The columns of dates that Stata stores as the number of their year. pandas does not show a column's format."""
+    """The date columns of a Stata file that are stored as years, by name, with each row's year.
+
+    pandas does not show a column's format, so they are found by comparing the dates with the stored numbers.
+    """
     names = list(frame.select_dtypes("datetime"))
     if not names:
         return {}
@@ -55,7 +63,10 @@ def _years(raw: bytes, frame: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def _shown(raw: bytes, names: list[str]) -> dict[str, pd.Series | None]:
-    """The columns that have value labels, as Stata shows them. None for one with a label twice: pandas refuses it."""
+    """Read the columns of a Stata file that are among `names` and have value labels, with labels in place of codes.
+
+    A column that uses one label twice maps to None, since pandas refuses it.
+    """
     try:
         frame = pd.read_stata(io.BytesIO(raw), columns=names, order_categoricals=False)
     except ValueError:
@@ -65,7 +76,10 @@ def _shown(raw: bytes, names: list[str]) -> dict[str, pd.Series | None]:
 
 
 def _labelled(codes: pd.Series, shown: pd.Series, label_sets: list[dict[float, str]]) -> tuple[np.ndarray, str | None]:
-    """A column with value labels, and any note on it. Labels are text: their codes need not be an order of risk."""
+    """Combine a Stata column's codes with its value labels. Return the rows' values, and a note for the user or None.
+
+    Labels are read as text, since their codes need not be an order of risk.
+    """
     distinct = codes.dropna().drop_duplicates().sort_values()
     pairs = zip(distinct.tolist(), shown[distinct.index], strict=True)
     used = {code: label for code, label in pairs if isinstance(label, str)}
@@ -108,7 +122,10 @@ def _read_stata(raw: bytes) -> Typed:
 
 
 def _read_part(raw: bytes, partitions: Mapping[str, str | None]) -> tuple[pd.DataFrame, set[str]]:
-    """One Parquet file with the columns that its folders name, and the columns that were saved as categories."""
+    """Read one Parquet file, adding a constant column for each of its Hive `partitions`.
+
+    Return the table, and the names of the columns that were saved as categorical.
+    """
     from pyarrow import parquet
 
     table = parquet.ParquetFile(io.BytesIO(raw)).read()
@@ -122,7 +139,7 @@ def _read_part(raw: bytes, partitions: Mapping[str, str | None]) -> tuple[pd.Dat
 
 
 def _read_parquet(parts: Mapping[Path, bytes]) -> Typed:
-    """The parts are given by their paths within their folder."""
+    """Read Parquet files as one table. `parts` maps each one's path within its folder to its bytes."""
     frames = []
     categories: set[str] = set()
     for path, raw in parts.items():
@@ -145,18 +162,18 @@ def _read_parquet(parts: Mapping[Path, bytes]) -> Typed:
 
 
 def _partitions(path: Path) -> dict[str, str | None]:
-    """The values that folders such as "site=a" give to the rows of a part."""
+    """The column values that Hive partition folders in a path, such as "site=a", give to the rows of that file."""
     pairs = [folder.split("=", 1) for folder in path.parent.parts if "=" in folder]
     return {unquote(name): None if value == _NULL_PARTITION else unquote(value) for name, value in pairs}
 
 
 def _is_bookkeeping(path: Path) -> bool:
-    """Such as _SUCCESS, _metadata and .part-0.crc, which writers leave beside the parts."""
+    """Whether a path is metadata that Parquet writers leave beside the data, such as _SUCCESS or .part-0.crc."""
     return any(name.startswith((".", "_")) and "=" not in name for name in path.parts)
 
 
 def _checked(kind: str, read: Callable[[], Typed]) -> Typed:
-    """With rows numbered from 1, and any failure as a message."""
+    """Call `read`, number its rows from 1, and turn any failure into an `InputError` that names the `kind` of file."""
     try:
         frame, notes = read()
     except InputError:
@@ -171,7 +188,7 @@ def _checked(kind: str, read: Callable[[], Typed]) -> Typed:
 
 
 def read_typed(raw: bytes) -> Typed | None:
-    """None for any other kind of file."""
+    """Read the bytes of a Stata or Parquet file, or return None for any other kind of file."""
     if re.match(_STATA, raw):
         return _checked("a Stata file", lambda: _read_stata(raw))
     if re.match(_PARQUET, raw):
@@ -180,7 +197,7 @@ def read_typed(raw: bytes) -> Typed | None:
 
 
 def read_folder(folder: Path) -> Typed:
-    """The Parquet parts in a folder and below it, in the order of their names, as one table."""
+    """Read the Parquet files in a folder and below it as one table, in the order of their names."""
     if any((folder / log).is_dir() for log in _TABLE_LOGS):
         raise InputError("It is a Delta or Hudi table, whose parts may hold deleted rows. Export it as Parquet or CSV.")
     parts = {}
@@ -199,5 +216,5 @@ def read_folder(folder: Path) -> Typed:
 
 
 def _natural_order(path: Path) -> list[str | int]:
-    """So that part 2 comes before part 10."""
+    """A sort key that compares the numbers in a path by value, so that part 2 comes before part 10."""
     return [int(piece) if piece.isdecimal() else piece for piece in re.split(r"(\d+)", path.as_posix())]

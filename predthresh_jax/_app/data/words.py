@@ -14,17 +14,17 @@ from predthresh_jax._errors import InputError
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # As East Asian keyboards type ASCII.
 _PLAIN = _INVISIBLE | _FULL_WIDTH
-_MOST_NAMED = 12  # Values in a message: enough to recognize a column by.
-_LONGEST_QUOTE = 60  # Characters, so that a value leaves room on its line for the message.
+_MOST_NAMED = 12  # The most values listed in a message: enough to recognize a column by.
+_LONGEST_QUOTE = 60  # The most characters quoted, so that a value leaves room on its line for the message.
 
 
 def _holds_floats(value: object) -> bool:
-    """Whether it is a NumPy, JAX or pandas value of a floating type."""
+    """Whether a value is a NumPy, JAX or pandas object with a floating dtype."""
     return getattr(getattr(value, "dtype", None), "kind", None) == "f"
 
 
 def tidy(value: object) -> str:
-    """A value as text, with no stray spaces, invisible characters or full-width forms."""
+    """Convert a value to normalised text, with no stray spaces, invisible characters or full-width forms."""
     if not isinstance(value, str | float) and _holds_floats(value) and getattr(value, "ndim", None) == 0:
         value = float(str(value))  # Widened directly, a float32 0.7 would be 0.699999988.
     if isinstance(value, float):
@@ -36,25 +36,25 @@ def tidy(value: object) -> str:
 
 
 def fold(value: object) -> str:
-    """The form in which names and values are compared."""
+    """Convert a name or a value to normalised, case-folded text, the form in which they are compared."""
     return tidy(value).casefold()
 
 
 def quote(value: object) -> str:
-    """A value for a message, cut short if it is long."""
+    """Put a value in quotation marks for a message, cut short if it is long."""
     text = tidy(value)
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
 
 
 def listing(values: Sequence[object]) -> str:
-    """The first few values, for a message."""
+    """List the first few values in quotation marks for a message, and say how many more there are."""
     shown = ", ".join(quote(value) for value in values[:_MOST_NAMED])
     more = len(values) - _MOST_NAMED
     return f"{shown} and {more:,} more" if more > 0 else shown
 
 
 def plural(count: int, noun: str) -> str:
-    """Such as "1 row" and "2,000 rows"."""
+    """Format a count with its noun, such as "1 row" or "2,000 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -67,12 +67,15 @@ def as_list(values: object) -> list[Any]:
 
 
 def split_list(text: str) -> list[str]:
-    """The items of "a,b,c". An item that holds a comma is written in double quotes."""
+    """Split a text such as "a,b,c" into its items. An item that holds a comma is written in double quotes."""
     return [item.strip() for item in next(csv.reader([tidy(text)], skipinitialspace=True))]
 
 
 def find_column(name: object, names: Sequence[object], values_at: Callable[[int], Iterable[object]]) -> int:
-    """The position of the column that has this name, in any letter case. Copies of it do no harm."""
+    """The position of the column that has this name, in any letter case. It is an error if there is none.
+
+    Several columns may share the name if their values, which `values_at` gives by position, are the same.
+    """
     folded = [fold(other) for other in names]
     found = [i for i, other in enumerate(folded) if other == fold(name)]
     if len(found) > 1 and len({tuple(map(tidy, values_at(i))) for i in found}) > 1:
@@ -86,6 +89,7 @@ def find_column(name: object, names: Sequence[object], values_at: Callable[[int]
 
 
 def checked_names(names: Sequence[str] | None) -> tuple[str, str] | None:
+    """Check the user's names for treatments A and B, and return them as a pair."""
     if names is None:
         return None
     if len(given := [tidy(name) for name in as_list(names)]) != 2 or len(set(given) - {""}) != 2:
@@ -103,7 +107,10 @@ def _as_lines(part: Any) -> str:
 
 
 def as_text(parts: Iterable[Any]) -> str:
-    """Paragraphs, DataFrames of text, and lists whose first item is their title, for a terminal."""
+    """Format the parts of a report as plain text for a terminal.
+
+    Each part is a paragraph, a DataFrame of text, or a list whose first item is its title.
+    """
     return "\n\n".join(map(_as_lines, parts))
 
 
@@ -117,5 +124,8 @@ def _as_markup(part: Any) -> str:
 
 
 def as_html(parts: Iterable[Any]) -> str:
-    """The same for a notebook."""
+    """Format the parts of a report as HTML for a notebook.
+
+    Each part is a paragraph, a DataFrame of text, or a list whose first item is its title.
+    """
     return "".join(map(_as_markup, parts))

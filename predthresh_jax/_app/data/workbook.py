@@ -16,11 +16,14 @@ from predthresh_jax._errors import InputError
 
 Rows = list[tuple[object, ...]]
 
-_DIGITS = 15  # As many as a spreadsheet shows and compares.
+_DIGITS = 15  # The significant digits that a spreadsheet shows and compares.
 
 
 def read_workbook(raw: bytes, sheet: str | None, names: Sequence[str]) -> RawRows:
-    """The named sheet; or else the only one with data, or the only one with the expected column names."""
+    """Read one sheet of an xlsx file as rows of fields.
+
+    It is the named `sheet`, or else the only one with data, or the only one with the expected column `names`.
+    """
     sheets = _load(raw, sheet)
     filled = [title for title, rows in sheets.items() if any(v is not None for row in rows for v in row)]
     if not filled:
@@ -64,6 +67,7 @@ def _load(raw: bytes, sheet: str | None) -> dict[str, Rows]:
 
 
 def _field(value: object) -> str | float | Aliased:
+    """Convert a sheet's cell to text or a float, rounded as a spreadsheet shows it. A long ID keeps its digits."""
     if value is None:
         return ""
     if isinstance(value, int | float) and not isinstance(value, bool):

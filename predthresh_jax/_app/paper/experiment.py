@@ -27,6 +27,8 @@ _WAYS: dict[str, Way] = {"best_invariant": "common", "one_minus_welfare": "defau
 
 
 class Key(NamedTuple):
+    """The labels that identify one entry of the paper's tables."""
+
     table: str
     space: str
     welfare: str
@@ -37,12 +39,13 @@ class Key(NamedTuple):
 
 class PaperTables(NamedTuple):
     values: dict[Key, float]
-    no_data: dict[tuple[str, str], float]  # by space and welfare
-    draws: int | None  # of the paper's simulation design, if that was run
-    unconverged: int
+    no_data: dict[tuple[str, str], float]  # minimax regret with no data, by state space and welfare
+    draws: int | None  # simulated samples a state, if the paper's simulation design was run
+    unconverged: int  # the number of fits that did not converge
 
 
 def published() -> dict[Key, str]:
+    """The entries of the paper's tables, as the text that was printed there."""
     lines = resources.files(__package__).joinpath("published.csv").read_text("utf-8").splitlines()
     _, *rows = csv.reader(line for line in lines if not line.startswith("#"))
     return {Key(*row[:6]): row[6] for row in rows}
@@ -53,17 +56,19 @@ def _numbers(welfare: str) -> np.ndarray:
 
 
 def _question(key: Key) -> Question:
+    """The thresholds, or the way to choose them, and the welfare that one entry of the paper's tables asks for."""
     way = _WAYS[key.threshold] if key.threshold in _WAYS else np.full(len(COVARIATES), float(key.threshold))
     return Question(way, _numbers(key.welfare))
 
 
 def _maximum(choice: Choice) -> tuple[float, int]:
-    """The value, and how many fits did not converge."""
+    """The maximum regret at the chosen thresholds, and the number of model fits that did not converge."""
     worst = choice.nature.worst_case(choice.thresholds)
     return worst.value, worst.unconverged + choice.nature.evaluator.sampler.unconverged
 
 
 def compute(draws: int | None = None, seed: int = 0, dtype: DType = None, progress: bool | None = None) -> PaperTables:
+    """Compute every entry of the paper's tables. With `draws`, the N = 40 entries are simulated as in the paper."""
     if draws is not None:
         checks.count("--draws", draws, LEAST_DRAWS)
         checks.count("--seed", seed, 0)

@@ -29,6 +29,7 @@ class _Sheet(NamedTuple):
 
 
 def _label(tables: PaperTables) -> str:
+    """The note under a table that says whether its entries are exact or simulated."""
     if tables.draws is None:
         return "All entries are exact on the grid of 21 risks a cell."
     return (
@@ -38,6 +39,7 @@ def _label(tables: PaperTables) -> str:
 
 
 def _sheet(tables: PaperTables, name: str, beside: dict[Key, str] | None = None) -> _Sheet:
+    """Lay out the paper's table of this name as rows of text, with any values from `beside` in brackets."""
     source, sample = _EXCERPTS.get(name, (name, None))
     columns = [(s, predictor) for s in ([sample] if sample else SAMPLES) for predictor in PREDICTORS]
     keys = [key for key in tables.values if key.table == source and (not sample or key.welfare in _EXCERPT_WELFARE)]
@@ -62,7 +64,7 @@ def _aligned(rows: list[list[str]]) -> list[list[str]]:
 
 
 def as_text(tables: PaperTables) -> str:
-    """Tables 2 to 5, each entry with the published one in brackets."""
+    """Format the paper's Tables 2 to 5 as plain text, each of our entries with the published one in brackets."""
     lines = []
     beside = published()
     for name in _EXCERPTS:

@@ -326,7 +326,7 @@ def compiling(folder: Path, commit: str = RELEASE) -> None:
         print("Compiling for a T4 is left out: make benchmark-accelerators installs its compiler")
         return
     sources = sources_for(folder, commit)
-    jobs = {"the tables": ["reproduce"], "README's analysis": ["analyze", str(AGES), *AGES_ANALYSIS]}
+    jobs = {"the tables": ["reproduce"], "546 masses": ["analyze", str(AGES), *AGES_ANALYSIS]}
     print(f"Compiling for a T4, beside {commit}")
     for job, command in jobs.items():
         then, now = (measure(compiled_for_a_t4, *command, source=source) for source in sources.values())
@@ -426,7 +426,7 @@ def earlier(folder: Path, commit: str = RELEASE) -> None:
     jobs = {
         "reproduce": ["reproduce"],
         "four-cell analysis": ["analyze", write_masses(folder), *FOUR_CELL_ANALYSIS],
-        "README's analysis": ["analyze", str(AGES), *AGES_ANALYSIS, f"--out={folder}"],
+        "546 masses": ["analyze", str(AGES), *AGES_ANALYSIS, f"--out={folder}"],
     }
     print(f"Side by side with {commit}, in turns (median of 3)")
     for (job, command), start in product(jobs.items(), ("cold", "cached")):  # the cold runs fill the caches

@@ -1,9 +1,31 @@
 """Maximum regret of treating when a predicted risk passes a threshold.
 
-Describe a `Problem`, then judge a rule with `regret_bounds`, or find the best one with `optimal_rule`. `analyze` does
-both for a table of data. `max_regret` and `minimax_thresholds` work on a grid of states, as the paper does.
+Most people need these ten names:
 
-The public names are listed in `__init__.pyi`. They load on first use, so that the command starts without JAX.
+    Problem        the cells, their welfare and shares, the possible states and the sample
+    States         what you assume of the true risks, such as bounds or an order
+    Stratified     a sample with a fixed number of people in each cell
+    Cell           the predictor that uses no model, only each cell's own frequency
+    Logit          the logit model; Logit("likelihood") is logistic regression
+    regret_bounds  a rule's maximum regret over the whole set of states
+    compare        the same for several predictors, with over="set"
+    optimal_rule   the minimax-regret rule, with over="set"
+    cut_score      where to cut a risk score in your data
+    as_kernels     a problem's regret as differentiable JAX functions
+
+The other names, by subject:
+
+    Problems       RandomSample, Payoffs, UnknownWelfare
+    Judging        regret, no_data_regret, predict; on the paper's grid, max_regret and regret_by_threshold
+    Choosing       search_thresholds, minimax_thresholds, search_jointly
+    Sample sizes   sample_size_for, regret_by_sample_size
+    Data           analyze, ThresholdClassifier, welfare_scorer, mammography
+    Predictors     Marginal, Linear, Isotonic, EmpiricalWelfare, Tree, Boosting, Network, Randomised, Classifier,
+                   Kernel, Coarsened, ThroughCells, Estimator, Parametric
+    Results        Regret, OptimalRule, Rule, CutRule, SampleSize, Analysis, ScoreCut
+    Errors         InputError, TooLargeError, AccuracyWarning
+    JAX            as_function, kernels
+    Modules        closed_forms, plots
 """
 
 import ast as _ast
@@ -17,6 +39,7 @@ __version__ = "0.1.0"
 
 _sys.meta_path.append(_OldNames())  # last, so that it is asked only for modules that nothing else has found
 
+# The public names are listed in __init__.pyi. They load on first use, so that the command starts without JAX.
 _HOMES = {
     alias.name: statement.module
     for statement in _ast.parse(_Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")).body

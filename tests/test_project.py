@@ -60,6 +60,16 @@ def test_every_public_name_is_documented(name):
     ]
 
 
+def test_the_api_page_and_the_packages_docstring_list_every_name_and_start_with_the_same_ten():
+    rows = re.findall(
+        r"^\| \[`([\w.]+)`\]\(#predthresh_jax\.\1\) \| \w", (ROOT / "docs/reference/api.md").read_text(), re.M
+    )
+    names = [name.removeprefix("predthresh_jax.") for name, thing in PUBLIC.items() if not inspect.ismodule(thing)]
+    assert sorted(rows) == sorted(names)
+    assert re.findall(r"^    (\w+)  ", pt.__doc__, re.M)[:10] == rows[:10]
+    assert set(pt.__all__) <= set(re.findall(r"\w+", pt.__doc__))
+
+
 USERS_SCRIPT = """
 import dataclasses
 import jax.numpy as jnp

@@ -1,1 +1,1 @@
-"""Which arguments, and which result? The public calls, which check their input and label what they return."""
+"""The public calls, which check their input, run the solvers and label what they return."""

@@ -1,4 +1,4 @@
-"""These predictors, with these ways of choosing thresholds: the driver behind every table and curve."""
+"""The driver behind every table and curve: find several predictors' thresholds, in several ways, sharing the work."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -42,13 +42,15 @@ PAPER_PREDICTORS = (Marginal(), Linear(), Logit(), Classifier(), Cell())
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    way: Way | np.ndarray  # or the thresholds themselves
-    welfare: np.ndarray | Payoffs | None = None  # on the grid, if it is not the problem's own
+    """A request for one rule's thresholds: how to choose them, and for which welfare."""
+
+    way: Way | np.ndarray  # how to choose the thresholds, or the thresholds themselves
+    welfare: np.ndarray | Payoffs | None = None  # replaces the problem's own welfare, on the grid only
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """Questions about one problem and predictor, which share its fits and the states found."""
+    """Requests for thresholds for one problem and predictor, which share its fits and the worst states found."""
 
     spec: Spec
     predictor: Predictor
@@ -57,11 +59,11 @@ class Entry:
     over: Over = "grid"
     budget: Budget = Budget()
     candidates: Numbers | None = None
-    starts: StateList | None = None  # a user's suspects for the default thresholds, over the set
+    starts: StateList | None = None  # the user's starting states for a search of the set, at default thresholds
 
 
 def named_predictors(predictors: Predictors | None) -> dict[str, Predictor]:
-    """From None (the paper's five), one predictor, several, or a mapping from names."""
+    """A dict of checked predictors by name, given one, several, a mapping, or None for the paper's five."""
     if isinstance(predictors, Mapping):
         named = {str(name): checked_predictor(predictor) for name, predictor in predictors.items()}
     else:
@@ -76,6 +78,10 @@ def named_predictors(predictors: Predictors | None) -> dict[str, Predictor]:
 
 
 def _by_candidates(games: Sequence[tuple[Nature, bool]], candidates: Numbers | None) -> list[Choice]:
+    """The minimax thresholds among the candidates, for several games that are solved together.
+
+    Each game is the worst-case solver (nature), and whether all cells must have the same threshold.
+    """
     choices = best_candidates_together(games, candidates_of(games[0][0].spec, candidates))
     return [
         with_candidate_notes(choice, candidates, common=common and candidates is not None)
@@ -84,6 +90,7 @@ def _by_candidates(games: Sequence[tuple[Nature, bool]], candidates: Numbers | N
 
 
 def _by_way(nature: Nature, way: Way, candidates: Numbers | None) -> Choice:
+    """Choose thresholds by gradient descent if `way` is "searched", and otherwise as the best of the candidates."""
     if way == "searched":
         from predthresh_jax._minimize.thresholds import search, usual_descent  # imports optax
 
@@ -96,7 +103,7 @@ def _key_of(welfare: np.ndarray | Payoffs | None) -> str:
 
 
 def _natures_for(questions: Sequence[Question], nature: Nature) -> list[Nature]:
-    """Questions with the same welfare have the same nature."""
+    """A worst-case solver (nature) for each question's welfare. Questions with the same welfare share one."""
     keys = [_key_of(each.welfare) for each in questions]
     welfares = {key: each.welfare for key, each in zip(keys, questions, strict=True)}
     natures = {key: nature if welfare is None else nature.with_welfare(welfare) for key, welfare in welfares.items()}
@@ -104,6 +111,7 @@ def _natures_for(questions: Sequence[Question], nature: Nature) -> list[Nature]:
 
 
 def _choices(entry: Entry, nature: Nature) -> list[Choice]:
+    """The thresholds that answer each of the entry's questions, in order, with passes over the grid shared."""
     if entry.starts is not None and isinstance(nature, SetNature):
         nature.suspect(entry.starts, entry.spec.default_thresholds)
     asked = list(zip(_natures_for(entry.questions, nature), (each.way for each in entry.questions), strict=True))
@@ -123,8 +131,8 @@ def _choices(entry: Entry, nature: Nature) -> list[Choice]:
     return [choices[number] for number in range(len(asked))]
 
 
-def _foresee_reports(choices: Sequence[Choice]) -> None:
-    """Evaluate each choice in its worst state, many at once."""
+def _precompute_reports(choices: Sequence[Choice]) -> None:
+    """Cache the chances of B in each choice's worst state, in batches, so that reporting them later is quick."""
     if choices and choices[0].nature.answers_together:
         states = np.array([choice.nature.worst_case(choice.thresholds).states.risks[0] for choice in choices])
         cuts = np.array([choice.nature.evaluator.cuts(choice.thresholds) for choice in choices])
@@ -138,7 +146,10 @@ def _nature(entry: Entry) -> Nature:
 
 
 class Agenda:
-    """Entries to answer. Making one refuses whatever cannot be done, before any work."""
+    """A list of jobs (entries), each of which asks for one predictor's thresholds in one problem, in several ways.
+
+    The constructor raises an error for any job that cannot be done, before work starts.
+    """
 
     def __init__(self, entries: Sequence[Entry]) -> None:
         self._entries = entries
@@ -146,17 +157,17 @@ class Agenda:
 
     @property
     def evaluators(self) -> list[Evaluator]:
-        """Those of the entries that have not been answered."""
+        """The regret evaluators of the entries that have not been answered yet."""
         return [nature.evaluator for nature in self._natures.values()]
 
     def answer(self, number: int, finish: Callable[[Choice], Result], *, reports: bool = True) -> list[Result]:
-        """`finish` of one entry's answer to each question. The entry's fits are then dropped.
+        """Choose thresholds for each question of entry `number`, apply `finish` to each, and drop the entry's fits.
 
-        `reports` says that `finish` evaluates the worst states, as `reported` does.
+        Set `reports` if `finish` evaluates the worst states, as `reported` does, so that they are batched first.
         """
         choices = _choices(self._entries[number], self._natures.pop(number))
         if reports:
-            _foresee_reports(choices)
+            _precompute_reports(choices)
         return list(map(finish, choices))
 
     def run(
@@ -167,7 +178,10 @@ class Agenda:
         threads: bool = False,
         progress: bool | None = False,
     ) -> list[list[Result]]:
-        """Answer every entry. With `threads`, one predictor compiles while another computes, the slowest first."""
+        """Answer every entry, and return for each a list with the result of `finish` for each of its questions.
+
+        With `threads`, one predictor compiles while another computes, and the slowest starts first.
+        """
         results: dict[int, list[Result]] = {}
         by_predictor: dict[int, list[int]] = {}
         for number, entry in enumerate(self._entries):
@@ -181,7 +195,7 @@ class Agenda:
                     results[number] = self.answer(number, finish, reports=reports)
                     bar.advance(len(results[number]))
 
-            if threads and runtime.hosts == 1:  # several hosts must meet in the same order
+            if threads and runtime.hosts == 1:  # several hosts must all work in the same order
                 jobs = sorted(by_predictor.values(), key=lambda job: -self._natures[job[0]].evaluator.model.cost)
                 side_by_side(work, jobs, runtime.workers(wanted=True) + 1)
             else:

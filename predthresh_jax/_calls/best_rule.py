@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
     from predthresh_jax._minimize.joint.search import Entrant
 
-GAP = 0.01
-_SAME_REGRET = 1e-12  # apart: only rounding differs so little
+GAP = 0.01  # the default relative gap between the bounds at which `optimal_rule` stops
+_SAME_REGRET = 1e-12  # regrets that are this close differ only by rounding
 
 
 def no_data_regret(
@@ -62,7 +62,7 @@ def no_data_regret(
 
 
 def least_without_data(spec: Spec, settings: Settings, budget: Budget) -> Regret:
-    """The result of `no_data_regret`, with no warnings issued."""
+    """The minimax regret with no data, and its treatments: `no_data_regret` without issuing warnings."""
     return replace(reported(best_without_data(spec, settings, budget)), method="no_data")
 
 
@@ -85,14 +85,15 @@ def minimax_thresholds(
 ) -> Regret:
     """The thresholds with the least maximum regret, exactly, among all vectors of candidates.
 
-    This is problem 16 for one predictor, as the paper solves it in section 4.
+    This is problem 16 for one predictor, as the paper solves it in section 4. By default only the paper's grid of
+    states is searched, which can understate the worst case. For a real decision, pass `over="set"`.
 
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
         candidates: The thresholds to choose among: 0.1, …, 0.9, or 0.5, …, 1.5 with `UnknownWelfare`.
         common: Whether all cells must have the same threshold.
-        over: Judge thresholds on the "grid" or on the whole "set".
+        over: "grid" judges thresholds on the grid of states, as the paper does. "set" uses every allowed state.
         time_limit: Over the set, the best result so far is returned after this many seconds, 120 by default.
         reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
@@ -108,6 +109,8 @@ def minimax_thresholds(
         break-even wins.
 
     Examples:
+        This example stays on the grid, for speed. For a real decision, add `over="set"`.
+
         >>> import predthresh_jax as pt
         >>> best = pt.minimax_thresholds(pt.Problem([0, 1], welfare=[0.2, 0.9]), pt.Cell())
         >>> best.value, best.thresholds.tolist()
@@ -153,16 +156,19 @@ def search_thresholds(
     progress: bool | None = None,
     checkpoint: StrPath | None = None,
 ) -> Regret:
-    """Good thresholds among all real numbers: problem 16 for one predictor, by annealed gradient descent.
+    """Search all real thresholds for a low maximum regret, by gradient descent on an ever less smoothed regret.
+
+    This is problem 16 for one predictor. By default only the paper's grid of states is searched, which can understate
+    the worst case. For a real decision, pass `over="set"`.
 
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
-        common: Whether all cells must have the same threshold. That is found by ever finer lists, with no descent.
-        optimizer: Any optax optimiser. By default Adam with a falling rate.
+        common: Whether all cells must have the same threshold. It is found on ever finer lists, with no descent.
+        optimizer: Any optax optimiser. By default Adam with a decaying learning rate.
         restarts: The number of descents that run side by side.
         steps: The length of each descent. It runs again whenever new worst states are found.
-        over: Judge thresholds on the "grid" or on the whole "set".
+        over: "grid" judges thresholds on the grid of states, as the paper does. "set" uses every allowed state.
         time_limit: Over the set, the best result so far is returned after this many seconds, 120 by default.
         reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
@@ -175,10 +181,12 @@ def search_thresholds(
 
     Returns:
         A `Regret` with the `thresholds` found, and the descent's objective as `trace`. `value` is the maximum
-        regret of the hard rule. It is never above that of `minimax_thresholds` (with `common=True` beyond 7 cells)
+        regret with no smoothing. It is never above that of `minimax_thresholds` (with `common=True` beyond 7 cells)
         or, unless it is `common`, of break-even. It is not proven least.
 
     Examples:
+        This example stays on the grid, for speed. For a real decision, use `over="set"`.
+
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=[0.25, 0.65], sample=pt.Stratified(5))
         >>> found = pt.search_thresholds(problem, pt.Marginal())
@@ -221,16 +229,19 @@ def search_jointly(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Regret:
-    """Tune a predictor's parameters and the thresholds together: problem 16 for a family Φ.
+    """Tune a predictor's parameters and the thresholds together, for a low maximum regret.
+
+    This is problem 16 for a family Φ of predictors. By default only the paper's grid of states is searched, which can
+    understate the worst case. For a real decision, pass `over="set"`.
 
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Where to start: a `Kernel`, a `Parametric` of your own, a `Logit` with a penalty, or None for kernel
             weights. A `Randomised` has its widths tuned too.
-        optimizer: Any optax optimiser, which starts afresh in each descent. By default Adam with a falling rate.
+        optimizer: Any optax optimiser, restarted for each descent. By default Adam with a decaying learning rate.
         restarts: The number of descents that run side by side.
         steps: The length of each descent. It runs again whenever new worst states are found.
-        over: Judge rules on the "grid" or on the whole "set".
+        over: "grid" judges rules on the grid of states, as the paper does. "set" uses every allowed state.
         time_limit: Over the set, the best result so far is returned after this many seconds, 120 by default.
         reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
@@ -246,6 +257,8 @@ def search_jointly(
         A note says so if one of those is the rule returned. `hard_states` are those in which the rule is weakest.
 
     Examples:
+        This example stays on the grid, for speed. For a real decision, use `over="set"` and `regret_bounds`.
+
         >>> import predthresh_jax as pt
         >>> problem = pt.Problem([0, 1], welfare=0.5, states=pt.States(increasing=True), sample=pt.Stratified(4))
         >>> found = pt.search_jointly(problem)
@@ -260,13 +273,16 @@ def search_jointly(
     start = None if predictor is None else checked_predictor(predictor)
     entrants = entrants_for(spec, start, settings, over, budget, optimizer=optimizer, restarts=restarts, steps=steps)
     best = _best_of(entrants)
-    if isinstance(best.predictor, Cell):  # as a member of the family that was searched
+    if isinstance(best.predictor, Cell):  # return it as a kernel, the family that was searched
         best = replace(best, predictor=Kernel(np.eye(spec.cells)))
     return announced(replace(best, trace=entrants[0].choice.trace), settings)
 
 
 def _best_of(entrants: "Sequence[Entrant]") -> Regret:
-    """The best result, with ties to the later entrants. One that is already known to lose more is not judged."""
+    """The worst case of the rule whose maximum regret is least, allowing for search and simulation error.
+
+    Ties go to the later rule. One that is already known to lose more than the best is not evaluated.
+    """
     results: dict[int, Regret] = {}
     for number, entrant in sorted(enumerate(entrants), key=lambda pair: pair[1].least_regret):
         if entrant.least_regret <= min(map(plausible_maximum, results.values()), default=np.inf) + _SAME_REGRET:
@@ -288,14 +304,17 @@ def optimal_rule(
 ) -> OptimalRule:
     """The minimax-regret rule: problem 16 for all functions of the counts, randomised ones included.
 
+    By default only the paper's grid of states is searched, which can understate the worst case. For a real decision,
+    pass `over="set"`.
+
     Args:
         problem: The cells, known welfare, states and a finite sample.
-        over: "grid" lists every sample, so it takes about ten people a cell. "set" judges the rule on the whole set
-            of states, takes `Stratified` cells of any size and number, and gives a deterministic version too.
+        over: "grid" lists every sample, so it can handle only about ten people a cell. "set" judges the rule on the
+            whole set of states, takes `Stratified` cells of any size and number, and gives a deterministic version too.
         by: Over the set, whether rules compete on their proven bounds, "upper", or on their worst cases found,
-            "value". With many thin cells the second often gives a better rule with no useful guarantee.
-        gap: A game stops when its bounds are within this fraction of each other. Over the set, `upper` is further
-            from `lower`, and much further with more than five linked cells.
+            "value". With many small cells the second often gives a better rule with no useful guarantee.
+        gap: The solver of each zero-sum game stops when its bounds are within this fraction of each other. Over the
+            set, `upper` is further from `lower`, and much further if more than five cells restrict each other's risks.
         time_limit: After about this many seconds, the bounds so far are returned. Compiling is not counted.
         reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         seed: The seed of the states that the games start from, and of simulations and searches.
@@ -304,9 +323,11 @@ def optimal_rule(
 
     Returns:
         An `OptimalRule`: the `rule`, its worst case found, a proven bound on that, and a lower bound for every rule
-        with the prior that gives it.
+        with the least favourable prior that gives it.
 
     Examples:
+        This example stays on the grid, for speed. For a real decision, add `over="set"`.
+
         >>> import predthresh_jax as pt
         >>> best = pt.optimal_rule(pt.Problem([0], welfare=0.5, sample=pt.Stratified(1)))
         >>> round(best.upper, 2), best.rule([[0], [1]]).round(1).tolist()
@@ -323,7 +344,7 @@ def optimal_rule(
 
 
 def best_of_all_rules(spec: Spec, over: Over, by: By, gap: float, settings: Settings, budget: Budget) -> OptimalRule:
-    """The result of `optimal_rule`, with no warnings issued."""
+    """The minimax-regret rule among all functions of the counts: `optimal_rule` without issuing warnings."""
     if over == "grid":
         best = best_on_grid(spec, replace(settings, method="exact"), gap, budget.start())
     else:
@@ -334,7 +355,7 @@ def best_of_all_rules(spec: Spec, over: Over, by: By, gap: float, settings: Sett
 
 
 def game_of(spec: Spec) -> str:
-    """The same for problems that have the same best rule, whatever their grids."""
+    """A hash that is equal for problems that have the same minimax-regret rule, whatever their grids."""
     region = spec.region
     sizes = spec.sizes
     states = spec.own_states if region is None else (spec.risk_range, region.links[:2], region.mean)

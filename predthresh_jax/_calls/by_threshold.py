@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _checked_batch(spec: Spec, thresholds: Numbers) -> np.ndarray:
-    """`[batch]` or `[batch, cells]`."""
+    """The user's batch of thresholds as a validated array, `[batch]` or `[batch, cells]`."""
     batch = np.atleast_1d(checks.in_range("thresholds", thresholds, spec.highest_threshold, infinite=True, max_axes=2))
     if batch.shape[1:] not in ((), (spec.cells,)):
         raise InputError(
@@ -45,18 +45,21 @@ def regret_by_threshold(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> "pd.DataFrame":
-    """`max_regret` for each of many thresholds t: max over states of Σ_x P(x) (max(g_x, 0) − g_x q_x(t_x)).
+    """Maximum regret for each of many thresholds t: max over states of Σ_x P(x) (max(g_x, 0) − g_x q_x(t_x)).
 
     This is the inner maximum of problem 16, or of 17 in the limit. g_x is the gain from B, and q_x the probability
     that the prediction is above the threshold. On the grid, one pass over the states serves the batch, or as much
     of it as memory allows. Simulations and the whole set take the thresholds one by one.
 
+    By default only the paper's grid of states is searched, which can understate the worst case. For a real decision,
+    pass `over="set"`.
+
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
         thresholds: `[batch]`, each common to all cells, or `[batch, cells]`. -inf is always B, and inf never B.
-        over: Take the maximum on the "grid" or on the whole "set".
-        time_limit: Over the set, the seconds that the thresholds share (120).
+        over: "grid" maximises on the grid of states, as the paper does. "set" uses every allowed state.
+        time_limit: Over the set, the seconds for all the thresholds together, 120 by default.
         reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
@@ -70,6 +73,8 @@ def regret_by_threshold(
         with one for each cell), `value`, `std_error`, `status`, `upper` (over the set) and the worst `state`.
 
     Examples:
+        This example stays on the grid, for speed. For a real decision, add `over="set"`.
+
         >>> import predthresh_jax as pt
         >>> table = pt.regret_by_threshold(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear(), [0.1, 0.3, 0.5])
         >>> table[["threshold", "value"]].round(4)

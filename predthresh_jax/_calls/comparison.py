@@ -1,4 +1,4 @@
-"""Predictors and ways of choosing thresholds, side by side."""
+"""`compare`: a table of maximum regret for several predictors and ways of choosing thresholds."""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -55,9 +55,10 @@ def _checked_ways(spec: Spec, ways: Way | Sequence[Way] | None, candidates: Numb
 
 
 def _printing_every_column(table: "pd.DataFrame") -> "pd.DataFrame":
-    """To fit a terminal, pandas hides the middle columns, which hold the values. This table wraps instead.
+    """Make this DataFrame wrap when it prints, where pandas would hide the middle columns, and return it.
 
-    It stays a plain DataFrame, since pandas does not take one of a subclass as equal to a plain one.
+    The middle columns hold the values. A subclass would not do, since pandas does not take one as equal to a plain
+    DataFrame.
     """
 
     def to_string(*given: Any, **options: Any) -> str | None:
@@ -77,7 +78,10 @@ def _checked_problems(given: Problem | Iterable[Problem]) -> list[Problem]:
 
 
 def _all_but_welfare(spec: Spec) -> str | None:
-    """The same for problems whose fits and passes can be shared. None for one that shares with no other."""
+    """A hash of the problem without its welfare. Problems with equal hashes can share fits and passes over the grid.
+
+    It is None for a problem that can share with no other.
+    """
     if not spec.welfare_known or not spec.space.is_plain:
         return None
     states = checks.arguments_of(spec.states) if isinstance(spec.states, States) else spec.states
@@ -86,7 +90,7 @@ def _all_but_welfare(spec: Spec) -> str | None:
 
 
 def _sharing(specs: Sequence[Spec], over: Over) -> list[list[int]]:
-    """The problems' positions, in groups that differ only in welfare. Over the set, each is on its own."""
+    """Group the problems' indices, so that those in a group differ only in welfare. Over the set, each is alone."""
     groups: dict[str | int, list[int]] = {}
     for position, spec in enumerate(specs):
         groups.setdefault((over == "grid" and _all_but_welfare(spec)) or position, []).append(position)
@@ -94,6 +98,7 @@ def _sharing(specs: Sequence[Spec], over: Over) -> list[list[int]]:
 
 
 def _sharing_a_model(predictor: Predictor, group: list[int]) -> list[list[int]]:
+    """Split a group of problem indices into single ones if the predictor's fit depends on welfare."""
     return [[position] for position in group] if reads_welfare(predictor) else [group]
 
 
@@ -103,7 +108,10 @@ def _known_welfare(spec: Spec) -> np.ndarray | Payoffs:
 
 
 def _checked_optimal(optimal: object, specs: Sequence[Spec]) -> By | OptimalRule | None:
-    """The user's rule, or the figure by which to find the best one, or None if it is not wanted."""
+    """Validate the `optimal` argument of `compare`.
+
+    Return the user's own rule, or the criterion by which to find one ("upper" or "value"), or None if none is wanted.
+    """
     if isinstance(optimal, OptimalRule):
         if any(is_for_another_problem(optimal, game_of(spec)) for spec in specs):
             raise InputError("optimal was found for other welfare, shares, states or cell sizes. Give optimal=True.")
@@ -143,24 +151,25 @@ def compare(
 ) -> "pd.DataFrame":
     """Maximum regret for each predictor and way of choosing thresholds, as in the paper's Tables 2 to 5.
 
-    The least row solves problem 16 for these predictors.
+    The row with the least value solves problem 16 for these predictors. By default only the paper's grid of states is
+    searched, which can understate the worst case. For a real decision, pass `over="set"`.
 
     Args:
         problem: The cells, welfare, states and sample. Or a sequence of problems. On the grid, those that differ only
-            in known welfare share their fits and their passes.
+            in known welfare share their fits and their passes over the states.
         predictors: One, a list, or a dict from names to predictors. The paper's five by default.
-        ways: Among "default" (best if risks were known), "common" and "specific" (`minimax_thresholds` on
-            `candidates`) and "searched". By default the first three, with "searched" for "specific" where
-            the vectors are too many.
+        ways: How to choose thresholds: "default" (best if risks were known), "common" or "specific" (the best of
+            `candidates`, one for all cells or one for each), or "searched" (as `search_thresholds`). By default the
+            first three, with "searched" in place of "specific" if there are too many vectors of candidates.
         candidates: The thresholds to choose among, 0.1 to 0.9 by default.
         optimal: True, or a result of `optimal_rule`, adds a row for the best of all rules and a column
             `above_optimal`: each value less the lower bound on that rule's. It is found over the set if `over`
             says so and the cell sizes are fixed. "value" finds it as `optimal_rule(by="value")` does.
         no_data: Whether to give the row for using no data, which can be slow to find on thousands of cells.
-        over: Judge the rules on the "grid" or on the whole "set".
-        time_limit: Over the set, seconds for each predictor, and for the optimal rule (120).
+        over: "grid" judges the rules on the grid of states, as the paper does. "set" uses every allowed state.
+        time_limit: Over the set, the seconds for each predictor, and for the optimal rule, 120 by default.
         reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
-        starts: Suspects `[states, cells]`, as for `regret_bounds`. They need `over="set"` and `ways="default"`.
+        starts: Starting states for the search, as for `regret_bounds`. They need `over="set"` and `ways="default"`.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.
@@ -176,6 +185,8 @@ def compare(
         those rows for each problem in turn, and a first column `problem` with its position.
 
     Examples:
+        This example stays on the grid, for speed. For a real decision, add `over="set"`.
+
         >>> import predthresh_jax as pt
         >>> table = pt.compare(pt.Problem([0, 1, 2, 3], welfare=0.5), pt.Linear())
         >>> table[["predictor", "way", "value"]].round(4)
@@ -198,7 +209,7 @@ def compare(
     suspects = [_starts_for(spec, starts, its_ways, over) for spec, its_ways in zip(specs, asked, strict=True)]
 
     entries = []
-    places = []  # of each entry's answers
+    places = []  # for each entry, where its answers go in the table
     for (name, predictor), group in itertools.product(named.items(), _sharing(specs, over)):
         for first, *others in _sharing_a_model(predictor, group):
             questions = [Question(way) for way in asked[first]]
@@ -208,7 +219,7 @@ def compare(
             places.append([Place(position, name, way) for position in (first, *others) for way in asked[position]])
     agenda = Agenda(entries)
 
-    own_budget = budget if over == "set" else Budget.of_limit(TIME_LIMIT, reproducible)  # a grid sets no limit
+    own_budget = budget if over == "set" else Budget.of_limit(TIME_LIMIT, reproducible)  # a grid has no time limit
     jobs: dict[str, Callable[[], Part]] = {}
     for position, spec in enumerate(specs):
         if isinstance(wanted, str):

@@ -1,4 +1,4 @@
-"""Hand a problem and its predictors to the kernels, so that nothing is typed twice."""
+"""Adapt a problem and its predictors to the differentiable functions in `kernels`, so that nothing is typed twice."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ from predthresh_jax.kernels._public import floats
 from predthresh_jax.kernels._seeds import seeds_from
 
 _LEAVES = ("welfare", "shares", "break_even")
-_MOST_HARD_RISKS = 1 << 27  # in all the states of one call: 1 GiB in float64
+_MOST_HARD_RISKS = 1 << 27  # the limit on states × cells in `hard_states`: 1 GiB in float64
 
 
 def as_function(problem: Problem, predictor: PredictorLike) -> Callable[..., Array]:
@@ -88,7 +88,7 @@ def as_function(problem: Problem, predictor: PredictorLike) -> Callable[..., Arr
 @partial(jax.tree_util.register_dataclass, data_fields=_LEAVES, meta_fields=("sizes", "_spec"))
 @dataclass(frozen=True, eq=False)
 class Kernels:
-    """The kernels for one problem, as `as_kernels` gives them.
+    """The differentiable functions of `kernels` with one problem's settings filled in, as `as_kernels` gives them.
 
     It is a pytree whose leaves are `welfare`, `shares` and `break_even`. The sizes and the set of states are static.
 
@@ -116,7 +116,7 @@ class Kernels:
         draws: int | None = None,
         width: ArrayLike | None = None,
     ) -> Array:
-        """`kernels.smooth_regret`, with the problem's welfare, shares and sizes."""
+        """Smoothed regret in each state: `kernels.smooth_regret` with the problem's welfare, shares and sizes."""
         setting = (self.welfare, self.shares, self.sizes)
         return kernels.smooth_regret(
             predict, thresholds, states, *setting, temperature, key=key, draws=draws, width=width
@@ -134,14 +134,14 @@ class Kernels:
         draws: int | None = None,
         width: ArrayLike | None = None,
     ) -> Array:
-        """`kernels.smooth_max_regret`, likewise."""
+        """Smoothed maximum regret: `kernels.smooth_max_regret` with the problem's welfare, shares and sizes."""
         setting = (self.welfare, self.shares, self.sizes, temperature, state_temperature)
         return kernels.smooth_max_regret(predict, thresholds, states, *setting, key=key, draws=draws, width=width)
 
     def hard_states(self, number: int, seed: int = 0) -> Array:
         """States `[number, cells]` of the set, of the kinds in which rules tend to do badly, in random order.
 
-        They are the adversary's material in `search_jointly`: flat risks near break-even, steps, corners, and several
+        `search_jointly` tunes rules against such states: flat risks near break-even, steps, extreme points, and several
         generations of their mutations. For your own array of states, they are drawn from it. They are made on the
         host, so `number` and `seed` are static under `jit`.
         """
@@ -157,7 +157,7 @@ class Kernels:
         return jnp.asarray(spec.space.states(varied_points(spec.space, number, random)).risks)
 
     def into_states(self, risks: ArrayLike) -> Array:
-        """`kernels.into_states`, for the problem's set of states. That must be convex."""
+        """Move risks into the problem's set of states, which must be convex, by `kernels.into_states`."""
         spec = self._spec
         states = self._spec.states
         if not isinstance(states, States) or not spec.space.is_convex:

@@ -29,7 +29,7 @@ from predthresh_jax._states.states import States
 from predthresh_jax._types import DType, Method, Number, Numbers, StrPath
 from predthresh_jax.kernels._arrays import tie_tolerance
 
-_ROUNDED = 2e-6  # by which a start may miss the set, as the states in a table do
+_ROUNDED = 2e-6  # how far a starting state may be outside the set, since tables round their states
 
 
 def predict(
@@ -182,7 +182,7 @@ def max_regret(
 ) -> Regret:
     """The largest regret over the grid of states: the inner maximum of problem 16, or of 17 in the limit.
 
-    A grid understates the worst case. `regret_bounds` needs none.
+    A grid can understate the worst case. For a real decision use `regret_bounds`, which covers the whole set of states.
 
     Args:
         problem: The cells, welfare, states and sample.
@@ -220,7 +220,7 @@ def max_regret(
 
 
 def checked_starts(spec: Spec, starts: Numbers) -> StateList:
-    """The user's states, moved into the set if they miss it only by rounding."""
+    """Validate the user's starting states for a search, and move into the set any that miss it only by rounding."""
     risks = np.atleast_2d(checks.in_range("starts", starts, max_axes=2))
     if risks.shape[1] != spec.cells:
         raise InputError(f"starts has shape {risks.shape}; its last axis must have the {spec.cells} cells.")
@@ -263,8 +263,8 @@ def regret_bounds(
             outcome or a large sample makes all regrets small.
         time_limit: A search plans for this many seconds, and then returns the bounds so far. Compiling is not counted.
         reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.
-        starts: Suspects `[states, cells]` in the set, such as the states found for another model. The result is at
-            least as bad as the worst of them, up to simulation error. The time to score them is not counted.
+        starts: Starting states `[states, cells]` in the set, such as the worst ones for another model. The result is
+            at least as bad as the worst of them, up to simulation error. The time to score them is not counted.
         method: "exact" sums over every possible sample, and "monte_carlo" simulates. "auto" is exact where it can be.
         draws: The number of simulated samples behind a reported value, 20,000 by default.
         seed: The seed of simulations and searches.

@@ -1,4 +1,4 @@
-"""The checkpoint of `compare`: the finished rows of its table, so that a killed sweep resumes to the same result.
+"""The checkpoint of `compare`: the finished rows of its table, so that a killed run resumes to the same result.
 
 What identifies a call is part of the stored format, and must not change.
 """
@@ -26,12 +26,12 @@ from predthresh_jax._types import PyTree, StrPath
 _KIND = "checkpoint of compare"
 _VERSION = 1
 _NAMES = {_VERSION: ("work", "function", "parts")}
-_PROBES = 8  # samples whose predictions tell one of a user's models from another
+_PROBES = 8  # the number of test samples whose predictions tell one user's model from another
 _PROBE_DIGITS = 5
 
 
 def _described(thing: Any) -> PyTree:
-    """An object as nested numbers and text, which are the same in another process.
+    """Describe an object as nested numbers and text that are the same in another process, for hashing.
 
     A field that has its default is left out, so that a later release can add one.
     """
@@ -50,18 +50,20 @@ def _described(thing: Any) -> PyTree:
         given = {field.name: getattr(thing, field.name) for field in fields}
         changed = {field.name: given[field.name] for field in fields if repr(given[field.name]) != repr(field.default)}
         return type(thing).__name__, _described(changed)
-    if inspect.isroutine(thing):  # wherever it was defined
+    if inspect.isroutine(thing):  # a function is known by name, wherever it was defined
         return thing.__name__
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(thing))  # without addresses in memory
 
 
 def _of_problem(spec: Spec) -> PyTree:
+    """A description of the problem, for a checkpoint's hash."""
     columns = None if spec.frame is None else [f"{name} {kind}" for name, kind in spec.frame.dtypes.items()]
     fields = (spec.covariates, spec.welfare, spec.shares, spec.states, spec.sample, spec.missing, spec.shift)
     return _described((*fields, spec.falling, columns))
 
 
 def _of_predictor(evaluator: Evaluator) -> PyTree:
+    """A description of the predictor for a checkpoint's hash, with a few test predictions if it is a user's model."""
     model = evaluator.model
     probed = None
     if model.host or model.snapshot:
@@ -71,14 +73,17 @@ def _of_predictor(evaluator: Evaluator) -> PyTree:
 
 
 def identity_of(specs: Sequence[Spec], evaluators: Sequence[Evaluator], arguments: Mapping[str, object]) -> Identity:
-    """The identity of a call, from its problems, its evaluators and those other arguments that affect its rows."""
+    """The hashes that identify a call of `compare` in its checkpoint.
+
+    They cover its problems, its predictors, and the other `arguments` that affect its rows.
+    """
     work = [*map(_of_problem, specs), *map(_of_predictor, evaluators), _described(arguments)]
     traces = [each.model.snapshot.digest for each in evaluators if each.model.snapshot]
     return Identity(digest(work), digest(traces))
 
 
 def _part_of(stored: dict) -> Part:
-    """A part as it was before JSON made lists of its tuples."""
+    """Rebuild a group of table rows from its JSON form, turning lists back into tuples."""
     rows = [
         {column: tuple(entry) if isinstance(entry, list) else entry for column, entry in row.items()}
         for row in stored["rows"]
@@ -87,7 +92,7 @@ def _part_of(stored: dict) -> Part:
 
 
 class KeptRows:
-    """The finished parts of a table, by name."""
+    """The finished groups of rows (parts) of `compare`'s table, by job name, optionally saved in a checkpoint file."""
 
     def __init__(self) -> None:
         self.parts: dict[str, Part] = {}
@@ -95,7 +100,7 @@ class KeptRows:
         self._saved_at = 0.0
 
     def resume(self, path: StrPath, identity: Identity) -> None:
-        """Take the parts that this file holds, if it exists, and keep all later ones in it."""
+        """Load the finished rows from this checkpoint file, if it exists, and save all later ones to it."""
         path = own_path(path)
         if path.exists():
             stored = load_archive(path, _KIND, _NAMES)
@@ -119,7 +124,7 @@ class KeptRows:
         self._saved_at = time.monotonic()
 
     def finish(self, jobs: Mapping[str, Callable[[], Part]], progress: bool | None) -> list[Part]:
-        """Each job's part, which is computed unless it was kept."""
+        """Run the named jobs whose rows are not stored yet, saving along the way, and return every job's rows."""
         with Progress(len(jobs), "parts", progress) as bar:
             try:
                 for name, job in jobs.items():

@@ -27,18 +27,19 @@ def unused_draws(settings: Settings, results: Sequence[Regret]) -> tuple[str, ..
 
 
 def announced(result: Regret, settings: Settings) -> Regret:
-    """A call's one result, after its notes have been issued as warnings."""
+    """Issue a result's notes as warnings and return it, with one more note if `draws` was given but not used."""
     result = replace(result, notes=result.notes + unused_draws(settings, [result]))
     warn(result.notes)
     return result
 
 
 def warn_of(results: Sequence[Regret], settings: Settings) -> None:
-    """For a call that returns a table or a plot, in which notes have no place."""
+    """Issue the notes of all these results as warnings, for a call whose table or plot has no place for notes."""
     warn([*(note for result in results for note in result.notes), *unused_draws(settings, results)])
 
 
 def _host_notes(host: HostFits, unfitted: float | None) -> list[str]:
+    """Warnings about a model that is fitted outside JAX. `unfitted` is the chance of a sample that it cannot fit."""
     notes = []
     if host.first_error:
         chance = "" if unfitted is None else f" Their chance in this state is {unfitted:.3g}."
@@ -57,7 +58,11 @@ def _host_notes(host: HostFits, unfitted: float | None) -> list[str]:
 
 
 def fit_notes(fitter: Fitter, unconverged: int, unfitted: float | None = None) -> list[str]:
-    """`unfitted` is the chance of a sample that the model cannot fit, if there is a state to have one in."""
+    """Warnings about the model's fits: failures, lack of convergence, and too little precision.
+
+    `unconverged` counts fits. `unfitted` is the chance of a sample that the model cannot fit in the reported state, or
+    None if there is no state.
+    """
     notes = []
     if unconverged:
         notes.append(f"{unconverged:,} model fits did not converge; their last iterates were used.")
@@ -77,7 +82,7 @@ def fit_notes(fitter: Fitter, unconverged: int, unfitted: float | None = None) -
 
 
 def result_of(evaluator: Evaluator, thresholds: np.ndarray, found: WorstCase, over: str) -> Regret:
-    """What was `found` must have an evaluation, by this evaluator."""
+    """Build the public `Regret` from the worst case `found`, which this evaluator must already have evaluated."""
     worst = found.evaluation
     assert worst is not None
     report = worst.report
@@ -114,7 +119,10 @@ def result_of(evaluator: Evaluator, thresholds: np.ndarray, found: WorstCase, ov
 
 
 def reported(choice: Choice, *, users_own: bool = False) -> Regret:
-    """The worst case of chosen thresholds. If they are the user's own, the grid must be fine enough for them too."""
+    """Find the worst case of the chosen thresholds, and return it as a `Regret`, with notes if the grid is coarse.
+
+    `users_own` says that the user gave the thresholds, so the grid must be fine enough for them as well as break-even.
+    """
     nature = choice.nature
     thresholds = choice.thresholds
     coarse = grid_notes(nature.spec, thresholds if users_own else None) if nature.over == "grid" else []
@@ -123,6 +131,7 @@ def reported(choice: Choice, *, users_own: bool = False) -> Regret:
 
 
 def result_of_rival(rival: Rival) -> Regret:
+    """The worst case found over the set for one of several competing rules, as a `Regret`."""
     evaluator, found = rival.evaluated()
     result = result_of(evaluator, rival.thresholds, found, "set")
     return replace(result, method="no_data") if evaluator.spec.sample is None else result

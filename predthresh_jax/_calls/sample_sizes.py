@@ -27,11 +27,11 @@ from predthresh_jax._types import DType, Method, Number, Numbers, Over
 if TYPE_CHECKING:
     import pandas as pd
 
-_BUDGET = Budget(20.0)  # for each size
+_BUDGET = Budget(20.0)  # the seconds for each sample size
 
 
 def _at_one_size(spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: Over, settings: Settings) -> Regret:
-    """Maximum regret in seconds, by simulation where a proof would be slow."""
+    """Maximum regret at the sample size of `spec`, found quickly: it simulates where a proof would be slow."""
     settings = replace(settings, effort=ONE_SIZE_ON_THE_SET if over == "set" else ONE_SIZE_ON_THE_GRID)
     nature = nature_for(Evaluator.build(spec, predictor, settings), over, _BUDGET, chooses=False)
     return reported(Choice(nature, thresholds))
@@ -44,7 +44,7 @@ def _scope(spec: Spec, over: Over | None) -> Over:
 def _in_the_limit(
     spec: Spec, predictor: Predictor, thresholds: np.ndarray, over: Over | None, settings: Settings
 ) -> float:
-    """Maximum regret, or 0 for a predictor that needs a sample."""
+    """Maximum regret with unlimited data, or 0 for a predictor that needs a finite sample."""
     exact = replace(settings, method="auto", draws=None)
     try:
         return _at_one_size(replace(spec, sample=None), predictor, thresholds, _scope(spec, over), exact).value
@@ -55,6 +55,7 @@ def _in_the_limit(
 def _curve(
     spec: Spec, predictor: PredictorLike, thresholds: np.ndarray, over: Over | None, settings: Settings
 ) -> Callable[[int], Regret]:
+    """A cached function from a sample size to the rule's maximum regret at that size."""
     sizes = cell_sizes_of(spec)
     checked = checked_predictor(predictor)
     scope = _scope(spec, over)
@@ -128,7 +129,8 @@ def sample_size_for(
     Args:
         problem: The cells, welfare, states and sample.
         predictor: Such as `Logit()`, or your own JAX function of (frequencies, weights, covariates).
-        target: A proven size must have its upper bound within it, and a simulated one two standard errors.
+        target: The most regret allowed. A proven size must have its upper bound within it, and a simulated one its
+            value plus two standard errors.
         thresholds: One for all cells or one for each, and break-even by default. -inf always gives B, and inf never.
         most: The largest size to try. Sizes are as in `regret_by_sample_size`.
         over: "set", the default for `States`, or "grid".
@@ -154,6 +156,6 @@ def sample_size_for(
     in_limit = _in_the_limit(spec, checked_predictor(predictor), checked, over, settings)
     found = least_size(spec, checked, at, target, most, may_rise=in_limit > target)
     if in_limit > target:
-        warn([f"With unlimited data maximum regret is at least {in_limit:.4g}, so it passes the target beyond most."])
+        warn([f"With unlimited data maximum regret is at least {in_limit:.4g}, so it exceeds the target beyond most."])
     warn_of([at(n) for n in found.sizes.tolist()], settings)
     return found

@@ -18,7 +18,7 @@ Row = dict[str, Any]
 
 
 class Part(NamedTuple):
-    """Rows that are computed together, and the warnings about them. Each row has the position of its problem."""
+    """Table rows that are computed together, and the warnings about them. Each row holds its problem's index."""
 
     rows: list[Row]
     notes: tuple[str, ...] = ()
@@ -26,7 +26,7 @@ class Part(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a result goes in the table."""
+    """The labels of one row of `compare`'s table: the problem's index, the predictor, and the way to its thresholds."""
 
     problem: int
     predictor: str
@@ -47,10 +47,13 @@ def _row(place: Place, result: Regret, over: Over) -> Row:
 
 
 def _optimal_row(position: int, best: OptimalRule, over: Over) -> Row:
-    """The optimal rule's row, whose value is the figure that it was chosen by. `lower` bounds every rule."""
+    """The table row for the optimal rule of problem number `position`.
+
+    Its `value` is the figure by which the rule was chosen, and its `lower` is a lower bound for every rule.
+    """
     row: Row = {**Place(position, "optimal rule", "none")._asdict(), "lower": best.lower}
     if over == "set":
-        row["hardly_searched"] = False  # its own notes say what time cut short
+        row["hardly_searched"] = False  # its own notes say what the time limit cut short
     if over == "set" and best.over == "set":
         row["upper"] = best.upper
     if best.by == "upper":
@@ -69,6 +72,7 @@ def _part(places: Sequence[Place], results: Sequence[Regret], over: Over) -> Par
 
 
 def part_of_entry(agenda: Agenda, number: int, places: Sequence[Place], over: Over) -> Part:
+    """Compute the table rows of the agenda's entry `number`, which is one predictor's. `places` labels them."""
     return _part(places, agenda.answer(number, reported), over)
 
 
@@ -85,7 +89,10 @@ def part_of_optimal(position: int, spec: Spec, over: Over, settings: Settings, b
 
 
 def _with_optimal_last(rows: list[Row]) -> list[Row]:
-    """One problem's rows. If the optimal rule's is among them, each gets its distance from the lower bound."""
+    """Move the optimal rule's row, if any, to the end of one problem's rows, and add the column `above_optimal`.
+
+    That column is each row's value less the lower bound for every rule.
+    """
     optimal = next((row for row in rows if "lower" in row), None)
     if optimal is None:
         return rows
@@ -95,7 +102,7 @@ def _with_optimal_last(rows: list[Row]) -> list[Row]:
 
 
 def rows_in_order(parts: Sequence[Part], problems: int, given: OptimalRule | None, over: Over) -> list[Row]:
-    """The rows of each problem in turn. `given` is an optimal rule that the user has found already."""
+    """All the table's rows, ordered by problem. `given` is an optimal rule that the user has found already."""
     by_problem = [[] if given is None else [_optimal_row(position, given, over)] for position in range(problems)]
     for row in itertools.chain.from_iterable(part.rows for part in parts):
         by_problem[row["problem"]].append(row)

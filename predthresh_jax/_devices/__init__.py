@@ -1,1 +1,1 @@
-"""Where does a program run? Precision, devices, threads, hosts, and what a long run keeps and shows."""
+"""How programs run: precision, devices, threads, hosts, time limits, checkpoints and progress bars."""

@@ -1,4 +1,4 @@
-"""How much a call may do. It makes one budget, and hands parts of it down."""
+"""Budgets of time and work. A call makes one budget, and hands parts of it down to its steps."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,7 @@ from predthresh_jax._common import checks
 from predthresh_jax._devices import clock
 
 FULL_SEARCH = 60.0  # seconds: the default for judging one rule over the whole set
-TIME_LIMIT = 2 * FULL_SEARCH  # the default for choosing a rule and judging it
+TIME_LIMIT = 2 * FULL_SEARCH  # seconds: the default for choosing a rule and judging it
 _WORK_A_SECOND = 2.5e7  # linear fits that are planned for each second: under half of what two CPU cores can do
 _WORK_DONE_A_SECOND = 2 * _WORK_A_SECOND  # linear fits that count as one second of a reproducible run
 _MAY_VARY = "Another run may give other values."
@@ -17,7 +17,7 @@ _MAY_VARY = "Another run may give other values."
 
 @dataclass
 class _Alarm:
-    """It rings when a deadline ends some work, and so do those of the larger jobs that the work is part of."""
+    """A flag that is set when a deadline cuts a job short. `outer` is the enclosing job's flag, which is set too."""
 
     outer: "_Alarm | None"
     has_rung: bool = False
@@ -25,7 +25,7 @@ class _Alarm:
 
 @dataclass
 class _Meter:
-    """The clock of a reproducible run. It advances by estimates of the work done, and so do the meters around it."""
+    """The virtual clock of a reproducible run, which advances by estimates of work done. `outer` advances with it."""
 
     outer: "_Meter | None" = None
     seconds: float = 0.0
@@ -33,10 +33,11 @@ class _Meter:
 
 @dataclass(frozen=True)
 class Budget:
-    """Work is planned from `seconds` and never from the clock, so that a seed fixes the answer.
+    """A job's allowance of time: the `seconds` from which it plans its work, and a `deadline` at which it must stop.
 
-    The deadline only cuts the work short on a slow machine, and ends a proof that does not close. A budget that
-    has started remembers whether that happened, to it or to any part of it, so that the result can say so.
+    Plans ignore the clock, so that a seed fixes the answer. The deadline only cuts the work short on a slow
+    machine, and ends a proof that does not converge. A budget that has started remembers whether that happened, to it
+    or to any part of it, so that the result can say so.
 
     A reproducible budget never reads the real clock. Its time passes only when a loop calls `spend`, which every loop
     with no planned end must do. Threads must not share one that has started.
@@ -51,11 +52,11 @@ class Budget:
 
     @classmethod
     def of_limit(cls, time_limit: object, reproducible: object, option: str = "time_limit") -> "Budget":
-        """The budget that a user's arguments ask for."""
+        """Build a budget from the user's time limit in seconds. `option` is that argument's name, for messages."""
         return cls(checks.positive(option, time_limit), option=option).made_reproducible(reproducible)
 
     def made_reproducible(self, wanted: object = True) -> "Budget":
-        """Call this before the budget starts."""
+        """A copy that counts estimated work in place of real time, if `wanted`. Call this before the budget starts."""
         return replace(self, _meter=_Meter()) if checks.flag("reproducible", wanted) else self
 
     @property
@@ -66,28 +67,32 @@ class Budget:
         return clock.now() if self._meter is None else self._meter.seconds
 
     def spend(self, *, seconds: float = 0.0, fits: float = 0.0) -> None:
-        """Count work that has been done, as seconds on two CPU cores or as linear fits. The real clock ignores it."""
+        """Advance a reproducible budget's clock by work done, given as seconds on two CPU cores or as linear fits.
+
+        It has no effect on a budget that uses the real clock.
+        """
         meter = self._meter
         while meter is not None:
             meter.seconds += seconds + fits / _WORK_DONE_A_SECOND
             meter = meter.outer
 
     def start(self) -> "Budget":
+        """A running copy, which records whether it is cut short. If `is_limit`, its seconds count down from now."""
         return (self.timed() if self.is_limit else self).watched()
 
     def watched(self) -> "Budget":
-        """For a step whose own `was_cut_short` is wanted."""
+        """A copy with its own `was_cut_short` flag, for one step. Cutting it short marks this budget too."""
         return replace(self, _alarm=_Alarm(self._alarm))
 
     def timed(self) -> "Budget":
-        """With a deadline at most its own seconds from now."""
-        if self._meter is not None:  # it counts from 0, so that other jobs on the same budget do not affect it
+        """A copy whose deadline is `seconds` from now, or the present deadline if that is sooner."""
+        if self._meter is not None:  # a new meter counts from 0, so other jobs on this budget do not affect it
             return replace(self, deadline=min(self.seconds_left, self.seconds), _meter=_Meter(self._meter))
         return replace(self, deadline=min(self.deadline, self.now() + self.seconds))
 
     @property
     def work(self) -> float:
-        """In linear fits, on a CPU."""
+        """The amount of work to plan for on a CPU, in units of one linear fit to a small sample."""
         return _WORK_A_SECOND * self.seconds
 
     @property
@@ -95,13 +100,14 @@ class Budget:
         return self.deadline - self.now()
 
     def must_stop(self) -> bool:
-        """Ask only while work remains, since a yes counts as cutting it short."""
+        """Whether the deadline has passed. If so the work is recorded as cut short, so ask only while work remains."""
         if self.seconds_left > 0:
             return False
         self.cut_short()
         return True
 
     def cut_short(self) -> None:
+        """Record that time ran out for this budget, and for every budget that it is part of."""
         alarm = self._alarm
         while alarm is not None:
             alarm.has_rung = True
@@ -112,33 +118,42 @@ class Budget:
         return self._alarm is not None and self._alarm.has_rung
 
     def note(self, what_happened: str, *, may_vary: bool = False) -> str:
-        """A note with the remedy, if the user has one. `may_vary` warns that the real clock decided the result."""
+        """A warning for the user: `what_happened`, then the argument to raise for more time, if there is one.
+
+        `may_vary` adds that another run may differ, unless the budget is reproducible.
+        """
         if may_vary and not self.is_reproducible:
             what_happened = f"{what_happened} {_MAY_VARY}"
         return f"{what_happened} Raise {self.option}." if self.option else what_happened
 
     def planning(self, seconds: float) -> "Budget":
-        """For other work by the same deadline."""
+        """A copy that plans for this many seconds of work, with the same deadline."""
         return replace(self, seconds=seconds)
 
     def at_most(self, seconds: float, fraction: float = 1.0) -> "Budget":
-        """For work of so many seconds. If that much of the time left is less, the clock has to shorten the plan."""
+        """A copy that plans for `seconds`, or for `fraction` of the time left if that is less.
+
+        In the second case the work is recorded as cut short.
+        """
         available = max(fraction * self.seconds_left, 0)
         if available < seconds:
             self.cut_short()
         return self.planning(min(seconds, available))
 
     def part(self, fraction: float) -> "Budget":
-        """That much of the work, and of the time that is left."""
+        """A budget with this fraction of the planned work, and this fraction of the time that is left."""
         return replace(self, seconds=fraction * self.seconds, deadline=self.now() + fraction * self.seconds_left)
 
     def divide(self, weights: Sequence[float]) -> Iterator["Budget"]:
-        """Parts for steps that run in turn. Take each as its step begins, and it gets the time that others left."""
+        """Yield a budget for each of several consecutive steps, in proportion to `weights`.
+
+        Take each one as its step begins, so that it gets the time that earlier steps left unused.
+        """
         for step, weight in enumerate(weights):
             yield self.part(weight / sum(weights[step:])).planning(self.seconds * weight / sum(weights))
 
     def paced(self, steps: int) -> Iterator[float]:
-        """The progress from 0 to 1 at each of so many steps of a schedule, until the deadline.
+        """Yield the progress, from 0 to 1, at each of the `steps` of a schedule, and stop at the deadline.
 
         If half of the time is gone and the work lags, the schedule hurries so that it still comes to its end.
         """
@@ -153,5 +168,5 @@ class Budget:
             yield progress
 
     def with_grace(self, fraction: float = 0.1) -> "Budget":
-        """For a step that must give an answer: it gets that fraction of the seconds even when none are left."""
+        """A copy with at least `fraction` of its seconds left, even past the deadline, for a step that must answer."""
         return replace(self, deadline=max(self.deadline, self.now() + fraction * self.seconds))

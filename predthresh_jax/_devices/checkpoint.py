@@ -1,4 +1,4 @@
-"""Keep the progress of sweeps in a file, so that a killed run resumes to the same result."""
+"""Save the progress of passes over the grid (sweeps) in a file, so that a killed run resumes to the same result."""
 
 import hashlib
 import re
@@ -20,17 +20,18 @@ SECONDS_BETWEEN_WRITES = 2.0
 
 
 class Ranking(NamedTuple):
-    """The worst states of part of a sweep, worst first. Equal regrets keep the order of the grid."""
+    """The states of highest regret in part of a pass over the grid, worst first. Ties keep the grid's order."""
 
-    rows: np.ndarray  # [states, 2 + cells]: regret in units of its resolution, the state's number, its risks
-    unconverged: int = 0
-    groups: int = 0  # how many groups of chunks are done
+    rows: np.ndarray  # [states, 2 + cells]: regret in the units used for ranking, the state's number, its risks
+    unconverged: int = 0  # how many fits did not converge
+    groups: int = 0  # how many groups of chunks (one chunk a device) are done
 
     @property
     def states(self) -> np.ndarray:
         return self.rows[:, 2:]
 
     def merged(self, others: list["Ranking"], keep: int) -> "Ranking":
+        """Combine this ranking with others, keeping the `keep` worst states and adding up the counts."""
         parts = [self, *others]
         rows = np.concatenate([part.rows for part in parts])
         rows = rows[np.isfinite(rows[:, 0])]
@@ -48,17 +49,20 @@ def digest(tree: PyTree) -> str:
 
 
 def layout_of(chunk_size: int, devices: int, hosts: int) -> str:
-    """As it is stored."""
+    """The text by which a checkpoint records how the work was divided. It is part of the stored format."""
     return f"chunk_size={chunk_size} on {devices} device(s) of {hosts} host(s)"
 
 
 def own_path(path: StrPath) -> Path:
-    """This host's file."""
+    """The path of this host's checkpoint file, which has a suffix if there are several hosts."""
     return Path(f"{path}.host{jax.process_index()}" if jax.process_count() > 1 else path)
 
 
 def stored_chunk_size(path: StrPath | None) -> int | None:
-    """A run resumes in the chunks that it began with, whatever the device's default is by then."""
+    """The chunk size recorded in the checkpoint at `path`, or None if there is none.
+
+    A run resumes with the chunk size that it began with, whatever the device's default is by then.
+    """
     if path is None or not own_path(path).exists():
         return None
     layout = load_archive(own_path(path), "checkpoint", _NAMES)["layout"]
@@ -69,8 +73,8 @@ def stored_chunk_size(path: StrPath | None) -> int | None:
 class Identity(NamedTuple):
     """The hashes that tell the checkpoint of one call from that of another."""
 
-    work: str  # which knows a user's function by a few of its values
-    function: str  # of the function's trace, which says more, but only to the same JAX
+    work: str  # a hash of the call, in which a user's function is known only by a few of its values
+    function: str  # a hash of that function's trace, comparable only under the same JAX version and platform
 
     @property
     def as_stored(self) -> dict[str, np.ndarray]:
@@ -78,6 +82,7 @@ class Identity(NamedTuple):
         return {"work": np.array(self.work), "function": np.array([traced_by, self.function])}
 
     def refuse_another(self, path: Path, stored: dict[str, np.ndarray]) -> None:
+        """Raise an `InputError` if the arrays `stored` at `path` are the checkpoint of a different call."""
         function = self.as_stored["function"]
         same_jax, same_trace = stored.get("function", function) == function
         if stored["work"] != self.work or (same_jax and not same_trace):
@@ -87,7 +92,7 @@ class Identity(NamedTuple):
 
 
 class Checkpoint:
-    """The ranking so far of each sweep of one call. Every host keeps its own file."""
+    """A file with the worst states so far in each of one call's passes over the grid. Every host keeps its own."""
 
     def __init__(self, path: StrPath, identity: Identity, layout: str) -> None:
         self.path = own_path(path)

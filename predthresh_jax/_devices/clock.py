@@ -10,8 +10,8 @@ from contextlib import contextmanager
 
 _lock = threading.Lock()
 _thread = threading.local()
-_compiling: set[int] = set()  # the threads that are
-_stopped_at = _lost = 0.0  # the reading while it stands, and the seconds that it has stood
+_compiling: set[int] = set()  # the threads that have paused the clock
+_stopped_at = _lost = 0.0  # the clock's reading while it is paused, and the total seconds of its pauses
 
 
 def now() -> float:
@@ -20,7 +20,7 @@ def now() -> float:
 
 
 def stop() -> None:
-    """Until this thread leaves `stoppable`. Outside it, this does nothing."""
+    """Pause the clock for time limits until this thread leaves its `stoppable` block. Outside one, do nothing."""
     global _stopped_at
     with _lock:
         if getattr(_thread, "may_stop", False):
@@ -30,6 +30,7 @@ def stop() -> None:
 
 @contextmanager
 def stoppable() -> Iterator[None]:
+    """A context in which this thread may pause the clock for time limits with `stop`. The pause ends on exit."""
     global _lost
     _thread.may_stop = True
     try:
@@ -44,7 +45,7 @@ def stoppable() -> Iterator[None]:
 
 @contextmanager
 def stopped() -> Iterator[None]:
-    """For other work that must be done once, before anything can be found."""
+    """A context whose time does not count toward time limits, for setup that must precede any result."""
     with stoppable():
         stop()
         yield

@@ -9,13 +9,13 @@ from predthresh_jax._common.highs import was_stopped
 from predthresh_jax._devices.budget import Budget
 
 _LEAST_SECONDS = 0.01
-_SECONDS_A_NODE = 4e-5  # for each variable, as a reproducible run counts a node of the branch and bound
-_ROOT_NODES = 20  # that the first node counts for, with its cuts and heuristics
+_SECONDS_A_NODE = 4e-5  # what a reproducible run charges for a branch-and-bound node, per variable
+_ROOT_NODES = 20  # how many nodes the root is charged as, for its cutting planes and heuristics
 _MOST_NODES = 1 << 30
 
 
 def solve_within(budget: Budget, objective: np.ndarray, relative_gap: float, **program: Any) -> OptimizeResult:
-    """SciPy's `milp`, stopped at the deadline. A reproducible budget limits its nodes in place of its seconds."""
+    """Run SciPy's `milp` until the budget's deadline. A reproducible budget limits nodes in place of seconds."""
     seconds = max(budget.seconds_left, _LEAST_SECONDS)
     seconds_a_node = _SECONDS_A_NODE * len(objective)
     limit = {"time_limit": seconds}

@@ -16,7 +16,7 @@ def someone_watches() -> bool:
 
 
 class Progress:
-    """`show=None` shows a bar for long runs on a terminal or in a notebook."""
+    """A progress bar, as a context manager. `show=None` shows it for long runs on a terminal or in a notebook."""
 
     def __init__(self, total: float, unit: str, show: bool | None) -> None:
         self.total = total
@@ -45,6 +45,6 @@ class Progress:
 
 
 def say(what: str, wanted: bool | None) -> None:
-    """Tell what is running, on standard error. By default it does if someone watches."""
+    """Print a progress message to standard error. If `wanted` is None, print only on a terminal or in a notebook."""
     if someone_watches() if wanted is None else wanted:
-        print(f"{what}...\n", end="", file=sys.stderr, flush=True)  # in one piece, since threads speak
+        print(f"{what}...\n", end="", file=sys.stderr, flush=True)  # one write, so that threads do not interleave

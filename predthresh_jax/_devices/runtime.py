@@ -31,14 +31,14 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable)
 
-_CPU_CHUNK = 1 << 14  # sizes are multiples of this, so that problems share compiled programs
-_CPU_LEAST, _CPU_MOST = 1 << 11, 1 << 18  # above the second, cache misses cost more than dispatch does
+_CPU_CHUNK = 1 << 14  # states: chunk sizes on a CPU are multiples of this, so that problems share compiled programs
+_CPU_LEAST, _CPU_MOST = 1 << 11, 1 << 18  # limits on that size; above the second, cache misses outweigh dispatch
 _CPU_ROWS = 8  # numbers a state, beyond which CPU chunks shrink in proportion
 _ACCELERATOR_CHUNK = 1 << 16  # a smaller chunk leaves an accelerator idle
-_FEW_CHUNKS = 16  # a grid of no more keeps that size, so that grids and fits share their programs
-_COPIES = 256  # of a chunk's states that memory must hold, for a pass of many rules with a few groups in flight
+_FEW_CHUNKS = 16  # a grid of at most this many chunks keeps that size, so that grids and fits share their programs
+_COPIES = 256  # copies of a chunk that memory must hold, for a pass of many rules with a few groups in flight
 _UNKNOWN_MEMORY = 1 << 32  # bytes, for a device that does not say
-_PROGRAM_PART = 0.4  # of the memory, for one program. Two may be in flight, beside the arrays that are kept.
+_PROGRAM_PART = 0.4  # one program's share of the memory. Two may be in flight, beside the arrays that are kept.
 _MOST_THREADS = 8
 _CPU_OPTIONS: dict[str, int] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
 _QUICK_OPTIONS: dict[str, int] = {"xla_cpu_use_fusion_emitters": False}  # XLA's older generator of CPU code
@@ -46,7 +46,10 @@ _quickly_compiled: set[Callable] = set()
 
 
 def compiled_quickly(function: Function) -> Function:
-    """Mark a program whose speed is that of memory or of matrix products. On a CPU it compiles a third sooner."""
+    """Mark a function for XLA's older CPU code generator, which compiles a third sooner.
+
+    Use it for programs whose speed is limited by memory or by matrix products.
+    """
     _quickly_compiled.add(function)
     return function
 
@@ -57,7 +60,7 @@ def _mesh(devices: tuple) -> Mesh:
 
 @cache
 def _is_known(option: str, value: int) -> bool:
-    """To this version of XLA."""
+    """Whether this version of XLA accepts the compiler option with this value."""
     try:
         with jax.default_device(cpu_devices()[0]):
             jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
@@ -78,16 +81,19 @@ class NoRoomError(TooLargeError):
         super().__init__(
             "The device has too little memory for this work. Pass a smaller chunk_size, or run it on the CPU."
         )
-        self.excess = excess  # how many times too much, if that is known
+        self.excess = excess  # the ratio of memory needed to memory allowed, or 2 if that is unknown
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    """XLA has no type for a failed allocation, and starts the text with its status code."""
+    """Whether an error is a failed allocation. XLA has no type for that, so look for its status code in the text."""
     return "RESOURCE_EXHAUSTED" in str(error)
 
 
 class Program:
-    """A jitted function. Its first call holds a lock, so that two threads do not both compile it."""
+    """A function, jitted with its static arguments bound, that runs on one chunk of data on each device.
+
+    Its first call holds a lock, so that two threads do not both compile it.
+    """
 
     def __init__(self, function: Callable, static: tuple, devices: tuple) -> None:
         def on_one_device(shared: PyTree, group: PyTree) -> PyTree:
@@ -106,7 +112,7 @@ class Program:
         self.jitted = jax.jit(spread, compiler_options=options)
         self._first_call = threading.RLock()
         self._warm = False
-        self._bytes: dict[tuple, float] = {}  # that it needs, by the shapes of its arguments
+        self._bytes: dict[tuple, float] = {}  # the memory that it needs, by the shapes of its arguments
 
     def __call__(self, shared: PyTree, group: PyTree) -> PyTree:
         with clock.stoppable():
@@ -118,13 +124,13 @@ class Program:
                 return result
 
     def compiled(self, shared: PyTree, group: PyTree) -> jax.stages.Compiled:
-        """A later call reuses it."""
+        """Compile the program for these arguments without running it. A later call reuses the compilation."""
         with clock.stoppable():
             clock.stop()
             return self.jitted.lower(shared, group).compile()
 
     def within(self, room: float, shared: PyTree, group: PyTree) -> PyTree:
-        """Run it, unless the compiler plans more than `room` bytes for it, or the device runs out."""
+        """Run the program, or raise `NoRoomError` if it needs more than `room` bytes or the device runs out."""
         leaves, tree = jax.tree.flatten((shared, group))
         shapes = (tree, *map(np.shape, leaves), *map(jax.numpy.result_type, leaves))
         try:
@@ -134,7 +140,7 @@ class Program:
                     self._bytes[shapes] = _planned_bytes(plan)
             if self._bytes[shapes] <= room:
                 return jax.block_until_ready(self(shared, group))  # or a failure would surface in a later fetch
-        except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises the second after a first call
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # it is a ValueError after the first call
             if not _is_out_of_memory(error):
                 raise
             self._bytes[shapes] = 2 * room  # so it is not tried again
@@ -143,12 +149,12 @@ class Program:
 
 
 def _planned_bytes(plan: Any) -> float:
-    """A backend that does not say gets the benefit of the doubt."""
+    """The bytes that a compiled program needs, from XLA's memory analysis, or 0 if the backend gives none."""
     return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes if plan else 0.0
 
 
 def narrowed(width: int, attempt: Callable[[int], Result]) -> Result:
-    """`attempt` at this width, or at a half, a quarter and so on: the first that finds room."""
+    """Return `attempt(width)`. If it runs out of memory, retry with the batch width divided by a power of two."""
     while True:
         try:
             return attempt(width)
@@ -163,7 +169,11 @@ _programs_lock = threading.Lock()
 
 
 class Runtime:
-    """Devices at one precision, from those on offer when it is made. It takes narrow work until it is `placed`."""
+    """Runs compiled programs on a set of devices, at one precision.
+
+    It chooses among the devices available when it is made. It starts on those for small jobs, usually the CPU, and
+    `placed` gives a runtime for a larger job.
+    """
 
     def __init__(self, dtype: DType) -> None:
         self.dtype = checked_dtype(dtype)
@@ -187,18 +197,21 @@ class Runtime:
         return changed
 
     def placed(self, work: Work) -> "Runtime":
-        """Where that work is quickest. It is this very runtime if the devices are the same."""
+        """A runtime on the devices where `work` is quickest. It is this very object if the devices are the same."""
         devices = self._placement.devices_for(work, self.dtype, self._needs_host)
         if devices == self.devices:
             return self
         return self._with(devices=devices, on_cpu=devices[0].platform == "cpu")
 
     def beside_the_host(self) -> "Runtime":
-        """For programs that call back to Python, or that only feed a model there. It stays so when it is placed."""
+        """A runtime that stays on the host's CPU, where JAX may use it, even after `placed`.
+
+        It is for programs that call back to Python, or that only feed a model there.
+        """
         return self._with(_needs_host=True).placed(Work())
 
     def in_float32(self) -> "Runtime":
-        """On the same devices, for programs of its own."""
+        """A float32 copy of this runtime on the same devices, for programs that do not call back to Python."""
         return self._with(dtype=np.dtype(np.float32), _needs_host=False)
 
     def describe(self) -> str:
@@ -208,7 +221,10 @@ class Runtime:
 
     @contextmanager
     def scope(self) -> Iterator[None]:
-        """Inside, NumPy arrays reach our first device in our dtype, whatever the caller's setting. It is per thread."""
+        """A context in which NumPy arrays go to this runtime's first device in its dtype.
+
+        It overrides the caller's JAX settings, in this thread only.
+        """
         with (
             precision_scope(self.dtype),
             jax.numpy_rank_promotion("allow"),
@@ -218,7 +234,10 @@ class Runtime:
             yield
 
     def _on_first_device(self) -> AbstractContextManager:
-        """Even if the choice has changed since. One that fits stays, since it may stand for several devices."""
+        """A context that makes this runtime's first device JAX's default, even if the user's choice has changed.
+
+        A default that already starts with that device is left alone, since it may stand for several devices.
+        """
         if chosen_devices()[0] == self.devices[0]:
             return nullcontext()
         return jax.default_device(self.devices[0])
@@ -227,12 +246,12 @@ class Runtime:
         return NamedSharding(_mesh(self.devices), PartitionSpec(*axes)) if len(self.devices) > 1 else None
 
     def share(self, tree: PyTree) -> PyTree:
-        """Copy arrays to every device once, for use as `shared`."""
+        """Copy arrays to every device once, for use as a program's `shared` argument."""
         with self.scope():
             return jax.device_put(tree, self._sharding())
 
     def place(self, chunks: Sequence[np.ndarray]) -> Array:
-        """Make a group that stays on the devices."""
+        """Stack one chunk for each device, and put each on its device, where it stays for later programs."""
         with self.scope():
             return jax.device_put(self.stack(chunks), self._sharding("states"))
 
@@ -243,23 +262,29 @@ class Runtime:
         with _programs_lock:
             program = _program(function, static, devices)
         with self.scope():
-            if self._needs_host and not cpu_devices():  # which a callback needs
+            if self._needs_host and not cpu_devices():  # a compiled callback needs the CPU backend
                 with jax.disable_jit():
                     return program(*jax.device_put((shared, group)))
             return program(shared, group) if room is None else program.within(room, shared, group)
 
     def run_if_room(self, function: Callable, static: tuple, shared: PyTree, group: PyTree) -> PyTree:
-        """As `run`, for a caller that is `narrowed`: a program with a predictor in it may need any memory."""
+        """Run a program on one chunk a device, as `run` does, but raise `NoRoomError` if memory is short.
+
+        The caller retries through `narrowed`, since a program with a predictor in it may need any amount of memory.
+        """
         return self._run(self.devices, function, static, shared, group, self.room)
 
     def run(self, function: Callable, static: tuple, shared: PyTree, group: PyTree) -> PyTree:
-        """Run a program on a group. The result is a group, and stays on the devices."""
+        """Run `function(*static, shared, chunk)` on each device's chunk of `group`. The results stay on the devices."""
         return self._run_somewhere(self.devices, function, static, shared, group)
 
     def _run_somewhere(
         self, devices: tuple, function: Callable, static: tuple, shared: PyTree, group: PyTree
     ) -> PyTree:
-        """Its caller has bounded its size. If an accelerator has no room even so, the host's CPU takes it."""
+        """Run a program on these devices, or on the host's CPU if an accelerator has too little memory.
+
+        The caller must already have bounded the program's size.
+        """
         if self.on_cpu:
             return self._run(devices, function, static, shared, group, room=None)
         try:
@@ -277,17 +302,17 @@ class Runtime:
         return jax.tree.map(partial(_pick, 0), fetch(result))
 
     def run_once_if_room(self, function: Callable, static: tuple, shared: PyTree, local: PyTree) -> PyTree:
-        """As `run_once`, for a caller that is `narrowed`."""
+        """Run a program on the first device, from NumPy to NumPy, or raise `NoRoomError` for `narrowed` to catch."""
         result = self._run(self.devices[:1], function, static, shared, self.stack([local], 1), self.room)
         return jax.tree.map(partial(_pick, 0), fetch(result))
 
     def stack(self, chunks: Sequence[PyTree], length: int | None = None) -> PyTree:
-        """Make a group. A short one is filled with copies of its last chunk."""
+        """Stack chunks on a new first axis, repeating the last to reach `length`, by default the number of devices."""
         filled = [*chunks, *[chunks[-1]] * ((length or len(self.devices)) - len(chunks))]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
 
     def batches(self, chunks: Iterable[Item]) -> Iterator[list[Item]]:
-        """The chunks of each group."""
+        """Split the chunks into lists with one for each device. The last list may be shorter."""
         remaining = iter(chunks)
         while batch := list(itertools.islice(remaining, len(self.devices))):
             yield batch
@@ -295,7 +320,7 @@ class Runtime:
     def each(
         self, step: Callable[[PyTree], PyTree], chunks: Iterable[PyTree], threads: bool = False
     ) -> Iterator[PyTree]:
-        """Apply a step on groups to any number of chunks, and give each chunk's result in NumPy."""
+        """Yield each chunk's result in NumPy, in order. `step` gets the chunks stacked, one for each device."""
 
         def on_batch(batch: list[PyTree]) -> list[PyTree]:
             group = fetch(step(self.stack(batch)))
@@ -304,7 +329,10 @@ class Runtime:
         return itertools.chain.from_iterable(in_order(on_batch, self.batches(chunks), self.workers(threads)))
 
     def workers(self, wanted: bool) -> int:
-        """XLA runs a chunk's loops on one core, so CPUs get threads. Two keep an accelerator's queue full."""
+        """How many threads should launch programs. On a CPU it is 1 unless threads are `wanted`.
+
+        XLA runs a chunk's loops on one core, so CPUs gain from threads. Two keep an accelerator's queue full.
+        """
         if not self.on_cpu:
             return 2
         return max(1, min(cores(), _MOST_THREADS) // len(self.devices)) if wanted else 1
@@ -315,11 +343,14 @@ class Runtime:
 
     @property
     def room(self) -> float:
-        """The bytes that one program may plan."""
+        """The bytes of device memory that one program may use."""
         return _PROGRAM_PART * self._memory
 
     def chunk_size(self, rows: int, states: int = 0) -> int:
-        """States in a chunk, when each has `rows` numbers. It follows the memory of an accelerator."""
+        """How many of a grid's `states` a device should take at once, when each state needs `rows` numbers.
+
+        On an accelerator it depends on the device's memory.
+        """
         each = -(-states // len(self.devices))
         if self.on_cpu:
             halvings = (-(-rows // _CPU_ROWS) - 1).bit_length()
@@ -340,7 +371,7 @@ def fetch(tree: PyTree) -> PyTree:
 
 
 def from_all_hosts(array: np.ndarray) -> np.ndarray:
-    """`[hosts, ...]`. The array travels as 32-bit words, so that no precision is lost on the way."""
+    """Gather every host's array into `[hosts, ...]`. It travels as 32-bit words, so that no precision is lost."""
     if jax.process_count() == 1:
         return array[None]
     from jax.experimental.multihost_utils import process_allgather

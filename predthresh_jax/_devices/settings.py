@@ -1,4 +1,4 @@
-"""The keywords that the calls share."""
+"""The keyword arguments that the public calls share."""
 
 from dataclasses import dataclass
 
@@ -11,12 +11,12 @@ from predthresh_jax._errors import InputError, TooLargeError
 from predthresh_jax._types import DType, Method, StrPath
 
 DEFAULT_DRAWS = 20_000
-MOST_CHUNK = 1 << 22  # positions in a chunk stay exact in float32
+MOST_CHUNK = 1 << 22  # the largest chunk size, so that positions in a chunk stay exact in float32
 _MOST_DRAWS = 10_000_000
 
 
 def checked_dtype(dtype: DType) -> np.dtype:
-    """float64 by default, except on a device that has no hardware for it."""
+    """Validate the `dtype` argument. None gives float64, or float32 on a device with no hardware for float64."""
     if dtype is None:
         return np.dtype(np.float32 if lacks_float64(chosen_platform()) else np.float64)
     try:

@@ -22,13 +22,13 @@ def cores() -> int:
 
 
 def stop_if_abandoned() -> None:
-    """After Ctrl-C or an error, nobody waits for the other jobs, and they end at their next step."""
+    """Raise `CancelledError` in a worker thread whose caller has stopped waiting, after Ctrl-C or another error."""
     if (event := _abandoned.get()) is not None and event.is_set():
         raise CancelledError
 
 
 def side_by_side(job: Callable[[Item], Result], items: Iterable[Item], workers: int) -> list[Result]:
-    """`map` for a few long jobs."""
+    """Run a few long jobs in threads, one for each item, and return their results in order."""
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(workers, initializer=_abandoned.set, initargs=(abandoned,))
     try:
@@ -39,7 +39,7 @@ def side_by_side(job: Callable[[Item], Result], items: Iterable[Item], workers: 
 
 
 def in_order(function: Callable[[Item], Result], items: Iterable[Item], workers: int) -> Iterator[Result]:
-    """`map` for many short steps, never far ahead of its reader."""
+    """Yield `function(item)` for each item in order, computed in threads that run only a few items ahead."""
     remaining = iter(items)
     first = list(itertools.islice(remaining, 2))
     if workers == 1 or len(first) < 2:

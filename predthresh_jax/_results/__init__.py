@@ -1,1 +1,1 @@
-"""What do the calls return, and what kind of number is it?"""
+"""The results that the calls return, and the labels that say how far each number can be trusted."""

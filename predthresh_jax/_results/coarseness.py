@@ -1,4 +1,4 @@
-"""Say when a grid cannot show the states that hurt, so that its maximum may be far too low."""
+"""Warnings that a grid is too coarse to hold the worst states, so that its maximum regret may be far too low."""
 
 import math
 from fractions import Fraction
@@ -12,11 +12,11 @@ from predthresh_jax._states.region import SLACK
 from predthresh_jax._states.states import MOST_POINTS
 
 _WELFARE_STEPS = 4  # the fewest steps of unknown welfare across the range of a risk
-_REACH = 5  # of an advised bound on the risks, in distances of the threshold from 0 or 1
+_REACH = 5  # an advised bound on the risks is this many times as far from 0 or 1 as the threshold is
 
 
 def grid_notes(spec: Spec, thresholds: np.ndarray | None = None) -> list[str]:
-    """A sentence for each way in which the grid is too coarse. `thresholds` are those that the user gave."""
+    """A warning for each way in which the grid of states is too coarse. `thresholds` are the user's own, if any."""
     notes = [welfare_note(spec)]
     if spec.region is not None:
         notes += [_links_note(spec), _threshold_note(spec, thresholds) or _sample_note(spec)]
@@ -24,7 +24,7 @@ def grid_notes(spec: Spec, thresholds: np.ndarray | None = None) -> list[str]:
 
 
 def _steps(spec: Spec) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's least level, greatest level, and step."""
+    """The lowest risk, the highest risk and the step of each cell's grid, as three arrays."""
     lower, upper, points = np.array([(levels[0], levels[-1], len(levels)) for levels in spec.levels]).T
     return lower, upper, (upper - lower) / np.maximum(points - 1, 1)
 
@@ -34,7 +34,10 @@ def _points(span: float, step: float) -> int:
 
 
 def _for_a_finer_grid(threshold: float, lower: float, upper: float) -> str:
-    """Advice, with no bound that narrows nothing and no more points than are allowed."""
+    """A sentence of advice on making the grid from `lower` to `upper` fine enough for a threshold near 0 or 1.
+
+    It suggests a bound on the risks only if that narrows the range, and more points only if so many are allowed.
+    """
     room = min(threshold, 1 - threshold)
     reach = float(f"{_REACH * room:.2g}")
     settings = []
@@ -48,7 +51,10 @@ def _for_a_finer_grid(threshold: float, lower: float, upper: float) -> str:
 
 
 def _threshold_note(spec: Spec, thresholds: np.ndarray | None) -> str | None:
-    """A threshold near 0 or 1 needs levels on both of its sides."""
+    """A warning if the grid's step exceeds the distance from break-even, or a given threshold, to 0 or 1, or None.
+
+    Such a threshold needs grid points on both of its sides.
+    """
     if not spec.welfare_known:
         return None
     lower, upper, step = _steps(spec)
@@ -67,10 +73,13 @@ def _threshold_note(spec: Spec, thresholds: np.ndarray | None) -> str | None:
 
 
 def _sample_note(spec: Spec) -> str | None:
-    """In a sample, the worst risks lie about one standard error from break-even."""
+    """A warning if the grid's step exceeds the standard error of a cell's estimate, or None.
+
+    In a finite sample, the worst risks lie about one standard error from break-even.
+    """
     lower, upper, step = _steps(spec)
     least, most = spec.break_even_range
-    best = np.clip(np.clip(0.5, lower, upper), least, most)  # if there is a choice, the noisiest
+    best = np.clip(np.clip(0.5, lower, upper), least, most)  # the possible break-even risk with most variance
     variance = np.zeros(spec.cells)
     if spec.sample is not None:
         variance += best * (1 - best) / np.maximum(spec.fit_weights, 1)
@@ -90,7 +99,7 @@ def _sample_note(spec: Spec) -> str | None:
 
 
 def _links_note(spec: Spec) -> str | None:
-    """Where one cell's risk limits another's, the grid should hold the limit itself."""
+    """A warning if the grid cannot reach the limit that one cell's risk puts on another's, or None."""
     region = spec.convex_set()
     levels = spec.levels
     for i, j in region.links.pairs:
@@ -119,7 +128,10 @@ def _links_note(spec: Spec) -> str | None:
 
 
 def welfare_note(spec: Spec) -> str | None:
-    """Unknown welfare hurts most where it puts break-even among the allowed risks."""
+    """A warning if the grid of unknown welfare is too coarse for the range of the risks, or None.
+
+    Unknown welfare hurts most where it puts break-even among the allowed risks.
+    """
     if not isinstance(spec.welfare, UnknownWelfare):
         return None
     least, most = spec.break_even_range

@@ -1,15 +1,15 @@
-"""What kind of number a result is."""
+"""The labels that say whether a result is proven, exact, simulated or only a lower bound."""
 
 from collections.abc import Iterable
 from enum import StrEnum
 
-# Of a maximum over the set: the most that a full search is taken to miss. See docs/methods/whole-set.md.
+# The largest fraction of the maximum regret that a full search is assumed to miss. See docs/methods/whole-set.md.
 SEARCH_MISSES = 0.03
-CHANCE_OF_FAILURE = 1e-9  # of an upper bound that needs a simulated constant
+CHANCE_OF_FAILURE = 1e-9  # the chance that an upper bound with a simulated constant is wrong
 
 
 class Kind(StrEnum):
-    """From the weakest claim to the strongest. Each prints as a result's `status`."""
+    """The labels that a result's `status` can have, ordered from the weakest guarantee to the strongest."""
 
     SIMULATED_LOWER_BOUND = "simulated lower bound"
     LOWER_BOUND = "lower bound"
@@ -22,7 +22,7 @@ class Kind(StrEnum):
 
     @property
     def is_searched(self) -> bool:
-        """Whether the true maximum may be higher, since a search can miss it."""
+        """Whether the value comes from a search, which may have missed a higher maximum."""
         return self in (Kind.SIMULATED_LOWER_BOUND, Kind.LOWER_BOUND)
 
     @property
@@ -31,5 +31,5 @@ class Kind(StrEnum):
 
 
 def weakest(kinds: Iterable[Kind]) -> Kind:
-    """It is true of the others too."""
+    """The status label with the weakest guarantee, which therefore holds for all the results."""
     return min(kinds, key=list(Kind).index)

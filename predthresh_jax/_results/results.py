@@ -54,12 +54,12 @@ class Regret(Printable):
         sampled: With `missing` or `shift`, the risks `[cells]` that samples come from. `state` is the population's.
         unconverged: How many model fits did not converge.
         notes: Warnings about this result.
-        states_tried: In how many states the search scored the rule, or 0 if there was no search. The steps of its
-            compiled walks are not counted.
-        hardly_searched: Whether those were so few that the true maximum may be far above `value`.
+        states_tried: In how many states the search scored the rule, or 0 if there was no search. The steps inside its
+            compiled local searches are not counted.
+        hardly_searched: Whether so few states were tried that the true maximum may be far above `value`.
         restarts: How many of the search's restarts were scored at their ends.
         restarts_near_best: How many of them ended within 2% of the best. If few did, a worse state may well exist.
-        trace: From a search, the smooth objective `[steps, restarts]`.
+        trace: From a gradient descent, the smoothed objective `[steps, restarts]`.
         predictor: The rule's predictor. From `search_jointly`, the tuned one.
         hard_states: From `search_jointly`, the states `[states, cells]` that nature found hardest for this rule while
             it was tuned, the worst first. They show where it is weak, and can be the `starts` of another search.
@@ -91,20 +91,20 @@ class Regret(Printable):
     sampled: np.ndarray | None = None
     upper_is_simulated: bool = False
     upper_is_approximate: bool = False
-    _covariates: tuple[str, ...] = ()  # of each cell, in words
-    _in_the_limit: bool = False  # which `method` does not show if a model's own randomness was simulated
+    _covariates: tuple[str, ...] = ()  # each cell's covariates, in words
+    _in_the_limit: bool = False  # `method` does not show this if a model's own randomness was simulated
     states_tried: int = 0
     hardly_searched: bool = False
     hard_states: np.ndarray | None = None
 
     @property
     def lower(self) -> float:
-        """`value`, which over the set is a lower bound on the supremum."""
+        """The same number as `value`. Over the set, it is a lower bound on the maximum regret."""
         return self.value
 
     @property
     def status(self) -> str:
-        """What kind of number `value` is."""
+        """A label that says what kind of number `value` is, such as "proven", "lower bound" or "exact on the grid"."""
         return str(kind_of(self))
 
     def _bound(self) -> str:
@@ -167,7 +167,7 @@ def kind_of(result: Regret) -> Kind:
 
 
 def plausible_maximum(result: Regret) -> float:
-    """How high the true maximum may well be, given how the value was found."""
+    """A cautious estimate of maximum regret: the value, plus two standard errors, plus what a search may miss."""
     missed = SEARCH_MISSES * result.value if kind_of(result).is_searched else 0.0
     return result.value + missed + _ERRORS * result.std_error
 
@@ -197,7 +197,7 @@ class SampleSize(Printable):
         sizes: Every size tried, in increasing order.
         values: The maximum regret at each of `sizes`.
         unit: What a size counts, in words: observations "a cell, on average", or "in all".
-        status: The weakest kind of number among the values.
+        status: The weakest `Regret.status` among the values.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -252,7 +252,7 @@ class OptimalRule(Printable):
         upper_is_simulated: Whether the proof needs a simulated constant, and so fails with a chance of 1e-9.
         std_error: The standard error of the Bayes regret, if that is simulated.
         value_error: The standard error of `value`, if that is simulated.
-        parts: `[cells]`. Under the prior, cells with different numbers here take their rows of `states` independently.
+        parts: A group number for each cell. Under the prior, each group draws its row of `states` independently.
         sampled, sampled_states: With `missing` or `shift`, the risks that samples come from in `state` and `states`.
         deterministic: `rule` if that never randomises, and otherwise the best that does not. It explains itself, and
             works as a predictor.
@@ -263,6 +263,8 @@ class OptimalRule(Printable):
             and with `missing` or `shift`.
 
     Examples:
+        These bounds hold on the grid alone. For a real decision, add `over="set"`.
+
         >>> import predthresh_jax as pt
         >>> best = pt.optimal_rule(pt.Problem([0], welfare=0.5, sample=pt.Stratified(1)))
         >>> round(best.lower, 2), round(best.upper, 2)
@@ -295,7 +297,7 @@ class OptimalRule(Printable):
 
     @property
     def status(self) -> str:
-        """What kind of number `upper` is. It says nothing of `value`, which may be far below."""
+        """A label that says what kind of number `upper` is. It says nothing of `value`, which may be far below."""
         if self.over == "grid":
             return str(Kind.EXACT_ON_GRID)
         return str(Kind.ALL_BUT_PROVEN if self.upper_is_simulated else Kind.PROVEN)
@@ -333,4 +335,5 @@ class OptimalRule(Printable):
 
 
 def is_for_another_problem(best: OptimalRule, game: str) -> bool:
+    """Whether the rule was found for a problem other than the one whose hash is `game`."""
     return best._game not in (None, game)

@@ -1,1 +1,1 @@
-"""How is a finished rule applied, explained and stored?"""
+"""Finished treatment rules: how they are applied, explained and stored."""

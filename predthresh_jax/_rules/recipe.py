@@ -25,7 +25,7 @@ RECIPE_NAMES = (
     *("predictor", "thresholds", "covariates", "slope", "intercept", "shares", "sizes"),
     *("lower", "upper", "increasing"),
 )
-_OPTIONAL = ("max_step", "mean", "sparse")  # restrictions, which are stored if they are given
+_OPTIONAL = ("max_step", "mean", "sparse")  # restrictions on the states, stored only if they are given
 _PLAIN = {name_of(each): each for each in (Cell(), Marginal(), Isotonic(), Logit("likelihood"), EmpiricalWelfare())}
 _SUBJECTS = {
     Cell: "the cell's own frequency",
@@ -38,6 +38,8 @@ _SUBJECTS = {
 
 
 class Recipe(NamedTuple):
+    """A problem, a predictor and its thresholds, from which a rule can be rebuilt."""
+
     spec: Spec
     predictor: Predictor
     thresholds: np.ndarray  # [cells]
@@ -51,7 +53,7 @@ class Recipe(NamedTuple):
         return f"compares {_SUBJECTS[type(self.predictor)]} with a threshold"
 
     def reasons(self, predictions: np.ndarray, treated: np.ndarray) -> list[str]:
-        """For one sample."""
+        """A sentence for each cell that explains its treatment, given one sample's predictions and chances of B."""
         if isinstance(self.predictor, EmpiricalWelfare):
             best = f"the allowed set with the greatest estimated welfare, which has {treated.sum():,.0f} of the cells"
             return [f"B, since it is in {best}" if is_in else f"A, since it is not in {best}" for is_in in treated]
@@ -69,7 +71,7 @@ class Recipe(NamedTuple):
         ]
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """It leaves out `near_logit`, `missing` and `shift`, which no predictor reads."""
+        """The rule as arrays for a file, without `near_logit`, `missing` and `shift`, which no predictor reads."""
         spec = self.spec
         states = self.spec.states
         assert isinstance(states, States)
@@ -106,7 +108,7 @@ def _parameters(predictor: Predictor) -> dict[str, object]:
 
 def _stored_prior(stored: Mapping[str, np.ndarray], cells: int) -> Prior:
     partitions: Partitions = Alone(np.arange(cells))
-    expected = (1, cells)  # partitions and groups
+    expected = (1, cells)  # the numbers of partitions and of groups in each
     if "places" in stored:
         partitions = Steps.along(checks.per_cell("places", stored["places"], cells))
         expected = (cells + 1, 2)
@@ -122,7 +124,10 @@ def _stored_prior(stored: Mapping[str, np.ndarray], cells: int) -> Prior:
 
 
 def stored_recipe(stored: Mapping[str, np.ndarray]) -> Recipe:
-    """It raises a `ValueError` or a `KeyError` unless the arrays fit together."""
+    """Rebuild a rule's problem, predictor and thresholds from a file's arrays.
+
+    It raises a `ValueError` or a `KeyError` if the arrays are inconsistent.
+    """
     restrictions = {name: stored[name].item() for name in ("increasing", *_OPTIONAL) if name in stored}
     states = States(lower=stored["lower"], upper=stored["upper"], **restrictions)
     welfare = payoffs_of(stored["slope"], stored["intercept"])
@@ -134,7 +139,7 @@ def stored_recipe(stored: Mapping[str, np.ndarray]) -> Recipe:
         predictor = PosteriorMean(_stored_prior(stored, spec.cells))
     else:
         predictor = _PLAIN[name]
-    if "widths" in stored:  # the middle of a ramp may lie beyond the risks
+    if "widths" in stored:  # a randomised threshold is the middle of a ramp, and may lie outside [0, 1]
         thresholds = checks.per_cell("thresholds", checks.numeric("thresholds", stored["thresholds"]), spec.cells)
         return Recipe(spec, Randomised(predictor, stored["widths"]), thresholds)
     return Recipe(spec, predictor, spec.checked_thresholds(stored["thresholds"]))

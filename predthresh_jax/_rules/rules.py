@@ -1,4 +1,4 @@
-"""Treatment rules that read the counts, as a table over samples, as cuts or by a fit, and their files."""
+"""Treatment rules on the counts of events, and their files: a table of samples, critical counts, or a fitted model."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -29,9 +29,9 @@ _CUTS_VERSION = 2
 _CUTS_NAMES = ("sizes", "block_lengths", "cells", "classes", "edges", "needed")
 _RECIPE_VERSION = 3
 _RANDOMISED_VERSION = 4  # a recipe with widths, which an earlier release must not read without them
-_MOST_PROBABILITIES = 1 << 25  # probabilities
-_CHUNK_NUMBERS = 1 << 18  # counts, in the samples that a rule fits at once
-_FEW_SAMPLES = 16  # a call on no more has its own small program
+_MOST_PROBABILITIES = 1 << 25  # the largest table of probabilities to list
+_CHUNK_NUMBERS = 1 << 18  # the limit on samples × cells that a rule fits at once
+_FEW_SAMPLES = 16  # a call on at most this many samples uses its own small program
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +43,7 @@ class Rule:
 
     Args:
         sizes: `[designs, cells]`, each set of cell sizes that it covers. A stratified sample has one row.
-        probabilities: `[samples, cells]`, of B, design by design, with the last cell's count changing fastest.
+        probabilities: The chance of B `[samples, cells]`, design by design, the last cell's count changing fastest.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -104,7 +104,7 @@ class Rule:
         return self.probabilities[np.prod(self.sizes[:design] + 1, 1).sum() + counts @ strides]
 
     def _stored(self) -> tuple[int, dict[str, np.ndarray]]:
-        """The version of the format, and the arrays."""
+        """The version of the file format, and the arrays to save in the file."""
         return _TABLE_VERSION, {"sizes": self.sizes, "probabilities": self.probabilities}
 
     def save(self, path: StrPath) -> None:
@@ -176,8 +176,8 @@ class CutRule(Rule, Predictor):
     answer to problem 16. One that never randomises is also a predictor, of 0 for A and 1 for B.
 
     Args:
-        sizes: `[cells]`, the people in each.
-        blocks: The tables of events needed.
+        sizes: The number of people sampled in each cell.
+        blocks: The tables of events needed, one for each group of cells whose counts are read together.
 
     Examples:
         >>> import predthresh_jax as pt
@@ -196,7 +196,7 @@ class CutRule(Rule, Predictor):
 
     @property
     def probabilities(self) -> np.ndarray:  # type: ignore[override]
-        """`[samples, cells]`, as for any `Rule`, if the samples are few enough to list."""
+        """The probability of B `[samples, cells]` for every possible sample, if they are few enough to list."""
         if (samples := math.prod((self.sizes[0] + 1).tolist())) * self.sizes.size > _MOST_PROBABILITIES:
             raise TooLargeError(
                 f"The rule has {checks.magnitude(samples)} samples, too many to list. Call it on counts."
@@ -271,6 +271,7 @@ _run = jax.jit(broadcasting(run))
 
 
 def _decided(fit: Partial, thresholds: Array, frequencies: Array, weights: Array) -> tuple[Array, Array]:
+    """Fit and apply the thresholds. Return the decisions (1 for B, 0 for A), and whether each fit converged."""
     predictions, converged = run(fit, frequencies, weights)
     return decide(predictions, thresholds[:, None]).astype(frequencies.dtype), converged
 
@@ -291,13 +292,13 @@ class FittedRule(CutRule):
         return self._fitted.dice is None
 
     def _check_for_users(self) -> None:
-        """Its model randomises just as it does."""
+        """Allow this rule as a predictor even if it randomises, since its model randomises in the same way."""
 
     def _predictions(self, counts: np.ndarray) -> np.ndarray:
-        """For `counts[samples, cells]`."""
+        """The predicted risks `[samples, cells]` from the counts of events `[samples, cells]`."""
         sizes = self.sizes[0]
         at_once = _FEW_SAMPLES if len(counts) <= _FEW_SAMPLES else min(_CHUNK_NUMBERS // len(sizes), 256)
-        if self._fitted.calls_back:  # for padding too
+        if self._fitted.calls_back:  # a Python callback would fit the padding too
             at_once = 1
         predictions = np.empty(counts.shape)
         with precision_scope(np.float64), on_the_host(self._fitted.calls_back):
@@ -312,13 +313,13 @@ class FittedRule(CutRule):
         return self._chances(predictions)
 
     def _chances(self, predictions: np.ndarray) -> np.ndarray:
-        """Of B, for `predictions[..., cells]`."""
+        """The probability of B in each cell, given `predictions[..., cells]`."""
         by_sample = predictions.reshape(-1, self.sizes.size).T
         chances = treat(self._fitted.dice, by_sample, self._recipe.thresholds[:, None])
         return chances.T.reshape(predictions.shape).astype(float)
 
     def _needed(self, counts: np.ndarray) -> np.ndarray:
-        """For any chance of B, by bisection on each cell's own count."""
+        """The fewest events that give each cell any chance of B, with the others' counts fixed, found by bisection."""
         sizes = self.sizes[0]
         is_own = np.eye(self.sizes.size, dtype=bool)
         needed = np.empty(counts.shape)
@@ -373,7 +374,7 @@ def _reason(count: int, needed: float, size: int) -> str:
 
 
 def _blocks_in(stored: Mapping[str, np.ndarray]) -> list[Block]:
-    """It raises a `ValueError` unless the arrays fit together."""
+    """Rebuild a `CutRule`'s tables of events needed from a file's arrays, or raise `ValueError` if they conflict."""
     sizes, lengths, cells, classes, edges, needed = (stored[name] for name in _CUTS_NAMES)
     if sorted(cells) != list(range(len(sizes))) or lengths.sum() != len(cells) or (classes - 1).sum() != len(edges):
         raise ValueError("its cells and classes do not match")

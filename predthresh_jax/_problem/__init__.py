@@ -1,1 +1,1 @@
-"""What is given? The cells, their welfare and their sample."""
+"""The statement of a problem: its cells, their welfare and their sample."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_CELLS = 4096
-_SHARES_ERROR = 1e-6  # in their sum, which allows for shares typed to six digits
+_SHARES_ERROR = 1e-6  # how far the shares' sum may be from 1, which allows for shares typed to six digits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +62,7 @@ class Problem(checks.Described):
         checks.assign(self, **{each.name: getattr(spec, each.name.lstrip("_")) for each in fields(self)})
 
     def __getstate__(self) -> dict[str, object]:
-        """The fields alone. The cached `Spec` can be far larger, and its classes may change between releases."""
+        """Pickle only the fields. The cached `Spec` can be far larger, and its classes may change between releases."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -97,7 +97,10 @@ class Problem(checks.Described):
         return Spec(covariates, welfare, shares, states, self.sample, missing, shift, frame, falling)
 
     def _named(self, covariates: np.ndarray) -> "DataFrame | None":
-        """The covariates as a DataFrame, if they came with names, or are still those of a problem whose did."""
+        """The covariates as a DataFrame, or None if they have no names.
+
+        A problem made by `replace` keeps the original's names as long as the covariates are unchanged.
+        """
         given: Any = self.covariates
         if isinstance(getattr(given, "name", None), str) and hasattr(given, "to_frame"):
             given = given.to_frame()

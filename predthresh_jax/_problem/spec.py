@@ -24,16 +24,19 @@ from predthresh_jax.kernels._shapes import Mismatch
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_SAME_RISK = 1e-12  # apart: only rounding differs so little
-_LIMIT_NOISE = 0.05  # of the span of a risk: it stands for a standard error in the limit
-_WIDEST_NOISE = 0.2  # of that span, for a cell with few observations
-_LEAST_NOISE = 1e-4  # of the noisiest cell's, for a cell whose risk is fixed
-_LEAST_INFLUENCE = 1e-3  # of an average cell's, for a cell with no share and no observations
+_SAME_RISK = 1e-12  # risks that are this close differ only by rounding
+_LIMIT_NOISE = 0.05  # stands for a standard error in the limit, as a fraction of the risk's range
+_WIDEST_NOISE = 0.2  # the cap on a small cell's standard error, as a fraction of that range
+_LEAST_NOISE = 1e-4  # the floor on a cell's noise, relative to the noisiest, for a cell whose risk is fixed
+_LEAST_INFLUENCE = 1e-3  # the floor on influence, relative to the average, for a cell with no share and no data
 
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """`spec_of(problem)` gives one, and `dataclasses.replace` varies it."""
+    """A validated problem as the solvers read it, with the quantities that follow from it as properties.
+
+    `spec_of(problem)` gives one, and `dataclasses.replace` varies it.
+    """
 
     covariates: np.ndarray  # [cells] or [cells, features]
     welfare: np.ndarray | Payoffs | UnknownWelfare
@@ -43,7 +46,7 @@ class Spec:
     missing: np.ndarray | float = 0.0
     shift: np.ndarray | float = 0.0
     frame: "DataFrame | None" = None  # the covariates with their names and types, if the user gave those
-    falling: np.ndarray | bool = False  # [features]
+    falling: np.ndarray | bool = False  # [features]: whether risk is known to fall along each covariate
 
     @property
     def cells(self) -> int:
@@ -56,12 +59,12 @@ class Spec:
 
     @property
     def oriented(self) -> np.ndarray:
-        """The `columns`, with those negated along which risk is known to fall."""
+        """The covariates `[cells, features]`, with the sign reversed for those along which risk is known to fall."""
         return np.where(self.falling, -self.columns, self.columns)
 
     @cached_property
     def covariates_in_words(self) -> tuple[str, ...]:
-        """Of each cell. There are none if they would only repeat the cells' numbers."""
+        """Each cell's covariates as text, or an empty tuple if they would only repeat the cells' numbers."""
         if self.frame is None and np.array_equal(self.covariates, np.arange(self.cells)):
             return ()
         names = [""] * self.columns.shape[1] if self.frame is None else [f"{name} " for name in self.frame.columns]
@@ -85,7 +88,7 @@ class Spec:
 
     @property
     def responses(self) -> Numbers | None:
-        """The answers from which unknown welfare is estimated, or None if the planner has it exactly."""
+        """The number of survey answers from which unknown welfare is estimated, or None if there is no such noise."""
         return self.welfare.responses if isinstance(self.welfare, UnknownWelfare) else None
 
     @property
@@ -96,7 +99,7 @@ class Spec:
 
     @cached_property
     def one_break_even(self) -> float | None:
-        """The break-even risk, if it is known and the same in every cell."""
+        """The break-even risk if it is known and the same in every cell, and otherwise None."""
         least, most = self.break_even_range
         return float(least[0]) if most.max() - least.min() <= _SAME_RISK else None
 
@@ -113,12 +116,12 @@ class Spec:
 
     @cached_property
     def default_thresholds(self) -> np.ndarray:
-        """Those that would be best if risks were known: break-even (equation 4), or τ = 1."""
+        """The thresholds that are best if risks are known: break-even (equation 4), or τ = 1 for unknown welfare."""
         return checks.frozen(self.break_even_range[0] if self.welfare_known else np.ones(self.cells))
 
     @property
     def default_candidates(self) -> np.ndarray:
-        """The paper's nine thresholds, or eleven values of τ."""
+        """The candidate thresholds: the paper's 0.1, …, 0.9, or τ = 0.5, …, 1.5 for unknown welfare."""
         return np.arange(1, 10) / 10 if self.welfare_known else np.arange(5, 16) / 10
 
     def checked_thresholds(self, thresholds: Numbers | None) -> np.ndarray:
@@ -131,12 +134,13 @@ class Spec:
 
     @cached_property
     def region(self) -> Region | None:
-        """The convex set that holds the states, and may be all of them. None for an array."""
+        """A convex set that contains the states, and may equal their set. It is None for an array of states."""
         if isinstance(self.states, States):
             return region_of(self.states, self.oriented, self.shares)
         return self.states if isinstance(self.states, Region) else None
 
     def convex_set(self, call: str = "This call") -> Region:
+        """The convex set that contains the states. For an array of states, raise an `InputError` that names `call`."""
         if self.region is None:
             remedy = "max_regret is already exact on it"
             if not self.space.samples_population:
@@ -160,6 +164,7 @@ class Spec:
         return StateSpace(shape, mismatch, scales)
 
     def _scales(self) -> Scales:
+        """Each cell's break-even risk, sampling noise, influence and standardised covariates, to guide searches."""
         lower, upper = self.risk_range
         break_even = np.mean(self.break_even_range, 0)
         noise = _LIMIT_NOISE * (upper - lower)
@@ -176,7 +181,10 @@ class Spec:
 
     @cached_property
     def on_grid(self) -> "Spec":
-        """The same problem for a sweep, with the grid listed if it is not the region's."""
+        """The problem to use for a pass over the grid.
+
+        If the set of states holds only some of its convex region's grid points, this lists them as an array of states.
+        """
         listed = None if self.region is None else self.space.shape.grid(self.levels)
         return self if listed is None else replace(self, states=listed)
 
@@ -186,12 +194,12 @@ class Spec:
 
     @property
     def own_states(self) -> np.ndarray:
-        """The user's array `[states, cells]`, which is empty if `States` describes them."""
+        """The user's own array of states `[states, cells]`, or an empty array if the states are not given as one."""
         return self.states if isinstance(self.states, np.ndarray) else np.zeros((0, self.cells))
 
     @cached_property
     def levels(self) -> tuple[np.ndarray, ...]:
-        """The grid's risks in each cell. The user's own array has none."""
+        """The risks on each cell's grid, or an empty tuple if the states are not given by `States`."""
         return levels_of(self.states, self.cells) if isinstance(self.states, States) else ()
 
     @property
@@ -201,7 +209,10 @@ class Spec:
         return self.region.lower, self.region.upper
 
     def most_regret(self, thresholds: np.ndarray) -> float:
-        """No rule loses more than the largest gain or loss from B that the bounds on each risk allow."""
+        """A crude upper bound on regret: each cell's costliest error, given its bounds on risk, weighted by share.
+
+        An infinite threshold rules out one of the two errors.
+        """
         errors = np.array(largest_errors(self.stakes, *self.risk_range))
         return float(self.shares @ (errors * [thresholds > -np.inf, thresholds < np.inf]).max(0).clip(0))
 
@@ -213,17 +224,21 @@ class Spec:
 
     @property
     def fit_weights(self) -> np.ndarray:
-        """The shares in the limit, and the (expected) cell sizes in a sample."""
+        """Each cell's weight in a fit: its share in the limit, and its (expected) size in a sample."""
         return self.shares if self.sizes is None else self.sizes.expected
 
     def standard_errors(self, risks: np.ndarray) -> np.ndarray:
-        """Of each cell's frequency. The limit and an empty cell count as one observation."""
+        """The standard error of each cell's frequency. The limit and an empty cell count as one observation."""
         return np.sqrt(risks * (1 - risks) / np.maximum(self.fit_weights, 1))
 
     # Some of the cells
 
     def part(self, cells: np.ndarray, linked: bool = True) -> "Spec":
-        """For known welfare and fixed sizes. Shares stay as they are, so that the parts' regrets add."""
+        """The subproblem on these cells. It needs known welfare and fixed cell sizes.
+
+        Shares are not rescaled, so that the subproblems' regrets add up. `linked` keeps the restrictions between the
+        risks of different cells.
+        """
         welfare = payoffs_of(self.stakes.slope[cells], self.stakes.intercept[cells, 0])
         region = self.convex_set().part(cells, linked)
         sizes = FixedSizes(self.fit_weights[cells].astype(int))
@@ -234,6 +249,6 @@ class Spec:
 
     @property
     def identity(self) -> tuple:
-        """Equal for parts in which any function of the counts has the same regret."""
+        """Values to hash, which are equal for subproblems in which any function of the counts has the same regret."""
         region = self.convex_set()
         return self.stakes, self.fit_weights, region.lower, region.upper, region.reach, region.mean, self.space.mismatch

@@ -1,4 +1,4 @@
-"""What is at stake in each cell."""
+"""The ways to give each cell's welfare, and their conversion to arrays (`Stakes`) for the solvers."""
 
 import copy
 import math
@@ -15,7 +15,7 @@ from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._arrays import precision_scope
 from predthresh_jax.kernels._regret import Stakes, gain_from_b
 
-_MOST_OPTIONS = 1000  # of points and of responses, since `Stakes.chances` has an entry for each pair
+_MOST_OPTIONS = 1000  # the limit on points and on responses, since `Stakes.chances` has an entry for each pair
 _COSTS_HINT = " If these are costs or losses, negate all four: a higher payoff is better."
 _ORDER_HINT = " Check the order: A without the event, A with it, B without it and B with it. A cost is negative."
 
@@ -109,19 +109,19 @@ class UnknownWelfare(checks.Described):
         with precision_scope(np.float64):
             try:
                 estimates = np.broadcast_to(self.estimator(means.copy()), means.shape)
-            except (TypeError, ValueError):  # it takes one number
+            except (TypeError, ValueError):  # the estimator takes only one number at a time
                 estimates = np.reshape([self.estimator(mean) for mean in means.ravel().tolist()], means.shape)
         return checks.in_range("What estimator returns", estimates, max_axes=None)
 
     @cached_property
     def _estimates_by_count(self) -> dict[int, np.ndarray]:
-        """For each number of responses, υ after 0, 1, 2 and so on answers of yes."""
+        """For each number of responses, the planner's estimates of welfare after 0, 1, 2 and so on answers of yes."""
         counts = [] if self.responses is None else np.unique(np.asarray(self.responses)).tolist()
         return {count: self._estimates(np.arange(count + 1) / count) for count in counts}
 
 
 def fixed_at(welfare: UnknownWelfare, true: np.ndarray) -> UnknownWelfare:
-    """With no choice for nature, and the same estimates."""
+    """A copy of the unknown welfare with its true value fixed at `true`. The planner still has to estimate it."""
     fixed = copy.copy(welfare)
     checks.assign(fixed, lower=true, upper=true, points=1)
     return fixed
@@ -142,17 +142,24 @@ def stakes_of(welfare: np.ndarray | Payoffs | UnknownWelfare, shares: np.ndarray
 
 
 def payoffs_of(slope: np.ndarray | float, intercept: np.ndarray) -> Payoffs:
-    """Those under which B gains `slope × risk + intercept`."""
+    """Payoffs under which the gain from B over A is `slope × risk + intercept`."""
     return Payoffs(a0=0, a1=0, b0=intercept, b1=slope + intercept)
 
 
 def largest_errors(stakes: Stakes, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The most that one person can lose by A, and by B, for risks within bounds. Negative if it is always right."""
+    """The most that a person in each cell can lose by getting A, and by getting B, for risks within the bounds.
+
+    A loss is negative if that treatment is always the better one.
+    """
     return gain_from_b(stakes, upper).max(1), -gain_from_b(stakes, lower).min(1)
 
 
 def unknown_stakes(options: np.ndarray, welfare: UnknownWelfare, shares: np.ndarray) -> Stakes:
-    """Stakes for welfare among `options[cells, options]`. A cell with fewer responses has offsets of no chance."""
+    """The arrays that describe unknown welfare, when nature picks its value from `options[cells, options]`.
+
+    They hold the planner's possible estimates and their binomial chances. A cell with fewer responses than another is
+    padded with estimates that have probability 0.
+    """
     cells, points = options.shape
     if welfare.responses is None:
         chances = np.tile(np.eye(points), (cells, 1, 1))

@@ -1,1 +1,1 @@
-"""How the data are drawn: a file for each kind of sample, and in `base` what the solvers ask of one."""
+"""Sampling designs: one file for each kind of sample, and in `base` the interface that the solvers use."""

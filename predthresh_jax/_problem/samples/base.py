@@ -1,4 +1,4 @@
-"""What the solvers ask of a sample. Events are binomial given the cell sizes, so a kind of sample is their law."""
+"""The interface of a sampling design. Events are binomial given the cell sizes, so it is a distribution of sizes."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -10,26 +10,26 @@ from predthresh_jax._errors import TooLargeError
 from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._draws import likely_most
 
-MOST_OBSERVATIONS = 10_000_000  # counts stay exact in float32
+MOST_OBSERVATIONS = 10_000_000  # so that counts stay exact in float32
 
 
 class CellSizes(ABC):
-    """The number of observations in each cell of one problem."""
+    """The distribution of the number of observations in each cell, under one problem's sampling design."""
 
     is_fixed: ClassVar[bool]  # whether every sample has the same sizes
     unit: ClassVar[str]  # what the n of `with_size` counts, in words
 
     expected: np.ndarray  # [cells]
-    most: tuple[int, ...]  # in each cell, which is the degree of q as a polynomial in that cell's risk
+    most: tuple[int, ...]  # each cell's largest size, which is the degree of P(B) as a polynomial in its risk
 
     @property
     def likely_most(self) -> np.ndarray:
-        """`[cells]`: sizes that are exceeded too rarely for any simulation to notice."""
+        """A size for each cell that is exceeded too rarely for any simulation to notice."""
         return np.minimum(self.most, likely_most(self.expected))
 
     @abstractmethod
     def count_samples(self) -> int:
-        """How many different samples of counts there are."""
+        """The number of possible samples, where a sample is each cell's size and count of events."""
 
     @abstractmethod
     def listed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -37,11 +37,11 @@ class CellSizes(ABC):
 
     @abstractmethod
     def draw(self, generator: np.random.Generator, draws: int) -> np.ndarray:
-        """Sizes `[draws, cells]`."""
+        """Draw random cell sizes `[draws, cells]`."""
 
     @abstractmethod
     def with_size(self, n: int) -> "Sample":
-        """A sample of the same kind and proportions."""
+        """A sample of the same kind and proportions, of size `n`: the mean cell size if fixed, and else the total."""
 
 
 class Sample(checks.Described, ABC):

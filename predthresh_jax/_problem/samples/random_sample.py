@@ -34,7 +34,7 @@ class RandomSample(Sample):
 
 
 def _divisions(total: int, most: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
-    """The ways to divide `total` among cells, in lexicographic order."""
+    """Yield every way to divide `total` people among cells with at most `most` each, in lexicographic order."""
     if not most:
         yield ()
         return

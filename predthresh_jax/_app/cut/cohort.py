@@ -1,4 +1,4 @@
-"""The weighed rows of the data, each with its score and its stakes."""
+"""The weighted sample from which a rule is chosen, with each person's score, outcome and gain from B."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,37 +10,43 @@ from predthresh_jax._app.scores.fitting import Fitted
 from predthresh_jax._app.scores.sampling import Entries, WeighedRows
 from predthresh_jax._app.scores.tally import Tally, centred_ranks
 
-MOST_KINDS = 12  # of people with the same stakes, each of which gets its own cut
-_MOST_GROUPS = 400  # of neighbouring scores, within which people are compared
-_PEOPLE_A_GROUP = 20  # at least
+MOST_KINDS = 12  # the most kinds of people (those with the same stakes) that get a cut each
+_MOST_GROUPS = 400  # the most strata of neighbouring scores in the test of `dependence`
+_PEOPLE_A_GROUP = 20  # the least mean effective size of those strata
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Each array is `[entries]`. An entry is the people of one row, or of one score, who share an outcome."""
+    """A weighted sample with each person's score, outcome and gain from B. Each array is `[entries]`.
+
+    An entry is the people of one row, or of one score, who share an outcome. `hefts` are the cluster weights: one
+    person's weight, summed over all their rows. So `weights * hefts` is the Σw² of Kish's design effect.
+    """
 
     tally: Tally
-    places: np.ndarray  # of each entry's score among the tally's values
+    places: np.ndarray  # the index of each entry's score among the tally's values
     has_event: np.ndarray
     weights: np.ndarray
-    hefts: np.ndarray | float  # as for `Tally.of`
+    hefts: np.ndarray | float  # stored pickles hold this name
     lines: Lines
-    rows: np.ndarray | None = None  # that they come from, if their stakes differ
-    census: "Cohort | None" = None  # for `everyone`, unless that is these entries themselves
+    rows: np.ndarray | None = None  # each entry's row of the data, if the stakes differ by row
+    census: "Cohort | None" = None  # everyone whose score is known, if that differs from these entries
 
     @classmethod
     def alike(cls, tally: Tally, lines: Lines) -> "Cohort":
-        """For people who all have the same stakes."""
+        """The cohort of a tally's people, who all have the same gain from B at a given risk."""
         outcomes, places = np.nonzero(tally.by_outcome)
         weights = tally.by_outcome[outcomes, places]
-        hefts = 1.0 if tally.squares is None else tally.squares[outcomes, places] / weights
-        return cls(tally, places, outcomes == 1, weights, hefts, lines)
+        cluster_weights = 1.0 if tally.squares is None else tally.squares[outcomes, places] / weights
+        return cls(tally, places, outcomes == 1, weights, cluster_weights, lines)
 
     @classmethod
     def of_entries(cls, tally: Tally, places: np.ndarray, entries: Entries, lines: Lines) -> "Cohort":
-        """`lines` are by row."""
-        hefts = 1.0 if entries.hefts is None else entries.hefts
-        return cls(tally, places, entries.has_event, entries.weights, hefts, lines.take(entries.rows), entries.rows)
+        """The cohort of these entries, each with its row's gain from B in `lines`. `places` indexes their scores."""
+        cluster_weights = 1.0 if entries.cluster_weights is None else entries.cluster_weights
+        return cls(
+            tally, places, entries.has_event, entries.weights, cluster_weights, lines.take(entries.rows), entries.rows
+        )
 
     @classmethod
     def of_scores(cls, scores: np.ndarray, sample: WeighedRows, lines: Lines) -> "Cohort":
@@ -52,7 +58,7 @@ class Cohort:
 
     @classmethod
     def of_fit(cls, fitted: Fitted, sample: WeighedRows, lines: Lines) -> "Cohort":
-        """Each entry has the final fit's score at the rank of its own out-of-fold one."""
+        """The cohort for a fitted score. Each entry gets the final fit's score at the rank of its out-of-fold score."""
         if not lines.stakes.ndim:
             return cls.alike(fitted.tally, lines)
         entries = sample.entries(fitted.log_odds, fitted.counts)
@@ -63,7 +69,7 @@ class Cohort:
 
     @property
     def everyone(self) -> "Cohort":
-        """All whose score is known, with the scores that `apply` gives them. Shares and the capacity count these."""
+        """The cohort of all whose score is known, scored as `apply` would. Shares and the capacity count them."""
         return self.census or self
 
     @property
@@ -76,12 +82,15 @@ class Cohort:
 
     @cached_property
     def gains(self) -> np.ndarray:
-        """From B, for a person with the outcome that was seen."""
+        """The gain from B over A for one person of each entry, given their observed outcome."""
         return np.where(self.has_event, self.lines.with_event, self.lines.without_event)
 
     @cached_property
     def kinds(self) -> list[np.ndarray] | None:
-        """A mask for each kind of stakes, from the lowest break-even on. None if they are many, or cannot be cut."""
+        """A mask of the entries for each kind of people with the same gains from B, from the lowest break-even on.
+
+        It is None if there are more than `MOST_KINDS`, or if B is better for anyone only at low risks.
+        """
         lines = np.broadcast_to(self.lines.without_event + 1j * self.lines.with_event, self.places.shape)
         if len(np.unique(lines[: 100 * MOST_KINDS])) > MOST_KINDS or self.lines.is_reversed.any():
             return None
@@ -102,13 +111,18 @@ class Cohort:
 
 
 def dependence(
-    scores: np.ndarray, has_event: np.ndarray, weights: np.ndarray, hefts: np.ndarray | float, trait: np.ndarray
+    scores: np.ndarray,
+    has_event: np.ndarray,
+    weights: np.ndarray,
+    cluster_weights: np.ndarray | float,
+    trait: np.ndarray,
 ) -> float:
-    """The standard errors by which, among people with about one score, the outcome follows the rank of a trait.
+    """A z statistic, in absolute value, for association between the outcome and a trait within strata of the score.
 
-    It is the larger of a trend and a bend.
+    It is the larger of two score tests, for a linear and for a quadratic term in the trait's rank. `cluster_weights` is
+    one person's weight, summed over all their rows.
     """
-    tally = Tally.of(scores, weights, weights * has_event, np.broadcast_to(hefts, weights.shape))
+    tally = Tally.of(scores, weights, weights * has_event, np.broadcast_to(cluster_weights, weights.shape))
     count = int(np.clip(tally.effective_people / _PEOPLE_A_GROUP, 1, _MOST_GROUPS))
     by_value = np.arange(len(tally.values)) if len(tally.values) <= count else tally.groups(count)
     groups = by_value[np.searchsorted(tally.values, scores)]
@@ -122,7 +136,7 @@ def dependence(
     found = [0.0]
     for shape in (within_groups(ranks), within_groups(ranks**2)):
         # The larger of the variance that is seen and the one that is expected, since a rare event makes either rough.
-        variance = max((weights * hefts * shape**2) @ each for each in (errors**2, typical[groups]))
+        variance = max((weights * cluster_weights * shape**2) @ each for each in (errors**2, typical[groups]))
         if variance > np.finfo(float).eps * weights.sum():
             found.append(abs(weights @ (errors * shape)) / np.sqrt(variance))
     return max(found)

@@ -1,4 +1,4 @@
-"""The most that it can lose, on average over samples, to take the cut that is best in the data."""
+"""Upper bounds on the expected regret of choosing the cut of a score that is best in the data."""
 
 import math
 
@@ -7,11 +7,11 @@ import numpy as np
 from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._maximize.near_break_even import bound_on_a_line
 
-_SLACK = 1e-9  # for ties between cuts, and for rounding
+_SLACK = 1e-9  # added to a bound, to allow for ties between cuts and for rounding
 
 
 def benchmark(cuts: Cuts, people: str = "people with the same scores as in these data") -> str:
-    """What the worst case and the bound are true of."""
+    """Sentences that say which population the regret figures are for, and which rule they are measured against."""
     if cuts.capacity == 1:
         return (
             f"The figures are for {people}. They are measured against the best cut, which is the best of all rules on "
@@ -25,9 +25,10 @@ def benchmark(cuts: Cuts, people: str = "people with the same scores as in these
 
 
 def bound_of_cut(cuts: Cuts, risk_range: tuple[float, float] = (0.0, 1.0)) -> float:
-    """For a stake of 1 and any risks. It is proven if the weights do not depend on the outcomes.
+    """An upper bound on the expected regret of the empirically best cut, for any true risks in `risk_range`.
 
-    If they do, it is rough, and takes the noise at break-even where that is the larger.
+    It is for a stake of 1, where B gains the risk less break-even. It is proven if the sampling weights do not depend
+    on the outcomes. If they do, it is approximate, and uses the standard error at break-even where that is the larger.
     """
     tally = cuts.tally
     everyone = cuts.people[-1]
@@ -40,15 +41,18 @@ def bound_of_cut(cuts: Cuts, risk_range: tuple[float, float] = (0.0, 1.0)) -> fl
     if tally.squares is None:
         return min(at_noisiest, bound_on_a_line(squared_weights, 1 / everyone, cuts.break_even, _SLACK))
     by_outcome = cuts.riskiest_first(tally.by_outcome)[:, : cuts.widest].sum(1)
-    heft = tally.hefts_of(by_outcome[:, None], may_get_b[:, None]).at(cuts.break_even).item()
-    return max(at_noisiest, math.sqrt(cuts.break_even * (1 - cuts.break_even) * heft * by_outcome.sum()) / everyone)
+    design_effect = tally.design_effects_of(by_outcome[:, None], may_get_b[:, None]).at(cuts.break_even).item()
+    return max(
+        at_noisiest, math.sqrt(cuts.break_even * (1 - cuts.break_even) * design_effect * by_outcome.sum()) / everyone
+    )
 
 
 def bound_for_cases_and_controls(cuts: Cuts) -> float:
-    """For a stake of 1, on new people, if the prevalence is known.
+    """An upper bound on the expected regret of the empirically best cut, in a case-control sample of known prevalence.
 
-    The share of n people above a cut is too high by at most √(π / 8n) on average, even at the worst cut (Massart,
-    1990). With a capacity the data also choose the benchmark, whose error then counts too.
+    It is for new people and a stake of 1. By the Dvoretzky-Kiefer-Wolfowitz inequality, the share of n people above a
+    cut is too high by at most √(π / 8n) on average, even at the worst cut (Massart, 1990). With a capacity the data
+    also choose the benchmark, whose error then counts too.
     """
     by_outcome = cuts.tally.by_outcome.sum(1)
     people = by_outcome**2 / cuts.tally.all_squares.sum(1)

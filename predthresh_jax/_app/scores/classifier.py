@@ -1,4 +1,4 @@
-"""Any scikit-learn model's score, cut where that gains most."""
+"""`ThresholdClassifier`, which cuts any scikit-learn model's score where the estimated welfare is greatest."""
 
 from dataclasses import replace
 from typing import Any
@@ -38,8 +38,8 @@ except ImportError:  # the name must load without it, as for `from predthresh_ja
 else:
     HAS_SKLEARN = True
 
-_SHOWN_GROUPS = 4  # of the scores, in the worst state
-_FULL_ENOUGH = 0.8  # of a capacity: equal scores that leave more of it unused bring a warning
+_SHOWN_GROUPS = 4  # quantile groups of the scores, by which the worst state is reported
+_FULL_ENOUGH = 0.8  # warn if tied scores keep the cut from using at least this share of the capacity
 _ABOUT_THE_CELLS = (
     "The cells are the quarters of the scores. Their estimated risk is the isotonic fit to the score, and not the "
     "model's own output, which is cut at threshold_."
@@ -124,7 +124,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         self.pos_label = pos_label
 
     def _classes_in(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The outcomes, and their two classes."""
+        """Validate the binary target `y`, and return it as a vector with its two classes."""
         if y is None:
             raise InputError("ThresholdClassifier requires y to be passed, but the target y is None.")
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
@@ -143,9 +143,10 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         return isinstance(self.estimator, FrozenEstimator) or (isinstance(self.cv, str) and self.cv == "prefit")
 
     def _splitter(self, y: np.ndarray, groups: Any) -> Any:
-        """A number of folds is lowered to that of the rarer class, so that each fold has both.
+        """The cross-validation splitter for `cv`. A number gives stratified folds, at most the rarer class's count.
 
-        Rows are shuffled, since files are often sorted and each fold should be like the whole.
+        Each fold then has both classes. Rows are shuffled, since files are often sorted and each fold should be like
+        the whole.
         """
         if not isinstance(self.cv, int | np.integer):
             return check_cv(self.cv, y, classifier=True)
@@ -158,7 +159,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         return folds(min(self.cv, rarer), shuffle=True, random_state=0)
 
     def _routed(self, groups: Any, sample_weight: Any, params: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """What the estimator's `fit` gets, and what the splitter's `split` does."""
+        """The keyword arguments for the estimator's `fit`, and those for the splitter's `split`."""
         for_splitter = {} if groups is None else {"groups": groups}
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         if not get_config()["enable_metadata_routing"]:
@@ -223,7 +224,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         self._cuts = cuts
         self._welfare = self.welfare
         self._notes = tuple(notes)
-        self._regret: list[Regret] = []  # filled when it is first asked for, since a search of settings never does
+        self._regret: list[Regret] = []  # computed on first use, since a hyperparameter search never needs it
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(scored.model, name):
                 setattr(self, name, getattr(scored.model, name))
@@ -233,7 +234,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
 
     @property
     def regret_(self) -> Regret:
-        """What choosing a cut this way can lose against the best cut: `value` as found, and `upper` as a bound.
+        """The maximum regret of choosing a cut this way, against the best cut: `value` as found, `upper` as a bound.
 
         Its cells are the quarters of the scores. The bound is proven for a prefit model, and approximate with folds or
         weights.
@@ -256,7 +257,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         return scale.scores(self.estimator_, X)
 
     def predict(self, X: Any) -> np.ndarray:
-        """The event's class for B, and the other for A."""
+        """Each row's treatment as a class label: the event's class for B, and the other class for A."""
         is_treated = self._scores(X) >= self.threshold_
         return self.classes_[np.where(is_treated, self._event, 1 - self._event)]
 
@@ -275,7 +276,7 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         return super().score(X, y, sample_weight)
 
     def get_metadata_routing(self) -> Any:
-        """With scikit-learn's metadata routing, `fit` passes on what the model and the splitter request."""
+        """The scikit-learn metadata router, by which `fit` passes on what the model and the splitter request."""
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         router.add(estimator=self.estimator, method_mapping=MethodMapping().add(caller="fit", callee="fit"))
         return router.add(splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split"))

@@ -1,4 +1,4 @@
-"""Risk as a function of the score: the closest fit that keeps its order, and a band that holds the truth."""
+"""Risk as a function of the score: the isotonic regression, and a simultaneous confidence band."""
 
 from typing import NamedTuple
 
@@ -7,21 +7,22 @@ import numpy as np
 from predthresh_jax._app.scores.cuts import edge_below, nearest_in_gap
 from predthresh_jax._app.scores.tally import ONE_SIDE, Tally
 
-_BAND_GROUPS = 64  # of the scores, with equally many people
-_TIE = 1e-10  # a risk so near to a break-even is not above it
+_BAND_GROUPS = 64  # quantile groups of the scores, from which the band is built
+_TIE = 1e-10  # a risk within this of a break-even does not count as above it
 
 
 class RiskCurve(NamedTuple):
-    """A step function. A score at an edge is in the step above it, and the first and the last step never end."""
+    """Risk as a step function of the score. A score at an edge is in the step above, and the ends are unbounded."""
 
     edges: np.ndarray  # [steps - 1]
     risks: np.ndarray  # [steps]
 
     @classmethod
     def fitted(cls, tally: Tally, rises: bool, census: Tally | None = None) -> "RiskCurve":
-        """The weighted isotonic fit. It is above a break-even just where that break-even's best cut gives B.
+        """The weighted isotonic regression of the outcomes on the score, increasing if `rises`.
 
-        Its edges are those of `Cuts` with the same `census`.
+        It is above a break-even exactly where the best cut for that break-even gives B. Its edges are those of `Cuts`
+        with the same `census`, the tally of everyone whose score is known.
         """
         from scipy.optimize import isotonic_regression
 
@@ -32,9 +33,10 @@ class RiskCurve(NamedTuple):
         return cls(np.array(edges), risks.clip(0, 1))
 
     def following_the_score(self, tally: Tally, break_evens: np.ndarray) -> "RiskCurve":
-        """The same rising curve at the tally's values, for a score that is itself a fitted risk.
+        """This increasing curve, adjusted between the observed scores for a score that is itself a predicted risk.
 
-        In each gap between those values, it passes each of the sorted `break_evens` as near as it can to that score.
+        It is unchanged at the tally's values. In each gap between them, it crosses each of the sorted `break_evens` at
+        the score that is nearest to that break-even.
         """
         edges: list[float] = []
         risks = [self.risks[0]]
@@ -52,7 +54,7 @@ class RiskCurve(NamedTuple):
 
 
 class Band(NamedTuple):
-    """At some of the scores."""
+    """The lower and upper limits of a confidence band for the risk, at selected scores."""
 
     scores: np.ndarray
     low: np.ndarray
@@ -60,7 +62,7 @@ class Band(NamedTuple):
 
 
 def _windows(groups: int) -> tuple[np.ndarray, np.ndarray]:
-    """The starts and the ends of runs of 1, 2, 4 and so on groups, each of which overlaps the next by half."""
+    """The starts and the ends of windows of 1, 2, 4 and so on groups, each of which overlaps the next by half."""
     found = set()
     for length in (2**power for power in range(groups.bit_length() + 1)):
         for start in range(0, groups, max(length // 2, 1)):
@@ -70,9 +72,10 @@ def _windows(groups: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def band_of(tally: Tally, rises: bool) -> Band:
-    """It holds at all its scores together in 95% of samples, if the score orders the risks.
+    """A simultaneous 95% confidence band for the risk at each score, if risk is monotone in the score.
 
-    The risk at a score is at least the mean of any run of safer scores, and at most that of any run of riskier ones.
+    It uses Clopper-Pearson limits for windows of scores, with a Bonferroni correction. The risk at a score is at least
+    the mean of any window of safer scores, and at most that of any window of riskier ones.
     """
     groups = tally.groups(_BAND_GROUPS)
     grouped = tally.grouped(groups)

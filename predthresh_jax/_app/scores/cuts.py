@@ -1,4 +1,7 @@
-"""Every cut of a score. The best in the data is the empirical-welfare rule, on a line with a cell for each value."""
+"""The gain from every cut of a score, the cut that is best in the data, and a confidence range for the true best.
+
+Choosing that cut is the empirical-welfare rule, on a line with a cell for each value of the score.
+"""
 
 from dataclasses import dataclass
 from decimal import Context, Decimal
@@ -7,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from predthresh_jax._app.scores.tally import ONE_SIDE, Hefts, Tally, evidence_of_less, evidence_of_more
+from predthresh_jax._app.scores.tally import ONE_SIDE, DesignEffects, Tally, evidence_of_less, evidence_of_more
 from predthresh_jax._errors import InputError
 
-_TIE = 1e-10  # of the gain from treating everyone at a risk of 1
-_BREAK_EVEN_DIGITS = 15  # so that 1 − 0.7 is 0.3
-_FEWEST_DIGITS, _MOST_DIGITS = 3, 17
+_TIE = 1e-10  # the tolerance for gains and shares, where treating everyone at a risk of 1 gains about 1
+_BREAK_EVEN_DIGITS = 15  # decimals to which a break-even is rounded, so that 1 − 0.7 is 0.3
+_FEWEST_DIGITS, _MOST_DIGITS = 3, 17  # significant digits of a reported threshold
 
 
 def checked_capacity(name: str, capacity: object) -> float:
-    """None is no limit."""
+    """Validate a capacity, the largest share of people who may get B. None means no limit, and gives 1."""
     if capacity is None:
         return 1.0
     given = np.asarray(capacity)
@@ -30,23 +33,23 @@ def checked_capacity(name: str, capacity: object) -> float:
 
 
 def short_number(above: float, at_most: float) -> float:
-    """`at_most` to few digits, which separate the same values."""
+    """`at_most` rounded to the fewest significant digits, from 3 on, that leave it in (`above`, `at_most`]."""
     rounded = (float(f"{at_most:.{digits}g}") for digits in range(_FEWEST_DIGITS, _MOST_DIGITS + 1))
     return next(number for number in rounded if above < number <= at_most)
 
 
 def places_among(values: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """For each score, the place of the greatest of the sorted `values` that is not above it, or else 0."""
+    """The index of the greatest of the sorted `values` that is not above each score, or 0 if there is none."""
     return (np.searchsorted(values, scores, "right") - 1).clip(0)
 
 
 def edge_below(score: float, known: np.ndarray) -> float:
-    """A short threshold that separates a score from all the lower of the sorted `known` ones."""
+    """A threshold with few digits that is at most `score`, and above every lower one of the sorted `known` scores."""
     return short_number(known[np.searchsorted(known, score) - 1], score)
 
 
 def nearest_in_gap(above: float, at_most: float, break_even: float) -> float:
-    """The threshold between two neighbouring scores that is nearest to break-even, to few digits."""
+    """The threshold nearest to break-even, to few digits, in the gap (`above`, `at_most`] between two scores."""
     wanted = round(float(break_even), _BREAK_EVEN_DIGITS)
     if wanted > at_most:
         return short_number(above, at_most)
@@ -58,23 +61,26 @@ def nearest_in_gap(above: float, at_most: float, break_even: float) -> float:
 
 
 class SplitGroup(NamedTuple):
-    """The people with one score whom a capacity has room for only in part."""
+    """A group of people with the same score, of whom only some fit within the capacity."""
 
     score: float
     people: float
-    room: float  # for so many of them
-    gain: float  # of treating those too, as in `Cuts.gains`
+    room: float  # how many of them fit
+    gain: float  # the total gain if those are treated too, in the units of `Cuts.gains`
 
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """Cut k gives B to the k riskiest values of the score, so there is one more cut than values."""
+    """All the threshold rules on a score, with their gains in the data and inference on which is best.
+
+    Cut k gives B to the k riskiest values of the score, so there is one more cut than there are values.
+    """
 
     tally: Tally
     break_even: float
     rises: bool = True  # whether risk rises with the score
-    capacity: float = 1.0
-    census: Tally | None = None  # everyone whose score is known, if that is more than the tally has
+    capacity: float = 1.0  # the largest share of the people that may get B
+    census: Tally | None = None  # everyone whose score is known, if some of them lack an outcome
     is_fitted_risk: bool = False  # whether the score is a model's own estimate of the risk
 
     def riskiest_first(self, by_value: np.ndarray) -> np.ndarray:
@@ -82,7 +88,7 @@ class Cuts:
 
     @cached_property
     def people(self) -> np.ndarray:
-        """`[cuts]`: those with an outcome who get B."""
+        """`[cuts]`: the weighted number of people with a known outcome to whom each cut gives B."""
         return np.append(0, self.riskiest_first(self.tally.people).cumsum())
 
     @cached_property
@@ -91,7 +97,7 @@ class Cuts:
 
     @cached_property
     def _counted(self) -> Tally:
-        """The census at the tally's values: each person is with the value that every cut treats as it does them."""
+        """The tally of everyone with a score, each moved to the value of `tally` that the cuts treat like theirs."""
         if self.census is None:
             return self.tally
         places = places_among(self.tally.values, self.census.values)
@@ -99,7 +105,7 @@ class Cuts:
 
     @cached_property
     def treated(self) -> np.ndarray:
-        """`[cuts]`: those who get B, with or without an outcome. Shares and the capacity count these people."""
+        """`[cuts]`: the weighted number who get B, with or without a known outcome. Shares and the capacity use it."""
         return np.append(0, self.riskiest_first(self._counted.people).cumsum())
 
     @property
@@ -107,29 +113,31 @@ class Cuts:
         return self.treated / self.treated[-1]
 
     def _squares_of(self, tally: Tally) -> np.ndarray:
-        """`[2, cuts]`."""
+        """`[2, cuts]`: the sum of squared weights of the people whom each cut treats, without the event and with it."""
         return np.pad(self.riskiest_first(tally.all_squares).cumsum(1), ((0, 0), (1, 0)))
 
-    def _people_behind_share(self, cut: int, share: float) -> float:
-        """In a plain sample whose share beyond a cut would be as precise."""
+    def _effective_size_for_share(self, cut: int, share: float) -> float:
+        """The effective sample size for estimating the share of people that a cut treats, if it is truly `share`."""
         if self._counted.squares is None or cut in (0, len(self.tally.values)):
             return max(self._counted.effective_people, 1)
         above, everyone = self._squares_of(self._counted)[:, [cut, -1]].sum(0)
-        hefts = Hefts((everyone - above) / (self.treated[-1] - self.treated[cut]), above / self.treated[cut])
-        return max(self.treated[-1] / hefts.at(share), 1)
+        design_effects = DesignEffects(
+            (everyone - above) / (self.treated[-1] - self.treated[cut]), above / self.treated[cut]
+        )
+        return max(self.treated[-1] / design_effects.at(share), 1)
 
     @cached_property
     def gains(self) -> np.ndarray:
-        """`[cuts]`: over A for everyone, for each person, where B gains the risk less break-even."""
+        """`[cuts]`: each cut's mean gain in the data over A for all, where B gains a person's risk less break-even."""
         return (self.events - self.break_even * self.people) / self.people[-1]
 
     @cached_property
     def widest(self) -> int:
-        """The last cut within the capacity."""
+        """The index of the cut that treats the most people without exceeding the capacity."""
         return int(np.searchsorted(self.shares, self.capacity + _TIE, "right")) - 1
 
     def best_up_to(self, last: int) -> int:
-        """Of equally good cuts, the one that treats fewest."""
+        """The index of the cut with the greatest gain, among cuts 0 to `last`. Ties go to the narrowest."""
         gains = self.gains[: last + 1]
         return int((gains >= gains.max() - _TIE).argmax())
 
@@ -139,7 +147,7 @@ class Cuts:
 
     @property
     def split_group(self) -> SplitGroup | None:
-        """If filling the capacity from that group would gain more than the best cut does."""
+        """The people at the score where the capacity runs out, or None unless treating some would beat the best cut."""
         room = (self.capacity + _TIE) * self.treated[-1] - self.treated[self.widest]
         if self.widest == len(self.tally.values):
             return None
@@ -151,19 +159,20 @@ class Cuts:
         return SplitGroup(float(score), people, room, float(gain)) if gain > self.gains[self.best] + _TIE else None
 
     def _plausible_without_capacity(self, if_wider: float) -> tuple[int, int]:
-        """Beyond the true best cut all risks are on one side of break-even.
+        """The first and the last cut of a confidence set for the true best cut, ignoring the capacity.
 
-        So a cut is ruled out if the people between it and the best one in the data are clearly on the other side.
-        `if_wider` is the chance of ruling out a true best cut that treats more.
+        Beyond the true best cut all risks are on one side of break-even. So a cut is ruled out if a Bayes factor shows
+        that the people between it and the empirically best cut are on the other side. `if_wider` is the probability of
+        ruling out a true best cut that treats more.
         """
         best = self.best_up_to(len(self.tally.values))
         people = np.abs(self.people - self.people[best])
         events = np.minimum(np.abs(self.events - self.events[best]), people)
         squares = self._squares_of(self.tally)
         squares = np.abs(squares - squares[:, best, None])
-        heft = self.tally.hefts_of(np.stack([people - events, events]), squares).at(self.break_even)
-        people = people / heft
-        events = events / heft
+        design_effect = self.tally.design_effects_of(np.stack([people - events, events]), squares).at(self.break_even)
+        people = people / design_effect
+        events = events / design_effect
         narrower_stands = evidence_of_more(events[:best], people[:best], self.break_even) < -np.log(ONE_SIDE)
         wider_stands = evidence_of_less(events[best:], people[best:], self.break_even) < -np.log(if_wider)
         stands = np.flatnonzero(np.append(narrower_stands, wider_stands))
@@ -171,13 +180,14 @@ class Cuts:
 
     @cached_property
     def may_be_widest(self) -> tuple[int, int]:
-        """The first and the last cut that may be the widest within the capacity among new people.
+        """A confidence range (first cut, last cut) for the widest cut that fits the capacity in the population.
 
-        That cut treats at most a binomial number of those in the data, and the next one at least such a number.
+        That cut is a quantile. It treats at most a binomial number of the people in the data, and the next cut at least
+        such a number.
         """
         from scipy.stats import binom
 
-        people = round(self._people_behind_share(self.widest, self.capacity))
+        people = round(self._effective_size_for_share(self.widest, self.capacity))
         fewest, most = binom.ppf([ONE_SIDE, 1 - ONE_SIDE / 2], people, self.capacity) * (self.treated[-1] / people)
         first = int(np.searchsorted(self.treated, fewest, "left")) - 1
         last = int(np.searchsorted(self.treated, most, "right")) - 1
@@ -185,10 +195,10 @@ class Cuts:
 
     @cached_property
     def plausible(self) -> tuple[int, int]:
-        """The first and the last cut that may be the best for new people, at 95%, if the score orders the risks.
+        """A 95% confidence range (first cut, last cut) for the best cut for new people, if risk is monotone in score.
 
-        With a capacity, the best is the narrower of two cuts. An error in either can put it beyond the last, so the
-        two share that side's chance.
+        With a capacity, the best is the narrower of the unconstrained best and the widest that fits. An error in either
+        can put it beyond the last cut, so the two share that side's error probability.
         """
         if self.capacity == 1:
             return self._plausible_without_capacity(ONE_SIDE)
@@ -197,7 +207,7 @@ class Cuts:
 
     @property
     def plausible_scores(self) -> tuple[float, float]:
-        """The least and the greatest threshold that treats the people in the data as a plausible cut does.
+        """The 95% confidence range for the best cut, as the least and the greatest threshold on the score.
 
         New people also have scores between those in the data, so the range takes in the gap at each end.
         """
@@ -209,20 +219,23 @@ class Cuts:
 
     @property
     def share_of_new_people(self) -> tuple[float, float]:
-        """Whom the best cut treats, as Clopper and Pearson's 95% interval. The data chose the cut, so it is rough."""
+        """A 95% Clopper-Pearson interval for the share of new people whom the chosen cut treats.
+
+        It is approximate, because the same data chose the cut.
+        """
         from scipy.special import betaincinv
 
         if np.isinf(self.edge(self.best)):
             return (1.0, 1.0) if self.best else (0.0, 0.0)
         share = self.shares[self.best]
-        treated, others = self._people_behind_share(self.best, share) * np.array([share, 1 - share])
+        treated, others = self._effective_size_for_share(self.best, share) * np.array([share, 1 - share])
         return float(betaincinv(treated, others + 1, ONE_SIDE)), float(betaincinv(treated + 1, others, 1 - ONE_SIDE))
 
     def _values_below(self, cut: int) -> int:
         return len(self.tally.values) - cut if self.rises else cut
 
     def edge(self, cut: int) -> float:
-        """The score from which a cut gives B, or below which it does if risk falls. Infinite for all and for none."""
+        """The score from which a cut gives B, or below which it does if risk falls. Infinite for all or no one."""
         values = self.tally.values
         below = self._values_below(cut)
         if below in (0, len(values)):
@@ -231,7 +244,10 @@ class Cuts:
 
     @cached_property
     def threshold(self) -> float:
-        """The best cut's `edge`. A fitted risk is cut nearer to break-even, if the data and the capacity allow it."""
+        """The score threshold of the empirically best cut.
+
+        If the score is a predicted risk, the threshold is as near to break-even as the data and the capacity allow.
+        """
         edge = self.edge(self.best)
         if not self.is_fitted_risk or np.isinf(edge) or self.best != self.best_up_to(len(self.tally.values)):
             return edge
@@ -242,12 +258,12 @@ class Cuts:
         return nearest if fits else edge
 
     def treats(self, scores: np.ndarray) -> np.ndarray:
-        """Whether the best cut gives them B."""
+        """Whether the empirically best cut gives B to a person with each of these scores."""
         return (scores >= self.threshold) == self.rises
 
     @property
     def at_break_even(self) -> int | None:
-        """The cut that takes the score at its word, if it can be a risk."""
+        """The cut that gives B where the score itself reaches break-even. None if the score cannot be a risk."""
         if not (self.rises and self.tally.holds_risks):
             return None
         return int((self.tally.values >= self.break_even).sum())

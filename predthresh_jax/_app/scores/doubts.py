@@ -1,4 +1,4 @@
-"""Warnings that a score may not be what its cut takes it for."""
+"""Warnings about a score: risk is not monotone in it, its cut is in a wide gap, or it was fitted to these outcomes."""
 
 from collections.abc import Iterable
 
@@ -7,28 +7,28 @@ import numpy as np
 from predthresh_jax._app.scores.tally import Tally
 from predthresh_jax._common.text import number, percent
 
-_CLEAR_TREND = 3.0  # standard errors
-_SOME_TREND = 1.645  # standard errors, for a one-sided test at 5%
-_GROUPS = 10  # of the people, whose risks are compared
-_CLEAR_FALL = 3.3  # standard errors. The largest of all the pairs of groups passes this in under 2% of samples.
+_CLEAR_TREND = 3.0  # the z statistic from which a trend of risk with the score is clear
+_SOME_TREND = 1.645  # the critical z for any trend, in a one-sided test at 5%
+_GROUPS = 10  # quantile groups of the score, whose risks are compared in pairs
+_CLEAR_FALL = 3.3  # the critical z for a reversed pair. The largest of all the pairs passes it in under 2% of samples.
 _BULK = (0.05, 0.95)  # quantiles of the scores, between which most people are
-_PART_OF_BULK = 0.2  # a wide gap takes up more than this of that range
-_WIDE_GAP = 3  # and is more than this many times the median gap
-_FEWEST_EVENTS = 10  # and as many without: fewer can be separated by chance
-_PERFECT_AUC = 0.995
-_HIGH_AUC = 0.95
-_TOO_RIGHT = 4.0  # standard errors by which the outcomes are nearer the scores than the scores themselves expect
+_PART_OF_BULK = 0.2  # a wide gap between scores takes up more than this share of the range between those quantiles
+_WIDE_GAP = 3  # a wide gap is also more than this many times the median gap
+_FEWEST_EVENTS = 10  # effective events, and non-events, needed to suspect overfitting: fewer can separate by chance
+_PERFECT_AUC = 0.995  # an AUC that suggests by itself that the score has seen the outcomes
+_HIGH_AUC = 0.95  # an AUC that suggests it if Spiegelhalter's test agrees
+_TOO_RIGHT = 4.0  # the critical size of Spiegelhalter's z, for a Brier score below what calibrated risks would give
 
 
 def _reversal(tally: Tally, rises: bool) -> str | None:
-    """The clearest case of a group that should be safer than another and is riskier."""
+    """A clause on the two deciles of the score whose risks are most significantly out of order, or None if none are."""
     groups = tally.groups(_GROUPS)
     grouped = tally.grouped(groups)
     people = grouped.people
     events = grouped.events
     risks = events / people
     pooled = (events[:, None] + events) / (people[:, None] + people)
-    by_column = tally.hefts_of(grouped.by_outcome, grouped.all_squares).at(pooled) / people
+    by_column = tally.design_effects_of(grouped.by_outcome, grouped.all_squares).at(pooled) / people
     spread = by_column + by_column.T
     excess = (risks[:, None] - risks) * (1 if rises else -1) - spread / 2  # with a correction for continuity
     falls = np.triu(excess / np.sqrt(pooled * (1 - pooled) * spread).clip(1e-12))
@@ -44,11 +44,12 @@ def _reversal(tally: Tally, rises: bool) -> str | None:
 
 
 def rises_with(tally: Tally) -> bool:
-    """Whether risk is taken to rise with the score, when no one has said. It is, unless it clearly falls."""
+    """Whether to assume that risk rises with the score, when the user has not said: true unless it clearly falls."""
     return bool(tally.trend > -_CLEAR_TREND)
 
 
 def on_a_fall(name: str, remedy: str) -> str:
+    """The warning that risk was found to fall with the score `name`. `remedy` is the option that declares this."""
     return (
         f"Risk clearly falls as {name} rises, so low scores are taken as the risky ones. Check that the event is the "
         f"one meant. The guarantee assumes that the direction was known: say so with {remedy}."
@@ -56,7 +57,7 @@ def on_a_fall(name: str, remedy: str) -> str:
 
 
 def on_the_order(tally: Tally, rises: bool) -> list[str]:
-    """`rises` is the direction that the cut assumes."""
+    """A warning, if the data suggest that risk is unrelated to the score or not monotone in the direction assumed."""
     trend = tally.trend if rises else -tally.trend
     auc = f"{tally.auc if rises else 1 - tally.auc:.3f}"
     if trend < -_CLEAR_TREND:
@@ -95,16 +96,16 @@ def on_a_gap(tally: Tally, thresholds: Iterable[float]) -> list[str]:
 
 
 def _is_too_right(tally: Tally) -> bool:
-    """Whether the squared error of predicted risks is far below what they imply (Spiegelhalter, 1986)."""
+    """Whether the scores' Brier score is far lower than calibrated risks would give, by Spiegelhalter's (1986) test."""
     risks = tally.values
     excess = (tally.events - tally.people * risks) @ (1 - 2 * risks)
-    heft = tally.hefts_of(tally.by_outcome, tally.all_squares).at(risks)
-    variance = tally.people @ (heft * (1 - 2 * risks) ** 2 * risks * (1 - risks))
+    design_effect = tally.design_effects_of(tally.by_outcome, tally.all_squares).at(risks)
+    variance = tally.people @ (design_effect * (1 - 2 * risks) ** 2 * risks * (1 - risks))
     return bool(excess < -_TOO_RIGHT * np.sqrt(variance))
 
 
 def on_fitting(tally: Tally) -> list[str]:
-    """A score that has seen the outcomes separates them too well. A mild case does not show."""
+    """A warning, if the score separates the outcomes so well that it seems fitted to them. A mild case is missed."""
     auc = max(tally.auc, 1 - tally.auc)
     if (
         not tally.by_outcome.any(1).all()

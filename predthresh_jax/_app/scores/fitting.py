@@ -1,7 +1,7 @@
 """Make a score from covariates, by logistic regression with a ridge penalty.
 
-People are dealt into folds, and each is scored by the fit to the other folds. A row of counts is split among them,
-and the rows of one person stay together.
+People are assigned to cross-validation folds, and each is scored by the fit to the other folds. A row of counts is
+split among the folds, and the rows of one person stay together.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,15 +22,15 @@ from predthresh_jax._app.scores.tally import Tally
 from predthresh_jax._errors import InputError
 
 _FOLDS = 5
-_PENALTIES = (1000.0, 100.0, 10.0, 1.0)  # the one with the best out-of-fold likelihood is used
-_PLENTY = 100  # of the rarer outcome for each coefficient: the least penalty is then as good as any
-_MANY_LEVELS = 50  # a column with more of them may be no categories
-_FEW_PEOPLE = 10  # in each level on average, below which it probably is not
-_MANY_REPEATS = 0.1  # of the rows, that are copies of others
-_CHANCE_REPEATS = 0.01  # for each row, that unrelated covariates would give
+_PENALTIES = (1000.0, 100.0, 10.0, 1.0)  # ridge penalties. The one with the best out-of-fold likelihood is used.
+_PLENTY = 100  # with this many of the rarer outcome for each coefficient, the least penalty is as good as any
+_MANY_LEVELS = 50  # a text column with more levels than this may be an ID or a date, and not categorical
+_FEW_PEOPLE = 10  # such a column is refused if its levels average fewer people than this
+_MANY_REPEATS = 0.1  # the share of duplicate rows that brings a warning
+_CHANCE_REPEATS = 0.01  # no such warning if independent covariates would give a row more duplicates than this
 _MOST_STEPS = 1000
 _TOLERANCE = 1e-6
-_MOST_DENSE = 1 << 26  # entries of a design. A larger one is kept sparse.
+_MOST_DENSE = 1 << 26  # the most entries of a dense design matrix. A larger one is kept sparse.
 
 
 class _Covariate(NamedTuple):
@@ -40,17 +40,19 @@ class _Covariate(NamedTuple):
 
 
 class Fitted(NamedTuple):
+    """A score fitted by logistic regression, with its cross-validated predictions."""
+
     formula: Formula
-    risks: np.ndarray  # [rows], by the formula
-    tally: Tally  # in the order of the out-of-fold scores, and on the scale of the formula
-    counts: np.ndarray  # [2, folds, rows]: the people without the event and with it, as they were dealt
+    risks: np.ndarray  # [rows]: the predictions of the fit to all the rows
+    tally: Tally  # the outcomes, ranked by their out-of-fold scores and put on the scale of `risks`
+    counts: np.ndarray  # [2, folds, rows]: each fold's people without the event and with it
     log_odds: np.ndarray  # [folds, rows], from the fit that leaves out that fold
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
 
 class _Numbers(NamedTuple):
-    """A continuous covariate, standardised. A missing value is at the mean, and has an indicator too."""
+    """A continuous covariate, standardised. A missing value is imputed by the mean, and has an indicator column too."""
 
     name: str
     values: np.ndarray  # [rows], with NaN where there is none
@@ -66,7 +68,7 @@ class _Numbers(NamedTuple):
         return sparse.csr_array(np.column_stack([standard, is_missing] if is_missing.any() else [standard]))
 
     def term(self, coefficients: np.ndarray) -> tuple[NumberTerm, float]:
-        """In the column's own units, and what that adds to the intercept."""
+        """The fitted term in the column's own units, and the amount that unstandardising adds to the intercept."""
         slope = float(coefficients[0] / self.spread)
         if_missing = float(coefficients[1] + slope * self.mean) if len(coefficients) > 1 else None
         return NumberTerm(self.name, slope, self.special, if_missing), -slope * self.mean
@@ -85,7 +87,7 @@ class _Categories(NamedTuple):
 
 
 def _encoded(covariate: _Covariate, rows: np.ndarray, people: np.ndarray) -> _Numbers | _Categories:
-    """A column of numbers is continuous, unless an option makes it categories."""
+    """A covariate encoded for the regression. A numeric column is continuous, unless an option makes it categorical."""
     column = covariate.column.take(rows)
     recoding = covariate.recoding
     special = tuple(map(tidy, recoding.apart or ()))
@@ -112,7 +114,7 @@ def _encoded(covariate: _Covariate, rows: np.ndarray, people: np.ndarray) -> _Nu
 
 
 def _dealt(counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """`[folds, rows]`: the people of each row, dealt in turn after the rows are shuffled."""
+    """`[folds, rows]`: each row's count of people split among the folds, in rotation after the rows are shuffled."""
     order = random.permutation(len(counts))
     ends = np.empty(len(counts), np.int64)
     ends[order] = counts[order].astype(np.int64).cumsum()
@@ -121,7 +123,10 @@ def _dealt(counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
 
 def _dealt_by_person(sample: WeighedRows, persons: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """`[2, folds, rows]`. Those who ever have the event are dealt first, so that each fold gets some."""
+    """`[2, folds, rows]`: the counts by outcome split into folds, with all the rows of a person in one fold.
+
+    People who ever have the event are assigned first, so that each fold gets some.
+    """
     has_event = np.bincount(persons, sample.counts[1]) > 0
     order = np.lexsort([random.random(len(has_event)), ~has_event])
     fold_of_person = np.argsort(order) % _FOLDS
@@ -147,6 +152,7 @@ def _on_repeats(columns: Sequence[Column], sample: WeighedRows) -> tuple[str, ..
 
 
 def _regression(design: Any, others: np.ndarray, events: np.ndarray, penalty: float) -> Any:
+    """A ridge logistic regression, fitted to each row's weighted counts of non-events (`others`) and events."""
     try:
         from sklearn.linear_model import LogisticRegression
     except ImportError as error:
@@ -162,7 +168,10 @@ def _regression(design: Any, others: np.ndarray, events: np.ndarray, penalty: fl
 
 
 def _out_of_fold(design: Any, others: np.ndarray, events: np.ndarray, penalty: float) -> np.ndarray:
-    """Log odds `[folds, rows]`, for the people `[folds, rows]` without the event and with it."""
+    """`[folds, rows]`: the log odds from the fit that leaves out each fold.
+
+    `others` and `events` are the weighted counts of non-events and events, `[folds, rows]`.
+    """
     fits = (
         _regression(design, np.delete(others, fold, 0).sum(0), np.delete(events, fold, 0).sum(0), penalty)
         for fold in range(_FOLDS)
@@ -171,7 +180,10 @@ def _out_of_fold(design: Any, others: np.ndarray, events: np.ndarray, penalty: f
 
 
 def fitted_score(read: Rows, recodings: Mapping[str, Recoding], sample: WeighedRows, seed: int) -> Fitted:
-    """Of the covariates that have `recodings`. The sample is of the rows that are used."""
+    """Fit a ridge logistic regression on the covariates in `recodings`, with a cross-validated penalty.
+
+    `sample` holds the counts and weights of the rows of `read` that are in use.
+    """
     from scipy import sparse
     from scipy.special import log_expit
 

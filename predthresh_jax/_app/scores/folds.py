@@ -1,4 +1,4 @@
-"""A scikit-learn model's scores of rows that it has not seen, on the scale of its fit to all the rows."""
+"""A scikit-learn model's out-of-fold scores, put on the scale of its fit to all the rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,18 +9,21 @@ from predthresh_jax._app.scores.tally import Tally
 from predthresh_jax._errors import InputError
 
 _METHODS = ("predict_proba", "decision_function", "predict")  # the first that the models have gives their scores
-_CHANCE_ROWS = 2  # that may change sides of a threshold by chance, beside one standard error of their number
+_CHANCE_ROWS = 2  # rows that may cross a threshold by chance, on top of one standard error, before overfitting shows
 
 
 class Scale(NamedTuple):
-    """How fitted models give scores that rise with the risk."""
+    """Which method and which class of a fitted model give a score that rises with the risk."""
 
     method: str
-    event: int  # its place among the two classes
+    event: int  # the index of the event among the two classes
 
     @classmethod
     def shared_by(cls, models: Sequence[Any], event: int) -> "Scale":
-        """Only a fitted model shows its methods: those of a search depend on the settings that win."""
+        """The scale that uses the first of `predict_proba`, `decision_function` and `predict` that all models have.
+
+        The models must be fitted, since the methods of a hyperparameter search depend on the settings that win.
+        """
         for method in _METHODS:
             if all(hasattr(model, method) for model in models):
                 return cls(method, event)
@@ -42,29 +45,31 @@ class Scale(NamedTuple):
 
 
 class Labelled(NamedTuple):
-    """Each is `[rows]`."""
+    """The outcome and the sampling weight of each row. Each array is `[rows]`."""
 
     has_event: np.ndarray
     weights: np.ndarray
-    hefts: np.ndarray | None  # as for `Tally.of`
+    cluster_weights: np.ndarray | None  # each row's whole weight, which the variances use. None if unweighted.
 
     def tally(self, scores: np.ndarray, rows: np.ndarray | slice = slice(None)) -> Tally:
         weights = self.weights[rows]
-        hefts = None if self.hefts is None else self.hefts[rows]
-        return Tally.of(scores, weights, weights * self.has_event[rows], hefts)
+        cluster_weights = None if self.cluster_weights is None else self.cluster_weights[rows]
+        return Tally.of(scores, weights, weights * self.has_event[rows], cluster_weights)
 
 
 class Scored(NamedTuple):
+    """A fitted model, with the tally of held-out scores from which its cut is chosen."""
+
     model: Any
     scale: Scale
-    tally: Tally  # of rows that their scores had not seen, on the scale of `model`
+    tally: Tally  # the held-out scores and their outcomes, on the scale of `model`
     warnings: list[str]
 
 
 class _Fold(NamedTuple):
-    """One model's scores."""
+    """The tallies of the scores that one fold's model gives to its training rows and to its test rows."""
 
-    seen: Tally  # of its training rows
+    seen: Tally  # the training rows
     unseen: Tally
 
 
@@ -75,7 +80,7 @@ def _rows(values: Any, rows: np.ndarray) -> Any:
 
 
 def _inputs(estimator: Any, X: Any, rows: np.ndarray, train: np.ndarray) -> Any:
-    """A precomputed kernel has a column for each training row."""
+    """The `rows` of `X`, as a model fitted to `train` takes them. A precomputed kernel keeps only those columns."""
     from sklearn.utils import _safe_indexing, get_tags
 
     part = _rows(X, rows)
@@ -94,14 +99,16 @@ def _fitted(estimator: Any, X: Any, target: np.ndarray, params: Mapping[str, Any
 
 
 def _share_from(thresholds: np.ndarray, tally: Tally) -> np.ndarray:
+    """The weighted share of the tally's people whose score is at or above each threshold."""
     below = np.append(0, tally.people.cumsum())
     return 1 - below[np.searchsorted(tally.values, thresholds)] / below[-1]  # a separate sum could round below it
 
 
 def _scores_of_new_people(own: Tally, unseen: Tally, folds: Sequence[_Fold]) -> tuple[np.ndarray, np.ndarray]:
-    """The final model's scores of new people, as values and their shares, from its scores of its `own` rows.
+    """The estimated distribution of the final model's scores among new people, as values and their weights.
 
-    A model that overfits spreads its own rows further than new ones. The folds show by how much, at each threshold.
+    `own` tallies its scores of its training rows, and `unseen` the out-of-fold scores. A model that overfits spreads
+    its own rows further than new ones. The folds show by how much at each threshold, and that is subtracted.
     """
     values = np.union1d(own.values, unseen.values)
     rows = unseen.effective_people
@@ -127,7 +134,10 @@ def out_of_fold(
     splits: Iterable[tuple[Any, Any]],
     params: Mapping[str, Any],
 ) -> Scored:
-    """A row that several splits test counts once in all, and one that none tests does not count."""
+    """Fit the estimator to all rows, and tally its cross-validated scores on the scale of that final fit.
+
+    A row that several splits test counts once in all, and one that none tests does not count.
+    """
     from sklearn.base import clone
 
     def has_both_classes(part: np.ndarray) -> bool:
@@ -139,7 +149,7 @@ def out_of_fold(
     if not usable:
         raise InputError("No split of cv has both classes among its training rows, so no row can be scored.")
     if any(np.isin(test, train).any() for train, test in usable):
-        raise InputError("A split of cv tests rows that it trains on, so their scores would flatter the model.")
+        raise InputError("A split of cv tests rows that it trains on, so their scores would be optimistic.")
     warnings = []
     if left_out := len(given) - len(usable):
         warnings.append(f"{left_out} of the {len(given)} splits lack a class to train on, and were left out.")

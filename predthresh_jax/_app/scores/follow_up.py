@@ -1,4 +1,4 @@
-"""Censored follow-up: who is known to have had the event by the horizon, and the weights that stand for the rest."""
+"""Censored follow-up: outcomes at the horizon, inverse probability of censoring weights, and checks of the data."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,12 +9,12 @@ from predthresh_jax._app.data.words import plural, quote, tidy
 from predthresh_jax._app.scores.tally import centred_ranks
 from predthresh_jax._errors import InputError
 
-_FEW_FOLLOWED = 10  # people at the horizon, who then stand for all without the event
-_FEW_EVENTS = 10
-_FEW_OF_THE_EVENTS = 0.02  # of those in the whole of follow-up
-_CLEAR_LEAVING = 3.5  # standard errors of a log-rank test
-_MATERIAL_LEAVING = 0.03  # by which the mean rank of those who leave differs from that of those who stay, from 0 to 1
-_UNLIKELY = 1e-3  # the chance of a pattern in the rows of one person, if each were a follow-up of its own
+_FEW_FOLLOWED = 10  # warn if fewer people reach the horizon event-free, since they stand for all who were censored
+_FEW_EVENTS = 10  # fewer events than this by the horizon suggest that it is in the wrong units
+_FEW_OF_THE_EVENTS = 0.02  # so does a smaller share than this of all the events in follow-up
+_CLEAR_LEAVING = 3.5  # the critical z of the log-rank test for informative censoring
+_MATERIAL_LEAVING = 0.03  # the least gap in mean rank (0 to 1) between the censored and those at risk that matters
+_UNLIKELY = 1e-3  # the significance level of the sign test for rows that are start-stop intervals
 _ONE_ROW_A_PERSON = (
     "Give one row a person, with the score at the start, the whole length of follow-up and the outcome at its end."
 )
@@ -22,15 +22,18 @@ _ONE_ROW_A_PERSON = (
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """The arrays are `[rows]`. Leaving is censoring: follow-up that ends with no event of any kind."""
+    """Right-censored follow-up to a horizon, with competing events. The arrays are `[rows]`.
 
-    name: str  # of the column of times
+    "Leaving" means censoring: follow-up that ends with no event of any kind.
+    """
+
+    name: str  # the name of the column of times
     horizon: float
     times: np.ndarray
-    left: np.ndarray  # the people whose follow-up ended by leaving
-    events: np.ndarray  # those whose follow-up ended in the event
-    competing: np.ndarray  # and in one that prevents it
-    weights: np.ndarray  # of each of those people
+    left: np.ndarray  # the number of people whose follow-up ended in censoring
+    events: np.ndarray  # the number whose follow-up ended in the event
+    competing: np.ndarray  # the number whose follow-up ended in a competing event
+    weights: np.ndarray  # the sampling weight of each person in the row
 
     def __post_init__(self) -> None:
         last = self.times[self.people > 0].max()
@@ -46,12 +49,12 @@ class FollowUp:
 
     @cached_property
     def censored(self) -> np.ndarray:
-        """Those who left before the horizon, whose outcome is not known."""
+        """`[rows]`: the number of people censored before the horizon, whose outcome is not known."""
         return self.left * (self.times < self.horizon)
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """`[2, rows]`: those known to be without the event by the horizon, and those with it."""
+        """`[2, rows]`: the number of people known to be without the event by the horizon, and the number with it."""
         events = self.events * (self.times <= self.horizon)
         return np.stack([self.people - self.censored - events, events])
 
@@ -62,17 +65,17 @@ class FollowUp:
 
     @cached_property
     def _time_ranks(self) -> np.ndarray:
-        """Each row's place among the different times, where all from the horizon on are one."""
+        """Each row's index among the distinct follow-up times, with the times truncated at the horizon."""
         return np.unique(np.minimum(self.times, self.horizon), return_inverse=True)[1]
 
     def _leaving(self, by_row: np.ndarray | float) -> np.ndarray:
-        """`[times]`: the weighted sum over those who leave at each time."""
+        """`[times]`: the weighted sum of `by_row` over the people who are censored at each time."""
         return np.bincount(self._time_ranks, self.weights * self.censored * by_row)
 
     def _at_risk(self, by_row: np.ndarray | float) -> np.ndarray:
-        """`[times]`: the weighted sum over those who could leave at each time.
+        """`[times]`: the weighted sum of `by_row` over the risk set for censoring at each time.
 
-        An event at the time when others left was seen, so it counts as the earlier.
+        An event that is tied with a censoring time was observed, so it counts as the earlier.
         """
         ending = np.bincount(self._time_ranks, self.weights * self.people * by_row)
         later = np.append(ending[:0:-1].cumsum()[::-1], 0)
@@ -84,16 +87,17 @@ class FollowUp:
         return self._leaving(1.0) / np.where(at_risk > 0, at_risk, 1)
 
     def chance_of_staying(self) -> np.ndarray:
-        """Kaplan and Meier's chance of not having left before each row's time, or before the horizon.
+        """The Kaplan-Meier probability of being uncensored just before each row's time, or the horizon if earlier.
 
-        Weights of one over it give their risk of the event, or Aalen and Johansen's if there are competing events.
+        Weighting by its inverse gives the Kaplan-Meier risk of the event, or the Aalen-Johansen cumulative incidence if
+        there are competing events.
         """
         if not self.censored.any():
             return np.ones(len(self.times))
         return np.append(1, np.cumprod(1 - self._hazard_of_leaving))[self._time_ranks]
 
     def warnings(self) -> list[str]:
-        """Of a horizon that is too late or too early for these data."""
+        """Warnings that the horizon is too late (few are followed that long) or too early (few events come by then)."""
         warnings = []
         followed = self.counts[0].sum() - self.prevented
         if self.censored.any() and followed < _FEW_FOLLOWED:
@@ -110,7 +114,7 @@ class FollowUp:
         return warnings
 
     def on_leaving(self, name: str, trait: np.ndarray) -> list[str]:
-        """A warning if leaving follows the rank of a trait, such as the score, by a log-rank test for trend."""
+        """A warning if censoring depends on the rank of a trait, such as the score, by a log-rank test for trend."""
         if not self.censored.any():
             return []
         ranks = centred_ranks(trait, self.weights * self.people)
@@ -123,8 +127,8 @@ class FollowUp:
             return []
         return [
             f"Leaving before the horizon follows {name}: people with {'higher' if excess > 0 else 'lower'} values "
-            "left sooner, by more than chance explains. The weights take leaving to be the same for all, so the risks "
-            "may be wrong. Choose a horizon by which few had left."
+            "left sooner, by more than chance explains. The weights assume that censoring is the same for all, so the "
+            "risks may be biased. Choose a horizon by which few had left."
         ]
 
     def check_rows_of_one_person(self, persons: np.ndarray) -> list[str]:

@@ -17,13 +17,15 @@ FITTED_NAME = "fitted risk"
 
 
 class NumberTerm(NamedTuple):
+    """A continuous covariate's term in a logistic regression."""
+
     name: str
     coefficient: float
-    special: tuple[str, ...] = ()  # codes that stand for no number
-    if_missing: float | None = None  # what those and missing values add, if they are allowed
+    special: tuple[str, ...] = ()  # codes in the column that are not amounts, and are handled like missing values
+    if_missing: float | None = None  # the log odds that such codes and missing values add. None if they are refused.
 
     def log_odds(self, column: Column) -> np.ndarray:
-        """[rows]: NaN where the term has no value."""
+        """`[rows]`: this term's contribution to the log odds, or NaN for a value that it cannot use."""
         added = self.coefficient * column.row_amounts
         is_apart = column.missing | column.rows_with(self.special)
         return np.where(is_apart, np.nan if self.if_missing is None else self.if_missing, added)
@@ -37,6 +39,8 @@ class NumberTerm(NamedTuple):
 
 
 class CategoryTerm(NamedTuple):
+    """A categorical covariate's term in a logistic regression, with a coefficient for each level."""
+
     levels: Levels
     coefficients: np.ndarray  # [levels]
 
@@ -64,11 +68,11 @@ def _term(given: Mapping[str, Any]) -> NumberTerm | CategoryTerm:
 
 
 class Formula(NamedTuple):
-    """The log odds are the intercept plus each term's."""
+    """A fitted logistic regression, whose log odds are the intercept plus a term for each covariate."""
 
     intercept: float
     terms: tuple[NumberTerm | CategoryTerm, ...]
-    penalty: float  # on half the sum of the squared coefficients of standardised numbers and of categories
+    penalty: float  # the ridge penalty, on half the sum of squared coefficients (numbers are standardised)
     folds: int
 
     @classmethod
@@ -76,24 +80,24 @@ class Formula(NamedTuple):
         return cls(float(given["intercept"]), tuple(map(_term, given["terms"])), given["penalty"], given["folds"])
 
     def described(self) -> dict[str, object]:
-        """For the JSON."""
+        """The regression as a dictionary for JSON, which `from_description` reads back."""
         return self._asdict() | {"terms": [term.described() for term in self.terms]}
 
     def table(self) -> pd.DataFrame:
-        """For a report."""
+        """The intercept and the coefficients, as a table for a report."""
         rows = [("Intercept", self.intercept), *(row for term in self.terms for row in term.rows())]
         return pd.DataFrame([(name, number(value, 4)) for name, value in rows], columns=["Term", "Log odds"])
 
     def risks(self, by_term: Sequence[np.ndarray]) -> np.ndarray:
-        """[rows], from each term's `log_odds`. NaN where one of those is."""
+        """`[rows]`: the predicted risks, from each term's contribution to the log odds. NaN where any of those is."""
         return (1 + np.tanh((self.intercept + np.sum(by_term, 0)) / 2)) / 2
 
     def risks_in(self, rows: Rows, among: np.ndarray) -> np.ndarray:
-        """The risks of the rows in a mask. NaN for one that the formula cannot take."""
+        """The predicted risks of the rows in the mask `among`, or NaN for a row with an unusable covariate."""
         return self.risks([term.log_odds(rows.column(term.name).take(among)) for term in self.terms])
 
     def risks_of_new_rows(self, placing: Placing) -> np.ndarray:
-        """A row that the formula cannot take is rejected, and gets 0."""
+        """The predicted risks of new rows. One with an unusable covariate is rejected in `placing`, and gets 0."""
         by_term = []
         for term in self.terms:
             levels = term.levels if isinstance(term, CategoryTerm) else None

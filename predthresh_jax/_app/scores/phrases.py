@@ -67,7 +67,7 @@ def on_the_share_treated(cuts: Cuts) -> str:
 
 
 def on_the_split_group(cuts: Cuts, stake: float) -> list[str]:
-    """What it costs that people with equal scores are never split. `stake` turns gains into welfare."""
+    """A sentence on the gain forgone under a capacity by never splitting tied scores. `stake` scales it to welfare."""
     group = cuts.split_group
     if group is None:
         return []

@@ -1,4 +1,4 @@
-"""How the rows stand for the population. Each kind of sample is a way to weigh them."""
+"""Sampling weights for the rows, from survey weights, case-control sampling, censoring and repeated rows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,34 +16,36 @@ from predthresh_jax._app.scores.follow_up import FollowUp
 from predthresh_jax._app.scores.tally import Tally
 from predthresh_jax._errors import InputError
 
-_FEW_HEAVY = 10  # people, in effect, whose weights make up the variance
-_LARGE_DESIGN_EFFECT = 2
+_FEW_HEAVY = 10  # a variance estimate is unreliable if its effective number of terms, (Σw²)² / Σw⁴, is below this
+_LARGE_DESIGN_EFFECT = 2  # Kish's design effect, from which that brings a warning
 
 
 class Entries(NamedTuple):
-    """People who share a row, a score and an outcome. Each is `[entries]`."""
+    """A weighted sample as entries: sets of people who share a row, a score and an outcome. Arrays are `[entries]`."""
 
     rows: np.ndarray
     scores: np.ndarray
     has_event: np.ndarray
-    weights: np.ndarray  # of them all together
-    hefts: np.ndarray | None  # as for `Tally.of`
+    weights: np.ndarray  # the total weight of the entry's people
+    cluster_weights: np.ndarray | None  # one person's weight, summed over all their rows. None if all are 1.
 
     @property
     def tally(self) -> Tally:
-        return Tally.of(self.scores, self.weights, self.weights * self.has_event, self.hefts)
+        return Tally.of(self.scores, self.weights, self.weights * self.has_event, self.cluster_weights)
 
 
 class WeighedRows(NamedTuple):
+    """The rows of a table as a weighted sample: each row's counts by outcome, and their sampling weights."""
+
     counts: np.ndarray  # [2, rows]: the people who are known to be without the event, and those with it
-    weights: Any = 1.0  # [2, rows], for each of those people
-    persons: np.ndarray | None = None  # [rows]: whose each is, if a person may have several
+    weights: Any = 1.0  # [2, rows]: the weight of each one of those people
+    persons: np.ndarray | None = None  # [rows]: the index of each row's person, if a person may have several rows
     follow_up: FollowUp | None = None
     warnings: tuple[str, ...] = ()
 
     @property
     def censored(self) -> int:
-        """The people whose outcome is not known, and who are in no count."""
+        """The number of people who were censored before the horizon, and so are not in `counts`."""
         return int(self.follow_up.censored.sum()) if self.follow_up else 0
 
     @property
@@ -52,21 +54,30 @@ class WeighedRows(NamedTuple):
 
     @property
     def people_by_outcome(self) -> np.ndarray:
-        """`[2]`. Someone with rows of both kinds is in both."""
+        """`[2]`: the number of people without the event, and with it. Someone with rows of both kinds is in both."""
         if self.persons is None:
             return self.counts.sum(1)
         return np.array([len(np.unique(self.persons[each > 0])) for each in self.counts])
 
     def entries(self, scores: np.ndarray, dealt: np.ndarray | None = None) -> Entries:
-        """For `scores[rows]`. Or for `scores[folds, rows]`, with the counts as they are `dealt`, `[2, folds, rows]`."""
+        """The sample split into one entry for each row and outcome, with its score from `scores[rows]`.
+
+        For cross-validation, give `scores[folds, rows]`, and each fold's counts as `dealt[2, folds, rows]`.
+        """
         weights = np.broadcast_to(self.weights, self.counts.shape)
         dealt = self.counts[:, None] if dealt is None else dealt
         outcomes, folds, rows = np.nonzero((dealt > 0) & (weights > 0)[:, None])
         each = weights[outcomes, rows]
-        hefts = each if self.persons is None else np.bincount(self.persons, self.weighted.sum(0))[self.persons[rows]]
+        cluster_weights = (
+            each if self.persons is None else np.bincount(self.persons, self.weighted.sum(0))[self.persons[rows]]
+        )
         own_scores = np.atleast_2d(scores)[folds, rows]
         return Entries(
-            rows, own_scores, outcomes == 1, each * dealt[outcomes, folds, rows], None if (hefts == 1).all() else hefts
+            rows,
+            own_scores,
+            outcomes == 1,
+            each * dealt[outcomes, folds, rows],
+            None if (cluster_weights == 1).all() else cluster_weights,
         )
 
     def tally(self, scores: np.ndarray, dealt: np.ndarray | None = None) -> Tally:
@@ -75,7 +86,7 @@ class WeighedRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampling:
-    """What the user says of the sample. With none of these, it is a random one with complete follow-up."""
+    """The sampling design that the user declares. By default it is a simple random sample with complete follow-up."""
 
     weights: str | None = None
     prevalence: float | None = None
@@ -118,13 +129,16 @@ def _not_negative(rows: Rows, name: str, option: str) -> np.ndarray:
 
 
 def _persons(rows: Rows, name: str, among: np.ndarray) -> np.ndarray:
-    """A number for each person. Rows that name no one are taken as one person's, which is cautious."""
+    """An index of the person in each row `among`, by the ID column `name`.
+
+    Rows with no ID are all taken as one person's, which is conservative.
+    """
     column = rows.column(name).take(among)
     return np.append(np.unique(column.folded, return_inverse=True)[1], len(column.values))[column.codes]
 
 
 def _on_rows_left_out(found: Read, time: str) -> list[str]:
-    """Refuse or warn where rows were chosen by how their follow-up ended."""
+    """Warnings, or an error, if rows were dropped according to how their follow-up ended, which biases the risks."""
     rows = found.rows
     events, people, _ = rows.outcomes
     warnings = []
@@ -143,7 +157,7 @@ def _on_rows_left_out(found: Read, time: str) -> list[str]:
 
 
 def _at_the_horizon(sample: WeighedRows, found: Read, time: str, horizon: float) -> WeighedRows:
-    """Those whose outcome is known by then also stand for those who left."""
+    """The sample with its outcomes as of the horizon, under inverse probability of censoring weighting."""
     rows = found.rows
     warnings = _on_rows_left_out(found, time)
     others, events = sample.counts
@@ -158,18 +172,20 @@ def _at_the_horizon(sample: WeighedRows, found: Read, time: str, horizon: float)
 
 
 def _on_the_weights(sample: WeighedRows) -> tuple[str, ...]:
-    """A warning if the variance comes from so few people that the data cannot show how large it is."""
+    """A warning, if a few large weights dominate the variance, so that it cannot be estimated reliably."""
     weights = sample.weights / sample.weights[sample.counts > 0].max()
     people, total, squares, fourths = ((sample.counts * weights**power).sum() for power in (0, 1, 2, 4))
     if squares**2 / fourths >= _FEW_HEAVY or people * squares / total**2 < _LARGE_DESIGN_EFFECT:
         return ()
     return (
-        f"A few weights dominate: the largest is {1 / total:.1%} of their sum, and the {people:,.0f} people are worth "
-        f"about {total**2 / squares:,.0f}. The 95% intervals, ranges and band may then fail more often than they say.",
+        f"A few weights dominate: the largest is {1 / total:.1%} of their sum, and the {people:,.0f} people have an "
+        f"effective sample size of about {total**2 / squares:,.0f}. The 95% intervals, ranges and band may then fail "
+        "more often than they say.",
     )
 
 
 def _with_prevalence(sample: WeighedRows, prevalence: float) -> WeighedRows:
+    """The case-control sample reweighted so that the cases' share of the weight is `prevalence`."""
     totals = sample.weighted.sum(1)
     for total, missing in zip(totals, ("controls", "cases"), strict=True):
         if not total:
@@ -178,7 +194,7 @@ def _with_prevalence(sample: WeighedRows, prevalence: float) -> WeighedRows:
 
 
 def sample_of(found: Read, sampling: Sampling) -> WeighedRows:
-    """Of the rows that are used. Only the proportions of the weights matter, so equal ones are all 1."""
+    """The rows in use as a sample, weighted for the declared design. The largest weight is scaled to 1."""
     rows = found.rows
     for name in sampling.columns:
         if fold(name) in map(fold, [rows.roles.outcome, rows.roles.size]):
@@ -207,9 +223,9 @@ def sample_of(found: Read, sampling: Sampling) -> WeighedRows:
 
 
 def lacking_only_follow_up(rows: Rows, recodings: Mapping[str, Recoding], sampling: Sampling) -> np.ndarray:
-    """`[all rows]`: those dropped for a missing outcome, time or ID that can still be scored and weighed.
+    """`[all rows]`: a mask of rows dropped for a missing outcome, time or ID that can still be scored and weighted.
 
-    Among cases and controls there are none, since the weight depends on the outcome.
+    A case-control sample has none, since its weights depend on the outcome.
     """
     is_lacking = rows.is_lost & (sampling.prevalence is None)
     may_lack = {fold(name) for name in (rows.roles.outcome, sampling.time, sampling.id) if name is not None}
@@ -221,7 +237,7 @@ def lacking_only_follow_up(rows: Rows, recodings: Mapping[str, Recoding], sampli
 
 
 def census_of(rows: Rows, sampling: Sampling, among: np.ndarray) -> WeighedRows:
-    """Everyone in the rows `among`, whether or not their outcome is known. All are counted as without the event."""
+    """The weighted sample of everyone in the rows `among`, with or without an outcome. All count as non-events."""
     people = np.ones(among.sum()) if rows.size is None else np.nan_to_num(people_or_nan(rows.size.take(among)))
     weights = np.ones(len(people))
     if sampling.weights is not None:

@@ -10,7 +10,10 @@ from predthresh_jax._problem.welfare import Payoffs
 
 
 def _event_among(classes: list[Any], pos_label: Any) -> Any:
-    """A small fold may show only one class. If that is not the event, no label equals what this returns."""
+    """The label of the event, given the classes that appear in a fold.
+
+    A small fold may show only one class. If that is not the event, no label equals what this returns.
+    """
     if len(classes) > 2:
         raise InputError(f"Welfare needs two classes, but the outcomes and decisions hold {classes}.")
     if len(classes) == 2:
@@ -75,7 +78,7 @@ def is_plainly_no_event(label: Any) -> bool:
 
 
 def place_of_event(classes: list[Any], pos_label: Any) -> int:
-    """0 or 1, among two classes in sorted order. Without `pos_label` it is the later, as in scikit-learn."""
+    """The index of the event among two sorted classes. Without `pos_label` it is 1, as in scikit-learn."""
     if pos_label is None:
         other, event = classes
         if not (is_plainly_no_event(other) and is_plainly_the_event(event)):

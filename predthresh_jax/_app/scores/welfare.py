@@ -1,4 +1,4 @@
-"""A cut under the welfare that a user gives, which must be the same for everyone: its stakes and its `Regret`."""
+"""The break-even, the stake and the `Regret` of a cut, under a user's welfare that is the same for everyone."""
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from predthresh_jax._types import Numbers
 
 
 def parts_of_welfare(welfare: Numbers | Payoffs) -> list[np.ndarray]:
+    """The welfare as a list of arrays: one for U_B, or the four of `Payoffs`. `UnknownWelfare` is refused."""
     if isinstance(welfare, UnknownWelfare):
         raise InputError("welfare is UnknownWelfare, but the data hold no welfare responses. Give numbers or Payoffs.")
     given = checks.arguments_of(welfare) if isinstance(welfare, Payoffs) else {"welfare": welfare}
@@ -28,28 +29,30 @@ def is_by_cell(welfare: Numbers | Payoffs) -> bool:
 
 
 def without_lists_of_one(welfare: Numbers | Payoffs) -> Numbers | Payoffs:
-    """A list of one number stands for that number, however many cells there are."""
+    """The welfare with its lists of one number turned into scalars, which apply to any number of cells."""
     parts = [part.squeeze() for part in parts_of_welfare(welfare)]
     return Payoffs(*parts) if isinstance(welfare, Payoffs) else parts[0]
 
 
 def one_break_even(welfare: Numbers | Payoffs) -> float:
+    """The break-even risk of a welfare, which is refused unless it is the same for everyone."""
     if is_by_cell(welfare):
         raise InputError("A score has one cut, so the welfare must be the same for everyone: one number.")
     return float(spec_of(Problem([0], welfare)).default_thresholds[0])
 
 
 def stake_of(welfare: Numbers | Payoffs) -> float:
-    """What a person gains from B when their risk rises by 1."""
+    """The slope in the risk of a person's gain from B over A, under this welfare."""
     return spec_of(Problem([0], welfare)).total_stake
 
 
 def worst_case_of_cut(
     cuts: Cuts, cells: np.ndarray, welfare: Numbers | Payoffs, states: States, settings: Settings
 ) -> Regret:
-    """The result has a row for each of `cells[values]`, which are runs of values, numbered from the lowest.
+    """The maximum regret of choosing the empirically best cut: the worst case found by simulation, and a bound.
 
-    Of `states`, only the one lower and the one upper bound count.
+    `cells[values]` groups neighbouring scores, numbered from the lowest, and the result has a row for each cell. Of
+    `states`, only the scalar lower and upper bounds on the risks are used.
     """
     stake = stake_of(welfare)
     risk_range = (float(np.asarray(states.lower)), float(np.asarray(states.upper)))

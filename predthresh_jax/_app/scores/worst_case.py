@@ -1,7 +1,8 @@
-"""The most that it is found to lose to treat by the isotonic fit, against knowing the risk at each score.
+"""A simulated search for the maximum regret of treating by the isotonic fit, against knowing each score's risk.
 
-It uses the people at each score, and never their outcomes. The risks that it tries are flat, or take one step, or
-follow the break-evens, which are the hardest for this rule. The work is too small to be worth compiling.
+It uses the number of people at each score. Their outcomes enter only the design effects of a weighted sample. The risk
+curves that it tries are flat, or take one step, or follow the break-evens, which are the hardest for this rule. The
+work is too small to be worth compiling.
 """
 
 from itertools import product
@@ -10,39 +11,45 @@ from typing import NamedTuple
 import numpy as np
 
 from predthresh_jax._app.scores.cuts import Cuts
-from predthresh_jax._app.scores.tally import Hefts, Tally
+from predthresh_jax._app.scores.tally import DesignEffects, Tally
 
-MOST_GROUPS = 200  # of neighbouring scores
-_GROUPS_WITH_CLASSES = 64  # at most, where break-evens differ
-_MOST_CLASSES = 16  # of break-evens
-_PEOPLE_A_GROUP = 4  # at least, in effect, where weights make their number no whole one
-_DISTANCES = np.geomspace(0.6, 3, 6)  # from break-even, in standard errors of the risk of all who may get B
-_CURVE_DISTANCES = np.geomspace(0.5, 12, 6)  # likewise, for risks that follow the break-evens
-_SIDES = ((1, 1), (3, 1), (1, 3))  # times that distance, below a step and above it
-_STEP_PLACES = (0, 0.25, 0.5, 0.75, 1)  # as shares of the groups
+MOST_GROUPS = 200  # the most groups into which neighbouring scores are merged
+_GROUPS_WITH_CLASSES = 64  # the most such groups where people's break-evens differ
+_MOST_CLASSES = 16  # the most classes into which the break-evens are merged
+_PEOPLE_A_GROUP = 4  # the least mean effective size of a weighted group, since sizes are rounded to whole numbers
+_DISTANCES = np.geomspace(0.6, 3, 6)  # of risks from break-even, in standard errors for all who may get B
+_CURVE_DISTANCES = np.geomspace(0.5, 12, 6)  # the same distances, for risks that follow the break-evens
+_SIDES = ((1, 1), (3, 1), (1, 3))  # multiples of the distance, below a step and above it
+_STEP_PLACES = (0, 0.25, 0.5, 0.75, 1)  # where steps are tried, as shares of the groups
 _CENTRES = (0.1, 0.5, 0.9)  # quantiles of the break-evens, about which steps are tried
-_HEATS = ((64, 12), (512, 1))  # draws in each state, and the states that go on
+_SCREENING_ROUNDS = ((64, 12), (512, 1))  # for each round, the draws in each state and the number of states kept
 _DRAWS_AT_ONCE = 1024
 _TIE = 1e-9
 
 
 class Design(NamedTuple):
-    """Groups of neighbouring scores, from the safest on. Each is split into classes of people with one break-even."""
+    """The population and sample that are simulated: groups of neighbouring scores, from the safest to the riskiest.
 
-    people: np.ndarray  # [groups]
-    hefts: Hefts
-    shares: np.ndarray  # [groups, classes], of the population
+    Each group is split into classes of people with one break-even.
+    """
+
+    people: np.ndarray  # [groups]: the sums of weights
+    design_effects: DesignEffects
+    shares: np.ndarray  # [groups, classes]: shares of the population
     stakes: np.ndarray  # [groups, classes]: what a person gains from B when the risk rises by 1
     break_evens: np.ndarray  # [classes]
-    cells: np.ndarray  # [groups]: a step is tried at each edge of these
-    first_open: int = 0  # a cut never gives B to the groups before it
-    capacity: float = 1.0  # that goes to those who gain most
+    cells: np.ndarray  # [groups]: each group's cell. A step in the risk is tried at each edge between cells.
+    first_open: int = 0  # the first group that may get B. The capacity rules out those before it.
+    capacity: float = 1.0  # the largest share that may get B, which goes to those who gain most
     risk_range: tuple[float, float] = (0.0, 1.0)
     prevalence: float | None = None
 
     @classmethod
     def of_cut(cls, cuts: Cuts, cells: np.ndarray) -> "Design":
-        """For a stake of 1. No group crosses an edge of `cells[values]`, or the capacity."""
+        """The design for people who share one break-even and have a stake of 1.
+
+        No group of scores crosses an edge of `cells[values]`, or the point at which the capacity runs out.
+        """
         people, cells = (cuts.riskiest_first(each)[::-1] for each in (cuts.tally.people, cells))
         may_get_b = np.arange(len(people)) >= len(people) - cuts.widest
         runs = np.arange(len(people))
@@ -54,7 +61,7 @@ class Design(NamedTuple):
         shares = (grouped.people / grouped.people.sum())[:, None]
         return cls(
             people=grouped.people,
-            hefts=cuts.tally.hefts_of(grouped.by_outcome, grouped.all_squares),
+            design_effects=cuts.tally.design_effects_of(grouped.by_outcome, grouped.all_squares),
             shares=shares,
             stakes=np.ones(shares.shape),
             break_evens=np.array([cuts.break_even]),
@@ -66,7 +73,11 @@ class Design(NamedTuple):
     def of_people(
         cls, tally: Tally, rises: bool, places: np.ndarray, weights: np.ndarray, lines: tuple[np.ndarray, np.ndarray]
     ) -> "Design":
-        """For rows with these `places` among the values. `lines` are their stakes, all above 0, and break-evens."""
+        """The design for people whose stakes and break-evens differ.
+
+        `places` is the index of each row's score among the tally's values. `lines` holds the rows' stakes, which are
+        all above 0, and their break-evens.
+        """
         stakes, break_evens = lines
         groups = tally.groups(_most_groups(tally, _GROUPS_WITH_CLASSES))
         groups = groups if rises else groups.max() - groups
@@ -84,7 +95,7 @@ class Design(NamedTuple):
         at_stake = summed(weights * stakes)
         return cls(
             people=grouped.people,
-            hefts=tally.hefts_of(grouped.by_outcome, grouped.all_squares),
+            design_effects=tally.design_effects_of(grouped.by_outcome, grouped.all_squares),
             shares=people / grouped.people.sum(),
             stakes=at_stake / np.where(people > 0, people, 1),
             break_evens=summed(weights * stakes * break_evens).sum(0) / at_stake.sum(0),
@@ -93,11 +104,13 @@ class Design(NamedTuple):
 
 
 class Worst(NamedTuple):
+    """The simulated regret in one state, with its standard error, the state's risks, and the details by group."""
+
     value: float
     std_error: float
     risks: np.ndarray  # [groups]
     treated: np.ndarray  # [groups]: the chance of B
-    by_group: np.ndarray  # of the value
+    by_group: np.ndarray  # [groups]: each group's contribution to the regret
 
 
 def _most_groups(tally: Tally, most: int, open_share: float = 1.0) -> int:
@@ -107,7 +120,7 @@ def _most_groups(tally: Tally, most: int, open_share: float = 1.0) -> int:
 
 
 def _isotonic(frequencies: np.ndarray, people: np.ndarray) -> np.ndarray:
-    """Of each row. Each is raised above the one before, so that one call fits them all."""
+    """The weighted isotonic regression of each row of `frequencies`. Offsets let one call fit all the rows."""
     from scipy.optimize import isotonic_regression
 
     offsets = 2.0 * np.arange(len(frequencies))[:, None]
@@ -116,7 +129,7 @@ def _isotonic(frequencies: np.ndarray, people: np.ndarray) -> np.ndarray:
 
 
 def _treated(design: Design, risks: np.ndarray) -> np.ndarray:
-    """`[draws, groups, classes]`: the part that gets B, from someone who believes `risks[draws, groups]`."""
+    """`[draws, groups, classes]`: the fraction that gets B under the best allocation for `risks[draws, groups]`."""
     is_better = risks[..., None] > design.break_evens + _TIE
     is_better[:, : design.first_open] = False
     if design.capacity == 1:
@@ -131,8 +144,9 @@ def _treated(design: Design, risks: np.ndarray) -> np.ndarray:
 
 
 def _simulated(design: Design, risks: np.ndarray, draws: int, random: np.random.Generator) -> Worst:
+    """The Monte Carlo regret of treating by the isotonic fit, when the groups' true risks are `risks`."""
     opened = slice(design.first_open, None)
-    people = np.round(design.people / design.hefts.at(risks)).clip(1)[opened].astype(np.int64)
+    people = np.round(design.people / design.design_effects.at(risks)).clip(1)[opened].astype(np.int64)
     gains = design.shares * design.stakes * (risks[:, None] - design.break_evens)
     best = _treated(design, risks[None])[0]
     losses = []
@@ -152,14 +166,14 @@ def _simulated(design: Design, risks: np.ndarray, draws: int, random: np.random.
 
 
 def _moved(design: Design, risks: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """By so many standard errors, on the scale on which those are the same at every risk."""
-    people = (design.people / design.hefts.at(risks))[design.first_open :].sum()
+    """The risks shifted by `distances` standard errors, on the variance-stabilising arcsine scale."""
+    people = (design.people / design.design_effects.at(risks))[design.first_open :].sum()
     angles = np.arcsin(np.sqrt(risks)) + distances / (2 * np.sqrt(max(people, 1)))
     return np.sin(angles.clip(0, np.pi / 2)) ** 2
 
 
 def _with_the_prevalence(design: Design, risks: np.ndarray) -> np.ndarray:
-    """The safest groups fall to 0, or the riskiest rise to 1, until the mean is right."""
+    """The risks adjusted to the known prevalence: the safest groups fall to 0, or the riskiest rise to 1."""
     shares = design.people / design.people.sum()
     excess = shares @ risks - design.prevalence
     if excess > 0:
@@ -169,6 +183,7 @@ def _with_the_prevalence(design: Design, risks: np.ndarray) -> np.ndarray:
 
 
 def _states(design: Design) -> np.ndarray:
+    """`[states, groups]`: the candidate worst-case risks, which are flat, take one step or follow the break-evens."""
     groups = len(design.people)
     at_stake = design.shares * design.stakes
     centres = np.quantile(design.break_evens, _CENTRES, weights=at_stake.sum(0), method="inverted_cdf").clip(0, 1)
@@ -191,10 +206,13 @@ def _states(design: Design) -> np.ndarray:
 
 
 def worst_case(design: Design, draws: int, seed: int) -> Worst:
-    """Its value is from fresh draws, which had no part in choosing the risks."""
+    """The greatest regret found among candidate risk curves, which are screened in rounds of simulation.
+
+    The value reported is from `draws` fresh samples, so choosing the worst curve does not bias it.
+    """
     random = np.random.default_rng([seed, 5])
     states = _states(design)
-    for heat_draws, kept in _HEATS:
-        values = np.array([_simulated(design, state, heat_draws, random).value for state in states])
+    for round_draws, kept in _SCREENING_ROUNDS:
+        values = np.array([_simulated(design, state, round_draws, random).value for state in states])
         states = states[np.argsort(-values, kind="stable")[:kept]]
     return _simulated(design, states[0], draws, random)

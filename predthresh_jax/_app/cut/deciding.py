@@ -1,4 +1,4 @@
-"""Whom a fitted risk curve treats, and the best that one cut for all can do."""
+"""Choose the rule: the fitted risk curve, the least gain that earns B under a capacity, and the best single cut."""
 
 from collections.abc import Callable
 
@@ -9,10 +9,10 @@ from predthresh_jax._app.cut.rule import Bar
 from predthresh_jax._app.scores.curve import RiskCurve
 from predthresh_jax._app.scores.cuts import Cuts, places_among
 
-_TIE = 1e-10  # of the people, and of all that is at stake
-_MOST_BREAK_EVENS = 100  # that a curve follows in the gaps of the data, where each person has their own
+_TIE = 1e-10  # the tolerance for shares of the people, and for gains relative to the mean stake
+_MOST_BREAK_EVENS = 100  # the most observed break-evens at which a curve is adjusted between observed scores
 
-Choice = Callable[[Cohort], np.ndarray]  # a mask of the entries of any cohort, such as those whom a rule treats
+Choice = Callable[[Cohort], np.ndarray]  # picks entries of any cohort by a mask, such as those whom a rule treats
 
 
 def cuts_of(cohort: Cohort, rises: bool, break_even: float = 0.5, capacity: float = 1.0) -> Cuts:
@@ -20,7 +20,7 @@ def cuts_of(cohort: Cohort, rises: bool, break_even: float = 0.5, capacity: floa
 
 
 def _by_cut(cohort: Cohort, rises: bool, places: np.ndarray, by_entry: np.ndarray) -> np.ndarray:
-    """`[cuts]`: the sum over the entries that each cut treats, from their `places` among the tally's values."""
+    """`[cuts]`: the sum of `by_entry` over the entries that each cut treats. `places` indexes their scores."""
     by_value = np.bincount(places, by_entry, len(cohort.tally.values))
     return np.append(0, (by_value[::-1] if rises else by_value).cumsum())
 
@@ -38,7 +38,10 @@ def shares_by_cut(cohort: Cohort, rises: bool, among: Choice | None = None) -> n
 
 
 def best_threshold(cohort: Cohort, rises: bool, room: float, among: Choice | None = None) -> float:
-    """The cut with the greatest gain in the data that treats at most this share. Of equals, the narrowest."""
+    """The score threshold with the greatest gain in the data, among those that treat at most the share `room`.
+
+    Ties go to the one that treats fewest. With `among`, only the entries that it picks can be treated.
+    """
     gains = gains_by_cut(cohort, rises, among)[shares_by_cut(cohort, rises, among) <= room + _TIE]
     best = (gains >= gains.max() - _TIE * np.abs(cohort.lines.stakes).mean()).argmax()
     return cuts_of(cohort, rises).edge(int(best))
@@ -49,7 +52,10 @@ def _would_gain(everyone: Cohort, curve: RiskCurve, rises: bool) -> np.ndarray:
 
 
 def _break_evens_to_follow(cohort: Cohort) -> np.ndarray:
-    """Where stakes come from columns, new people may have break-evens that the data lack, so each percent is one."""
+    """The break-evens at which to align a risk curve with the predicted risk, in the gaps between observed scores.
+
+    Where stakes come from columns, new people may have break-evens that the data lack, so every whole percent is added.
+    """
     own = np.atleast_1d(cohort.lines.break_evens)[np.atleast_1d(cohort.lines.depends_on_risk)]
     if cohort.rows is None:
         return own
@@ -58,7 +64,10 @@ def _break_evens_to_follow(cohort: Cohort) -> np.ndarray:
 
 
 def curve_for(cohort: Cohort, rises: bool, capacity: float, is_fitted_risk: bool) -> RiskCurve:
-    """The isotonic fit. In the gaps of the data a fitted risk is believed, unless the capacity leaves no room."""
+    """The isotonic regression of the outcomes on the score.
+
+    If the score is a predicted risk, the curve follows it between the observed scores, unless that breaks the capacity.
+    """
     curve = RiskCurve.fitted(cohort.tally, rises, cohort.everyone.tally)
     if not is_fitted_risk:
         return curve
@@ -68,7 +77,10 @@ def curve_for(cohort: Cohort, rises: bool, capacity: float, is_fitted_risk: bool
 
 
 def bar_for(cohort: Cohort, curve: RiskCurve, rises: bool, capacity: float) -> Bar:
-    """A capacity goes to those who gain most. Among the last to get some of it, the score decides."""
+    """The least expected gain for which a person gets B, so that the capacity goes to those who gain most.
+
+    Among people whose gain is exactly that, a threshold on the score decides.
+    """
     everyone = cohort.everyone
     free = Bar.without_capacity(rises)
     would_gain = _would_gain(everyone, curve, rises)

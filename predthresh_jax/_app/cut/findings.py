@@ -18,54 +18,56 @@ from predthresh_jax._app.scores.curve import band_of
 from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._app.scores.sampling import Sampling
 
-_CURVE_POINTS = 400  # cuts, by equal numbers of people
-_DECISION_POINTS = 99  # thresholds of a decision curve
-_REACH = 3  # times the overall risk or the usual break-even, to which that curve goes
-_SAME_BREAK_EVEN = 1e-12  # those that differ by less are one, but for rounding
+_CURVE_POINTS = 400  # the number of cuts on the gain curve, evenly spaced in the share treated
+_DECISION_POINTS = 99  # the number of thresholds on the decision curve
+_REACH = 3  # the decision curve ends at this multiple of the overall risk or the median break-even, if larger
+_SAME_BREAK_EVEN = 1e-12  # break-evens within this of each other differ only by rounding
 
 
 class KindOfStakes(NamedTuple):
-    """People with the same stakes."""
+    """A group of people with the same gains from B at any risk, and the score threshold that they share."""
 
     label: str  # their values in the columns of the stakes
     share: float
     line: Lines
     threshold: float
-    cuts: Cuts | None  # for its range. None if their treatment is fixed, or if they share a capacity with others.
+    cuts: Cuts | None  # for the confidence range. None if their treatment is fixed, or others share their capacity.
 
 
 class Account(NamedTuple):
-    """Of the table."""
+    """A summary of the input table: the rows read and dropped, and the numbers of people and events."""
 
     event: str
     rows_read: int
     dropped: Mapping[str, int]
-    people: int  # whose outcome is known
+    people: int  # the number whose outcome is known
     censored: int
     has_dropped_missing: bool
     notes: tuple[str, ...]
     credit: str | None
-    events: int | None = None  # by the horizon, if there is one. An earlier release's pickle lacks it.
+    events: int | None = None  # the number by the horizon, if there is one. An earlier release's pickle lacks it.
     competing: int = 0
-    rows_with_outcome: int | None = None  # if a person may have several
+    rows_with_outcome: int | None = None  # set only if a person may have several rows
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CutFindings:
+    """The rule that `cut_score` chose, with its data and settings. The reported figures are computed on demand."""
+
     cohort: Cohort
     rule: ScoreRule
-    is_rough: bool  # if no proof covers the sample or the score
+    is_rough: bool  # whether the bound is only approximate, because no proof covers the sample or the score
     sampling: Sampling
     capacity: float
-    in_use: float | None  # a threshold to judge
-    stake_values: Mapping[str, np.ndarray]  # by row, of each column of the stakes
+    in_use: float | None  # a threshold that the user already has, to be compared with ours
+    stake_values: Mapping[str, np.ndarray]  # the values by row of each column that gives a welfare or a payoff
     account: Account
     warnings: tuple[str, ...]
     names: tuple[str, str] | None
     seed: int
 
     def name_of(self, treatment: str) -> str:
-        """For "A" or "B"."""
+        """The label of treatment "A" or "B", followed by the user's name for it if there is one."""
         return f"{treatment} ({self.names[treatment == 'B']})" if self.names else treatment
 
     @cached_property
@@ -73,7 +75,7 @@ class CutFindings:
         return loss_of(self.cohort, self.rule.rises, self.capacity, self.sampling, self.is_rough, self.seed)
 
     def by_rule(self, people: Cohort) -> np.ndarray:
-        """Whether our rule gives each entry B."""
+        """Whether the chosen rule gives B to each entry of a cohort."""
         return self.rule.treats(people.scores, people.lines)
 
     def by_cut_at(self, threshold: float) -> Choice:
@@ -84,7 +86,7 @@ class CutFindings:
 
     @cached_property
     def measures(self) -> Measures:
-        """The measures of our rule."""
+        """The chosen rule's gain, net benefit and accuracy in the data."""
         return self.measures_of(self.by_rule)
 
     @property
@@ -97,12 +99,12 @@ class CutFindings:
 
     @cached_property
     def measures_for_all(self) -> Measures:
-        """The measures of the best single cut."""
+        """The gain, net benefit and accuracy of the best single threshold for everyone."""
         return self.measures if self.cohort.is_alike else self.measures_of(self.by_cut_at(self.one_for_all))
 
     @cached_property
     def break_even(self) -> float | None:
-        """The one that everyone has, if there is one. Their stakes may still differ in size."""
+        """The break-even risk that everyone shares, or None if they differ. Their stakes may still differ in size."""
         is_common = self.cohort.lines.depends_on_risk.all() and np.ptp(self.break_evens) <= _SAME_BREAK_EVEN
         return round(float(self.break_evens[0]), 14) if is_common else None
 
@@ -124,19 +126,25 @@ class CutFindings:
 
     @cached_property
     def kinds(self) -> list[KindOfStakes]:
-        """It is empty if there are too many for a table, unless one cut serves them all."""
+        """The groups of people with the same gains from B at any risk, each with its threshold.
+
+        If they are too many for a table, the list is empty, or has one group if one cut serves them all.
+        """
         if self.cohort.kinds is None and self._has_one_cut:
             return [self._kind("everyone", 1.0, self.cohort.lines.take(0))]
         return list(map(self._kind_of_entries, self.cohort.kinds or ()))
 
     @property
     def _has_one_cut(self) -> bool:
-        """A capacity that binds goes first to the larger stakes, even among people with one break-even."""
+        """Whether the rule uses the same score threshold for everyone.
+
+        A common break-even is not enough, since a capacity that binds goes first to those with the larger stakes.
+        """
         return self.cohort.is_alike or (self.break_even is not None and not self.rule.bar.gain)
 
     @property
     def common_cut(self) -> KindOfStakes | None:
-        """A kind whose cut is everyone's, if there is one."""
+        """The group whose score threshold applies to everyone, or None if people's thresholds differ."""
         return self.kinds[0] if self._has_one_cut else None
 
     @cached_property
@@ -148,15 +156,16 @@ class CutFindings:
 
     @cached_property
     def break_evens(self) -> np.ndarray:
-        """Of the people whose treatment depends on their risk."""
+        """The break-even risks of the people whose better treatment depends on their risk."""
         lines = self.cohort.lines
         return np.atleast_1d(lines.break_evens)[np.atleast_1d(lines.depends_on_risk)]
 
     @cached_property
     def is_ruled_out(self) -> bool | None:
-        """Whether the threshold in use is not the best for all, at 95%. None where a shared capacity leaves that open.
+        """Whether the data reject, at 95% confidence, that the threshold in use is the best for everyone.
 
         It is the best for all only if it is neither too narrow for the lowest break-even nor too wide for the highest.
+        The answer is None if there is no such threshold, or if people with different stakes share a capacity.
         """
         if self.in_use is None or (self.capacity < 1 and not self.cohort.is_alike):
             return None
@@ -173,13 +182,13 @@ class CutFindings:
 
     @property
     def is_band_too_wide(self) -> bool:
-        """Whether the band holds the usual break-even at every score, and so shows no one's better treatment."""
+        """Whether the confidence band contains the median break-even at every score, and so favours no treatment."""
         usual = np.median(self.break_evens)
         return bool(((self.risk_curve["low"] <= usual) & (usual <= self.risk_curve["high"])).all())
 
     @cached_property
     def gain_curve(self) -> pd.DataFrame:
-        """Of one cut for all."""
+        """A table of the gain in the data and the share treated, as a single threshold for everyone varies."""
         cohort = self.cohort
         rises = self.rule.rises
         shares = shares_by_cut(cohort, rises)
@@ -192,7 +201,7 @@ class CutFindings:
 
     @cached_property
     def decision_curve(self) -> pd.DataFrame:
-        """Net benefit in the data, if everyone's break-even were the `threshold`."""
+        """The decision curve: each rule's net benefit in the data, if everyone's break-even were the `threshold`."""
         cohort = self.cohort
         curve = self.rule.curve
         overall = cohort.shares @ cohort.has_event

@@ -9,15 +9,15 @@ from predthresh_jax._app.cut.deciding import Choice
 from predthresh_jax._app.cut.stakes import Lines
 from predthresh_jax._app.scores.tally import ONE_SIDE, Tally
 
-_NORMAL_QUANTILE = 1.959964  # of 97.5%
+_NORMAL_QUANTILE = 1.959964  # the 97.5% quantile of the standard normal
 
 
 class Performance(NamedTuple):
-    """Of a rule in the data, as shares of the population. One of no one is NaN."""
+    """A rule's share treated, gain and accuracy in the weighted data. A proportion with no denominator is NaN."""
 
     treated: float
-    gain: float  # for each person, over A for all
-    std_error: float  # of the gain, if the rule was not chosen on these data
+    gain: float  # the mean for each person, over A for all
+    std_error: float  # the gain's standard error, valid if the rule was not chosen on these data
     sensitivity: float
     specificity: float
     positive_predictive_value: float
@@ -25,7 +25,7 @@ class Performance(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A value and its 95% interval. All are NaN for a share of no one."""
+    """A point estimate and its 95% confidence interval. All are NaN for a proportion with no denominator."""
 
     value: float
     low: float
@@ -36,12 +36,14 @@ _UNDEFINED = Estimate(np.nan, np.nan, np.nan)
 
 
 class Measures(NamedTuple):
+    """A rule's performance in the data, and its estimates with confidence intervals."""
+
     performance: Performance
-    estimates: dict[str, Estimate]  # of the gain, the net benefit and the four measures of accuracy
+    estimates: dict[str, Estimate]  # the gain, the net benefit and the four measures of accuracy, by name
 
 
 def _mean_gain(cohort: Cohort, treats: np.ndarray, lines: Lines, has_fixed_prevalence: bool) -> tuple[Estimate, float]:
-    """The mean gain from B for people with these stakes, and its standard error.
+    """The mean gain from giving B to the entries in `treats`, with its 95% interval, and then its standard error.
 
     With few events the normal interval is too short. So each end allows for one more treated person, of a size-biased
     weight, as Fay and Feuer's (1997) interval for a weighted rate does.
@@ -68,7 +70,10 @@ def _mean_gain(cohort: Cohort, treats: np.ndarray, lines: Lines, has_fixed_preva
 
 
 def _agreement(people: np.ndarray, squares: np.ndarray, is_plain: bool) -> list[Estimate]:
-    """For each row of a 2 × 2 table, the share of its people who are on the diagonal."""
+    """The share of each row of a 2 × 2 table that is on the diagonal, with a Clopper-Pearson interval.
+
+    `people` and `squares` are sums of weights and of squared weights. `is_plain` means that the sample is unweighted.
+    """
     has_people = people.sum(1) > 0
     people, squares = people[has_people], squares[has_people]
     tally = Tally(np.flatnonzero(has_people), people.sum(1), people[:, 1], None if is_plain else squares.T)
@@ -80,7 +85,7 @@ def _agreement(people: np.ndarray, squares: np.ndarray, is_plain: bool) -> list[
 
 
 def measures_of(cohort: Cohort, rule: Choice, break_even: float | None, has_fixed_prevalence: bool) -> Measures:
-    """The net benefit needs a `break_even` that everyone shares."""
+    """A fixed rule's gain, net benefit and accuracy in the cohort. Net benefit is NaN without a common `break_even`."""
     treats = rule(cohort)
     treated = cohort.everyone.shares @ (rule(cohort.census) if cohort.census else treats)
     gain, std_error = _mean_gain(cohort, treats, cohort.lines, has_fixed_prevalence)

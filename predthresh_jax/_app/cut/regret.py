@@ -1,4 +1,4 @@
-"""What this way of choosing can lose against knowing the risk at each score: as found, and at most."""
+"""The maximum regret of choosing a rule this way, against knowing each score's risk: as simulated, and as a bound."""
 
 from typing import NamedTuple
 
@@ -14,10 +14,12 @@ _DRAWS = 4096
 
 
 class Loss(NamedTuple):
-    value: float  # in the worst case found
+    """A rule's maximum regret: the worst case found by simulation, and an upper bound, each with a status label."""
+
+    value: float  # the regret in the worst case found
     std_error: float
     upper: float | None  # None if there is no bound
-    status: str  # of `value`
+    status: str  # the label of `value`
     upper_status: str | None
 
 
@@ -26,7 +28,11 @@ def _is_by_cases_and_controls(sampling: Sampling) -> bool:
 
 
 def _bound(cohort: Cohort, rises: bool, capacity: float, sampling: Sampling) -> float | None:
-    """Each kind of people gets the best cut for its break-even, and loses no more than everyone would by that cut."""
+    """An upper bound on the expected regret, summed over groups with the same gains from B, or None.
+
+    Each group gets the best cut for its break-even, and loses no more than everyone would by that cut. There is no
+    bound if the groups are too many, share a capacity, or include one for which B is better only at low risks.
+    """
     if cohort.kinds is None or (capacity < 1 and not cohort.is_alike):
         return None
     bound_of = bound_for_cases_and_controls if _is_by_cases_and_controls(sampling) else bound_of_cut
@@ -38,6 +44,7 @@ def _bound(cohort: Cohort, rises: bool, capacity: float, sampling: Sampling) -> 
 
 
 def _worst(cohort: Cohort, rises: bool, capacity: float, sampling: Sampling, seed: int) -> tuple[float, float]:
+    """The greatest regret that a simulated search finds, and its standard error."""
     if cohort.is_alike:
         line = cohort.lines.take(0)
         cuts = cuts_of(cohort, rises, float(line.break_evens), capacity)

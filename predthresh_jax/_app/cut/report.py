@@ -1,4 +1,4 @@
-"""The findings of `cut` as one page."""
+"""The findings of `cut` as one HTML page, with charts."""
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,8 @@ _PURPLE = "#aa4499"
 _GREY = "#566070"
 _NUMBERS = {"Share", "Risk", "Band", wording.OUR_RULE, wording.IN_USE, "Log odds"}
 _MIDDLE = (0.1, 0.9)  # quantiles of the break-evens, where they are too many to draw
-_HEADROOM = 1.15  # above the highest point that matters
-_DECISION_LINES = {  # each one's label, colour and line
+_HEADROOM = 1.15  # the top of a chart, as a multiple of the highest point that matters
+_DECISION_LINES = {  # the label, colour and line style of each decision curve
     "all": ("{B} for all", _GREY, ":"),
     "none": ("{A} for all", _GREY, "-"),
     "fitted_risk": ("the best cut for each threshold", _GREEN, "--"),
@@ -45,12 +45,12 @@ _ON_MEASURES = (
 
 
 def _named(findings: CutFindings, text: str) -> str:
-    """With the treatments' names for {A} and {B}."""
+    """The text with {A} and {B} replaced by the treatments' labels, such as "B (biopsy)"."""
     return text.format(A=findings.name_of("A"), B=findings.name_of("B"))
 
 
 def _label(findings: CutFindings, text: str) -> str:
-    """The same for a chart, which has room only for the names themselves."""
+    """The text with {A} and {B} replaced by the treatments' bare names, to fit in a chart."""
     a, b = map(page.plain_label, findings.names or "AB")
     return text.format(A=a, B=b)
 
@@ -64,7 +64,7 @@ def _axes(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
 
 
 def _score_axis(ax: Axes, findings: CutFindings) -> tuple[float, float]:
-    """The ends of the axis of scores, where the cuts for everyone and for no one are drawn."""
+    """Set up a chart's score axis, and return its ends, where the cuts for everyone and for no one are drawn."""
     tally = findings.cohort.tally
     return page.set_score_axis(ax, tally.values, tally.people)
 
@@ -96,6 +96,7 @@ def _risk_chart(findings: CutFindings) -> Figure:
 
 
 def _between(limits: pd.Series, wider: np.ufunc) -> np.ndarray:
+    """A band's limit on each interval between its scores and beyond the ends: the `wider` of the adjacent limits."""
     padded = np.pad(limits.to_numpy(), 1, "edge")
     return wider(padded[:-1], padded[1:])
 
@@ -148,7 +149,7 @@ def _chart(findings: CutFindings, figure: Figure, explanation: str) -> list[str]
 
 
 def _benchmark(findings: CutFindings) -> str:
-    """What the worst case and the bound are measured against."""
+    """Text that says which population the regret figures are for, and which rule they are measured against."""
     people = "people with the same scores as in these data" if findings.sampling.prevalence is None else "new people"
     if findings.cohort.is_alike and (cuts := findings.kinds[0].cuts):
         return benchmark(cuts, people)

@@ -28,7 +28,7 @@ def _row(kind: KindOfStakes) -> list[object]:
 
 
 def _described(measures: Measures) -> dict[str, object]:
-    """For the JSON."""
+    """A rule's performance, net benefit and confidence intervals, as a dictionary for JSON."""
     intervals = {name: [each.low, each.high] for name, each in measures.estimates.items()}
     net_benefit = measures.estimates["net_benefit"].value
     return {**measures.performance._asdict(), "net_benefit": net_benefit, "intervals": intervals}
@@ -147,7 +147,7 @@ class ScoreCut:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The same as `to_json`, parsed."""
+        """The rule, and every figure and sentence, as a dictionary: `to_json`, parsed."""
         return json.loads(self.to_json())
 
     def to_html(self) -> str:

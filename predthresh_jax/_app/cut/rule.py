@@ -1,4 +1,4 @@
-"""The rule that `cut` finds, as cut.json stores it: B for those whom the fitted risk promises enough gain."""
+"""The rule that `cut` finds and cut.json stores: give B where its expected gain at the fitted risk is large enough."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,36 +14,41 @@ from predthresh_jax._app.scores.formula import Formula
 
 FORMAT = "predthresh_jax cut"
 VERSION = 1
-_RISK_ROUNDING = 1e-9  # by which a stored risk may be above 1
-_TIE = 1e-10  # of a person's stake: a gain so near the bar is on it
+_RISK_ROUNDING = 1e-9  # the rounding error by which a stored risk may be above 1
+_TIE = 1e-10  # a gain within this fraction of a person's stake from the required gain is tied with it
 
 
 class Bar(NamedTuple):
-    """What B must be expected to gain. It is above 0 only where a capacity leaves no room for all who would gain."""
+    """The expected gain that a person must exceed to get B, with a score threshold that breaks ties.
+
+    The gain is above 0 only where a capacity leaves no room for all who would benefit.
+    """
 
     gain: float
-    threshold: float  # those who are just on the bar get B from this score, or below it if risk falls
+    threshold: float  # people with exactly that gain get B from this score, or below it if risk falls
 
     @classmethod
     def without_capacity(cls, rises: bool) -> "Bar":
         return cls(0.0, np.inf if rises else -np.inf)
 
     def side_of(self, lines: Lines, risks: np.ndarray | float) -> np.ndarray:
-        """1 above it, 0 on it and -1 below it."""
+        """1, 0 or -1, as each person's expected gain from B at these risks is above, at or below the required gain."""
         excess = lines.at(risks) - self.gain
         return np.sign(excess) * (np.abs(excess) > _TIE * np.abs(lines.stakes))
 
 
 class ScoreRule(NamedTuple):
+    """A rule that turns a score into a risk, and gives B where the expected gain at that risk exceeds `bar`."""
+
     score: str
-    rises: bool  # whether risk does with the score
+    rises: bool  # whether risk rises with the score
     curve: RiskCurve
     stakes: GivenStakes
     bar: Bar
-    scores_seen: tuple[float, float]  # the least and the greatest
-    formula: Formula | None = None  # if the score is fitted
+    scores_seen: tuple[float, float]  # the least and the greatest score in the data
+    formula: Formula | None = None  # the regression that gives the score, if it was fitted
     keep: tuple[Condition, ...] = ()
-    decimal: str | None = None  # as given for the data
+    decimal: str | None = None  # the decimal mark that was given for the data
 
     def treats(self, scores: np.ndarray, lines: Lines) -> np.ndarray:
         side = self.bar.side_of(lines, self.curve.at(scores))
@@ -56,7 +61,7 @@ class ScoreRule(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        """That a table needs."""
+        """The names of the columns that a table needs for the rule to be applied to it."""
         for_score = [term.name for term in self.formula.terms] if self.formula else [self.score]
         return list(dict.fromkeys([*for_score, *self.stakes.columns]))
 
@@ -72,7 +77,7 @@ class ScoreRule(NamedTuple):
         return lines
 
     def of(self, placing: Placing) -> Applied:
-        """Someone whose treatment is the same at any risk needs no score."""
+        """Apply the rule to new rows. Someone whose treatment is the same at any risk may have a missing score."""
         lines = self._lines(placing)
         if self.formula:
             scores = self.formula.risks_of_new_rows(placing)
@@ -86,7 +91,7 @@ class ScoreRule(NamedTuple):
         return placing.applied(self.treats(scores, lines))
 
     def described(self) -> dict[str, object]:
-        """For the JSON."""
+        """The rule as a dictionary for JSON, which `from_description` reads back."""
         return {
             "score": self.score,
             "rises": self.rises,
@@ -101,7 +106,7 @@ class ScoreRule(NamedTuple):
 
     @classmethod
     def from_description(cls, given: Mapping[str, Any]) -> "ScoreRule":
-        """It raises a `ValueError`, a `TypeError` or a `LookupError` if the parts do not fit together."""
+        """Rebuild a rule from its JSON dictionary. A faulty one raises `ValueError`, `TypeError` or `LookupError`."""
         curve = RiskCurve(*(np.array(given["curve"][name], float) for name in RiskCurve._fields))
         is_sound = curve.risks.shape == (len(curve.edges) + 1,) and (np.diff(curve.edges) > 0).all()
         are_risks = ((curve.risks >= 0) & (curve.risks <= 1 + _RISK_ROUNDING)).all()

@@ -1,4 +1,4 @@
-"""Read, weigh, fit and decide."""
+"""`cut_score`, which reads the data, weights the rows, fits the risk and chooses whom to treat."""
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -47,7 +47,7 @@ def _checked_reading(given: dict[str, Any]) -> Reading:
 
 
 def _checked_direction(decreasing: bool | str | None, score: str | None) -> bool | None:
-    """Whether risk rises with the score. None if the data are to say."""
+    """Whether risk rises with the score, by the option `decreasing`. None leaves the direction to the data."""
     if score is None:
         if decreasing:
             raise InputError("--decreasing does not go with --fit, whose score is a risk.")
@@ -82,7 +82,7 @@ def _checked_competing(competing: object) -> tuple[str, ...]:
 
 
 def _census(found: Read, sampling: Sampling, sample: WeighedRows, stakes: GivenStakes, score: str | Formula) -> Cohort:
-    """Everyone whose score and stakes are known, as `apply` would find them."""
+    """The cohort of everyone whose score and payoffs are known, even without an outcome, scored as `apply` would."""
     rows = found.rows
     among = rows.is_used | lacking_only_follow_up(rows, found.recodings, sampling)
 

@@ -1,4 +1,4 @@
-"""What each person gains from B over A: a line in their risk, from numbers or from columns."""
+"""Each person's gain from B over A, as a linear function of their risk, from numbers or from columns."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,11 +10,11 @@ from predthresh_jax._app.data.words import as_list, listing, quote, tidy
 from predthresh_jax._errors import InputError
 
 _PAYOFFS = ("a0", "a1", "b0", "b1")
-_DIGITS = 15  # of a break-even, so that 1 − 0.8 is 0.2
+_DIGITS = 15  # decimals to which a break-even is rounded, so that 1 − 0.8 is 0.2
 
 
 def one_number(option: str, given: object) -> float:
-    """From a number of any kind, or from its text."""
+    """An option's value as one finite float, from a number of any type or from text. Anything else is refused."""
     try:
         number = float(str(given if isinstance(given, str) else np.asarray(given).reshape(())))
     except (ValueError, TypeError):
@@ -26,19 +26,25 @@ def one_number(option: str, given: object) -> float:
 
 
 class Lines(NamedTuple):
-    """The gain from B for each person, or one for all."""
+    """The gain from B over A without the event and with it, which make the expected gain a line in the risk.
+
+    Each field is an array with a value for each person, or one number for all.
+    """
 
     without_event: Any
     with_event: Any
 
     @property
     def stakes(self) -> np.ndarray:
-        """What B gains when the risk rises by 1."""
+        """The slope in the risk of the expected gain from B."""
         return np.asarray(self.with_event - self.without_event)
 
     @property
     def break_evens(self) -> np.ndarray:
-        """It is beyond 0 or 1 for someone with a treatment that is always better, and NaN if risk does not matter."""
+        """The risk at which A and B are equally good.
+
+        It is outside 0 to 1 if one treatment is always better, and NaN if the gain does not depend on the risk.
+        """
         stakes = np.where(self.stakes == 0, np.nan, self.stakes)
         return np.round(-self.without_event / stakes, _DIGITS) + 0.0
 
@@ -59,7 +65,7 @@ class Lines(NamedTuple):
 
 
 def _term(option: str, given: object) -> float | str:
-    """A number, or else the name of a column."""
+    """Parse a welfare or a payoff as a number, or else as the name of a column."""
     if not isinstance(given, str):
         return one_number(option, given)
     try:
@@ -70,7 +76,7 @@ def _term(option: str, given: object) -> float | str:
 
 
 class GivenStakes(NamedTuple):
-    """As the user gave them. Each is a number, or a column's name, which a leading minus sign negates."""
+    """The welfare or payoffs as the user gave them. Each is a number or a column's name, which a minus sign negates."""
 
     terms: Mapping[str, float | str]  # "welfare", or the four payoffs
 
@@ -95,7 +101,7 @@ class GivenStakes(NamedTuple):
         return list(dict.fromkeys(term.removeprefix("-") for term in self.terms.values() if isinstance(term, str)))
 
     def lines(self, numbers_in: Callable[[str], np.ndarray]) -> Lines:
-        """From a function that reads a column."""
+        """Each person's gain from B without the event and with it. `numbers_in` reads a column by its name."""
 
         def value(term: float | str) -> np.ndarray | float:
             if not isinstance(term, str):
@@ -108,11 +114,11 @@ class GivenStakes(NamedTuple):
         return Lines(values["b0"] - values["a0"], values["b1"] - values["a1"])
 
     def is_out_of_range(self, lines: Lines) -> np.ndarray:
-        """A welfare must be from 0 to 1. Payoffs may be any numbers."""
+        """Whether each person's welfare is outside 0 to 1. It is false for payoffs, which may be any numbers."""
         return np.asarray(("welfare" in self.terms) & ((lines.with_event < 0) | (lines.with_event > 1)))
 
     def checked_lines(self, column_named: Callable[[str], Column]) -> Lines:
-        """Of the rows of the data."""
+        """Each row's gain from B without the event and with it. Text, or a welfare outside 0 to 1, is refused."""
 
         def numbers_in(name: str) -> np.ndarray:
             column = column_named(name)

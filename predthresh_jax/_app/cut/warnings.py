@@ -1,4 +1,4 @@
-"""Where the data contradict what the rule or its bound assumes."""
+"""Checks of whether the data contradict what the rule or its regret bound assumes."""
 
 import numpy as np
 
@@ -7,12 +7,12 @@ from predthresh_jax._app.cut.stakes import GivenStakes
 from predthresh_jax._app.data.words import fold, listing
 from predthresh_jax._app.scores.sampling import Sampling, WeighedRows
 
-_CLEAR_DEPENDENCE = 3.5  # standard errors, which the largest of four tests passes in 1 of 500 samples
-_SOME_DEPENDENCE = 2.5  # from which a bound that needs none is no longer called proven
+_CLEAR_DEPENDENCE = 3.5  # the critical z for a warning. The largest of four tests passes it in 1 of 500 samples.
+_SOME_DEPENDENCE = 2.5  # the z for weights that depend on outcomes, above which the bound is not called proven
 
 
 def on_the_stakes(cohort: Cohort, stakes: GivenStakes, fit: list[str]) -> list[str]:
-    """Warnings where they contradict what the rule takes for granted."""
+    """Warnings if risk depends on people's payoffs given their score, or if B is better for some only at low risks."""
     if cohort.is_alike:
         return []
     warnings = []
@@ -23,7 +23,7 @@ def on_the_stakes(cohort: Cohort, stakes: GivenStakes, fit: list[str]) -> list[s
         lacking = [name for name in stakes.columns if fold(name) not in map(fold, fit)]
         remedy = "Give the score and those columns to --fit."
         if fit:
-            remedy = "Add those columns to --fit." if lacking else "Let --fit bend with them, by --bin or --category."
+            remedy = "Add those columns to --fit." if lacking else "Fit them nonlinearly, with --bin or --category."
         warnings.append(
             f"Among people with one score, the risk differs with {listing(stakes.columns)}. The rule takes it to be "
             f"the same, so it treats some people wrongly, and no figure here counts that. {remedy}"
@@ -37,7 +37,7 @@ def on_the_stakes(cohort: Cohort, stakes: GivenStakes, fit: list[str]) -> list[s
 
 
 def is_beyond_proof(sample: WeighedRows, sampling: Sampling, scores: np.ndarray) -> bool:
-    """The proof is for independent outcomes, with weights that do not follow them."""
+    """Whether the regret bound's proof fails: there is censoring, repeated people, or outcome-dependent weights."""
     has_repeats = sample.persons is not None and np.bincount(sample.persons).max() > 1
     if sample.censored or has_repeats:
         return True

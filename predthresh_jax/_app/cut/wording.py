@@ -21,7 +21,7 @@ OUR_RULE = "Our rule (95% interval)"
 IN_USE = "The cut in use"
 _MOST_STEPS_SHOWN = 12
 _GAIN_DIGITS = 3
-_ROUNDING = 1e-10  # of a share
+_ROUNDING = 1e-10  # the rounding error by which a share may exceed the capacity
 
 
 def _score(findings: CutFindings) -> str:
@@ -69,7 +69,7 @@ def cuts_table(findings: CutFindings) -> pd.DataFrame:
 
 
 def curve_table(findings: CutFindings) -> pd.DataFrame:
-    """At a few of the scores."""
+    """A display table of the fitted risk and its confidence band, at a few of the scores."""
     curve = findings.risk_curve
     shown = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, _MOST_STEPS_SHOWN).round().astype(int))]
     return pd.DataFrame(
@@ -107,7 +107,7 @@ def _on_the_people(findings: CutFindings) -> str:
 
 
 def on_the_data(findings: CutFindings) -> str:
-    """The score, the break-even, and the numbers of people and events."""
+    """Sentences that state the score, the break-even, and the numbers of people and events."""
     rule = findings.rule
     score = quote(rule.score)
     if rule.formula:
@@ -148,7 +148,10 @@ def measures_table(findings: CutFindings) -> pd.DataFrame:
 
 
 def measures(findings: CutFindings) -> list[str | pd.DataFrame]:
-    """The table of measures and its caveat, unless no one is treated."""
+    """The table of gain and accuracy, and a caveat that it is optimistic for a cut chosen on these data.
+
+    If the rule treats no one, there is no caveat, and a table only for a threshold in use.
+    """
     if _treats_no_one(findings):
         return [measures_table(findings)] if findings.measures_in_use else []
     caveat = (
@@ -187,11 +190,12 @@ def on_the_capacity(findings: CutFindings) -> list[str]:
 
 def on_the_band(findings: CutFindings) -> str:
     if findings.is_band_too_wide:
-        return "The band about the risks holds the usual break-even at every score, so it is too wide to tell anything."
-    return f"The band about the risks holds at all its scores together, at {_confidence(findings)}."
+        return "The confidence band contains the median break-even at every score, so it is too wide to tell anything."
+    return f"The band about the risks is simultaneous over its scores, at {_confidence(findings)}."
 
 
 def doubt(findings: CutFindings) -> str:
+    """The sentence on sampling uncertainty: the confidence range for the best cut, or else the band for the risks."""
     kind = findings.common_cut
     confidence = _confidence(findings)
     if kind and kind.cuts:
@@ -219,7 +223,7 @@ def on_the_threshold(findings: CutFindings) -> str:
 
 
 def _is_bound_too_wide(findings: CutFindings, upper: float) -> bool:
-    """Whether it is above the rule's gain. Where that is 0, it is set against knowing every outcome."""
+    """Whether the regret bound is at least the rule's gain, or, if that is 0, the gain from knowing every outcome."""
     return upper >= (findings.ours.gain or findings.cohort.shares @ findings.cohort.gains.clip(0))
 
 
@@ -257,7 +261,7 @@ def _on_the_sample(findings: CutFindings) -> list[str]:
     if sampling.horizon is None:
         sentences.append("Follow-up is complete.")
     else:
-        sentences.append("Leaving early is unrelated to the risk, the score and the stakes.")
+        sentences.append("Censoring (leaving early) is unrelated to the risk, the score and the stakes.")
         prevents = "No other event prevents this one. If death does, give --competing."
         if sampling.competing:
             prevents = f"The only outcomes that prevent the event are {listing(sampling.competing)}."
@@ -287,12 +291,14 @@ def assumptions(findings: CutFindings) -> list[str]:
 
 
 def notes(findings: CutFindings) -> list[str]:
-    """How the table was read, where there is something to say."""
+    """Sentences on the effective sample size, the dropped rows and how the table was read, where they apply."""
     account = findings.account
     effective = findings.cohort.tally.effective_people
     sentences = []
     if round(effective) < account.people:
-        sentences.append(f"With their unequal weights, the people are worth about {effective:,.0f}.")
+        sentences.append(
+            f"With their unequal weights, the people are worth about {effective:,.0f} (effective sample size)."
+        )
     if account.dropped:
         used = account.rows_read - sum(account.dropped.values())
         sentences.append(f"Used {used:,} of {plural(account.rows_read, 'row')}.")
@@ -305,7 +311,7 @@ def warnings(findings: CutFindings) -> list[str]:
 
 
 def rule_table(findings: CutFindings) -> list[pd.DataFrame]:
-    """None if the decision says it all."""
+    """The display tables of each group's cut or of the risk curve. There are none if one cut serves everyone."""
     if findings.common_cut:
         return []
     if not findings.kinds:
@@ -314,7 +320,7 @@ def rule_table(findings: CutFindings) -> list[pd.DataFrame]:
 
 
 def on_the_choice(findings: CutFindings) -> str:
-    """How sure the cut is, and what other cuts would gain."""
+    """A paragraph on the uncertainty of the cut, and on the gain with a single cut for all or without the capacity."""
     return " ".join([doubt(findings), *on_one_cut_for_all(findings), *on_the_capacity(findings)])
 
 

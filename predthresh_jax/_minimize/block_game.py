@@ -1,8 +1,8 @@
-"""The best rule for a few linked cells of any size.
+"""The minimax-regret rule for a block: a few linked cells, with any number of observations.
 
-Only counts near break-even are in doubt, so each cell's counts are merged into a few classes, and the game is played
-on those. Nature looks for her states anywhere in the set. The merged rule then becomes a cut on each cell's own
-count, which errs no more often in any state (Karlin and Rubin, 1956).
+Only counts near break-even leave the choice in doubt, so each cell's possible counts are grouped into a few bins, which
+the code calls classes, and the game is solved on those. Nature searches the whole set for her states. The binned rule
+then becomes a cut-off on each cell's own count, which errs no more often in any state (Karlin and Rubin, 1956).
 """
 
 import math
@@ -27,22 +27,24 @@ from predthresh_jax.kernels._binomial import joint
 from predthresh_jax.kernels._regret import Stakes, gains
 
 LARGEST_BLOCK = 5
-_CLASSES = {2: 32, 3: 20, 4: 14, 5: 9}  # by the cells in the block: their combinations cost a step's time
-_MERGED = 2.2  # standard errors from break-even: counts further out are one class
-_DOUBT = 3.0  # standard errors from break-even: a count further out decides alone, whatever the others are
-_CLEAR = 3.5  # standard errors from break-even: a risk further out gives a count in the outer class
-_TABLE = 1024  # risks at which the classes' chances are tabulated for the game, which need not be exact
-_TAIL = 7  # standard errors beyond the outer classes, where that table ends
-_RESTARTS = 96  # of nature's search in a round
-_ADDED = 32  # states that the search adds
+_CLASSES = {2: 32, 3: 20, 4: 14, 5: 9}  # the most bins for a cell, by block size. A step visits every combination.
+_MERGED = 2.2  # counts more than this many standard errors from break-even share one bin
+_DOUBT = 3.0  # a count more than this many standard errors from break-even decides alone, whatever the others are
+_CLEAR = 3.5  # a risk more than this many standard errors from break-even is taken to give a count in the outer bin
+_TABLE = 1024  # the number of risks at which the bins' probabilities are tabulated. The game needs no exact ones.
+_TAIL = 7  # that table ends this many standard errors beyond the outer bins
+_RESTARTS = 96  # starting states for nature's search in each round
+_ADDED = 32  # the most states that a round adds to the game
 _SEARCH = (jumps(16, blur=SHARP, loss=Fall(0.02, 0.002)), climbs(24, blur=SHARP, size=Fall(0.3, 0.03)))
-_SCORE_COST = 4000  # linear fits, about, for the regret of a block's rule in one state
+_SCORE_COST = 4000  # the rough cost, in linear fits, of a block rule's regret in one state
 _MOST_ROUNDS = 40
-_GAP_PART = 0.7  # of the gap that is asked for, which leaves room for the states that the search misses
-_SHARPNESS = 60  # of the maximum over states that rounding keeps low, for regrets of 1
+_GAP_PART = 0.7  # the game aims at this fraction of the gap asked for, to allow for states that the search misses
+_SHARPNESS = 60  # the inverse temperature of the soft maximum in `_rounded`, with the largest regret scaled to 1
 
 
 class BlockRule(NamedTuple):
+    """The solution of one block's game: its rule in two versions, and nature's least favourable prior."""
+
     randomised: Block
     deterministic: Block
     states: np.ndarray  # of the least favourable prior
@@ -51,7 +53,10 @@ class BlockRule(NamedTuple):
 
 
 def _counts_near(spec: Spec, risks: np.ndarray, errors: float) -> tuple[np.ndarray, np.ndarray]:
-    """The counts so many standard errors below and above these risks, in a scale that suits rare outcomes too."""
+    """Each cell's event counts at `errors` standard errors below and above `risks`.
+
+    Distance is measured on the variance-stabilising arcsine scale, which suits rare outcomes too.
+    """
     sizes = spec.fit_weights
     angle = np.arcsin(np.sqrt(risks))
     low, high = (
@@ -64,8 +69,11 @@ def _doubtful(spec: Spec, errors: float) -> tuple[np.ndarray, np.ndarray]:
     return _counts_near(spec, spec.default_thresholds, errors)
 
 
-def _telling_risks(spec: Spec) -> list[np.ndarray]:
-    """Those near which a cell's count matters: break-even, and where a known mean puts it if the others are there."""
+def _critical_risks(spec: Spec) -> list[np.ndarray]:
+    """The risk vectors near which counts must be binned finely.
+
+    One is break-even. With a known mean, another holds the risk that each cell must have if the rest are at break-even.
+    """
     region = spec.convex_set()
     best = spec.default_thresholds
     if region.mean is None:
@@ -74,7 +82,10 @@ def _telling_risks(spec: Spec) -> list[np.ndarray]:
 
 
 def _edges_near(spec: Spec, risks: np.ndarray, most: int) -> list[np.ndarray]:
-    """Every count has its own class if there are few enough. Otherwise classes are narrowest at these risks."""
+    """Each cell's edges for at most `most` bins of its event count, with the narrowest bins at `risks`.
+
+    Every count has its own bin if there are few enough.
+    """
     from scipy.special import ndtr, ndtri
 
     edges = []
@@ -88,9 +99,9 @@ def _edges_near(spec: Spec, risks: np.ndarray, most: int) -> list[np.ndarray]:
 
 
 def _edges(spec: Spec) -> list[np.ndarray]:
-    """Near each of the telling risks, with as many classes as the block can have."""
+    """Each cell's bin edges for its event count: as many as the block can afford, and densest where counts matter."""
     for most in range(_CLASSES[spec.cells], 1, -1):
-        near = [_edges_near(spec, risks, most) for risks in _telling_risks(spec)]
+        near = [_edges_near(spec, risks, most) for risks in _critical_risks(spec)]
         edges = [np.unique(np.concatenate(each)).astype(int) for each in zip(*near, strict=True)]
         if max(map(len, edges)) < _CLASSES[spec.cells]:
             break
@@ -107,7 +118,8 @@ def _class_factors(tables: list[tuple[Array, Array, Array]], states: Array) -> t
 
 
 def _factors_of(spec: Spec, edges: list[np.ndarray]) -> Partial:
-    counts = np.vstack([_counts_near(spec, risks, _DOUBT + _TAIL) for risks in _telling_risks(spec)])
+    """A function from states to the probabilities of the binned samples, by interpolation, as `expect` takes them."""
+    counts = np.vstack([_counts_near(spec, risks, _DOUBT + _TAIL) for risks in _critical_risks(spec)])
     low, high = np.array([counts.min(0), counts.max(0)]) / spec.fit_weights.clip(1)
     ends = zip(low, np.where(high > low, high, 1), strict=True)
     tables = [
@@ -121,10 +133,10 @@ def _merged_regret(factors_of: Partial, stakes: Stakes, rule: Array, states: Arr
     return regrets_of(gains(stakes, states), factors_of(states), rule)
 
 
-def _telling_nothing(spec: Spec, states: np.ndarray) -> np.ndarray:
-    """Move risks that are far from break-even as far as the others allow.
+def _made_uninformative(spec: Spec, states: np.ndarray) -> np.ndarray:
+    """`states`, with the risks that are far from break-even pushed as far out as the constraints allow.
 
-    The classes cannot tell. But a planner who sees the full counts could read from such risks which state it is.
+    Binned counts are unaffected. But a planner who sees the full counts could identify the state from such risks.
     """
     region = spec.convex_set()
     low, high = np.array(_doubtful(spec, _CLEAR)) / spec.fit_weights.clip(1)
@@ -140,7 +152,10 @@ def _telling_nothing(spec: Spec, states: np.ndarray) -> np.ndarray:
 
 
 def _as_cuts(spec: Spec, edges: list[np.ndarray], rule: np.ndarray) -> Block:
-    """For each combination of the others' classes, the cut that treats as often at break-even."""
+    """Turn a `rule` on binned counts into a cut-off on each cell's own count, which may be fractional (randomised).
+
+    For each combination of the other cells' bins, the cut-off gives B as often as `rule` does at the break-even risk.
+    """
     shape = [len(each) + 1 for each in edges]
     tables = []
     for cell, (low, high) in enumerate(zip(*_doubtful(spec, _DOUBT), strict=True)):
@@ -154,7 +169,10 @@ def _as_cuts(spec: Spec, edges: list[np.ndarray], rule: np.ndarray) -> Block:
 
 
 def _rounded(spec: Spec, block: Block, states: np.ndarray) -> Block:
-    """Make each cut whole, the weightiest first, in the direction that keeps the largest regret lower."""
+    """Make a block's rule deterministic by greedily rounding its fractional cut-offs, the most influential first.
+
+    Each is rounded in the direction that keeps a soft maximum of regret over `states` lower.
+    """
     sizes = spec.fit_weights
     risks = states.T
     gain = gains(spec.stakes, risks)
@@ -185,8 +203,8 @@ def _rounded(spec: Spec, block: Block, states: np.ndarray) -> Block:
 
 
 def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRule:
-    """`spec` has the block's cells alone."""
-    runtime = Runtime("float32")  # it proves nothing
+    """Solve the minimax-regret game of one block to a relative `gap`. `spec` holds the block's cells alone."""
+    runtime = Runtime("float32")  # enough, since the game only proposes a rule
     random = np.random.default_rng(seed)
     region = spec.convex_set()
     edges = _edges(spec)
@@ -202,7 +220,7 @@ def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRu
         return region.retract(centres + scales.noise * (0.7 * common + 2 * random.random((number, 1)) * own))
 
     def steps(number: int) -> np.ndarray:
-        """Some cells share a risk near break-even, and the rest are at their bounds, where they tell nothing."""
+        """Random states in which some cells share a risk near break-even, and the rest are at their bounds."""
         heights = scales.covariates @ random.random((scales.covariates.shape[1], number))
         low, high = np.sort(np.take_along_axis(heights, random.integers(0, spec.cells, (2, number)), 0), 0)
         risks = np.select(
@@ -212,10 +230,10 @@ def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRu
         )
         return region.retract(risks)
 
-    def telling(number: int) -> np.ndarray:
+    def usual_starts(number: int) -> np.ndarray:
         return spec.space.starts(number, random)
 
-    first = _telling_nothing(spec, np.vstack([telling(FIRST_STATES // 2), near_break_even(FIRST_STATES // 2)]))
+    first = _made_uninformative(spec, np.vstack([usual_starts(FIRST_STATES // 2), near_break_even(FIRST_STATES // 2)]))
     players = Players(spec, runtime, factors_of, math.prod(len(each) + 1 for each in edges), first)
     seen = [first]
     spacing = 0.1 * scales.noise  # within which states count as one
@@ -226,11 +244,11 @@ def best_for_block(spec: Spec, gap: float, budget: Budget, seed: int) -> BlockRu
         count = _RESTARTS + players.room  # the same for every scoring, which is then one program
         stepped = steps(count)
         stepped = stepped[distinct(stepped, players.regrets(rule, stepped), _RESTARTS // 3, spacing)]
-        starts = np.vstack([known, stepped, near_break_even(_RESTARTS // 6), telling(_RESTARTS)])[:_RESTARTS]
+        starts = np.vstack([known, stepped, near_break_even(_RESTARTS // 6), usual_starts(_RESTARTS)])[:_RESTARTS]
         landscape = landscape_of(spec, Partial(_merged_regret, factors_of, spec.stakes, rule))
         walk = Walk(runtime, landscape, _SCORE_COST, together=_RESTARTS // 2)
         ends = region.retract(walk.run(starts, _SEARCH, random, Budget()).points)
-        found = _telling_nothing(spec, np.vstack([ends, stepped]))
+        found = _made_uninformative(spec, np.vstack([ends, stepped]))
         values = players.regrets(rule, np.resize(found, (count, spec.cells)))[: len(found)]
         players.judge(rule, np.resize(np.vstack([found[[values.argmax()]], players.states]), (count, spec.cells)))
         seen.append(found)

@@ -1,7 +1,7 @@
-"""Rules that cut each cell's count, from the games of small blocks of cells.
+"""Rules that give B once a cell's event count reaches a cut-off, found by solving games on small blocks of cells.
 
-Cells that nothing links are separate games. Many linked cells are cut into blocks, which are played as if they were
-separate too. That only gives nature more states, so the blocks' guarantees add to a valid one.
+Cells that no constraint links are separate games. Many linked cells are split into blocks, which are solved as if they
+were separate too. That relaxation only gives nature more states, so the blocks' upper bounds add to a valid one.
 """
 
 from dataclasses import replace
@@ -32,14 +32,14 @@ from predthresh_jax._states.starts import alike_risks
 from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._arrays import ratio
 
-_BLOCK_SECONDS = {5: 45.0, 4: 15.0, 3: 4.0, 2: 1.0}  # to plan for a block's game and proofs, on two CPU cores
-_LONGEST_CHAIN = 4  # cells in a block that drops links: five are worth their time only if none is lost
-_GAME_PART = 0.45  # of the time that is left
-_PROOF_PART = 0.4  # likewise
-_PRIOR_WORK = 3e7  # linear fits, for the Bayes regret of all blocks
-_PROOF_GAP = 1 / 3  # of `gap` times the regret of the cells on their own, which is the tolerance of a proof
-_CLOSED = 0.04  # a bound further above the blocks' worst values is one whose proof ran out of time
-_WORTH_PLAYING = 1.005  # times the least that blocks could lose, if another rule is proven to lose no more
+_BLOCK_SECONDS = {5: 45.0, 4: 15.0, 3: 4.0, 2: 1.0}  # to solve and bound a block of each size, on two CPU cores
+_LONGEST_CHAIN = 4  # the most cells in a block that drops links. Five are worth their time only if none is lost.
+_GAME_PART = 0.45  # the fraction of the remaining time that the games get
+_PROOF_PART = 0.4  # and that the proof of an upper bound gets
+_PRIOR_WORK = 3e7  # linear fits to spend on the Bayes regret of all blocks
+_PROOF_GAP = 1 / 3  # a proof's tolerance, as a fraction of `gap` times the regret of the cells on their own
+_CLOSED = 0.04  # a proof ran out of time if its bound exceeds the blocks' worst values by more than this fraction
+_WORTH_PLAYING = 1.005  # blocks are skipped if another rule is proven within this factor of the least they could lose
 
 _SMALL_BLOCKS = "To end in time, the cells were cut into small blocks, so a better rule may exist."
 _MEAN_DROPPED = "Blocks of cells know the mean only as bounds on each risk, so a much better rule may exist."
@@ -47,14 +47,17 @@ _NOT_CLOSED = "A proof did not close, so the bound on maximum regret may be loos
 
 
 class _Aim(NamedTuple):
-    """For the games."""
+    """The relative duality gap and the random seed with which each block's game is solved."""
 
     gap: float
     seed: int
 
 
 def _partition(spec: Spec, components: list[np.ndarray], seconds: float) -> list[np.ndarray]:
-    """The largest blocks that the time allows. Blocks that are alike are solved once."""
+    """Split the `components`, which are sets of linked cells, into the largest blocks that `seconds` allows.
+
+    Identical blocks count once, since they are solved once.
+    """
     region = spec.convex_set()
     for largest in (LARGEST_BLOCK, 4, 3, 2):
         chain = min(largest, _LONGEST_CHAIN)
@@ -68,7 +71,7 @@ def _partition(spec: Spec, components: list[np.ndarray], seconds: float) -> list
 
 
 def _games(spec: Spec, blocks: list[np.ndarray], aim: _Aim, budget: Budget) -> dict[int, BlockRule]:
-    """By each block's first cell."""
+    """Solve the game of each block of two or more cells. The results are keyed by the block's first cell."""
     parts = {int(cells[0]): spec.part(cells) for cells in blocks if len(cells) > 1}
     names = {first: digest(part.identity) for first, part in parts.items()}
     solved = dict[str, BlockRule]()
@@ -80,7 +83,7 @@ def _games(spec: Spec, blocks: list[np.ndarray], aim: _Aim, budget: Budget) -> d
 
 
 def thresholds_of_a_rule(spec: Spec) -> np.ndarray:
-    """As a predictor, a rule gives 0 for A and 1 for B. Any threshold between them leaves it as it is."""
+    """Thresholds of 0.5, which leave a treatment rule unchanged when it is used as a predictor of 0 (A) or 1 (B)."""
     return np.full(spec.cells, 0.5)
 
 
@@ -89,6 +92,7 @@ def _cell_by_cell(sizes: np.ndarray, needed: np.ndarray) -> CutRule:
 
 
 def _bounded(spec: Spec, rule: CutRule, tolerance: float, budget: Budget) -> WorstCase:
+    """The worst state found for a block rule, with an upper bound on its maximum regret by branch and bound."""
     evaluator = Evaluator.build(spec, rule, Settings())
     bracket = Bracket(evaluator, thresholds_of_a_rule(spec), tolerance, budget)
     found = bound_cut_tables(bracket, evaluator.model.blocks)
@@ -100,7 +104,7 @@ def _bounded(spec: Spec, rule: CutRule, tolerance: float, budget: Budget) -> Wor
 
 
 def _within_the_mean(spec: Spec) -> Spec:
-    """With bounds as tight as a known mean implies, since blocks keep the bounds and not the mean."""
+    """The problem with each risk's bounds tightened to what a known mean implies, since blocks drop the mean."""
     region = spec.convex_set("optimal_rule over the set")
     if region.mean is None:
         return spec
@@ -115,7 +119,10 @@ def _within_the_mean(spec: Spec) -> Spec:
 
 
 class BlockGames:
-    """Making one cuts the cells into blocks and plays their games. Each later step takes a part of the time left."""
+    """The minimax-regret games of small blocks of cells, and the rules and bounds that follow from them.
+
+    The constructor splits the cells and solves the games. Each later step takes a fraction of the time left.
+    """
 
     def __init__(self, spec: Spec, seed: int, gap: float, budget: Budget) -> None:
         self._given = spec
@@ -148,7 +155,7 @@ class BlockGames:
         return len(self._blocks) == len(self._components)
 
     def _prior_of(self, cells: np.ndarray, solved: dict[str, Bayes]) -> Bayes:
-        """Sets of cells that are alike share one, with its draws."""
+        """A block's least favourable prior with its Bayes regret. `solved` caches them for identical blocks."""
         singles = self._singles
         first = int(cells[0])
         if len(cells) == 1:
@@ -163,7 +170,7 @@ class BlockGames:
         return solved[name]
 
     def lower_bound(self) -> Bayes:
-        """If it `drops_no_link`, the blocks' priors are one for the whole problem when they are independent."""
+        """The product of the blocks' least favourable priors, with its Bayes regret. Valid only if `drops_no_link`."""
         solved: dict[str, Bayes] = {}
         found = [self._prior_of(cells, solved) for cells in self._blocks]
         parts = np.empty(self.spec.cells, int)
@@ -181,7 +188,11 @@ class BlockGames:
         return rule, WorstCase(verdict.states, verdict.value, upper=verdict.upper)
 
     def best(self, may_randomise: bool, time_part: float) -> tuple[CutRule, WorstCase]:
-        """The rule of the blocks, unless the cells do better each on its own, or fixed treatments with a known mean."""
+        """The rule with the least proven bound on maximum regret, and its worst case.
+
+        The blocks' rule competes with each cell's best rule on its own and, if the blocks drop a known mean, with fixed
+        treatments. Each proof gets `time_part` of the time left.
+        """
         sizes = self.spec.fit_weights
         needed = self._singles.needed if may_randomise else self._singles.whole
         rules = [_cell_by_cell(sizes, needed)]
@@ -203,18 +214,21 @@ class BlockGames:
         return rule, found._replace(was_cut_short=not self._proofs_in_time)
 
     def best_of_each_kind(self) -> list[tuple[CutRule, WorstCase]]:
-        """The best that may randomise, and the best that does not."""
+        """The best rule that may randomise and the best deterministic one, each with its worst case."""
         plain = self.best(False, _PROOF_PART)
         return [self.best(True, 2 * _PROOF_PART), plain]
 
 
 def is_in_small_parts(spec: Spec) -> bool:
-    """Whether each set of linked cells can be one block."""
+    """Whether every set of linked cells is small enough to be solved as one block."""
     return max(map(len, components_of(spec.convex_set()))) <= LARGEST_BLOCK
 
 
 def blocks_may_reach(spec: Spec, regret: float) -> bool:
-    """Pooling a block's cells divides their regret by the root of their number at best, unless a mean is known."""
+    """Whether a rule from blocks of cells could have a maximum regret below `regret`.
+
+    Unless a mean is known, pooling a block's cells at best divides their regret by the square root of their number.
+    """
     region = spec.convex_set()
     on_their_own = best_for_single_cells(spec).bayes_regret.sum()
     pooled = on_their_own if region.is_box else on_their_own / np.sqrt(_LONGEST_CHAIN)

@@ -14,12 +14,14 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Numbers
 
-_MOST_VECTORS = 20_000_000  # each keeps a bound and a distance: 320 MB
-_EVEN = 201  # candidates across the span
-_NEAR = 21  # candidates about break-even, for a rare outcome
-_ADVISED_STEPS = ((-0.5, -0.25, 0, 0.25, 0.5), (-0.25, 0, 0.25), (0,))  # of the room about break-even, most first
-_MOST_ADVISED = 15  # candidates in a message
-_CLEARLY_WORSE = 1.5  # times the maximum regret of the default thresholds
+_MOST_VECTORS = 20_000_000  # the most threshold vectors. Each keeps a bound and a distance: 320 MB in all.
+_EVEN = 201  # the number of fine candidates that are evenly spaced across the span
+_NEAR = 21  # and of those around break-even, which a rare outcome needs
+# Offsets from break-even for the candidates that a warning suggests, as fractions of its distance to the nearer end of
+# the thresholds' range. The first set that is small enough is used.
+_ADVISED_STEPS = ((-0.5, -0.25, 0, 0.25, 0.5), (-0.25, 0, 0.25), (0,))
+_MOST_ADVISED = 15  # the most candidates that a warning suggests
+_CLEARLY_WORSE = 1.5  # a user's candidates get a warning at this multiple of the default thresholds' maximum regret
 
 
 class _CandidatePlanner(RegretTable):
@@ -37,9 +39,10 @@ class _CandidatePlanner(RegretTable):
 def best_candidates_together(
     games: Sequence[tuple[Nature, bool]], candidates: np.ndarray, rounds: float = np.inf
 ) -> list[Choice]:
-    """`best_candidates` for each nature and `common`. The natures differ only in known welfare.
+    """The minimax-regret thresholds among `candidates`, for several problems that differ only in known welfare.
 
-    The games advance in step, so a round is one sweep, and every planner learns the states found against any.
+    Each game is a nature, and whether all cells must share one threshold. The games advance in step, so a round is one
+    pass over the states, and every planner learns the states found against any.
     """
     natures = [nature for nature, _ in games]
     planners = [_CandidatePlanner(nature, candidates, common) for nature, common in games]
@@ -63,19 +66,22 @@ def best_candidates_together(
 
 
 def best_candidates(nature: Nature, candidates: np.ndarray, *, common: bool, rounds: float = np.inf) -> Choice:
-    """Among `candidates[cells, candidates]`: one column for all cells if `common`, or else any in each."""
+    """The minimax-regret thresholds among `candidates[cells, candidates]`, by constraint generation.
+
+    With `common`, all cells take the same column. Otherwise each takes any of its own.
+    """
     return best_candidates_together([(nature, common)], candidates, rounds)[0]
 
 
 def candidates_of(spec: Spec, candidates: Numbers | None) -> np.ndarray:
-    """`[cells, candidates]`."""
+    """The user's candidate thresholds or the default ones, checked, sorted and repeated as `[cells, candidates]`."""
     given = spec.default_candidates if candidates is None else candidates
     checked = checks.in_range("candidates", given, spec.highest_threshold, infinite=True)
     return np.tile(np.unique(checked), (spec.cells, 1))
 
 
 def threshold_span(spec: Spec) -> tuple[float, float]:
-    """Where thresholds can matter: the range of the risks, plus any estimate of welfare."""
+    """The ends of the interval in which thresholds can matter: the range of the risks, plus any welfare estimate."""
     low, high = spec.risk_range
     offsets = spec.stakes.offsets
     best = spec.default_thresholds
@@ -84,7 +90,7 @@ def threshold_span(spec: Spec) -> tuple[float, float]:
 
 
 def fine_candidates(spec: Spec) -> np.ndarray:
-    """`[cells, candidates]`, sorted."""
+    """A fine, sorted grid of thresholds `[cells, candidates]`, which is denser near each cell's break-even risk."""
     best = spec.default_thresholds[:, None]
     near = best + np.minimum(best, spec.highest_threshold - best) * np.linspace(-0.5, 0.5, _NEAR)
     even = np.append(np.linspace(*threshold_span(spec), _EVEN), [-np.inf, np.inf])
@@ -105,7 +111,7 @@ def refuse_too_many(candidates: np.ndarray, remedy: str) -> None:
 
 
 def _better_candidates(spec: Spec, common: bool) -> str:
-    """Advice. Its candidates hold every cell's break-even, and as many about each as can be printed and listed."""
+    """A sentence that suggests better candidate thresholds: each break-even risk and, if few, some around it."""
     best = np.unique(spec.default_thresholds[spec.shares > 0])[:, None]
     room = np.minimum(best, spec.highest_threshold - best)
     for steps in _ADVISED_STEPS:
@@ -116,7 +122,7 @@ def _better_candidates(spec: Spec, common: bool) -> str:
 
 
 def default_candidate_notes(spec: Spec, common: bool = False) -> tuple[str, ...]:
-    """A warning if break-even lies beyond the default candidates."""
+    """A warning if some cell's break-even risk lies outside the range of the default candidate thresholds."""
     best = spec.default_thresholds[spec.shares > 0]
     candidates = spec.default_candidates
     far = best[(best < candidates[0] - 1e-9) | (best > candidates[-1] + 1e-9)]
@@ -148,7 +154,7 @@ def _own_candidate_notes(choice: Choice, candidates: np.ndarray, common: bool) -
 
 
 def with_candidate_notes(choice: Choice, candidates: Numbers | None, common: bool) -> Choice:
-    """`candidates` are as the user gave them."""
+    """`choice` with any warning that its candidate thresholds were poor. `candidates` is None for the default."""
     spec = choice.nature.spec
     if candidates is None:
         notes = default_candidate_notes(spec, common)

@@ -1,4 +1,4 @@
-"""Gradient descent on a smoothed maximum regret, with falling temperatures and vmapped restarts."""
+"""Gradient descent on a smoothed maximum regret, with annealed smoothing and vmapped restarts."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -20,6 +20,8 @@ SmoothRegrets = Callable[[PyTree, PyTree, Array], Array]  # (data, parameters, w
 
 
 class Descent(NamedTuple):
+    """The settings of a multi-start gradient descent on smoothed maximum regret."""
+
     optimizer: optax.GradientTransformation
     restarts: int
     steps: int
@@ -36,10 +38,11 @@ class Descent(NamedTuple):
         widths: tuple[float, float],
         softness: tuple[float, float],
     ) -> tuple[PyTree, np.ndarray]:
-        """The final parameters of each restart, and the objective `[steps, restarts]`.
+        """Minimise a soft maximum of `regrets`. Return each restart's parameters, and the objective at each step.
 
-        `present` masks the states that are padding. The sigmoid of the decision narrows through `widths`, and
-        the maximum over states sharpens through `softness`, which is a part of the regret `scale`.
+        The objective is `[steps, restarts]`, and `present` is False for the states that are padding. `widths` are the
+        first and last widths of the sigmoid that smooths the decision. `softness` holds the first and last temperatures
+        of the soft maximum over states, as fractions of `scale`, a typical regret.
         """
         temperatures = np.stack([np.geomspace(*widths, self.steps), scale * np.geomspace(*softness, self.steps)], 1)
         shared = (data, present, scale, temperatures)
@@ -52,7 +55,7 @@ def _default_optimizer(rate: float, steps: int) -> optax.GradientTransformation:
 
 
 def descent_of(optimizer: optax.GradientTransformation | None, *, rate: float, restarts: int, steps: int) -> Descent:
-    """From a user's arguments. `rate` is for the default optimiser."""
+    """Check a user's arguments and make a `Descent`. `rate` is the default optimiser's learning rate."""
     restarts = checks.count("restarts", restarts, 1)
     steps = checks.count("steps", steps, 1)
     if optimizer is None:
@@ -73,7 +76,10 @@ def gradient_step(
     memory: optax.OptState,
     rate: Array | float = 1.0,
 ) -> tuple[PyTree, optax.OptState, Array]:
-    """The parameters and the optimiser's state after one step, which `rate` scales, and the objective before it."""
+    """Take one optimiser step, scaled by `rate`, from the optimiser state `memory`.
+
+    Return the new parameters, the new optimiser state, and the objective before the step.
+    """
     value, slope = jax.value_and_grad(objective)(parameters)
     slope = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slope)
     update = optax.with_extra_args_support(optimizer).update

@@ -1,4 +1,8 @@
-"""The one loop behind every minimax call: choose a rule against a few states, then add its worst ones."""
+"""Constraint generation, the one loop behind every minimax call.
+
+The planner chooses a rule against a few states, nature adds that rule's worst states, and so on until she finds none
+that is worse than the planner claimed.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
@@ -17,7 +21,7 @@ CHOICE_CUT_SHORT = "Time ran out, so a better rule may have been missed."
 
 
 class Choice(NamedTuple):
-    """Thresholds, with the nature that knows their predictor and their worst case."""
+    """Chosen thresholds, with the worst-case solver (`nature`) that holds their predictor and the states found."""
 
     nature: Nature
     thresholds: np.ndarray
@@ -25,7 +29,10 @@ class Choice(NamedTuple):
     trace: np.ndarray | None = None  # a search's objective, [steps, restarts]
 
     def verdict(self, *, afresh: bool = True) -> WorstCase:
-        """Unless the thresholds are judged `afresh`, it is the worst case that was found while they were chosen."""
+        """The thresholds' worst case as it is reported, with any warnings.
+
+        With `afresh` it is found independently of the choice. Otherwise it is the one found while they were chosen.
+        """
         choosing = self.nature.choosing
         hurried = [choosing.note(CHOICE_CUT_SHORT, may_vary=True)] if choosing.was_cut_short else []
         so_far = None if afresh else self.nature.worst_case(self.thresholds)
@@ -34,8 +41,13 @@ class Choice(NamedTuple):
 
 
 class Planner(Protocol[Rule, States]):
+    """The master problem of constraint generation: it chooses a rule against the states added so far."""
+
     def choose(self) -> tuple[Rule, float]:
-        """A rule, and the value to be confirmed: no known state gives it more, or no rule can have less."""
+        """Return a rule, and the maximum regret claimed for it, which nature then tries to exceed.
+
+        The claim is either the rule's largest regret in the known states, or a lower bound for every rule.
+        """
 
     def add(self, states: States) -> None: ...
 
@@ -49,9 +61,11 @@ def play_together(
     slacks: Sequence[Callable[[float], float]],
     keep_going: Callable[[int], bool],
 ) -> list[tuple[Rule, bool]]:
-    """Each planner's final rule, and whether nature failed to beat its claim. Otherwise it is the best rule tried.
+    """Run constraint generation for several planners in step. Return each one's rule, and whether it converged.
 
-    In a round, `respond` gets the rule and claim of each planner still playing, by number, and adds states to them.
+    A planner converges when nature cannot exceed its claimed maximum regret by more than `slack(claim)`. If
+    `keep_going(rounds)` ends the loop first, its rule is the best one tried. In each round, `respond` gets the rule and
+    claim of each planner still playing, keyed by its index, and adds states to those planners.
     """
     tried: dict[int, list[Rule]] = {number: [] for number in range(len(planners))}
     ended: dict[int, tuple[Rule, bool]] = {}
@@ -75,11 +89,15 @@ def play(
     slack: Callable[[float], float],
     keep_going: Callable[[int], bool],
 ) -> tuple[Rule, bool]:
-    """`play_together` for one planner."""
+    """Run constraint generation for one planner. Return its final rule, and whether the loop converged.
+
+    `worst_states(rule, claim)` gives the states to add, and `slack(claim)` is the tolerance on the claimed regret.
+    """
     return play_together([planner], lambda moves: planner.add(worst_states(*moves[0])), [slack], keep_going)[0]
 
 
 def play_thresholds(planner: Planner[np.ndarray, StateList], nature: Nature, rounds: float = np.inf) -> Choice:
+    """Choose thresholds by constraint generation, until it converges or the rounds or the time run out."""
     thresholds, _ = play(
         planner,
         worst_states=lambda rule, claim: nature.worst_case(rule, claim).states,
@@ -90,13 +108,13 @@ def play_thresholds(planner: Planner[np.ndarray, StateList], nature: Nature, rou
 
 
 def best_known(nature: Nature, rules: Sequence[np.ndarray]) -> np.ndarray:
-    """The best thresholds in the states found so far. A later rule must be clearly better than the first."""
+    """The thresholds in `rules` with the least maximum regret in the states found so far. The first wins near ties."""
     values = [nature.known_worst(rule) for rule in rules]
     return rules[int(np.argmin(values))] if min(values) < values[0] - nature.slack(0.0) else rules[0]
 
 
 def judged_best(nature: Nature, rules: Sequence[np.ndarray]) -> np.ndarray:
-    """The thresholds that are still the best once nature has judged them."""
+    """The best thresholds in `rules`, found by searching in full for the leader's worst case until it stays ahead."""
     while not nature.has_judged(best := best_known(nature, rules)):
         nature.judge(best)
     return best

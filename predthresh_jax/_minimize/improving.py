@@ -1,4 +1,4 @@
-"""Improve thresholds exactly among nearby candidates, a few cells at a time."""
+"""Local search for thresholds: block coordinate descent on tabulated maximum regret, a few cells at a time."""
 
 import numpy as np
 
@@ -7,12 +7,15 @@ from predthresh_jax._minimize.table import Combinations, RegretTable
 from predthresh_jax._states.state_list import StateList
 
 _TOGETHER = 4  # cells whose thresholds vary at once
-_REACH = 5  # strides either way
-_STRIDES = (12, 4, 1, 1)  # in candidates
+_REACH = 5  # how many strides a threshold may move in either direction
+_STRIDES = (12, 4, 1, 1)  # the stride of each pass, in candidates
 
 
 class ImprovingPlanner(RegretTable):
-    """For sorted candidates. It changes its rule only to gain more than `least_gain`."""
+    """A planner that improves thresholds by local search among sorted `candidates`, a few cells at a time.
+
+    It changes its rule only if maximum regret in the known states falls by more than `least_gain`.
+    """
 
     def __init__(
         self, evaluator: Evaluator, candidates: np.ndarray, states: StateList, start: np.ndarray, least_gain: float
@@ -26,11 +29,14 @@ class ImprovingPlanner(RegretTable):
         return float(self.values(picks).max())
 
     def proposals(self, best: np.ndarray) -> list[np.ndarray]:
-        """Other picks to improve, besides the best so far."""
+        """More starting points for the local search, as indices of candidates. A subclass may supply some."""
         return []
 
     def _options(self, changes: np.ndarray, pick: int, stride: int) -> np.ndarray:
-        """One cell's candidates about `pick`, which comes last. Those between two `changes` act alike."""
+        """The indices of the candidates to try for one cell, around its current `pick`, which comes last.
+
+        `changes` marks where regret differs between adjacent candidates. One candidate stands for each run without any.
+        """
         firsts = np.append(0, np.flatnonzero(changes) + 1)
         middles = (firsts + np.append(firsts[1:], len(changes) + 1) - 1) // 2
         here = np.searchsorted(firsts, pick, "right") - 1

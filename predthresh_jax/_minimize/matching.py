@@ -1,4 +1,4 @@
-"""The game of a planner who picks a treatment for each sample against nature, who picks a prior on some states.
+"""The zero-sum game between a planner, who picks treatments for each sample, and nature, who picks a prior.
 
 Both players use predictive regret matching (Farina, Kroer and Sandholm, 2021). It needs no step size, which
 matters because the samples' probabilities span many orders of magnitude.
@@ -19,31 +19,35 @@ from predthresh_jax.kernels._arrays import AnyArray, ratio
 from predthresh_jax.kernels._binomial import expect
 from predthresh_jax.kernels._regret import gains
 
-_STEPS = 50  # between nature's looks for new states
-_PRODUCT_COST = 0.005  # linear fits, for one cell of one sample in one state
+_STEPS = 50  # of regret matching, between nature's searches for new states
+_PRODUCT_COST = 0.005  # the cost in linear fits of one cell of one sample in one state
 FIRST_STATES = 256  # room for the prior's states, which doubles when it runs out
-_IDLE = 1e-5  # a state with less of the mean prior, and none of the present one, may be dropped
+_IDLE = 1e-5  # a state may be dropped if its averaged prior probability is below this and its current one is 0
 
 
 class _Play(NamedTuple):
-    """Where the players stand. Each keeps its clipped regrets for its actions, and their latest change."""
+    """The iterate of regret matching: each player's clipped cumulative regrets, strategy and average strategy."""
 
-    for_b: AnyArray  # [cells, samples]
+    for_b: AnyArray  # [cells, samples]: the planner's cumulative regret for not having played B
     for_a: AnyArray
     rule: AnyArray  # [cells, samples], the probability of B
     mean_rule: AnyArray
-    for_state: AnyArray  # [states]
+    for_state: AnyArray  # [states]: nature's cumulative regret for not having played each state
     prior: AnyArray
     mean_prior: AnyArray
 
 
 def regrets_of(gain: Array, factors: tuple, rule: Array) -> Array:
+    """The regret in each state of `rule[cells, samples]`, the chance of B.
+
+    `gain[cells, states]` is the gain from B, and `factors` are the samples' probabilities, as `expect` takes them.
+    """
     return (jnp.maximum(gain, 0) - gain * expect(rule, factors)).sum(0)
 
 
 @compiled_quickly
 def _advance(factors_of: Callable, local: tuple) -> tuple[_Play, Array]:
-    """Play some steps, and give the Bayes regret of the mean prior."""
+    """Run some steps of predictive regret matching. Return the new iterate and its average prior's Bayes regret."""
     states, gain, present, done, start = local
     factors = factors_of(states)
     spread = jax.linear_transpose(lambda rule: expect(rule, factors), start.rule)
@@ -77,8 +81,9 @@ def _regrets_in(factors_of: Callable, local: tuple) -> Array:
 
 
 class Players:
-    """A `Planner` for `play`. `lower` holds for all states, and so does `upper` if nature's answers are the worst.
+    """Both players of the game between a rule and a prior, as a `Planner` for the constraint generation in `play`.
 
+    `lower` and `upper` bound the minimax regret, though `upper` holds only if `judge` is given the true worst states.
     `factors_of` gives the probabilities of the `samples` in `states[cells, states]`, as `expect` takes them.
     """
 
@@ -100,12 +105,12 @@ class Players:
 
     @property
     def work_a_round(self) -> float:
-        """The time of `choose`, in linear fits."""
+        """The cost of one call of `choose`, in linear fits."""
         return _STEPS * np.size(self.rule) * (1 + self.room * _PRODUCT_COST)
 
     @property
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """The one that gives `lower`: its states, the likeliest first, and their probabilities."""
+        """The least favourable prior so far: its states, the likeliest first, and their probabilities."""
         states, chances = self._prior
         order = np.argsort(-chances)[: np.count_nonzero(chances)]
         return states[order], chances[order] / chances.sum()
@@ -128,7 +133,7 @@ class Players:
         return self.runtime.run_once(_regrets_in, (), self.factors_of, (*self._arrays(states, len(states)), rule))
 
     def judge(self, rule: np.ndarray, states: np.ndarray) -> None:
-        """Keep the rule if it is the best so far, given that its worst state is among these."""
+        """Keep `rule` if its maximum regret is the least so far, assuming that its worst state is among `states`."""
         regrets = self.regrets(rule, states)
         if regrets.max() < self.upper:
             self.upper = float(regrets.max())
@@ -136,7 +141,7 @@ class Players:
             self.worst_state = states[regrets.argmax()]
 
     def add(self, states: np.ndarray) -> None:
-        """New states take the places of those that the prior has left, and the room doubles if need be."""
+        """Add states to nature's choices. If room is short, drop those that her prior ignores, or else double it."""
         known = {state.tobytes() for state in self.states}
         new = np.array([state for state in states if state.tobytes() not in known]).reshape(-1, states.shape[1])
         by_state = np.stack(self.play[-3:])[:, : len(self.states)]

@@ -1,4 +1,4 @@
-"""The best choice of one treatment for each cell, with no data."""
+"""The minimax-regret choice of one fixed treatment for each cell, with no data."""
 
 from dataclasses import replace
 
@@ -19,12 +19,12 @@ from predthresh_jax._predictors.averages import Cell
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
 
-_MOST_CELLS_TRIED = 12  # cells, whose vectors of treatments are all tried
-_FINEST_PROOF = 1e-5  # of the largest possible loss: what the integer programs can prove
+_MOST_CELLS_TRIED = 12  # up to this many cells, every vector of treatments is tried
+_FINEST_PROOF = 1e-5  # the integer programs' tolerance, as a fraction of the largest possible loss
 
 
 class _IntegerPlanner(RegretTable):
-    """Chooses among too many vectors of treatments to list, by an integer program."""
+    """A planner that picks each cell's treatment by an integer program, where the choices are too many to list."""
 
     def __init__(self, nature: Nature, choices: np.ndarray) -> None:
         super().__init__(nature.evaluator, choices, nature.worst_case(choices[:, 0]).states)
@@ -50,7 +50,10 @@ class _IntegerPlanner(RegretTable):
 
 
 def nature_without_data(spec: Spec, settings: Settings, budget: Budget, *, chooses: bool) -> Nature:
-    """For thresholds of −inf for B and inf for A."""
+    """The worst-case solver for fixed treatments, which are written as thresholds: −inf for B and inf for A.
+
+    `chooses` says whether a planner will use it to choose the treatments, as well as to evaluate them.
+    """
     spec = replace(spec, sample=None, missing=0.0, shift=0.0)
     evaluator = Evaluator.build(spec, Cell(), settings)
     if spec.region is None:

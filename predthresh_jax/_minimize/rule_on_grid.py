@@ -20,15 +20,15 @@ from predthresh_jax._results.coarseness import grid_notes
 from predthresh_jax._results.results import OptimalRule
 from predthresh_jax._rules.rules import Rule
 
-_GAME_WORK = 5000  # linear fits, for each sample and cell in all the rounds
+_GAME_WORK = 5000  # the game's cost in linear fits for each sample and cell, over all the rounds
 _GAME_PROGRAMS = 4
 
 OUT_OF_TIME = "Time ran out before the gap closed."
-_MOST_SAMPLES = 2_000_000  # each step passes over all of them
+_MOST_SAMPLES = 2_000_000  # the most possible samples, since each step of the game passes over all of them
 
 
 def sizes_for_a_rule(spec: Spec) -> CellSizes:
-    """Refuse a problem that has no best function of the counts."""
+    """The distribution of the cell sizes. It raises unless welfare is known and the sample finite, as rules need."""
     if not spec.welfare_known:
         raise InputError(
             "optimal_rule needs known welfare: its rules read the counts, and with UnknownWelfare a rule must "
@@ -47,7 +47,7 @@ def sizes_for_a_rule(spec: Spec) -> CellSizes:
 
 
 def _way_to_the_set(spec: Spec, sizes: CellSizes) -> str:
-    """With all else that must change for it."""
+    """Advice for an error message: to use `over="set"`, and what else the user must change to do so."""
     needs = []
     if spec.region is None:
         needs.append("States(...) in place of your own array of states")
@@ -92,7 +92,7 @@ def best_on_grid(spec: Spec, settings: Settings, gap: float, budget: Budget) -> 
         return states
 
     def has_time(rounds: int) -> bool:
-        """Hosts meet in every sweep, so they must stop together."""
+        """Whether every host has time for another round. Hosts synchronise in each sweep, so must stop together."""
         return bool(from_all_hosts(np.array([not budget.must_stop()], np.int32)).all())
 
     rounding = 1e3 * resolution if runtime.dtype == np.float64 else 0.0

@@ -13,10 +13,10 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._results.kinds import weakest
 from predthresh_jax._results.results import Regret, SampleSize, kind_of
 
-_LONGEST_RUN = 200  # consecutive sizes to check
-_MOST_PEAKS = 40  # to check after those
-_LARGE_SIZES = 6  # to check up to the largest that is allowed, if the limit misses the target
-_HORIZON = 1_000_000  # sizes that are searched for peaks
+_LONGEST_RUN = 200  # the most consecutive sizes to check
+_MOST_PEAKS = 40  # the most later sizes to check, at predicted peaks of regret
+_LARGE_SIZES = 6  # how many sizes to check up to the largest allowed, if unlimited data would miss the target
+_HORIZON = 1_000_000  # how many sizes ahead those peaks are sought
 # In the normal approximation, a cell's maximum regret is about this many standard errors, plus this much of the
 # distance from its threshold to midway between two counts.
 _BY_ERROR = 0.17
@@ -24,15 +24,15 @@ _BY_OFFSET = 0.3
 
 
 def cell_sizes_of(spec: Spec) -> CellSizes:
-    """The limit stands for cells of equal size."""
+    """The distribution of the problem's cell sizes. A problem with unlimited data gets cells of equal size."""
     return spec.sizes or cell_sizes_of(replace(spec, sample=Stratified(1)))
 
 
 def _sizes_to_check(spec: Spec, thresholds: np.ndarray, start: int) -> tuple[range, list[int]]:
-    """Consecutive sizes from `start`, and the later ones at which regret is likeliest to rise again.
+    """The sample sizes at which to confirm that regret stays low: a run from `start`, and its likely later peaks.
 
-    A cell's tooth lasts until its threshold passes another count, which takes longer in a small cell and for
-    a threshold near 0 or 1.
+    Maximum regret is a sawtooth in the sample size. A cell's tooth lasts until its threshold passes another count,
+    which takes longer in a small cell and for a threshold near 0 or 1.
     """
     cell_sizes = cell_sizes_of(spec)
     cuts = thresholds / spec.highest_threshold
@@ -60,9 +60,10 @@ def _sizes_to_check(spec: Spec, thresholds: np.ndarray, start: int) -> tuple[ran
 def least_size(
     spec: Spec, thresholds: np.ndarray, at: Callable[[int], Regret], target: float, most: int, may_rise: bool
 ) -> SampleSize:
-    """`at` gives the maximum regret at a size, and should remember it.
+    """Find the least sample size, up to `most`, from which maximum regret stays within `target`.
 
-    Noise can hide a bias, so that regret dips and then rises for good. If it `may_rise`, large sizes are checked too.
+    `at` gives the maximum regret at a size, and should cache it. Noise can hide a bias, so that regret dips and then
+    rises for good. If it `may_rise` in that way, large sizes are checked too.
     """
     seen: dict[int, Regret] = {}
 
@@ -78,7 +79,7 @@ def least_size(
         )
 
     def first_after(misses: int, enough: int) -> int:
-        """Bisect, for a size that reaches the target when the one before it does not."""
+        """Bisect between a size that `misses` the target and one that is `enough`, for a size where it is crossed."""
         while enough - misses > 1:
             middle = (misses + enough) // 2
             misses, enough = (misses, middle) if reaches(middle) else (middle, enough)

@@ -1,7 +1,7 @@
-"""The best rule for a cell on its own, for many cells at once.
+"""The minimax-regret rule for a cell on its own, vectorised over many cells.
 
-The best rule cuts the cell's count (Karlin and Rubin, 1956). Asking for more events raises the most that A can lose
-and lowers the most that B can, so the best cut makes them equal.
+The best rule gives B once the cell's count reaches a cut-off (Karlin and Rubin, 1956). Raising the cut-off raises the
+most that A can lose and lowers the most that B can, so the best one makes them equal.
 """
 
 from typing import NamedTuple
@@ -12,22 +12,22 @@ from predthresh_jax._predictors.blocks import at_least, exactly
 from predthresh_jax._problem.spec import Spec
 
 _PLACES = np.linspace(0, 1, 9)  # a loss is log-concave in the risk, so its maximum is beside the best of these
-_ZOOMS = 7  # each four times finer
-_REACH = 8  # standard errors about break-even, which hold the worst risks and the best cut
-_FRACTION_DIGITS = 14  # binary, of the chance with which the best rule randomises
+_ZOOMS = 7  # refinements of that grid, each four times finer
+_REACH = 8  # the worst risks and the best cut-off lie within this many standard errors of break-even
+_FRACTION_DIGITS = 14  # bits of precision in the chance with which the best rule randomises
 
 
 class SingleCells(NamedTuple):
-    needed: np.ndarray  # [cells]: events for B, where a fraction randomises
-    whole: np.ndarray  # the best whole number
-    whole_regret: np.ndarray  # its part in maximum regret
-    risks: np.ndarray  # [cells, 2]: the least favourable prior's, below and above break-even
-    chances: np.ndarray  # [cells, 2], of those
+    needed: np.ndarray  # [cells]: the events needed for B, where a fraction randomises
+    whole: np.ndarray  # the best whole number of events, for a deterministic rule
+    whole_regret: np.ndarray  # each cell's part in the maximum regret of that rule
+    risks: np.ndarray  # [cells, 2]: the support of the least favourable prior, below and above break-even
+    chances: np.ndarray  # [cells, 2]: the prior probabilities of those risks
     bayes_regret: np.ndarray  # [cells]: the part in regret that no rule avoids under that prior
 
 
 def best_for_single_cells(spec: Spec) -> SingleCells:
-    """Each cell keeps its bounds, and any link or known mean is ignored."""
+    """Each cell's minimax-regret cut-off and least favourable prior, ignoring links between cells and any mean."""
     cases, case_of = np.unique(
         np.column_stack([spec.fit_weights, spec.default_thresholds, *spec.risk_range]), axis=0, return_inverse=True
     )
@@ -38,12 +38,13 @@ def best_for_single_cells(spec: Spec) -> SingleCells:
 
 
 def _solve(sizes: np.ndarray, best: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> SingleCells:
+    """Bisect for each cell's minimax-regret cut-off, given its size, break-even risk (`best`) and risk bounds."""
     spread = np.sqrt(sizes * best * (1 - best)) + 1
     rows = np.arange(len(sizes))
     reach = _REACH * spread / np.maximum(sizes, 1)
 
     def worst(needed: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
-        """The largest loss on one side of break-even, and its risk."""
+        """The largest regret of the cut-off `needed` below (`side` −1) or above (1) break-even, and the risk there."""
         near = best.clip(lower, upper)
         far = (best + side * reach).clip(lower, upper)
         for _ in range(_ZOOMS):

@@ -1,4 +1,4 @@
-"""What a planner knows: regret for each candidate threshold in each state found, and the best picks from it.
+"""A table of regret for each candidate threshold in each state found, and the minimax choice from it.
 
 A cell's part in regret depends on its own threshold alone, so the table needs no row for each vector.
 """
@@ -13,13 +13,13 @@ from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._regret import cell_regrets
 
-Picks = np.ndarray | tuple[int, ...]  # the number of each cell's candidate
+Picks = np.ndarray | tuple[int, ...]  # the index of each cell's candidate
 
 _FAR = 3.0  # stands for an infinite threshold in a distance, since no finite one is above 2
 
 
 class RegretTable:
-    """`table[cells, candidates, states]` for the thresholds `candidates[cells, candidates]`."""
+    """Each cell's part in regret, `table[cells, candidates, states]`, at the thresholds `candidates`."""
 
     def __init__(self, evaluator: Evaluator, candidates: np.ndarray, states: StateList) -> None:
         self.evaluator = evaluator
@@ -31,7 +31,11 @@ class RegretTable:
         self.add(states)
 
     def add(self, states: StateList, alike: Sequence["RegretTable"] = ()) -> None:
-        """Tables that are `alike` have these candidates and states, and differ only in known welfare. They share q."""
+        """Add the regrets in any new `states` to this table, and to the tables in `alike`.
+
+        Those must have the same candidates and states, and differ only in known welfare, so they share the chances of
+        B.
+        """
         new = {key: number for number, row in enumerate(states.rows) if (key := row.tobytes()) not in self._seen}
         if not new:
             return
@@ -51,7 +55,7 @@ class RegretTable:
         return self.candidates[self._cells, picks]
 
     def values(self, picks: Picks) -> np.ndarray:
-        """Regret in each state."""
+        """The regret in each state when each cell uses the candidate threshold that `picks` indexes."""
         return self.table[self._cells, picks].sum(0)
 
     def value(self, rule: np.ndarray) -> float:
@@ -59,10 +63,10 @@ class RegretTable:
 
 
 class Combinations:
-    """Exactly minimise, over one pick for each part, the largest Σ_part table[part][pick, state].
+    """An exact solver that picks one row of each table, to minimise max over states of Σ_i table[i][pick_i, state].
 
-    Every combination keeps a lower bound from a few states. The least is checked against all states, and
-    its worst one joins the few. Among equally good combinations, the least total `distance` wins.
+    It uses constraint generation. Every combination keeps a lower bound from a few states. The one with the least bound
+    is checked against all states, and its worst one joins the few. Ties go to the least total of `distances`.
     """
 
     def __init__(self, distances: Sequence[np.ndarray], tolerance: float) -> None:

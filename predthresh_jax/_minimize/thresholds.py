@@ -26,15 +26,15 @@ from predthresh_jax._minimize.game import Choice, best_known, judged_best, play_
 from predthresh_jax._minimize.improving import ImprovingPlanner
 from predthresh_jax.kernels._arrays import einsum
 
-_RATE = 0.02  # of the default optimiser, on thresholds scaled to their span
-_ENTRY_COST = 0.1  # linear fits, for an entry of the table in a step of each round
-_STATES = 256  # that the gradient sees
-_MOST_NUMBERS = 1 << 24  # in their table, so that it sees fewer when the cells are many
-ROUNDS = 60  # at most, since a search need not settle
-_ZOOM = np.linspace(-0.005, 0.005, 41)  # of the span: a second pass, twenty times finer, about the first's answer
-_EDGE = 0.02  # of the span: how far beyond its ends the infinite thresholds stand in the descent
-_SCATTER = (0.02, 0.4)  # of the span: how far the restarts begin from the best so far
-_PROPOSALS = 2  # restarts whose ends are improved exactly
+_RATE = 0.02  # the default optimiser's learning rate, for thresholds scaled to their span
+_ENTRY_COST = 0.1  # the cost in linear fits of one table entry in one gradient step, over all the rounds
+_STATES = 256  # the most states that the gradient sees
+_MOST_NUMBERS = 1 << 24  # the most entries in their table, so the gradient sees fewer states when the cells are many
+ROUNDS = 60  # the most rounds of constraint generation, since a search need not converge
+_ZOOM = np.linspace(-0.005, 0.005, 41)  # offsets for a second pass, twenty times finer, as fractions of the span
+_EDGE = 0.02  # how far outside the span the descent places the infinite thresholds, as a fraction of it
+_SCATTER = (0.02, 0.4)  # the least and most noise added to the restarts' first thresholds, as fractions of the span
+_PROPOSALS = 2  # how many of the best restarts go on to the exact local search
 
 
 def threshold_descent(optimizer: optax.GradientTransformation | None = None, *, restarts: int, steps: int) -> Descent:
@@ -42,16 +42,17 @@ def threshold_descent(optimizer: optax.GradientTransformation | None = None, *, 
 
 
 def usual_descent() -> Descent:
-    """That of `search_thresholds`, with its defaults."""
+    """The gradient descent settings that `search_thresholds` uses by default."""
     return threshold_descent(restarts=8, steps=150)
 
 
 def short_descent() -> Descent:
-    """For thresholds that start near a good answer."""
+    """Settings for a shorter gradient descent, for thresholds that start near a good answer."""
     return threshold_descent(restarts=4, steps=100)
 
 
 def _smooth_regrets(data: tuple, thresholds: Array, width: Array) -> Array:
+    """Regret in each state, as a sigmoid-weighted average of the tabulated regrets of nearby candidates."""
     table, edges = data
     above = jax.nn.sigmoid((thresholds[:, None] - edges) / width)
     above = jnp.pad(above, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
@@ -59,7 +60,7 @@ def _smooth_regrets(data: tuple, thresholds: Array, width: Array) -> Array:
 
 
 class _DescendingPlanner(ImprovingPlanner):
-    """Proposes thresholds by descent, and then improves the hard rule exactly."""
+    """A planner that proposes thresholds by gradient descent, then refines them by local search on exact regret."""
 
     def __init__(self, nature: Nature, start: np.ndarray, descent: Descent) -> None:
         candidates = np.sort(np.column_stack([fine_candidates(nature.spec), start]))
@@ -93,7 +94,10 @@ class _DescendingPlanner(ImprovingPlanner):
 
 
 def search_from(nature: Nature, starts: list[np.ndarray], descent: Descent, rounds: float = ROUNDS) -> Choice:
-    """Thresholds no worse than any of `starts`, in the states that nature finds while they are chosen."""
+    """Search for minimax-regret thresholds by constraint generation, from the best of `starts`.
+
+    The result is no worse than any of `starts`, in the states that nature finds along the way.
+    """
     spec = nature.spec
 
     def better_of(best: np.ndarray, planner: ImprovingPlanner) -> np.ndarray:
@@ -114,7 +118,10 @@ def search_from(nature: Nature, starts: list[np.ndarray], descent: Descent, roun
 
 
 def search(nature: Nature, descent: Descent) -> Choice:
-    """Thresholds no worse than the default ones, or than the best of the default candidates, once they are judged."""
+    """Search for minimax-regret thresholds, one for each cell.
+
+    By nature's full search, the result is no worse than the default thresholds or the best of the default candidates.
+    """
     candidates = candidates_of(nature.spec, None)
     listed = best_candidates(nature, candidates, common=not can_list_vectors(candidates))
     starts = [nature.spec.default_thresholds, listed.thresholds]
@@ -123,7 +130,7 @@ def search(nature: Nature, descent: Descent) -> Choice:
 
 
 def search_common(nature: Nature) -> Choice:
-    """One threshold for all cells: the best of a fine list, and then of a finer one about that."""
+    """Search for the minimax-regret threshold common to all cells, on a fine grid and then on a finer local one."""
     spec = nature.spec
 
     def best_of(candidates: np.ndarray) -> np.ndarray:

@@ -27,21 +27,21 @@ from predthresh_jax._predictors.base import Predictor, Tuning
 from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import PyTree
 
-RATE = 0.01  # of the default optimiser
-_STATES = 192  # that the gradient sees
-_GUARDS = 64  # of them, which hurt earlier rules and so keep a descent from going that way again
+RATE = 0.01  # the default optimiser's learning rate
+_STATES = 192  # how many states the gradient sees
+_GUARDS = 64  # how many of them are kept because they hurt earlier rules, so that a descent does not go back there
 _ROUNDS = 8
-_ASTRAY = 2  # times the best regret: the next round does not start from a rule that loses more
+_ASTRAY = 2  # a rule with more than this multiple of the best maximum regret is not the next round's start
 _MOST_SAMPLES = 1 << 16
-_MOST_CELLS_IN_THE_LIMIT = 6  # with more, so few states leave out too much of the set
+_MOST_CELLS_IN_THE_LIMIT = 6  # with unlimited data and more cells, so few states leave out too much of the set
 
 
 class TunedRule(NamedTuple):
-    """What a tuning gives."""
+    """A tuned predictor and its thresholds, with the record of the tuning."""
 
     predictor: Predictor
     thresholds: np.ndarray
-    hard_states: StateList  # in which it did worst
+    hard_states: StateList  # the states in which it did worst
     trace: np.ndarray  # the objective, [steps, restarts]
     is_start: bool  # whether the parameters are still those that it began with
     notes: tuple[str, ...] = ()
@@ -90,7 +90,10 @@ class _JointPlanner:
             self.latest = self.best
 
     def choose(self) -> tuple[_Rule, float]:
-        """The first round ranges widely, and later ones stay near the latest rule."""
+        """Descend from random perturbations of the latest rule. Return the best result and its known worst regret.
+
+        The perturbations are large in the first round, and small afterwards.
+        """
         restarts = self.descent.restarts
         is_first = not self.traces
         values = self._values(self.latest)
@@ -123,7 +126,7 @@ class _JointPlanner:
 
 
 def _first_states(rival: Nature, seed: int) -> StateList:
-    """The states that hurt a rule that is not tuned, and many others."""
+    """The states that tuning starts with: the worst ones found for an untuned `rival`, and many random ones."""
     if isinstance(rival, GridNature):
         return rival.known_states + StateList.of(rival.grid.random_states(4 * _STATES, seed))
     if rival.over == "grid":
@@ -133,7 +136,7 @@ def _first_states(rival: Nature, seed: int) -> StateList:
 
 
 def exact_work(evaluator: Evaluator, descent: Descent) -> float:
-    """The time of all the descents, in linear fits. It is infinite where exact gradients do not apply."""
+    """The cost of tuning by exact gradients, in linear fits. It is infinite where they do not apply."""
     spec = evaluator.spec
     if evaluator.simulates or evaluator.model.takes_seeds:
         return np.inf
@@ -149,7 +152,10 @@ def exact_work(evaluator: Evaluator, descent: Descent) -> float:
 def tuned_exactly(
     first: Evaluator, tuning: Tuning, descent: Descent, rival: Nature, budget: Budget, bar: Progress
 ) -> TunedRule:
-    """The best rule of all the rounds. `rival` has the worst states of a rule that is not tuned."""
+    """Tune the predictor of `first` and its thresholds by exact gradients, and return the best rule of any round.
+
+    `rival` holds the worst states of an untuned rule, which the constraint generation starts from.
+    """
     spec = first.spec
     work = exact_work(first, descent)
 

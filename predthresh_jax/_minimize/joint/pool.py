@@ -1,8 +1,8 @@
-"""Nature's side of the training: a pool of states, with weights that follow a rule's regret in them.
+"""Nature's side of adversarial training: a pool of states, with weights that follow a rule's regret in them.
 
-It is an evolution strategy. After each descent the lightest states give way to the worst of many newcomers. Some are
-mutations of the heavy states. The others wander from fresh hard states whatever their regret, because a rule's mistakes
-in states far from break-even lie on plateaus that no climb would cross.
+It is an evolution strategy. After each descent, the states of least weight give way to the new candidates of highest
+regret. Some candidates are mutations of heavily weighted states. The others follow random walks from fresh hard states
+whatever their regret, because a rule's mistakes far from break-even lie on plateaus that hill climbing would not cross.
 """
 
 from typing import NamedTuple
@@ -14,21 +14,21 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._states.mutations import hard_points, mutations
 from predthresh_jax._states.state_list import StateList
 
-_NEWCOMERS = 1 / 4  # of the pool's size, in each round
-_REPLACED = 1 / 8  # of the pool, in each round
-_WANDERERS = 0.6  # of the newcomers, which follow random walks through the set
-_RESTARTED = 0.3  # of those walks, in each round
-_NEWCOMERS_SHARE = 0.3  # of the training, so that the rule does not forget the states in which it does well
-_EVEN_SHARE = 0.02  # of the weight, which all the pool's states share alike
-_HEAVIEST = 1 / 64  # of the pool: these have equal weights, so that no single state takes them all
+_NEWCOMERS = 1 / 4  # new candidate states in each round, as a fraction of the pool's size
+_REPLACED = 1 / 8  # the fraction of the pool that is replaced in each round
+_ON_WALKS = 0.6  # the fraction of the candidates that follow random walks through the set
+_RESTARTED = 0.3  # the chance that a walk restarts in a round
+_NEWCOMERS_SHARE = 0.3  # the candidates' share of each batch, so the rule does not forget states where it does well
+_EVEN_SHARE = 0.02  # the fraction of the weight that is spread uniformly over the pool
+_HEAVIEST = 1 / 64  # this top fraction of the pool has equal weights, so that no single state takes them all
 _MEMORY = 5  # rounds, over which a state's score is averaged
-_MOST_SCORE = 3.0  # times the mean regret by weight, which limits what one unlucky sample can do
-_TEMPERATURES = (0.2, 0.05)  # of the weights, in units of that mean, at the start and at the end
-_ENTRY_SCORES = (-3, 2)  # in temperatures from the mean score: of an average newcomer, and of the worst
+_MOST_SCORE = 3.0  # a cap on regret, in units of its weighted mean, which limits what one unlucky sample can do
+_TEMPERATURES = (0.2, 0.05)  # the softmax temperature, in units of that mean, at the start and at the end
+_ENTRY_SCORES = (-3, 2)  # an average candidate's first score, and the cap on any, in temperatures from the mean
 
 
 class _Members(NamedTuple):
-    points: np.ndarray  # [states, coordinates], from which they breed
+    points: np.ndarray  # [states, coordinates]: the search coordinates, which mutations act on
     states: StateList
 
     def at(self, rows: np.ndarray) -> "_Members":
@@ -39,7 +39,7 @@ class _Members(NamedTuple):
 
 
 class _FromTheSet:
-    """Makes the members of a pool from the whole set of states."""
+    """A source of random and mutated states for the training pool, from the whole set of states."""
 
     def __init__(self, spec: Spec, random: np.random.Generator) -> None:
         self.space = spec.space
@@ -55,13 +55,13 @@ class _FromTheSet:
         return self._of_points(mutations(self.space, parents.points, mates.points, self.random))
 
     def of_states(self, states: StateList) -> _Members:
-        """States whose coordinates cannot be recovered breed from those of fresh ones."""
+        """`states` with their search coordinates, or with those of random states if theirs cannot be recovered."""
         points = self.space.points_of(states)
         return _Members(points if len(points) else self.fresh(len(states)).points, states)
 
 
 class _FromTheGrid(_FromTheSet):
-    """Rounds each state to the grid. One that then leaves the set gives way to a random state of the grid."""
+    """A source of pool states rounded to the grid. One that then leaves the set is replaced by one from `spare`."""
 
     def __init__(self, spec: Spec, random: np.random.Generator, spare: np.ndarray) -> None:
         super().__init__(spec, random)
@@ -77,7 +77,7 @@ class _FromTheGrid(_FromTheSet):
 
 
 class _FromAList:
-    """Draws the members of a pool from a list of states, which cannot breed."""
+    """A source of pool states drawn from the fixed list `risks`. It makes new draws in place of mutations."""
 
     def __init__(self, spec: Spec, random: np.random.Generator, risks: np.ndarray) -> None:
         self.space = spec.space
@@ -106,7 +106,10 @@ def _source(spec: Spec, grid: Grid | None, size: int, random: np.random.Generato
 
 
 class Pool:
-    """`size` states of the grid, or of the whole set if `grid` is None. Each round has newcomers besides."""
+    """The adversary's evolving, weighted population of `size` states, from `grid` or, if None, the whole set.
+
+    Each round also tries new candidate states, the newcomers, which may replace the members of least weight.
+    """
 
     def __init__(self, spec: Spec, grid: Grid | None, size: int, random: np.random.Generator) -> None:
         self._random = random
@@ -116,7 +119,7 @@ class Pool:
         self._scores = np.zeros(size)  # recent regret, in units of `regret`
         self._temperature = _TEMPERATURES[0]
         self._newcomers = self._members.at(np.arange(0))
-        self.regret = 0.0  # the recent mean by weight
+        self.regret = 0.0  # a moving average of the pool's weighted mean regret
 
     @staticmethod
     def states_in_a_round(size: int) -> int:
@@ -124,32 +127,35 @@ class Pool:
 
     @property
     def weights(self) -> np.ndarray:
-        """Nature's prior: a softmax of the scores."""
+        """Nature's prior on the pool's states: a softmax of their recent regrets."""
         top = np.sort(self._scores)[-int(_HEAVIEST * self._size) - 1]
         weights = np.exp(np.minimum(self._scores - top, 0) / self._temperature)
         return (1 - _EVEN_SHARE) * weights / weights.sum() + _EVEN_SHARE / self._size
 
     def worst(self, number: int) -> StateList:
-        """The distinct states of highest score, the worst first."""
+        """Up to `number` distinct states of the pool with the highest recent regret, the worst first."""
         states = self._members.states[np.argsort(-self._scores, kind="stable")]
         return states[np.sort(np.unique(states.rows, axis=0, return_index=True)[1])[:number]]
 
     def _breed(self, number: int) -> _Members:
-        """The next newcomers, the wanderers first."""
+        """Make `number` candidate states: the next steps of the random walks, then mutations of high-weight states."""
         random = self._random
         fresh = self._source.fresh(number)
-        wanderers = int(_WANDERERS * number)
-        places = np.arange(wanderers)
-        goes_on = (random.random(wanderers) > _RESTARTED) & (places < len(self._newcomers.states))
-        wandering = fresh.joined(self._newcomers).at(places + number * goes_on)
+        walks = int(_ON_WALKS * number)
+        places = np.arange(walks)
+        goes_on = (random.random(walks) > _RESTARTED) & (places < len(self._newcomers.states))
+        on_walks = fresh.joined(self._newcomers).at(places + number * goes_on)
 
         fertility = np.sqrt(self.weights)
-        heavy = self._members.at(random.choice(self._size, number - wanderers, p=fertility / fertility.sum()))
+        heavy = self._members.at(random.choice(self._size, number - walks, p=fertility / fertility.sum()))
         mates = fresh.joined(self._members.at(random.integers(self._size, size=number)))
-        return self._source.children(wandering.joined(heavy), mates.at(random.integers(2 * number, size=number)))
+        return self._source.children(on_walks.joined(heavy), mates.at(random.integers(2 * number, size=number)))
 
     def next_round(self, progress: float) -> tuple[StateList, np.ndarray]:
-        """The pool's states and then the newcomers, and the chance with which the training should draw each."""
+        """Start a round. Return the pool's states followed by new candidates, and the chance of drawing each.
+
+        `progress` runs from 0 to 1 over the whole training.
+        """
         self._temperature = _TEMPERATURES[0] * (_TEMPERATURES[1] / _TEMPERATURES[0]) ** progress
         number = self.states_in_a_round(self._size) - self._size
         self._newcomers = self._breed(number)
@@ -157,7 +163,7 @@ class Pool:
         return self._members.states + self._newcomers.states, chances
 
     def update(self, regrets: np.ndarray) -> None:
-        """Take the rule's regret in each state of the round, and let the worst newcomers in."""
+        """Update the weights from the regret in each state of the round, and admit the highest-regret candidates."""
         weights = self.weights
         mean = float(weights @ regrets[: self._size])
         self.regret = self.regret + (mean - self.regret) / _MEMORY if self.regret else mean
@@ -170,7 +176,7 @@ class Pool:
         self._admit(self._newcomers.at(chosen), np.minimum(usual + (new[chosen] - 1) / _MEMORY, highest))
 
     def learn(self, states: StateList) -> None:
-        """Add the states that a search has found, with the greatest weight."""
+        """Put states from a worst-case search into the pool, with the greatest weight."""
         states = states[: int(_REPLACED * self._size)]
         self._admit(self._source.of_states(states), np.full(len(states), self._scores.max()))
 

@@ -23,18 +23,18 @@ from predthresh_jax._minimize.joint.exact import TunedRule
 from predthresh_jax._minimize.joint.training import Trainer, plan_for
 from predthresh_jax._states.state_list import StateList
 
-_STAGES = (0.0, 0.4, 0.65, 0.85, 1.0)  # parts of the training at which one stage ends and the next begins
-_SEARCHES_PART = 0.3  # of the budget
-_PLANNED_PART = 0.6  # of a search's share, since a short search takes longer than it plans
-_MOST_TIME = 2.0  # times that share, after which the clock ends it
-_GRID_SECONDS = 30.0  # that the training plans for on a grid, which has no time limit
-_TRAINING_WORK = 1.5  # times the usual work for its seconds, since the restarts keep two cores busy
-_HARD_STATES = 32  # of the best restart's pool, which go on to the verdict
+_STAGES = (0.0, 0.4, 0.65, 0.85, 1.0)  # the boundaries of the stages, as fractions of the training
+_SEARCHES_PART = 0.3  # the fraction of the budget for worst-case searches
+_PLANNED_PART = 0.6  # a search plans for this fraction of its time, since a short one overruns its plan
+_MOST_TIME = 2.0  # and is stopped at this multiple of its time
+_GRID_SECONDS = 30.0  # the planned length of the training on a grid, which has no time limit
+_TRAINING_WORK = 1.5  # a factor on the usual work for each second, since the restarts keep two cores busy
+_HARD_STATES = 32  # how many states of the best restart's pool go on to the final worst-case search
 _HURRIED = "The training took only {:,} of its {:,} planned descents, so the rule may be far from the best."
 
 
 def _evaluator_of(trainer: Trainer, first: Evaluator, stage: int) -> Evaluator:
-    """For the rule so far. Each stage has its own random numbers, and none has those of the verdict."""
+    """An evaluator of the trainer's current predictor, seeded apart from other stages and the final evaluation."""
     settings = first.settings
     effort = settings.effort._replace(comparing_draws=TUNING_ROUND.comparing_draws)
     settings = replace(settings, effort=effort, seed=settings.seed + 1 + stage)
@@ -52,7 +52,10 @@ def _worst_states(evaluator: Evaluator, trainer: Trainer, grid: Grid | None, bud
 def tuned_on_samples(
     first: Evaluator, descent: Descent, grid: Grid | None, known: StateList, budget: Budget, bar: Progress
 ) -> TunedRule:
-    """The best restart's rule, for the states of the `grid` or else of the whole set. `known` states join the pools."""
+    """Tune the predictor of `first` and its thresholds by adversarial training, and return the best restart's rule.
+
+    Nature's states come from `grid`, or from the whole set if that is None. The `known` states join her pools.
+    """
     seconds = budget.seconds if grid is None else _GRID_SECONDS
     plan = plan_for(first, descent, _TRAINING_WORK * budget.planning((1 - _SEARCHES_PART) * seconds).work)
     trainers = [Trainer(first, plan, descent, grid, restart) for restart in range(descent.restarts)]

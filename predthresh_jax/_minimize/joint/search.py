@@ -1,4 +1,4 @@
-"""Tune a rule, and set it against the predictors that were not tuned, so that the result is no worse than they are."""
+"""Tune a rule, and compare it with untuned predictors, so that the result is no worse than they are."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -29,17 +29,17 @@ from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Over
 from predthresh_jax.kernels._links import ranks_of
 
-_NEIGHBOUR_WEIGHT = 0.2  # in the kernel that a search starts from, for each step between two cells
-_MOST_BORROWED = 2  # observations that it takes from a typical neighbour, since more would bias a large cell
+_NEIGHBOUR_WEIGHT = 0.2  # the starting kernel's weight falls by this factor with each step between two cells
+_MOST_BORROWED = 2  # the most observations it borrows from a typical neighbour, since more would bias a large cell
 _MOST_EXACT_WORK = 2e9  # linear fits: a model whose exact gradients would take longer is trained on samples
-_HARD_STATES = 64  # that the result keeps
+_HARD_STATES = 64  # how many of a rule's worst states the result keeps
 
 # The weights by which the steps divide the budget.
-_RIVAL = 1  # for each
+_RIVAL = 1  # for each untuned predictor
 _TUNING = 9
-_THRESHOLDS = 2  # which are searched once more if regret is exact
+_THRESHOLDS = 2  # for a last search of the thresholds, if regret is exact
 _VERDICT = 3
-_VERDICT_WORK = 0.5  # of the budget's, as for any other choice of a rule
+_VERDICT_WORK = 0.5  # the fraction of the budget that the final worst-case search plans for, as in other calls
 
 _SLOW_ON_THE_GRID = (
     "On the grid this search has no time limit, and it may take minutes. With over='set' it ends after about "
@@ -50,14 +50,15 @@ _THE_START = "the predictor that it started from"
 
 
 class Entrant(NamedTuple):
-    """A rule that the search may return."""
+    """A rule, tuned or not, that the joint search may return, with its worst known states."""
 
     choice: Choice
-    hard_states: StateList  # of those that were found for any entrant, the worst for this one first
-    least_regret: float  # in the first of them
+    hard_states: StateList  # the worst for this rule among the states found for any entrant, worst first
+    least_regret: float  # its regret in the first of them, which is a lower bound on its maximum
 
 
 def neighbour_kernel(spec: Spec) -> Kernel:
+    """The default start of a joint search: a kernel whose weights fall geometrically with the steps between cells."""
     typical = 1 if spec.sizes is None else max(spec.fit_weights.mean(), 1)
     weight = min(_NEIGHBOUR_WEIGHT, _MOST_BORROWED / typical)
     ranks = ranks_of(spec.columns)
@@ -77,7 +78,7 @@ def _checked_tuning(predictor: Predictor, spec: Spec, settings: Settings) -> Tun
 
 
 def _polished(tuned: TunedRule, nature: Nature) -> Choice:
-    """The tuned rule. Where regret is exact its thresholds are searched again, which noise would only spoil."""
+    """The tuned rule as a `Choice`, with its thresholds searched again unless regret is simulated and so noisy."""
     nature.learn(tuned.hard_states)
     thresholds = tuned.thresholds
     if not nature.evaluator.simulates:
@@ -87,7 +88,10 @@ def _polished(tuned: TunedRule, nature: Nature) -> Choice:
 
 
 def _entrant(choice: Choice, known: StateList, over: Over, budget: Budget) -> Entrant:
-    """Unless its worst case is certain already, the rule gets a nature that had no part in choosing it."""
+    """Prepare a chosen rule for its final evaluation, with its worst states among those `known`.
+
+    Unless its worst case is certain already, it gets a new worst-case solver that had no part in choosing it.
+    """
     nature = choice.nature
     values = nature.evaluator.values(known, choice.thresholds)
     hard_states = known[np.argsort(-values, kind="stable")[:_HARD_STATES]]
@@ -110,7 +114,10 @@ def entrants_for(
     restarts: int,
     steps: int,
 ) -> list[Entrant]:
-    """The tuned rule, and then its rivals: searched thresholds for `Cell()` if a kernel, and for the user's start."""
+    """Tune a predictor and its thresholds. Return that rule, followed by the untuned rules that it must beat.
+
+    Those have searched thresholds. They are `Cell()` if a kernel is tuned, and `start` if the user gave one.
+    """
     descent = descent_of(optimizer, rate=RATE, restarts=restarts, steps=steps)
     predictor = neighbour_kernel(spec) if start is None else start
     tuning = _checked_tuning(predictor, spec, settings)

@@ -24,12 +24,12 @@ from predthresh_jax.kernels._binomial import expect
 from predthresh_jax.kernels._dice import smooth_treat
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, smooth_decide
 
-# Of all the arrays that the gradient makes, as if none were fused or freed. XLA plans a tenth to four fifths of it.
-_WHOLE_BYTES = 7 << 30  # up to which the samples are taken at once, which saves computing them twice
+# These count all the arrays that the gradient makes, as if none were fused or freed. XLA needs 10% to 80% of that.
+_WHOLE_BYTES = 7 << 30  # up to this, all samples are taken at once, which saves computing them twice
 _CHUNK_BYTES = 2 << 30
-_USUAL_ROOM = 6 << 30  # for which those two are meant
-_CPU_CHUNK_BYTES = 128 << 20  # at which a small network runs twice as fast
-_PARAMETER_COPIES = 32  # the least that a CPU's chunk comes to, since each chunk goes through all the parameters again
+_USUAL_ROOM = 6 << 30  # the device memory that those two limits assume
+_CPU_CHUNK_BYTES = 128 << 20  # a smaller chunk for a CPU, with which a small network runs twice as fast
+_PARAMETER_COPIES = 32  # a CPU's chunk is at least this many times the parameters' size, since each rereads them
 
 
 class Samples(NamedTuple):
@@ -41,21 +41,21 @@ class Samples(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What stays fixed during a descent."""
+    """The inputs of smoothed regret that stay fixed during a gradient descent."""
 
     fit: Partial  # from (params, frequencies, weights) to predictions
     stakes: Stakes
-    span: float  # of the thresholds
+    span: float  # the width of the range of thresholds
     risks: AnyArray  # [cells, states]
     samples: Samples
-    dice: Partial | None = None  # as in `Tuning`
+    dice: Partial | None = None  # from the parameters to the model's randomisation, as in `Tuning`
 
 
 class Tuned(NamedTuple):
-    """What a descent moves."""
+    """The variables that gradient descent optimises: the predictor's parameters and the thresholds."""
 
     params: PyTree
-    thresholds: AnyArray  # [cells], as parts of their span
+    thresholds: AnyArray  # [cells], as fractions of their span
 
 
 def _factors(factors_of: Partial, states: Array) -> tuple[Array, Array]:
@@ -63,7 +63,10 @@ def _factors(factors_of: Partial, states: Array) -> tuple[Array, Array]:
 
 
 def samples_in(evaluator: Evaluator, states: np.ndarray) -> Samples:
-    """The samples for the sampled risks `states[cells, states]`."""
+    """Every possible sample, with its probability under each of the sampled risks `states[cells, states]`.
+
+    With unlimited data, the samples are those risks themselves.
+    """
     sampler = evaluator.sampler
     if sampler.listed is None:
         return Samples(states, evaluator.spec.fit_weights[:, None], factors=None)
@@ -73,7 +76,7 @@ def samples_in(evaluator: Evaluator, states: np.ndarray) -> Samples:
 
 
 def _treated(setting: Setting, tuned: Tuned, width: Array, samples: Samples) -> Array:
-    """The smoothed decision `[cells, offsets, samples]`."""
+    """The chance of B `[cells, offsets, samples]` from each sample's fit, with the decision smoothed over `width`."""
     fit = Partial(setting.fit, tuned.params)
     predictions, _ = run(fit, jnp.asarray(samples.frequencies), jnp.asarray(samples.weights))
     cuts = setting.span * tuned.thresholds[:, None] - setting.stakes.offsets
@@ -82,7 +85,7 @@ def _treated(setting: Setting, tuned: Tuned, width: Array, samples: Samples) -> 
 
 
 def _treated_in_chunks(setting: Setting, tuned: Tuned, width: Array, length: int) -> Array:
-    """As `_treated`, for `length` samples at a time."""
+    """The smoothed chance of B for every sample, `length` samples at a time, with gradient checkpointing."""
     samples = setting.samples
     count = samples.frequencies.shape[1]
     # The last chunk ends at the last sample, and so may overlap the one before.
@@ -101,7 +104,7 @@ def _treated_in_chunks(setting: Setting, tuned: Tuned, width: Array, length: int
 
 
 def _bytes_made(part: object) -> int:
-    """By the operations of a trace, and of the traces inside them. A loop's body counts once."""
+    """The total bytes of the arrays that a jaxpr and those nested in it create. A loop's body counts once."""
     if isinstance(part, list | tuple):
         return sum(map(_bytes_made, part))
     if not isinstance(part, ClosedJaxpr | Jaxpr):
@@ -113,9 +116,9 @@ def _bytes_made(part: object) -> int:
 
 @dataclass(frozen=True)
 class SmoothedRegrets:
-    """Regret in each state, as `Descent.run` takes it."""
+    """A differentiable function that gives a smoothed rule's regret in each state, for `Descent.run`."""
 
-    restarts: int  # that run side by side, and so share the memory
+    restarts: int  # how many run side by side, and so share the memory
     on_cpu: bool
     room: float = math.inf  # bytes: a device with little memory gets chunks in proportion
 
@@ -126,7 +129,7 @@ class SmoothedRegrets:
         return min(max(_CPU_CHUNK_BYTES, _PARAMETER_COPIES * parameter_bytes), _CHUNK_BYTES)
 
     def _chunk(self, setting: Setting, tuned: Tuned, width: Array) -> int:
-        """How many samples fit in a chunk. It reads shapes alone, while the program is traced."""
+        """How many samples the gradient has memory for at once. It reads only shapes, at trace time."""
 
         def summed(tuned: Tuned, setting: Setting, width: Array) -> Array:
             return _treated(setting, tuned, width, setting.samples).sum()

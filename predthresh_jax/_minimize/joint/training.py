@@ -1,4 +1,4 @@
-"""The planner's side of the training: stochastic gradient descent on smoothed regret, against nature's pool.
+"""The planner's side of adversarial training: stochastic gradient descent on smoothed regret, against nature's pool.
 
 Each step draws a batch of states by their weights, and one sample from each. One compiled program takes a descent's
 steps and then scores the rule in the whole pool. It runs in float32, since it only proposes a rule.
@@ -30,44 +30,44 @@ from predthresh_jax.kernels._draws import rough_counts
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, margins
 from predthresh_jax.kernels._seeds import key_of, seeds_from
 
-_LEAST_RISK = 1e-6  # below which the log odds are continued by the log of the distance from 0, and likewise near 1
-_WIDTHS = (1.0, 0.3)  # of the smoothed decision in log odds, at the start and at the end
-_WIDE_MARGIN = 1.0  # log odds from the threshold: with a smaller harmonic mean, those widths shrink with its square
-_LEAST_MARGIN = 0.01  # added to each, so that a tie does not decide that mean
-_RAMP_WIDTHS = (0.03, 0.002)  # likewise in risk, for a rule that randomises and so is nearly smooth already
-_RATE = 0.003  # of the default optimiser
+_LEAST_RISK = 1e-6  # within this of 0 or 1, `_log_odds` departs from the log odds so as to stay finite
+_WIDTHS = (1.0, 0.3)  # the width of the smoothed decision in log odds, at the start and at the end
+_WIDE_MARGIN = 1.0  # if the harmonic mean margin in log odds is below this, those widths shrink with its square
+_LEAST_MARGIN = 0.01  # added to each margin, so that a tie does not decide that mean
+_RAMP_WIDTHS = (0.03, 0.002)  # the widths in units of risk, for a rule that randomises and so is nearly smooth
+_RATE = 0.003  # the default optimiser's learning rate
 _WARM_UP = 10  # steps of each descent, in which that rate is reached
-_LAST_RATE = 0.02  # of the optimiser's own steps
-_FARTHEST_THRESHOLD = 4.0  # from break-even in log odds, since a network's bias and a threshold can drift together
+_LAST_RATE = 0.02  # the factor on the optimiser's steps at the end of the training's cosine decay
+_FARTHEST_THRESHOLD = 4.0  # the limit in log odds from break-even, since a bias and a threshold can drift together
 
-_POOL = 8  # times the batch
+_POOL = 8  # the pool's size, as a multiple of the batch
 _LEAST_POOL = 256
-_MOST_POOL_RISKS = 1 << 23  # which the host must breed and send in each round
-_DRAWS = 8  # that score each state after a descent
+_MOST_POOL_RISKS = 1 << 23  # the most states × cells, since the host must mutate and send them in each round
+_DRAWS = 8  # samples that estimate the regret in each state after a descent
 _USUAL_BATCH = 256  # states in a step on a CPU
 _LEAST_BATCH = 16
 _WIDEST_BATCH = 1024
-_ACCELERATOR_WIDTH = 16  # times the batch and the work
+_ACCELERATOR_WIDTH = 16  # an accelerator multiplies the batch and the work by this
 _FEWEST_ROUNDS = 60  # a slow model gets narrower batches before it gets fewer
 _ROUNDS_A_STEP = 4  # the most rounds for each step of a descent. More work then makes the batches wider.
-_GRADIENT_COST = 3  # fits
-_DRAW_COST = 1.0  # linear fits, for one cell
-_LEAST_FIT_COST = 0.6  # linear fits for one cell, which its smoothed decision takes
-_SLOW_FIT = 4  # linear fits for one cell: such a model needs all the work, however few its parameters
-_MANY_PARAMETERS = 4000  # a quick model with fewer settles sooner, and gets only part of the work
-_LEAST_WORK = 0.25  # as a part of that
-_PARAMETERS_A_FIT = 1000  # that a network multiplies by in the time of a linear fit
+_GRADIENT_COST = 3  # the cost of a gradient, in fits of the model
+_DRAW_COST = 1.0  # the cost in linear fits of drawing one cell's count
+_LEAST_FIT_COST = 0.6  # the least cost in linear fits for one cell, which is that of its smoothed decision
+_SLOW_FIT = 4  # a model that costs more linear fits than this for each cell gets all the work, even with few parameters
+_MANY_PARAMETERS = 4000  # a quick model with fewer converges sooner, and gets only a fraction of the work
+_LEAST_WORK = 0.25  # the least such fraction
+_PARAMETERS_A_FIT = 1000  # the parameters that a network multiplies by in the time of a linear fit
 
 
 class Tuned(NamedTuple):
-    """What the training moves."""
+    """The variables that the training optimises: the predictor's parameters and the thresholds."""
 
     params: PyTree
-    log_odds: AnyArray  # [cells]: of the thresholds, as parts of the highest one
+    log_odds: AnyArray  # [cells]: the log odds of each threshold, taken as a fraction of the highest possible one
 
 
 class _Task(NamedTuple):
-    """What stays fixed during the training."""
+    """The model and the welfare, which stay fixed during the training."""
 
     fit: Partial  # from (params, frequencies, weights) to predictions
     dice: Partial | None
@@ -77,7 +77,7 @@ class _Task(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """What the host gives to one descent."""
+    """The inputs that the host sends to the device for one round of gradient steps."""
 
     tuned: Tuned
     risks: np.ndarray  # [cells, states]
@@ -85,20 +85,20 @@ class _Round(NamedTuple):
     picks: np.ndarray  # [steps, batch]: the states of each step
     weights: np.ndarray  # [cells, 1], or many draws of the cell sizes if those are random
     seed: np.ndarray
-    progress: float  # of the whole training, from 0 to 1
-    scale: float  # of regret
+    progress: float  # how far the whole training has come, from 0 to 1
+    scale: float  # a typical regret, by which the objective is divided
 
 
 class _Design(NamedTuple):
-    """What a program is compiled for."""
+    """The static arguments for which the training program is compiled."""
 
-    most_people: int  # in a cell, or 0 in the limit
+    most_people: int  # the most observations in a cell, or 0 with unlimited data
     takes_seeds: bool
     draws: int
 
 
 def _log_odds(risks: SameArray) -> SameArray:
-    """An increasing function of any real number, which is the log odds for all but the most extreme risks."""
+    """The log odds of `risks`, altered very near 0 and 1 so as to be finite and increasing for any real number."""
     xp = namespace(risks)
     return xp.arcsinh(risks / (2 * _LEAST_RISK)) - xp.arcsinh((1 - risks) / (2 * _LEAST_RISK))
 
@@ -108,7 +108,10 @@ def _falling(ends: tuple[float, float], progress: Array) -> Array:
 
 
 def _treated(task: _Task, tuned: Tuned, predictions: Array, progress: Array | None) -> Array:
-    """The chance of B `[cells, offsets, batch]`. It is smoothed during a descent, and otherwise `progress` is None."""
+    """The chance of B, `[cells, offsets, batch]`, given the predictions.
+
+    The decision is smoothed, less so as `progress` goes from 0 to 1. With None it is not smoothed at all.
+    """
     thresholds = task.highest_threshold * jax.nn.sigmoid(tuned.log_odds)
     cuts = (thresholds[:, None] - task.stakes.offsets)[..., None]
     dice = None if task.dice is None else task.dice(tuned.params)
@@ -125,7 +128,7 @@ def _treated(task: _Task, tuned: Tuned, predictions: Array, progress: Array | No
 
 
 class _Batch(NamedTuple):
-    """One sample from each of some states."""
+    """A training batch: some states' risks, with one simulated sample from each."""
 
     risks: Array  # [cells, batch]
     frequencies: Array
@@ -154,7 +157,7 @@ def _regrets(task: _Task, tuned: Tuned, batch: _Batch, progress: Array | None) -
 def _scan_batches(
     step: Callable[[PyTree, _Batch], tuple], start: PyTree, draw: Callable[..., _Batch], picks: AnyArray, key: Array
 ) -> tuple[PyTree, Array]:
-    """`lax.scan` over a batch for each row of `picks`.
+    """Run `lax.scan` of `step` over batches, one drawn from the states in each row of `picks`.
 
     Each is drawn a step ahead. Otherwise XLA fuses the drawing into every use of the sample, and repeats it there.
     """
@@ -172,7 +175,11 @@ def _scan_batches(
 def _train(
     design: _Design, optimizer: optax.GradientTransformation, task: _Task, given: _Round
 ) -> tuple[Tuned, Array, Array]:
-    """The rule after one descent, the objective at each step, and the hard rule's regret in each state."""
+    """Run one round of stochastic gradient descent.
+
+    Return the new parameters and thresholds, the objective at each step, and the unsmoothed rule's regret in each
+    state.
+    """
     draw = partial(_drawn, design, given)
     for_steps, for_scores = jax.random.split(key_of(given.seed))
     progress = jnp.asarray(given.progress)
@@ -202,17 +209,17 @@ def default_optimizer() -> optax.GradientTransformation:
 
 
 class Plan(NamedTuple):
-    """How wide and how long the training of each restart is."""
+    """The device, batch size, pool size and number of rounds with which each restart is trained."""
 
     runtime: Runtime
     batch: int
     pool: int
     rounds: int
-    work_a_round: float  # of all the restarts, in linear fits on a CPU
+    work_a_round: float  # the cost of one round of all the restarts, in linear fits on a CPU
 
 
 def plan_for(evaluator: Evaluator, descent: Descent, work: float) -> Plan:
-    """A plan for so much work in all, in linear fits on a CPU."""
+    """Choose the batch size, pool size and rounds so that training costs about `work` linear fits on a CPU."""
     cells = evaluator.spec.cells
     runtime = evaluator.runtime.in_float32().placed(Work(work))
     width = 1 if runtime.on_cpu else _ACCELERATOR_WIDTH
@@ -222,7 +229,7 @@ def plan_for(evaluator: Evaluator, descent: Descent, work: float) -> Plan:
         work *= np.clip(math.sqrt(parameters / _MANY_PARAMETERS), _LEAST_WORK, 1)
     draw = _DRAW_COST * cells
     column = descent.steps * (_GRADIENT_COST * fit + draw) + Pool.states_in_a_round(_POOL) * _DRAWS * (fit + draw)
-    columns = width * work / descent.restarts / column  # of a batch, in all the rounds
+    columns = width * work / descent.restarts / column  # the affordable batch size × rounds
     most_rounds = _ROUNDS_A_STEP * descent.steps
     wanted = min(max(width * _USUAL_BATCH, columns / most_rounds), columns / _FEWEST_ROUNDS)
     most = min(width * _WIDEST_BATCH, _MOST_POOL_RISKS / _POOL / cells, runtime.most_at_once)
@@ -232,7 +239,7 @@ def plan_for(evaluator: Evaluator, descent: Descent, work: float) -> Plan:
 
 
 class Trainer:
-    """One restart of the training: a rule, and the pool that it plays against."""
+    """One restart of adversarial training: a rule, and the pool of states that it is trained against."""
 
     def __init__(self, evaluator: Evaluator, plan: Plan, descent: Descent, grid: Grid | None, restart: int) -> None:
         spec = evaluator.spec
@@ -270,7 +277,7 @@ class Trainer:
         return sizes.draw(self._random, self._plan.pool).T.astype(float)
 
     def play_round(self, progress: float) -> None:
-        """One descent, and nature's answer. `progress` runs from 0 to 1 over the whole training."""
+        """Take one round of gradient steps, then update nature's pool. `progress` runs from 0 to 1 over training."""
         states, chances = self.pool.next_round(progress)
         runtime = self._plan.runtime
 

@@ -1,1 +1,1 @@
-"""Priors that are hard for every rule. Their Bayes regret is a lower bound, and their Bayes rule a rival."""
+"""Nearly least favourable priors. Their Bayes regret bounds minimax regret below, and their Bayes rule competes."""

@@ -17,21 +17,23 @@ from predthresh_jax.kernels._arrays import AnyArray
 from predthresh_jax.kernels._posterior import Likelihoods, mean_risks, posterior
 from predthresh_jax.kernels._regret import Stakes, gains
 
-_ALLOWANCE = 3  # standard errors that a simulated lower bound gives up
-_MOST_SUMMED_SAMPLES = 1 << 17  # samples. More are simulated.
-_DRAWS = (1 << 11, 1 << 19)  # the fewest and the most
-_DRAW_COST = 1  # linear fits, for each cell
+_ALLOWANCE = 3  # standard errors that are subtracted from a simulated lower bound
+_MOST_SUMMED_SAMPLES = 1 << 17  # the most possible samples for an exact sum. With more, it is simulated.
+_DRAWS = (1 << 11, 1 << 19)  # the fewest and the most simulated samples
+_DRAW_COST = 1  # the cost in linear fits of drawing one cell's count
 _CHUNK_NUMBERS = 1 << 19
-_NEGLIGIBLE = 1e-6  # of the prior: states with less are left out, which leaves another valid prior
+_NEGLIGIBLE = 1e-6  # states with less prior probability are left out, which leaves another valid prior
 _STATES_AT_ONCE = 512
 
 
 class Bayes(NamedTuple):
+    """A prior on states, with its Bayes regret (`value`) and the simulation error of that."""
+
     value: float
     std_error: float
     states: StateList  # the likeliest first
     prior: np.ndarray
-    parts: np.ndarray  # [cells]: those with different numbers take their states independently
+    parts: np.ndarray  # [cells]: labels. Cells with different labels draw their states independently.
 
     @property
     def lower(self) -> float:
@@ -44,11 +46,11 @@ class Bayes(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """What a device needs for the regret of any treatments in all states of a family."""
+    """The arrays that a device needs to compute the regret of any treatments in every state of a prior."""
 
     family: Likelihoods
     stakes: Stakes
-    attainable: AnyArray  # [partitions, variants]: the gain from the best treatments
+    attainable: AnyArray  # shaped like the prior's `chances`: each state's gain from its best treatments
 
     @classmethod
     def of(cls, spec: Spec, prior: Prior) -> "Scoring":
@@ -62,7 +64,10 @@ class Scoring(NamedTuple):
 
 @compiled_quickly
 def _posterior_regret(shared: tuple[Scoring, Array], events: Array) -> tuple[Array, Array]:
-    """For each sample, the Bayes rule's expected regret given it, and the log chance of one order of it."""
+    """The Bayes rule's posterior expected regret given each sample, and each sample's log marginal likelihood.
+
+    The likelihood omits the binomial coefficients.
+    """
     scoring, log_prior = shared
     chances, log_chance = posterior(scoring.family, log_prior, events)
     gained = jnp.maximum(gains(scoring.stakes, mean_risks(scoring.family, chances)), 0).sum(0)
@@ -87,7 +92,11 @@ def _simulated(
 
 
 def bayes_regret(spec: Spec, prior: Prior, work: float, seed: int) -> Bayes:
-    """Exact if the samples are few. Otherwise its draws have chosen nothing, so it is unbiased."""
+    """The Bayes regret of `prior`, which is a lower bound on every rule's maximum regret.
+
+    It is exact if the possible samples are few. Otherwise it is simulated at a cost of about `work` linear fits, and is
+    unbiased, since its draws had no part in choosing the prior.
+    """
     from scipy.special import gammaln
 
     prior = _without_negligible(prior)
@@ -116,7 +125,11 @@ def bayes_regret(spec: Spec, prior: Prior, work: float, seed: int) -> Bayes:
 
 
 def independent(parts: np.ndarray, priors: list[tuple[StateList, np.ndarray]]) -> tuple[StateList, np.ndarray]:
-    """The priors of some parts of the cells, shown as one by matching their quantiles."""
+    """Pack independent priors on disjoint sets of cells into one list of states and their probabilities.
+
+    `parts[cells]` says which prior each cell follows. The priors are coupled by matching their quantiles, so the list
+    has the right marginal for each set, and is not their product.
+    """
     ends = np.unique(np.concatenate([[0, 1], *(chances.cumsum() for _, chances in priors)]).round(12).clip(0, 1))
     order = np.argsort(-np.diff(ends), kind="stable")
     middles = ((ends[1:] + ends[:-1]) / 2)[order]

@@ -9,32 +9,35 @@ from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._shapes import Mismatch, population_range, sampled_range
 
 
-class Doubt(NamedTuple):
-    """The arrays are `[cells, 1]`, or `[1, 1]` for all cells alike."""
+class Ambiguity(NamedTuple):
+    """The interval of sampled risks that leave the better treatment unidentified, given missing outcomes and shift.
+
+    Without those it is just the break-even risk. The arrays are `[cells, 1]`, or `[1, 1]` for all cells alike.
+    """
 
     break_even: np.ndarray
     mismatch: Mismatch
 
     @classmethod
-    def in_each_cell(cls, spec: Spec) -> "Doubt":
+    def in_each_cell(cls, spec: Spec) -> "Ambiguity":
         none = np.zeros((spec.cells, 1))
         return cls(spec.default_thresholds[:, None], spec.space.mismatch or Mismatch(none, none))
 
     @classmethod
-    def in_all_cells(cls, spec: Spec) -> "Doubt":
-        """For one break-even risk. Every cell allows the least mismatch."""
+    def in_all_cells(cls, spec: Spec) -> "Ambiguity":
+        """One interval for cells that share a break-even risk, from the least `missing` and `shift` of any cell."""
         break_even, mismatch = cls.in_each_cell(spec)
         return cls(break_even[:1], Mismatch(*(each.min(0, keepdims=True) for each in mismatch)))
 
     @property
     def middle(self) -> np.ndarray:
-        """Of the sampled risks that leave the better treatment open, even those beyond 0 or 1."""
+        """The midpoint of the sampled risks that leave the better treatment unidentified. It may be outside [0, 1]."""
         missing = np.asarray(self.mismatch.missing)
         return ratio(self.break_even - missing / 2, 1 - missing, 0.5)
 
     @property
     def width(self) -> np.ndarray:
-        """Of those risks."""
+        """The width of the interval of sampled risks that leave the better treatment unidentified."""
         missing, shift = map(np.asarray, self.mismatch)
         return ratio(missing, 1 - missing, 0.0) + 2 * shift
 
@@ -44,21 +47,21 @@ class Doubt(NamedTuple):
         return self.middle.clip(0, 1)
 
     def levels(self, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The population's least and greatest risks, if those sampled are near the centre.
+        """The population's least and greatest risks, if the sampled risk is within `distances` of `centre`.
 
-        A distance is in standard errors of one observation, on the scale on which those are the same at every risk.
+        A distance is in standard errors of one observation, on the variance-stabilising arcsine scale.
         """
         angle = np.arcsin(np.sqrt(self.centre))
         low, high = (np.sin((angle + side * distances / 2).clip(0, np.pi / 2)) ** 2 for side in (-1, 1))
         return population_range(self.mismatch, low, high)
 
     def sampled(self, risks: np.ndarray) -> np.ndarray:
-        """The risks to sample that say least about the population's, `[cells or 1, batch]`."""
+        """The least informative sampled risks that the population's `risks[cells or 1, batch]` allow."""
         return np.clip(self.centre, *sampled_range(self.mismatch, risks))
 
 
 def near_in_log_odds(risks: np.ndarray, centre: np.ndarray | float, room: float) -> np.ndarray:
-    """Move risks to within `room` of the log odds of `centre`."""
+    """Clip `risks` so that their log odds are within `room` of those of `centre`."""
     if room > 100:
         return risks
     low, high = (centre * factor / (centre * factor + 1 - centre) for factor in np.exp([-room, room]))

@@ -1,8 +1,8 @@
 """The best rule over the whole set, for any states and any number of cells of any size.
 
 Three kinds of rule compete: those of the blocks' games, the built-in predictors that suit the states, and the Bayes
-rule of a learned prior. A quick look at each shows that most cannot win. The others are bounded from above, and the
-winner is judged by a full search. The hardest prior that was found bounds every rule from below.
+rule of a learned prior. Screening in a few hard states shows that most cannot win. The others are bounded from above,
+and the winner is judged by a full search. The least favourable prior that was found bounds every rule from below.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ from predthresh_jax._rules.recipe import Recipe
 from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import By
 
-_MUCH_LESS = 0.75  # of a rule's figure, for a note that the other choice may be better
+_MUCH_LESS = 0.75  # a note points to the other choice of `by` if its figure is below this fraction of the winner's
 
 
 def _enter_blocks(tournament: Tournament, priors: HardPriors, gap: float) -> BlockGames:
@@ -44,7 +44,10 @@ def _enter_blocks(tournament: Tournament, priors: HardPriors, gap: float) -> Blo
 
 
 def _enter_all(tournament: Tournament, priors: HardPriors, recipes: list[Recipe], gap: float) -> BlockGames | None:
-    """The blocks go first where they drop no link, and are then often all but the best. Otherwise they go last."""
+    """Enter every kind of rule in the tournament. Return the games of the blocks of cells, if they were solved.
+
+    The blocks go first where they drop no link, since their rule is then often nearly optimal. Otherwise they go last.
+    """
     spec = tournament.spec
     has_blocks = spec.space.samples_population
     games = None
@@ -69,6 +72,7 @@ def _best_by(by: By, rivals: list[Rival], tournament: Tournament, states: StateL
 
 
 def _on_the_other_choice(tournament: Tournament, winner: WorstCase, by: By) -> list[str]:
+    """A note for the user, if the other setting of `by` would give a rule that is much better by its own measure."""
     least_value = min(rival.found.value for rival in tournament.rivals if len(rival.found.states))
     if by == "upper" and least_value < _MUCH_LESS * winner.value:
         return [

@@ -1,7 +1,8 @@
 """Compare predictors and their thresholds on a few cells, with the work going to those that can win.
 
-The likely winners get short games, and the other models a screening, after which those that may still win get short
-games too. Fixed treatments and the optimal rule compete beside them.
+The likely winners get short games, which are a few rounds of constraint generation for their thresholds. The other
+models are screened in fixed states, and those that may still win then get short games too. Fixed treatments and the
+optimal rule compete beside them.
 """
 
 import math
@@ -27,7 +28,7 @@ from predthresh_jax._minimize.game import Choice
 from predthresh_jax._minimize.no_data import best_without_data, nature_without_data
 from predthresh_jax._minimize.tournament.rival import Rival
 from predthresh_jax._minimize.tournament.tournament import RuleKey, Standings, Tournament
-from predthresh_jax._minimize.tournament.tuning import WAYS, screen, short_games, telling_states
+from predthresh_jax._minimize.tournament.tuning import WAYS, screen, screening_states, short_games
 from predthresh_jax._predictors.base import Predictor
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._results.kinds import SEARCH_MISSES
@@ -38,8 +39,8 @@ SCORE: RuleKey = ("score as it is", "none")
 OPTIMAL: RuleKey = ("optimal rule", "counts")
 
 _SIMPLEST_FIRST = (NO_DATA[1], *WAYS, OPTIMAL[1])
-_GAP = 0.01  # of the optimal rule's game, and between its bounds if they count as a proof
-_FAR_ABOVE = 1.2  # times the best guarantee: a model that loses this much in known states cannot win
+_GAP = 0.01  # the relative gap for the optimal rule's game, and within which its bounds count as a proof
+_FAR_ABOVE = 1.2  # a model cannot win if its regret in known states is this multiple of the leader's
 _TIE_ERRORS = 2  # standard errors within which two simulated values tie
 
 
@@ -49,7 +50,7 @@ class Entrants(NamedTuple):
     by_score: np.ndarray | None = None  # [cells]: who gets B if an existing score is used as it is
 
     def favourites(self, spec: Spec) -> list[str]:
-        """Those that go straight to short games."""
+        """The names of the predictors likeliest to win, which skip screening and go straight to a threshold search."""
         likely = ("isotonic", "cell") if spec.increasing else ("cell",)
         return [name for name in likely if name in self.predictors]
 
@@ -58,15 +59,21 @@ class Entrants(NamedTuple):
 
 
 def guarantee(key: RuleKey, found: WorstCase) -> float:
-    """What a rule is ranked by. The blocks of an optimal rule bound it better than any search can."""
+    """The maximum regret by which a rule is ranked: the value found or, for the optimal rule, its upper bound.
+
+    The blocks of an optimal rule bound it better than any search can.
+    """
     return found.upper if key == OPTIMAL else found.value
 
 
 def best_and_tied(cases: Mapping[RuleKey, WorstCase], tolerance: float) -> tuple[RuleKey, tuple[RuleKey, ...]]:
-    """Of the rules that tie with the least value, the best is the best established, and then the simplest."""
+    """The key of the winning rule, and the keys of all that tie with the least maximum regret.
+
+    Among ties, a proven value wins, then one that is not simulated, and then the simplest rule.
+    """
 
     def is_guaranteed(key: RuleKey) -> bool:
-        """Whether no search can raise what the rule is ranked by."""
+        """Whether the rule is ranked by a proven figure, which no further search can raise."""
         return key == OPTIMAL or cases[key].proven
 
     values = {key: guarantee(key, found) for key, found in cases.items()}
@@ -87,7 +94,7 @@ def best_and_tied(cases: Mapping[RuleKey, WorstCase], tolerance: float) -> tuple
 
 
 class _Rounds:
-    """Each step adds its rules to `rivals`."""
+    """The three rounds of a comparison of rules on a few cells, which collect their rules in `rivals`."""
 
     def __init__(self, spec: Spec, entrants: Entrants, settings: Settings, budget: Budget) -> None:
         self.spec = spec
@@ -96,7 +103,7 @@ class _Rounds:
         self.tournament = Tournament(spec, replace(settings, progress=False), FEW_CELLS, budget, self.say)
         self.settings = self.tournament.settings
         self.rivals: dict[RuleKey, Rival] = {}
-        self.screened: dict[str, float] = {}  # the least regret seen, for each model that has had nothing more
+        self.screened: dict[str, float] = {}  # the least maximum regret seen, for each model that was only screened
         self.out_of_time: set[str] = set()
 
     def _fixed_treatments(self) -> None:
@@ -147,6 +154,7 @@ class _Rounds:
         side_by_side(run, jobs, 1 if self.tournament.budget.is_reproducible else threads)
 
     def first(self) -> None:
+        """Give every rule a first value: screen the unlikely predictors, and solve or search the other entrants."""
         favourites = self.entrants.favourites(self.spec)
         others = self.entrants.others(self.spec)
         jobs: dict[str, Callable[[], None]] = {}  # the slowest first
@@ -155,7 +163,7 @@ class _Rounds:
         for name in favourites:
             jobs[f"Judging {name}"] = partial(self._play, name, FEW_CELLS.games)
         jobs["Judging fixed treatments"] = self._fixed_treatments
-        states = telling_states(self.spec, self.settings.seed)
+        states = screening_states(self.spec, self.settings.seed)
         for name in sorted(others, key=lambda name: not name.startswith("logit")):
             jobs[f"Judging {name}"] = partial(self._screen, name, states)
         self._side_by_side(jobs)
@@ -165,7 +173,7 @@ class _Rounds:
         self.rivals = dict(sorted(self.rivals.items(), key=lambda row: names.index(row[0][0])))
 
     def second(self) -> tuple[str, ...]:
-        """Short games for the screened models that may still win. It gives the names of the rest."""
+        """Search thresholds for the screened models that may still win. Return the names of those that cannot."""
         contenders = self._contenders(self.rivals.values())
         bar = _FAR_ABOVE * min(guarantee(key, found) for key, found in contenders.items())
         others = self.entrants.others(self.spec)
@@ -179,7 +187,10 @@ class _Rounds:
         return tuple(name for name in others if name not in hopeful)
 
     def _cut_short(self) -> set[str]:
-        """A proof needs no full search. That of cell frequencies gives all but the worst state."""
+        """The names of the rules that ran out of time.
+
+        A hurried search does not count for a proven rule, or for `Cell()`, whose proof nearly gives its worst state.
+        """
         hurried = {name for (name, _), rival in self.rivals.items() if rival.was_hurried and not rival.found.proven}
         return self.out_of_time | (hurried - {"cell"})
 
@@ -188,6 +199,7 @@ class _Rounds:
         return {key: rival.found for key, rival in self.rivals.items() if rival in among and key[0] not in left_out}
 
     def final(self, quick: tuple[str, ...]) -> Standings:
+        """Search in full until a leader stays ahead, and rank the rules. `quick` names the models screened out."""
         tolerance = fitting_tolerance(self.spec)
         rankings = []
 
@@ -203,14 +215,14 @@ class _Rounds:
 
 
 def first_round(spec: Spec, entrants: Entrants, settings: Settings, budget: Budget) -> dict[RuleKey, Rival]:
-    """A value for every rule, for a caller that needs no winner."""
+    """A first estimate of every rule's worst case, from screening or a short search, without picking a winner."""
     rounds = _Rounds(spec, entrants, settings, budget)
     rounds.first()
     return rounds.rivals
 
 
 def compare_on_few(spec: Spec, entrants: Entrants, settings: Settings, budget: Budget) -> Standings:
-    """The worst case found over the whole set, for each predictor and way of choosing thresholds."""
+    """Rank each predictor and way of choosing its thresholds by the worst case found over the whole set."""
     rounds = _Rounds(spec, entrants, settings, budget)
     rounds.first()
     quick = rounds.second()

@@ -1,4 +1,4 @@
-"""Priors under which every rule loses much. They bound the best rule from below, and supply states for a quick look."""
+"""Nearly least favourable priors. They bound minimax regret from below, and supply states in which to screen rules."""
 
 from functools import cached_property
 
@@ -13,10 +13,10 @@ from predthresh_jax._predictors.prior import PosteriorMean
 from predthresh_jax._rules.recipe import Recipe
 from predthresh_jax._states.state_list import StateList
 
-_EVEN_PART = 0.05  # of a Bayes rule's prior, so that the data can overrule what was learned
-_CLOSE = 1.05  # times the lower bound: a guarantee this near it needs no other prior
-_FROM_PRIORS = 24  # states of a quick look, from each prior
-_FROM_STARTS = 48  # and from the search's starts
+_EVEN_PART = 0.05  # the uniform share of a Bayes rule's prior, so that the data can overrule what was learned
+_CLOSE = 1.05  # an upper bound within this factor of the lower bound needs no other prior
+_FROM_PRIORS = 24  # screening states that are drawn from each prior
+_FROM_STARTS = 48  # and from the starting points of the worst-case search
 _STREAM = 4
 
 
@@ -32,11 +32,14 @@ class HardPriors:
         return max(self.found, key=lambda bayes: bayes.lower)
 
     def are_close_to(self, upper: float) -> bool:
-        """Whether a rule with that bound is proven to be all but the best."""
+        """Whether a prior's Bayes regret is so near `upper` that a rule with that upper bound is nearly optimal."""
         return bool(self.found) and upper <= _CLOSE * self.hardest.lower + 1e-9 * self.spec.total_stake
 
     def learn(self) -> list[Recipe]:
-        """It gives the Bayes rule of the prior that is learned, if one is."""
+        """Add a hypercube prior and a learned prior to `found`, where each is of use.
+
+        Return the learned prior's Bayes rule in a list, which is empty if none was learned.
+        """
         spec = self.spec
         tournament = self.tournament
         seed = tournament.settings.seed
@@ -55,7 +58,7 @@ class HardPriors:
 
     @cached_property
     def states(self) -> StateList:
-        """From the priors that are known when it is first read."""
+        """States in which to screen rules: draws from the priors found before the first call, and search starts."""
         space = self.spec.space
         drawn = [bayes.drawn(_FROM_PRIORS, self.random) for bayes in self.found]
         starts = space.states(space.starts(_FROM_STARTS, self.random))

@@ -1,4 +1,4 @@
-"""Compare rules on more cells than can have thresholds of their own."""
+"""Compare rules where the cells are too many to search a threshold for each."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ def _key(rival: Rival) -> RuleKey:
 
 
 def compare_on_many(spec: Spec, predictors: Sequence[Predictor], settings: Settings, budget: Budget) -> Standings:
-    """Among these predictors at break-even. With none, among the rules that suit the states."""
+    """Compare `predictors` at break-even thresholds by maximum regret. With none, compare suitable built-in rules."""
     tournament = Tournament(spec, settings, MANY_CELLS, budget)
     recipes = [Recipe(spec, predictor, spec.default_thresholds) for predictor in predictors]
     rivals = tournament.rivals_of(recipes or plain_rules(spec)[0])

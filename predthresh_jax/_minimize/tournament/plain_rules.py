@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from predthresh_jax._errors import TooLargeError
-from predthresh_jax._minimize.priors.levels import Doubt
+from predthresh_jax._minimize.priors.levels import Ambiguity
 from predthresh_jax._predictors.averages import Cell, Kernel, Marginal
 from predthresh_jax._predictors.base import Predictor, model_of
 from predthresh_jax._predictors.empirical_welfare import EmpiricalWelfare
@@ -16,15 +16,18 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._rules.recipe import Recipe
 from predthresh_jax.kernels._arrays import ratio
 
-_BALANCES = (0.15, 0.4, 1.0, 2.5)  # times the variance, against the squared bias: one for each width of kernel
-_TYPICAL_CELLS = 32  # from which a kernel's width is found
+_BALANCES = (0.15, 0.4, 1.0, 2.5)  # weights on the variance against the squared bias: one for each kernel bandwidth
+_TYPICAL_CELLS = 32  # the most cells from which a bandwidth is found
 _BISECTIONS = 30
-_RAMP_PARTS = (1, 0.7)  # of the width that is best with unlimited data
-_NARROWEST = 1.2  # times `max_step`: a narrower kernel is all but `Cell()`
+_RAMP_PARTS = (1, 0.7)  # randomisation widths, as fractions of the one that is best with unlimited data
+_NARROWEST = 1.2  # the least bandwidth, in units of `max_step`. A narrower kernel is nearly `Cell()`.
 
 
 def _width(distances: np.ndarray, sizes: np.ndarray, variance: float) -> float:
-    """That of the triangular kernel with the least maximum squared error (Sacks and Ylvisaker, 1978)."""
+    """The triangular kernel's bandwidth that minimises maximum mean squared error (Sacks and Ylvisaker, 1978).
+
+    Each row of `distances` bounds how far one cell's risk is from every cell's. The result is the median over rows.
+    """
     near = np.minimum(distances, 1)
     narrow, wide = np.zeros(len(near)), np.ones(len(near))
     for _ in range(_BISECTIONS):
@@ -35,7 +38,10 @@ def _width(distances: np.ndarray, sizes: np.ndarray, variance: float) -> float:
 
 
 def _kernels(spec: Spec) -> Iterator[Kernel]:
-    """Triangular in the most by which two cells' risks can differ."""
+    """Yield triangular kernels of a few bandwidths, if the states have a `max_step`.
+
+    The distance between two cells is the most by which their risks can differ.
+    """
     region = spec.convex_set()
     if not region.links.max_step:
         return
@@ -48,7 +54,7 @@ def _kernels(spec: Spec) -> Iterator[Kernel]:
 
 
 def _is_isotonic_a_twin(spec: Spec) -> bool:
-    """Whether it treats just as the empirical-welfare rule does."""
+    """Whether isotonic regression at break-even chooses the same treatments as the empirical-welfare rule."""
     sizes = spec.fit_weights
     lower, upper = spec.risk_range
     if spec.one_break_even is None or spec.space.sparse or not spec.space.samples_population or not sizes.all():
@@ -58,7 +64,10 @@ def _is_isotonic_a_twin(spec: Spec) -> bool:
 
 
 def _predictors(spec: Spec) -> Iterator[Predictor]:
-    """Those with the best bounds come first, which spares the others their proofs."""
+    """Yield the built-in predictors that suit the states.
+
+    Those with the best upper bounds come first, which spares the others their proofs.
+    """
     yield from _kernels(spec)
     if spec.one_break_even is not None and (spec.increasing or spec.space.sparse):
         yield EmpiricalWelfare()
@@ -72,8 +81,11 @@ def _predictors(spec: Spec) -> Iterator[Predictor]:
 
 
 def plain_rules(spec: Spec) -> tuple[list[Recipe], list[str]]:
-    """At break-even, and where outcomes are missing at the thresholds that allow for those too. It also gives notes."""
-    centre = Doubt.in_each_cell(spec).centre[:, 0]
+    """The deterministic built-in rules that suit the states, and notes on predictors too large to compete.
+
+    Each predictor has break-even thresholds and, where outcomes are missing, also thresholds that allow for those.
+    """
+    centre = Ambiguity.in_each_cell(spec).centre[:, 0]
     rules = []
     notes = []
     for predictor in _predictors(spec):
@@ -89,18 +101,18 @@ def plain_rules(spec: Spec) -> tuple[list[Recipe], list[str]]:
 
 
 def randomised_rules(spec: Spec, plain: list[Recipe]) -> list[Recipe]:
-    """Where samples may mislead, the same predictors with a ramp across the risks that leave the choice open.
+    """Randomised versions of the `plain` rules, if missing outcomes or shift can leave the choice unidentified.
 
-    With unlimited data, that is Manski's rule for cell frequencies. A sample's noise blurs the ramp, so a narrower one
-    competes too.
+    The chance of B rises linearly across the sampled risks that leave it so. With unlimited data, that is Manski's rule
+    for cell frequencies. A sample's noise blurs the ramp, so a narrower one competes too.
     """
-    doubt = Doubt.in_each_cell(spec)
-    widths = doubt.width[:, 0].clip(max=WIDEST_RAMP)  # for a cell in which nearly every outcome is missing
+    ambiguity = Ambiguity.in_each_cell(spec)
+    widths = ambiguity.width[:, 0].clip(max=WIDEST_RAMP)  # for a cell in which nearly every outcome is missing
     if not widths.any():
         return []
     predictors = {id(each.predictor): each.predictor for each in plain}.values()
     return [
-        Recipe(spec, Randomised(predictor, part * widths), doubt.middle[:, 0])
+        Recipe(spec, Randomised(predictor, part * widths), ambiguity.middle[:, 0])
         for predictor in predictors
         if model_of(predictor, spec).own_thresholds is None
         for part in _RAMP_PARTS

@@ -24,19 +24,22 @@ from predthresh_jax._rules.recipe import Recipe
 from predthresh_jax._rules.rules import CutRule, FittedRule
 from predthresh_jax._states.state_list import StateList
 
-_HEATS = 3  # of a quick look, each with fewer states and more draws
-_FEWEST_STATES = 24  # of a quick look, however slow the fit
-_KEPT = 6  # one in so many states goes on to the next heat
-_DRAWS = 32 * 2 ** np.array([0, 3, 4, 5, 6, 7, 8, 9])  # that a heat may have: one small block, or whole ones
-_STREAM = 3  # and those after it: all rules see the same samples
-_ERRORS = 4  # standard errors by which a quick look must pass a bar
-_FOLLOWERS = 4  # states of a quick look that later steps start from
-_NOTHING = 1e-9  # a regret that is only a proof's allowance for rounding
+_STAGES = 3  # stages of `Rival.look`, each with fewer states and more draws
+_FEWEST_STATES = 24  # it aims to start with at least this many states, however slow the fit
+_KEPT = 6  # one in so many states goes on to the next stage
+_DRAWS = 32 * 2 ** np.array([0, 3, 4, 5, 6, 7, 8, 9])  # a stage's possible draws: one small block, or whole ones
+_STREAM = 3  # the first stage's random stream. Later ones follow it, so all rules see the same samples.
+_ERRORS = 4  # standard errors by which a rough regret must exceed a level to be clearly above it
+_FOLLOWERS = 4  # how many of the worst states are kept for later steps to start from
+_NOTHING = 1e-9  # a regret this small is only a proof's allowance for rounding
 
 
 @dataclass(eq=False)
 class Rival:
-    """Until it `is_judged`, the value that was `found` is rough, and only ranks rules."""
+    """A rule in a comparison, with the worst case `found` for it so far.
+
+    Until the rule `is_judged`, by a full search or a proof, that value is rough and serves only to rank rules.
+    """
 
     spec: Spec
     predictor: Predictor
@@ -44,22 +47,22 @@ class Rival:
     settings: Settings
     found: WorstCase
     is_judged: bool = False
-    was_hurried: bool = False  # whether its verdict had too little time to count as one
-    may_hide: bool = False  # whether its thresholds were tuned, cell by cell, against short searches alone
-    _is_bounded: bool = False  # whether the proofs have had their turn
-    _choice: Choice | None = None  # with the nature that its thresholds were chosen against
-    _evaluator: Evaluator | None = None  # behind the evaluation in `found`
+    was_hurried: bool = False  # whether its full search had too little time to count as one
+    may_hide: bool = False  # whether its thresholds may be overfitted, being tuned cell by cell against short searches
+    _is_bounded: bool = False  # whether a proof of an upper bound has been tried
+    _choice: Choice | None = None  # its thresholds, with the nature that they were chosen against
+    _evaluator: Evaluator | None = None  # the one that computed the value in `found`
 
     @classmethod
     def of_recipe(cls, recipe: Recipe, settings: Settings) -> "Rival":
-        """For a rule of which nothing is known yet."""
+        """A rival for a predictor and thresholds that have not been evaluated, with only the trivial upper bound."""
         spec, predictor, thresholds = recipe
         found = WorstCase(StateList.empty(spec.cells), upper=spec.most_regret(thresholds))
         return cls(spec, predictor, thresholds, settings, found)
 
     @classmethod
     def of_blocks(cls, spec: Spec, rule: CutRule, found: WorstCase, settings: Settings) -> "Rival":
-        """What was `found` is for the convex set that holds the states."""
+        """A rival for a rule from the blocks' games. Its worst case was `found` on a convex superset of the states."""
         if spec.space.shape.contains(found.states.risks)[0]:
             is_attained = found.upper <= (1 + SEARCH_MISSES) * found.value + _NOTHING
         else:
@@ -69,13 +72,13 @@ class Rival:
 
     @classmethod
     def of_verdict(cls, evaluator: Evaluator, thresholds: np.ndarray, found: WorstCase) -> "Rival":
-        """For a rule that has been evaluated, and gets no more work."""
+        """A rival for a rule whose worst case has been `found` already, and which gets no more work."""
         rule = (evaluator.spec, evaluator.predictor, thresholds)
         return cls(*rule, evaluator.settings, found, is_judged=True, _evaluator=evaluator)
 
     @classmethod
     def of_choice(cls, choice: Choice) -> "Rival":
-        """For thresholds from a game, with the worst case that the game found."""
+        """A rival for thresholds chosen by constraint generation, with the worst case found while choosing them."""
         rival = cls.of_verdict(choice.nature.evaluator, choice.thresholds, choice.verdict(afresh=False))
         return replace(rival, is_judged=rival.found.proven, _choice=choice)
 
@@ -97,21 +100,24 @@ class Rival:
 
     @property
     def hopeful_value(self) -> float:
-        """What a verdict gave, or may well give."""
+        """An optimistic maximum regret: the value found, less one standard error if it is still rough."""
         return self.found.value if self.is_judged else self.found.value - self.found.std_error
 
     def loses_more_than(self, bar: float) -> bool:
         return self.found.value - _ERRORS * self.found.std_error > bar
 
     def look(self, states: StateList, bar: float, budget: Budget) -> None:
-        """Race these states. It stops once the rule clearly loses more than `bar`."""
+        """Roughly estimate the rule's largest regret in `states`, by a variant of successive halving, into `found`.
+
+        Each stage gives more draws to fewer states. It stops once the regret is clearly above `bar`.
+        """
         evaluator = Evaluator.build(self.spec, self.predictor, replace(self.settings, effort=QUICK_LOOK))
-        affordable = budget.work / _HEATS / evaluator.sampler.state_work(_DRAWS[0])
+        affordable = budget.work / _STAGES / evaluator.sampler.state_work(_DRAWS[0])
         states = self.found.states + states[:: math.ceil(len(states) / max(affordable, _FEWEST_STATES))]
-        for heat in range(_HEATS):
-            work = budget.work / _HEATS / len(states)
+        for stage in range(_STAGES):
+            work = budget.work / _STAGES / len(states)
             draws = max((each for each in _DRAWS if evaluator.sampler.state_work(each) <= work), default=_DRAWS[0])
-            values = evaluator.values(states, self.thresholds, Draws(int(draws), _STREAM + heat))
+            values = evaluator.values(states, self.thresholds, Draws(int(draws), _STREAM + stage))
             order = np.argsort(-values, kind="stable")
             value = float(values.max())
             std_error = value / np.sqrt(draws) if evaluator.simulates else 0.0  # a loss's deviation is about its mean
@@ -121,7 +127,7 @@ class Rival:
             states = states[order[: max(len(states) // _KEPT, 2)]]
 
     def bound(self, budget: Budget) -> None:
-        """In float64, in which the rule that is returned decides."""
+        """Prove an upper bound on the rule's maximum regret, in float64, as the returned rule decides in float64."""
         evaluator = Evaluator.build(self.spec, self.predictor, replace(self.settings, dtype="float64"))
         nature = SetNature(evaluator, budget, chooses=False)
         is_exact = not nature.evaluator.simulates
@@ -136,7 +142,7 @@ class Rival:
             self.found = self.found._replace(upper=bracket.upper, upper_is_simulated=bracket.found.upper_is_simulated)
 
     def nature_of_its_own(self, budget: Budget) -> SetNature:
-        """It starts from the states that are known, and searches with new random numbers."""
+        """A new worst-case solver for this rule, which starts from the known states and has new random numbers."""
         if self._choice:
             evaluator = self._choice.nature.evaluator
             known = self._choice.nature.known_states
@@ -148,7 +154,10 @@ class Rival:
         return nature
 
     def face(self, states: StateList) -> None:
-        """Try states that were bad for another rule, if its thresholds came from a game that may have missed them."""
+        """Update the rule's worst case with `states` that were bad for another rule.
+
+        This applies only to thresholds from constraint generation, which may have missed them, and only until judged.
+        """
         if self._choice is None or self.is_judged:
             return
         nature = self._choice.nature
@@ -158,7 +167,7 @@ class Rival:
             self.is_judged = self.found.proven
 
     def take_verdict(self, nature: SetNature, found: WorstCase) -> None:
-        """From what that nature `found` by a full search, and then by fresh draws."""
+        """Record the rule's final worst case: what `nature` `found` by a full search, re-estimated on fresh draws."""
         if self._choice:  # A search starts from the latest states of a game, and an earlier one may be worse.
             found = nature.with_known_states(found, self.thresholds)
         if self._is_bounded:
@@ -168,7 +177,10 @@ class Rival:
         self._evaluator = nature.evaluator
 
     def evaluated(self) -> tuple[Evaluator, WorstCase]:
-        """Its worst case with a value to report. A rule that had no verdict gets a few fresh draws."""
+        """The rule's evaluator, and its worst case with a value fit to report.
+
+        A rule that had no full search is evaluated on a few fresh draws.
+        """
         if self._evaluator:
             return self._evaluator, self.found
         quick = replace(self.settings, draws=QUICK_LOOK.reported_draws, effort=QUICK_LOOK)

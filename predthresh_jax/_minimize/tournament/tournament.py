@@ -1,7 +1,7 @@
 """The steps that every comparison of rules over the whole set shares.
 
-A quick look shows that most rules cannot win. A rough value is too low, so the leader gets a full search, and so does
-any rule that then takes the lead.
+Screening in a few hard states shows that most rules cannot win. It underestimates maximum regret, so the leader gets a
+full search, and so does any rule that then takes the lead.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -21,21 +21,21 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._rules.recipe import Recipe
 from predthresh_jax._states.state_list import StateList
 
-_MOST_VERDICTS = 3  # full searches, after which only the rules that had one or a proof can win
-_LEAST_SECONDS = 0.5  # that a step gets, even when none are left
-_SHORTEST_VERDICT = 10.0  # seconds, for a search that counts as full
+_MOST_VERDICTS = 3  # the most full searches, after which only the rules that had one or a proof can win
+_LEAST_SECONDS = 0.5  # a step gets this long even when no time is left
+_SHORTEST_VERDICT = 10.0  # the least seconds for a search to count as full
 
 RuleKey: TypeAlias = tuple[str, str]  # a predictor's name, and the way its thresholds were chosen
 LeaderOf: TypeAlias = Callable[[Sequence[Rival]], Rival]
 
 
 class Standings(NamedTuple):
-    """Of a tournament that reports on every rule."""
+    """The result of a comparison of rules: every rule's worst case, the winner, and the ties."""
 
     rivals: Mapping[RuleKey, Rival]
     winner: RuleKey
-    tied: tuple[RuleKey, ...]  # the rules that the errors cannot tell from the best
-    quick: tuple[str, ...]  # the predictors that got only a quick look, which showed that they cannot win
+    tied: tuple[RuleKey, ...]  # the rules that are within numerical or simulation error of the best
+    quick: tuple[str, ...]  # the predictors that were only screened, which showed that they cannot win
     cut_short: tuple[str, ...] = ()  # those whose time ran out
 
 
@@ -44,6 +44,8 @@ def most_hopeful(rivals: Sequence[Rival]) -> Rival:
 
 
 class Tournament:
+    """A comparison of rules by maximum regret, which spends its time on those that may still win."""
+
     def __init__(
         self, spec: Spec, settings: Settings, effort: Effort, budget: Budget, say: Callable[[str], None] | None = None
     ) -> None:
@@ -51,11 +53,11 @@ class Tournament:
         self.settings = replace(settings, effort=effort)
         self.effort = effort
         self.budget = budget
-        self.rivals: list[Rival] = []  # that may win
+        self.rivals: list[Rival] = []  # the rules that may still win
         self._say = say
 
     def time_for(self, step: Allowance) -> Budget:
-        """Without a time limit it has no deadline, so that the seed fixes the answer."""
+        """The budget for one step. Without a time limit it has no deadline, so that the seed fixes the answer."""
         if not self.effort.follows_clock:  # it may go on past its plan while time is left
             seconds = min(step.seconds, step.part * self.budget.seconds)
             return replace(self.budget.with_grace(), seconds=seconds, is_limit=False)
@@ -74,7 +76,10 @@ class Tournament:
         rival.look(states, bar, self.time_for(self.effort.look))
 
     def enter(self, rivals: Sequence[Rival], states: StateList) -> None:
-        """Those that lose more in these states than another rule is proven to are left out. The rest are bounded."""
+        """Screen `rivals` in `states`, then admit those that may still win and prove an upper bound for each.
+
+        A rule is left out if its regret there is clearly above another rule's upper bound.
+        """
         for rival in rivals:
             self.look_at(rival, states, self.least_upper)
             if not rival.loses_more_than(self.least_upper):
@@ -82,7 +87,7 @@ class Tournament:
                 self.rivals.append(rival)
 
     def _searched(self, rival: Rival, step: Allowance) -> tuple[SetNature, WorstCase]:
-        """A nature that has searched for the rule's worst states, which may be bad for the other rules too."""
+        """Search for a rule's worst case, and try its states on the other rules. Return the solver and the case."""
         nature = rival.nature_of_its_own(self.time_for(step))
         found = nature.judge(rival.thresholds)
         for each in self.rivals:
@@ -90,7 +95,7 @@ class Tournament:
         return nature, found
 
     def _challenge(self, rival: Rival) -> None:
-        """A middling search is usually enough to show that thresholds were hiding."""
+        """Run a medium-length worst-case search, which usually exposes thresholds overfitted to short searches."""
         self._searched(rival, self.effort.challenge)
         rival.may_hide = False
 
@@ -105,7 +110,7 @@ class Tournament:
             rival.was_hurried = nature.budget.seconds < _SHORTEST_VERDICT or nature.budget.must_stop()
 
     def winner(self, rivals: Sequence[Rival], leader_of: LeaderOf = most_hopeful) -> Rival:
-        """The one that still leads once it has been judged."""
+        """The best of `rivals`, found by searching in full for the leader's worst case until a leader stays ahead."""
         verdicts = 0
         while verdicts < _MOST_VERDICTS:
             leader = leader_of(rivals)

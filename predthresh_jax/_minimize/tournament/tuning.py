@@ -1,7 +1,7 @@
 """Quick ways to choose a predictor's thresholds: at break-even, one for all cells, and one for each.
 
 A screening chooses them against the states that a search starts from, and shows that most models cannot win. Short
-games choose them against nature.
+games choose them against nature, by a few rounds of constraint generation.
 """
 
 from dataclasses import replace
@@ -35,26 +35,30 @@ _ERRORS = 2  # standard errors by which a screened value may well be too high
 
 
 class _GameLengths(NamedTuple):
-    """The rounds of short games. Thresholds gain little after the first few."""
+    """The most rounds of constraint generation, for a common threshold and for one in each cell.
+
+    Thresholds gain little after the first few.
+    """
 
     common: int
     searched: int
 
 
 class Screened(NamedTuple):
-    least: float  # the least maximum regret on these states, of the thresholds that were found
-    rivals: dict[Way, Rival]  # with lower bounds, for thresholds that were chosen against these states alone
+    least: float  # the least maximum regret in the screening states, among the thresholds that were found
+    rivals: dict[Way, Rival]  # their values are lower bounds, and their thresholds were chosen in those states alone
 
 
 def _ways_of(predictor: Predictor) -> tuple[Way, ...]:
     return WAYS[:1] if isinstance(predictor, Classifier) else WAYS  # it is the same at every threshold
 
 
-def telling_states(spec: Spec, seed: int) -> StateList:
+def screening_states(spec: Spec, seed: int) -> StateList:
     return spec.space.states(spec.space.starts(_STATES, np.random.default_rng(seed))).unique()
 
 
 def screen(spec: Spec, predictor: Predictor, settings: Settings, states: StateList) -> Screened:
+    """Choose a predictor's thresholds in each way against the fixed `states` alone, to see cheaply if it can win."""
     quick = replace(settings, draws=settings.draws or SCREENING.reported_draws, effort=SCREENING)
     evaluator = Evaluator.build(spec, predictor, quick)
     shared = fine_candidates(spec)[0]
@@ -87,7 +91,7 @@ def _short_rounds(evaluator: Evaluator) -> _GameLengths:
 
 
 def _thresholds_by_games(nature: Nature) -> dict[Way, np.ndarray]:
-    """Each way starts from those before it."""
+    """The default thresholds, the best common one, and one searched for each cell, starting from the other two."""
     from predthresh_jax._minimize.thresholds import search_from, short_descent  # imports optax
 
     def value(rule: np.ndarray) -> float:
@@ -108,7 +112,10 @@ def _thresholds_by_games(nature: Nature) -> dict[Way, np.ndarray]:
 
 
 def short_games(spec: Spec, predictor: Predictor, settings: Settings, budget: Budget) -> dict[Way, Rival]:
-    """Ways that choose the same thresholds share one rival."""
+    """A predictor's rival for each way of choosing thresholds, from a few rounds of constraint generation.
+
+    Ways that choose the same thresholds share one rival.
+    """
     nature = SetNature(Evaluator.build(spec, predictor, settings), budget, verdicts=0)
     rivals: dict[Way, Rival] = {}
     for way, thresholds in _thresholds_by_games(nature).items():

@@ -1,4 +1,4 @@
-"""The worst state of fixed treatments. Their regret is convex in the risks, so it is largest at a vertex of the set."""
+"""The worst state when treatments ignore the data. Regret is then convex in the risks, so it peaks at a vertex."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from predthresh_jax._states.state_list import StateList
 from predthresh_jax._states.states import States
 from predthresh_jax.kernels._regret import cell_regrets
 
-_STATES = 32  # in an answer
+_STATES = 32  # the most states in an answer
 
 
 def is_plain_chain(spec: Spec) -> bool:
@@ -22,11 +22,15 @@ def is_plain_chain(spec: Spec) -> bool:
 
 
 class VertexNature(Nature):
-    """For infinite thresholds, on a box or a plain chain. Its answers are exact."""
+    """Finds the exact worst case of a rule that ignores the data, by trying the vertices of the set of states.
+
+    The thresholds must all be infinite, and the risks must lie in a box or increase along one covariate.
+    """
 
     over = "set"
 
     def _vertices(self, treated: np.ndarray) -> np.ndarray:
+        """The vertices `[states, cells]` that may be worst when the `treated` cells get B."""
         region = self.spec.convex_set()
         covariate = self.spec.oriented[:, 0]
         if region.is_box:

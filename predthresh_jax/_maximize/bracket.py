@@ -1,4 +1,4 @@
-"""Where the proofs and the search work on one rule: they offer it states, and bounds."""
+"""The lower and upper bounds on one rule's maximum regret, which the proofs and the search tighten together."""
 
 from functools import partial
 
@@ -11,14 +11,15 @@ from predthresh_jax._maximize.polish import NEARBY, polished
 from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._states.state_list import StateList
 
-_KEPT = 8  # states
-_SPACING = 0.02  # of the range of all risks: states nearer than this count as one
+_KEPT = 8  # the most states that a bracket keeps
+_SPACING = 0.02  # states nearer than this fraction of the range of all risks count as one
 
 
 class Bracket:
-    """It narrows what is `found`, whose value is always the evaluator's own regret, and whose bound is always proven.
+    """Lower and upper bounds on one rule's maximum regret, which are tightened in place and kept in `found`.
 
-    The budget is for the proofs. A caller that only needs to know that regret is well above `floor` lets them stop
+    The lower bound is the evaluator's own regret in the worst state offered so far, and the upper is always proven.
+    `budget` is for the proofs. A caller that only needs to know that regret is well above `floor` lets them stop
     sooner. A simulation compares states on `draws`.
     """
 
@@ -37,7 +38,7 @@ class Bracket:
         self.region = evaluator.spec.convex_set()
         self.rounding = evaluator.rounding
         self.found = WorstCase(StateList.empty(evaluator.spec.cells))
-        self._values = np.zeros(0)  # in each of its states
+        self._values = np.zeros(0)  # the regret in each of the states found
         self._tolerance = tolerance
         self._floor = floor
         self._draws = draws
@@ -56,6 +57,7 @@ class Bracket:
 
     @property
     def tolerance(self) -> float:
+        """The gap between the bounds that is narrow enough. It widens once regret is well above the floor."""
         return max(self._tolerance, (self.lower - self._floor) / 4)
 
     @property
@@ -67,7 +69,7 @@ class Bracket:
         return self.is_closed or self.budget.must_stop()
 
     def offer(self, states: StateList) -> None:
-        """Evaluate states of the set, and keep the worst few that differ."""
+        """Evaluate regret in these states of the set, and keep the worst few distinct states seen so far."""
         if not len(states):
             return
         values = np.append(self._values, self.evaluator.values(states, self.thresholds, self._draws))
@@ -77,22 +79,23 @@ class Bracket:
         self.found = self.found._replace(states=states[kept], value=float(self._values[0]))
 
     def offer_near(self, risks: np.ndarray) -> None:
-        """The same for `risks[states, cells]` that may lie outside the set."""
+        """Move `risks[states, cells]` into the set, and evaluate them as candidates for the worst state."""
         self.offer(self.evaluator.spec.space.states_near(risks))
 
     def polish(self) -> None:
-        """Reach the maximum that is nearest to the worst state. It is for exact values."""
+        """Raise the lower bound by a local search from the worst state found. Regret must be exact, not simulated."""
         space = self.evaluator.spec.space
         score = partial(self.evaluator.values, thresholds=self.thresholds)
         start = space.points_of(self.states[:1])
         self.offer(space.states(polished(space, score, start, NEARBY, np.random.default_rng(0), self.budget)))
 
     def prove(self, upper: float, is_simulated: bool = False) -> None:
+        """Record a proven upper bound, plus an allowance for rounding, if it is the lowest so far."""
         self.found = self.found.bounded(float(upper) + self.rounding, is_simulated)
 
 
 def distinct(rows: np.ndarray, values: np.ndarray, keep: int, spacing: np.ndarray | float) -> np.ndarray:
-    """The numbers of the rows of highest value, leaving out those within `spacing` of a higher one in every column."""
+    """The indices of up to `keep` rows of highest value, skipping any within `spacing` of a kept one in all columns."""
     order = np.argsort(-values, kind="stable")
     kept: list[int] = []
     while len(order) and len(kept) < keep:

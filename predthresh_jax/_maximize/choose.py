@@ -1,4 +1,4 @@
-"""Make the nature that a call asks for. Every refusal comes here, before any work."""
+"""Build the `Nature`, the finder of worst states, that a call asks for. Bad requests fail here, before any work."""
 
 from collections.abc import Callable
 
@@ -22,14 +22,17 @@ from predthresh_jax._maximize.with_mismatch import MismatchNature
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Over, PyTree
 
-_MOST_WORK = 10**11  # linear fits in one sweep: about an hour on two CPU cores
-_PROGRAMS_A_PASS = 3
+_MOST_WORK = 10**11  # the most linear fits in one pass over the grid: about an hour on two CPU cores
+_PROGRAMS_A_PASS = 3  # programs that are compiled for a pass
 
-SweepWork = Callable[[Grid], float]  # its time, in linear fits
+SweepWork = Callable[[Grid], float]  # estimates the time of one pass over a grid, in linear fits
 
 
 def whole_grid(spec: Spec, runtime: Runtime, settings: Settings, most_prefixes: PrefixLimit, work: SweepWork) -> Grid:
-    """The problem's grid, where its passes are quickest, in chunks that all hosts agree on, if it is not too large."""
+    """Build the problem's grid of states on the quickest devices, in chunks whose size all hosts agree on.
+
+    It raises `TooLargeError` if `work`, the estimated cost of one pass, is over the limit.
+    """
     size = settings.chunk_size or stored_chunk_size(settings.checkpoint)
     grid = Grid(spec, runtime, size, most_prefixes)
     placed = runtime.placed(Work(work(grid), _PROGRAMS_A_PASS, grid.count))
@@ -51,7 +54,7 @@ def whole_grid(spec: Spec, runtime: Runtime, settings: Settings, most_prefixes: 
 
 
 def grid_nature(evaluator: Evaluator, *, call: PyTree = None, budget: Budget | None = None) -> Nature:
-    """`call` identifies the work in a checkpoint."""
+    """Build the finder of a rule's worst states on the grid. `call` identifies the work in a checkpoint."""
     budget = budget or Budget()
     if not evaluator.spec.space.samples_population:
         return MismatchNature(evaluator, budget)
@@ -74,7 +77,7 @@ def grid_nature(evaluator: Evaluator, *, call: PyTree = None, budget: Budget | N
 
 
 def budget_for(over: Over, time_limit: float | None, reproducible: bool) -> Budget:
-    """From a user's arguments. A grid takes the time that it takes."""
+    """The time budget for a user's arguments. A search of the grid has no time limit, and refuses one."""
     if checks.choice("over", over, ("grid", "set")) == "grid":
         refuse_unused(over, time_limit=time_limit)
         return Budget().made_reproducible(reproducible)
@@ -84,7 +87,10 @@ def budget_for(over: Over, time_limit: float | None, reproducible: bool) -> Budg
 def nature_for(
     evaluator: Evaluator, over: Over, budget: Budget, *, call: PyTree = None, chooses: bool = True, verdicts: int = 1
 ) -> Nature:
-    """`chooses` and `verdicts` are as for `SetNature`."""
+    """Build the finder of a rule's worst states, over the grid or the whole set.
+
+    `chooses` says whether it will be used to choose thresholds, and `verdicts` how many rules get a full search.
+    """
     if over == "grid":
         return grid_nature(evaluator, call=call)
     refuse_unused(over, checkpoint=evaluator.settings.checkpoint)
@@ -92,6 +98,7 @@ def nature_for(
 
 
 def refuse_unused(over: Over, **keywords: object) -> None:
+    """Raise `InputError` if any of these arguments was given, since they have no effect with this `over`."""
     for name, value in keywords.items():
         if value is not None:
             raise InputError(f"{name} has no effect with over={over!r}. Leave it out.")

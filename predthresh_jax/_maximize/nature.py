@@ -1,4 +1,4 @@
-"""Nature, the planner's opponent, who answers thresholds with their worst states."""
+"""Nature, the planner's opponent: given a rule's thresholds, it finds the states in which regret is largest."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,11 +16,11 @@ from predthresh_jax._states.state_list import StateList
 from predthresh_jax._types import Over
 from predthresh_jax.kernels._regret import decide
 
-_STATES_PER_ANSWER = 3  # that later questions start from
+_STATES_PER_ANSWER = 3  # states from each answer that later searches start from
 
 
 class Query(NamedTuple):
-    """A call of `worst_case` that is about to be made."""
+    """A pending request for the worst states of some thresholds, so that several can be answered together."""
 
     nature: "Nature"
     thresholds: np.ndarray
@@ -28,10 +28,10 @@ class Query(NamedTuple):
 
 
 class Nature(ABC):
-    """It remembers its answers, so asking again costs little."""
+    """The planner's opponent, which finds the worst states for given thresholds, and caches its answers."""
 
     over: ClassVar[Over]
-    grid: Grid | None = None  # that it sweeps
+    grid: Grid | None = None  # the grid that it searches, if any
 
     def __init__(self, evaluator: Evaluator, budget: Budget, tolerance: float | None = None) -> None:
         self.evaluator = evaluator
@@ -43,30 +43,33 @@ class Nature(ABC):
 
     @cached_property
     def budget(self) -> Budget:
-        """For all its answers. It starts when it is first needed."""
+        """The time budget for all its searches together. The clock starts when this is first read."""
         return self._given_budget.start()
 
     @property
     def choosing(self) -> Budget:
-        """The part of it for a planner's questions."""
+        """The part of the time budget for the searches made while the planner is still choosing thresholds."""
         return self.budget
 
     def worst_case(self, thresholds: np.ndarray, claim: float = np.inf) -> WorstCase:
-        """The worst states. Given a planner's `claim` of the maximum, any that clearly refute it will do."""
+        """Find the states in which these thresholds have the largest regret.
+
+        Given the planner's claimed maximum regret, the search may stop at any states that clearly exceed it.
+        """
         key = self._key(thresholds)
         self._answers[key] = self._answer(thresholds, claim, self._answers.get(key))
         return self._answers[key]
 
     def judge(self, thresholds: np.ndarray) -> WorstCase:
-        """The worst states for a verdict, found in a way that had no part in choosing the thresholds."""
+        """Find the worst states for the final report, by a search that had no part in choosing the thresholds."""
         return self.worst_case(thresholds)
 
     def has_judged(self, thresholds: np.ndarray) -> bool:
-        """Whether `judge` can find nothing more."""
+        """Whether these thresholds have had their full search, so that `judge` can find nothing more."""
         return self._has_final_answer(thresholds)
 
     def is_certain_of(self, thresholds: np.ndarray) -> bool:
-        """Whether another nature, with other random numbers and more time, would give the same verdict."""
+        """Whether a search with other random numbers and more time would find the same maximum regret."""
         return True
 
     @abstractmethod
@@ -74,14 +77,14 @@ class Nature(ABC):
 
     @property
     def answers_together(self) -> bool:
-        """Whether `prepare` saves work. The values of its answers are then exact."""
+        """Whether answering several queries at once, by `prepare`, saves work. The regrets found are then exact."""
         return False
 
     def prepare(self, queries: Sequence[Query]) -> None:  # noqa: B027
-        """Do at once the work for queries to this nature, and to those that `with_welfare` made of it."""
+        """Answer several queries at once and cache the results. Each is to this nature or a `with_welfare` copy."""
 
     def with_welfare(self, welfare: np.ndarray | Payoffs) -> "Nature":
-        """For other known welfare. It shares the fits, and starts with no answers."""
+        """A copy for other known welfare. It shares the model's fits, and starts with no cached answers."""
         return type(self)(self.evaluator.with_welfare(welfare), self._given_budget)
 
     def _has_final_answer(self, thresholds: np.ndarray) -> bool:
@@ -92,7 +95,7 @@ class Nature(ABC):
         self._answers[self._key(thresholds)] = answer
 
     def _key(self, thresholds: np.ndarray) -> bytes:
-        """The same for thresholds that make the same rule. A classifier predicts only 0 and 1."""
+        """The cache key of thresholds, equal for those that make the same rule. A classifier predicts only 0 and 1."""
         if self.evaluator.model.rules is None:
             return thresholds.tobytes()
         return decide(np.array([0.0, 1.0]), self.evaluator.cuts(thresholds)[..., None]).tobytes()
@@ -103,13 +106,13 @@ class Nature(ABC):
         return StateList.joined([self._learned, *found])
 
     def learn(self, states: StateList) -> None:
-        """States that were found for other rules, and may be bad for these too."""
+        """Remember states that were found for other rules, as candidates for the worst states of this one."""
         self._learned += states
 
     def known_worst(self, thresholds: np.ndarray) -> float:
-        """The largest regret in the states found so far."""
+        """The largest regret of these thresholds among the states found so far."""
         return float(self.evaluator.values(self.known_states, thresholds).max())
 
     def slack(self, claim: float) -> float:
-        """By how much regret may exceed a planner's claim and still confirm it."""
+        """The amount by which regret may exceed the planner's claimed maximum and still confirm it."""
         return self.tolerance / 2

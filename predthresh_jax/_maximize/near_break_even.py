@@ -1,4 +1,4 @@
-"""Bounds for the rule that treats the best-looking set, which charge only for the noise of risks at break-even.
+"""Bounds on the regret of the empirical-welfare rule that depend only on the noise of risks at break-even.
 
 A risk far from break-even is noisier, but it also makes an error less likely. That matters for a rare outcome, where
 the variance at break-even is far below 1/4. docs/methods/thin-cells.md has both proofs.
@@ -8,15 +8,16 @@ the variance at break-even is far below 1/4. docs/methods/thin-cells.md has both
 
 import numpy as np
 
-_SPLITS = np.geomspace(0.01, 100, 400)  # of a loss, as multiples of its scale. Each gives a bound.
-_RATES = np.geomspace(1e-6, 10, 400)  # of the exponential moment, likewise
+_SPLITS = np.geomspace(0.01, 100, 400)  # borders between small and large losses, in their scale. Each gives a bound.
+_RATES = np.geomspace(1e-6, 10, 400)  # rates of the exponential moment. Each gives a bound.
 
 
 def bound_on_a_line(squared_weights: float, largest_weight: float, break_even: float, slack: float) -> float:
-    """Between the best cut and one that loses L, the noise has a variance of at most `variance + growth × L`.
+    """Bound the regret of treating all the cells beyond the best-looking cut of one ordered covariate.
 
-    Cuts that lose up to some amount are bounded by the deviation there. The others are all but never chosen. The
-    weights are those of single people.
+    Between the best cut and one that loses L, the noise has a variance of at most `variance + growth × L`. Cuts that
+    lose up to some amount are bounded by the standard deviation there. The others are all but never chosen, by Ville's
+    inequality. `squared_weights` and `largest_weight` are the sum of squares and the maximum of people's weights.
     """
     growth = abs(1 - 2 * break_even) * largest_weight
     variance = break_even * (1 - break_even) * squared_weights + growth * slack
@@ -30,10 +31,11 @@ def bound_on_a_line(squared_weights: float, largest_weight: float, break_even: f
 
 
 def bound_among_sets(flat_noise: float, largest_weight: float, log_sets: float, slack: float) -> float:
-    """`flat_noise` is the expected greatest noise of any set when every risk is at break-even.
+    """Bound the regret of treating the best-looking of exp(`log_sets`) sets of cells.
 
-    Any other state changes some of those outcomes, each against an error. The changes in a wrong set that is chosen
-    come to no more than that noise, and they are seldom far fewer than its loss implies.
+    `flat_noise` is the expected greatest noise of any set when every risk is at break-even. Any other state changes
+    some of those outcomes, each against an error. The changes in a wrong set that is chosen come to no more than that
+    noise, and they are seldom far fewer than its loss implies.
     """
     bounds = (_RATES * (flat_noise + slack) + largest_weight * log_sets) / -np.expm1(-_RATES)
     return float(bounds.min())

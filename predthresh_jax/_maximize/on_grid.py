@@ -1,4 +1,4 @@
-"""The worst states of the grid."""
+"""Find a rule's worst states on the grid of states."""
 
 import math
 from collections.abc import Sequence
@@ -18,14 +18,17 @@ from predthresh_jax._problem.welfare import Payoffs
 from predthresh_jax._states.state_list import StateList
 
 _COARSER = 2000  # a coarse grid has about this many times fewer states
-_CLIMBS = 2  # from the worst states of the coarse grid
-_CLIMB_REACH = 2  # levels that a climb moves at a time
-_COARSE_STATES = 14  # that the planner is given besides
-_SIMULATION_MARGIN = 0.02  # by which a simulated regret must exceed a claim to refute it
+_CLIMBS = 2  # hill climbs that start from the worst states of the coarse grid
+_CLIMB_REACH = 2  # levels of the grid that a hill climb may move in one step
+_COARSE_STATES = 14  # states of the coarse grid that are returned with the ends of the hill climbs
+_SIMULATION_MARGIN = 0.02  # the fraction by which a simulated regret must exceed a claimed maximum to refute it
 
 
 def _worst_for_each(sweeper: Sweeper, rules: Sequence[tuple[Evaluator, np.ndarray]]) -> list[Ranking]:
-    """For thresholds with evaluators that share an exact sampler, in as few passes as memory allows."""
+    """Rank the grid's worst states for each (evaluator, thresholds) pair, in as few passes as memory allows.
+
+    The evaluators must share an exact sampler.
+    """
     rankings: list[Ranking] = []
     while waiting := rules[len(rankings) : len(rankings) + sweeper.most_rules]:
         scorings = [SweepScoring(each.stakes, each.cuts(thresholds), each.resolution) for each, thresholds in waiting]
@@ -42,7 +45,10 @@ def worst_on_grid(evaluator: Evaluator, sweeper: Sweeper, thresholds: np.ndarray
 
 
 class GridNature(Nature):
-    """Sweeps the grid. On a large one it first tries to refute a claim on a coarse part."""
+    """Finds the worst states by evaluating the whole grid.
+
+    On a large grid, it first tries to refute the planner's claimed maximum regret on a coarse subgrid.
+    """
 
     over = "grid"
 
@@ -59,7 +65,7 @@ class GridNature(Nature):
         return not self.evaluator.simulates
 
     def prepare(self, queries: Sequence[Query]) -> None:
-        """One sweep answers all that need one."""
+        """Answer all the queries that need the whole grid in a shared pass over it, and cache the results."""
         wanted: dict[tuple[GridNature, bytes], np.ndarray] = {}
         for nature, thresholds, claim in queries if self.answers_together else ():
             assert isinstance(nature, GridNature)
@@ -94,6 +100,7 @@ class GridNature(Nature):
         return coarse if 0 < coarse.grid.count < grid.count / 4 else None
 
     def _from_coarse_grid(self, coarse: Sweeper, thresholds: np.ndarray) -> WorstCase:
+        """Find bad states quickly, by hill climbing on the full grid from the worst states of a coarse one."""
         evaluator = self.evaluator
         grid = self.grid
         near = np.vstack([worst_on_grid(evaluator, coarse, thresholds).states, self.known_states.risks])

@@ -1,4 +1,4 @@
-"""The worst states of the whole set, by the strongest method that applies."""
+"""Find a rule's worst states over the whole set of states, by proof where possible and otherwise by search."""
 
 import contextlib
 from dataclasses import replace
@@ -27,31 +27,34 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._problem.welfare import largest_errors
 from predthresh_jax._states.state_list import StateList
 
-# How the budget is divided. If thresholds are both chosen and judged, each of the two has half.
-_ROUND_TIME = 1 / 4  # of the choosing, which one round of a game may take
-_ROUND_WORK = 1 / 32  # of the choosing, which it plans for
-_PROOF_TIME = 0.7  # of an answer: a proof that has not closed by then leaves the rest
-_HARD_PROOF_TIME = 0.3  # likewise, with many cells
-_REPORTING_TIME = 0.2  # of a verdict, which is kept for the fresh draws of a simulated value. Slow fits halve it.
-_COMPARING_PART = 0.02  # of a verdict's work, for comparing one state with the worst so far
+# How the budget is divided. If thresholds are both chosen and given a final search (a verdict), each has half.
+_ROUND_TIME = 1 / 4  # the share of the time for choosing that one round of the minimax loop may take
+_ROUND_WORK = 1 / 32  # the share of it that such a round's search plans to use
+_PROOF_TIME = 0.7  # the share of an answer's time for the proofs, after which the search has the rest
+_HARD_PROOF_TIME = 0.3  # that share with many cells
+_REPORTING_TIME = 0.2  # the share of a verdict's time kept for a simulated value's fresh draws. Slow fits halve it.
+_COMPARING_PART = 0.02  # the share of a verdict's work for comparing one state with the worst so far
 
 _NO_LIMIT = 86_400  # seconds: a limit of a day means none
-_UNLIMITED_SEARCH = 400.0  # seconds that a search then plans for
-_QUICK_PROOF_SECONDS = 3.0  # that a proof may take beside a very short search, if no deadline comes first
-_EASY_CELLS = 32  # with more, a proof closes soon or not at all
-_SEARCH_PROGRAMS = 16  # about so many are compiled for a search
-_RECENT_STATES = 64  # that a new question starts from
-_SIMULATION_SLACK = 0.01  # of a claim, since a search by simulation never settles
-_QUICK_CELLS = 16  # of a grid that is swept in about a second
-_QUICK_WORK = 10**8  # linear fits, likewise
-_CHOOSING = 0  # the random numbers of a planner's searches
-_JUDGING = 1  # and those of a verdict's
-_SUSPECTING = 2  # and those that compare a user's states
-_SUSPECTS = 4  # the worst of those, which a verdict compares again with the search's own
+_UNLIMITED_SEARCH = 400.0  # seconds that a search plans for when there is no limit
+_QUICK_PROOF_SECONDS = 3.0  # the time that a proof may take beside a very short search, if no deadline comes first
+_EASY_CELLS = 32  # with more cells, a proof closes soon or not at all
+_SEARCH_PROGRAMS = 16  # about so many programs are compiled for a search
+_RECENT_STATES = 64  # states found earlier that a new search starts from
+_SIMULATION_SLACK = 0.01  # the fraction by which simulated regret may exceed a claim, since such a search never settles
+_QUICK_CELLS = 16  # the most cells of a grid that can be evaluated in about a second
+_QUICK_WORK = 10**8  # the most linear fits for such a grid
+_CHOOSING = 0  # the random stream of the searches made while thresholds are chosen
+_JUDGING = 1  # the stream of the final search
+_SUSPECTING = 2  # the stream that compares a user's starting states
+_SUSPECTS = 4  # how many of the worst of those states the final search compares again with its own
 
 
 def fitting_tolerance(spec: Spec) -> float:
-    """1e-4, but less where a rare outcome or a large sample makes all regrets small, and more for large payoffs."""
+    """The default gap between the bounds on maximum regret that counts as a proof.
+
+    It is 1e-4, but less where a rare outcome or a large sample makes all regrets small, and more for large payoffs.
+    """
     stakes = spec.stakes
     errors = np.array(largest_errors(stakes, *spec.risk_range)).clip(0)
     noise = (stakes.shares * stakes.slope) @ spec.standard_errors(spec.default_thresholds / spec.highest_threshold)
@@ -61,7 +64,7 @@ def fitting_tolerance(spec: Spec) -> float:
 
 
 def _listing_only_to_prove(evaluator: Evaluator) -> Evaluator:
-    """A long list of samples that allows no proof only uses up the time, so they are simulated instead."""
+    """The evaluator, changed to simulate samples where listing them all would be slow and would allow no proof."""
     spec = evaluator.spec
     settings = evaluator.settings
     if evaluator.simulates or spec.sizes is None or settings.effort.most_listed is not None:
@@ -73,13 +76,13 @@ def _listing_only_to_prove(evaluator: Evaluator) -> Evaluator:
 
 
 class SetNature(Nature):
-    """Proves what it can, and searches where a proof does not close.
+    """Finds the worst states over the whole set: it proves what bounds it can, and searches where a gap remains.
 
-    A planner's questions get short searches, from which tuned thresholds can hide. So a verdict has a full one, with
-    its own random numbers and its own part of the budget.
+    While the planner chooses thresholds, the searches are short, and tuned thresholds can exploit what they miss. So
+    the final assessment of a rule (its verdict) has a full search, with its own random numbers and its own budget.
 
-    `tolerance` is the distance between the bounds that counts as a proof. `chooses` says whether a planner will ask,
-    and `verdicts` how many rules will be judged. A caller that has its bounds already says that nothing `proves`.
+    `tolerance` is the gap between the bounds that counts as a proof. `chooses` says whether thresholds will be chosen,
+    and `verdicts` how many rules get a full search. `proves=False` skips the proofs, if the caller has its bounds.
     """
 
     over = "set"
@@ -105,7 +108,7 @@ class SetNature(Nature):
         self._proves = proves
         self._verdicts = max(verdicts, 1)
         self._judged: set[bytes] = set()
-        self._reachable = max(self.tolerance, 4 * evaluator.rounding)  # the work ends there, though it proves less
+        self._reachable = max(self.tolerance, 4 * evaluator.rounding)  # work stops at this gap, proven or not
 
     def slack(self, claim: float) -> float:
         return max(self._reachable / 2, _SIMULATION_SLACK * claim if self.evaluator.simulates else 0)
@@ -127,7 +130,7 @@ class SetNature(Nature):
         return bracket.found._replace(is_final=not is_refuted_only)
 
     def with_known_states(self, earlier: WorstCase, thresholds: np.ndarray) -> WorstCase:
-        """Those found for other thresholds since may be worse for these too."""
+        """Update an earlier worst case with the states found since for other thresholds, which may be worse."""
         if len(self._answers) == 1 and not len(self._learned):
             return earlier
         states = earlier.states + self.known_states
@@ -136,7 +139,7 @@ class SetNature(Nature):
         return earlier._replace(states=states[order], value=values[order[0]])
 
     def suspect(self, states: StateList, thresholds: np.ndarray) -> None:
-        """Learn the worst of a user's states. Call it before the budget starts, since no deadline stops it."""
+        """Remember the worst few of a user's starting states. It has no deadline, so run it before the timed work."""
         random = np.random.default_rng([self.evaluator.settings.seed, _SUSPECTING])
         draws = Draws.new(self._judging_draws(Budget(self._planned)), random)
         self.learn(states[np.argsort(-self.evaluator.values(states, thresholds, draws), kind="stable")[:_SUSPECTS]])
@@ -169,7 +172,10 @@ class SetNature(Nature):
         draws: Draws | None = None,
         earlier: WorstCase | None = None,
     ) -> Bracket:
-        """A bracket with the states that are known or that the proofs meet, which may be none."""
+        """Bound the maximum regret of these thresholds by the proofs alone, with no search.
+
+        The result has the worst of the states that are already known or that the proofs meet, which may be none.
+        """
         bracket = Bracket(self.evaluator, thresholds, self._reachable, budget, claim, draws)
         bracket.prove(self.spec.most_regret(thresholds))
         if earlier is not None:
@@ -182,7 +188,7 @@ class SetNature(Nature):
         return bracket
 
     def _judging_draws(self, budget: Budget) -> int:
-        """The draws that compare the few states of a verdict. No deadline stops them, so slow fits get fewer."""
+        """How many draws compare the final search's few best states. No deadline stops them, so slow fits get fewer."""
         sampler = self.evaluator.sampler
         if not is_slow(sampler):
             return sampler.comparing_draws
@@ -198,7 +204,10 @@ class SetNature(Nature):
         claim: float = np.inf,
         earlier: WorstCase | None = None,
     ) -> Bracket:
-        """A bracket with at least one state, and as narrow as the budget and the tolerance allow."""
+        """Bound maximum regret by proof and then by search, as tightly as the budget and the tolerance allow.
+
+        The result has at least one state. `purpose` picks the random stream.
+        """
         random = np.random.default_rng([self.evaluator.settings.seed, purpose, len(self._answers)])
         searching = budget.planning(search_seconds)
         draws = Draws.new(self._judging_draws(searching), random) if purpose == _JUDGING else None
@@ -217,7 +226,7 @@ class SetNature(Nature):
 
     @cached_property
     def _quick_sweeper(self) -> Sweeper | None:
-        """A search starts from the grid's answer, if that is cheap."""
+        """A sweeper of the grid, whose worst states seed the search, or None if the grid is not cheap to evaluate."""
         sampler = self.evaluator.sampler
         if sampler.simulates or self.spec.cells > _QUICK_CELLS or not self.spec.space.is_plain:
             return None

@@ -1,4 +1,4 @@
-"""Raise regret by random moves. The host proposes a generation, and the evaluator scores it at once.
+"""Polishing: a random local search for higher regret. The host proposes a generation, which is scored at once.
 
 It needs no program of its own, so it serves every sampler and every predictor, and costs no compiling.
 """
@@ -15,25 +15,30 @@ from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, Box, jumped
 
 Score = Callable[[StateList], np.ndarray]
 
-_JUMPING = 0.5  # the part of the moves that are jumps, while moves are large
-_LARGE = 0.2  # the size from which they are
-_ONWARD = np.array([2, 1, 0.5, 0.25])  # times the latest gains, by which some tries go on in their direction
-_ROUNDING = 1e-9  # of a score: a smaller gain is none
+_JUMPING = 0.5  # the fraction of moves that change a single coordinate, while moves are large
+_LARGE = 0.2  # the size from which moves count as large
+_ONWARD = np.array([2, 1, 0.5, 0.25])  # multiples of the recent successful moves, which some tries repeat
+_ROUNDING = 1e-9  # a relative gain in score below this counts as none
 _SIZE_RANGE = 30  # a move is up to this many times smaller than its generation's size
 
 
 class Polishing(NamedTuple):
+    """The schedule of a random local search, whose moves shrink geometrically over the generations."""
+
     generations: int
-    tries: int  # for each point in a generation, the first of which is to stay
-    first_size: float  # of the moves, in each coordinate's scale
+    tries: int  # candidates for each point in a generation, the first of which is the point itself
+    first_size: float  # the size of the first moves, in units of each coordinate's scale
     last_size: float
 
 
-NEARBY = Polishing(generations=10, tries=32, first_size=0.1, last_size=0.005)  # to reach the nearest maximum
+NEARBY = Polishing(generations=10, tries=32, first_size=0.1, last_size=0.005)  # reaches the nearest local maximum
 
 
 def random_moves(box: Box, points: np.ndarray, size: float, random: np.random.Generator) -> np.ndarray:
-    """Each point moves its free coordinates, or a few of any, or else all those on one side of a level alike."""
+    """A random displacement for each of `points[points, coordinates]`, up to about `size` times the box's scale.
+
+    It moves the coordinates that are not at a bound, or a random few, or all those near, above or below some level.
+    """
     count = len(points)
     some = random.integers(0, points.shape[1], count)
     level = points[np.arange(count), some, None]
@@ -70,7 +75,10 @@ def polished(
     random: np.random.Generator,
     budget: Budget,
 ) -> np.ndarray:
-    """Where `points[points, coordinates]` end. With an exact score, none ends lower than it began."""
+    """Raise the score of each of `points[points, coordinates]` by random local search, and return where they end.
+
+    With an exact score, none ends lower than it began.
+    """
     count, coordinates = points.shape
     gained = np.zeros(points.shape)  # the sum of the moves that raised the score lately
     for size in np.geomspace(polishing.first_size, polishing.last_size, polishing.generations):

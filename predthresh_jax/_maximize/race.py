@@ -1,4 +1,4 @@
-"""The worst state of the grid by simulation: more and more draws go to fewer and fewer states."""
+"""Find the grid's worst state by racing: more and more simulated samples go to fewer and fewer states."""
 
 import numpy as np
 
@@ -10,12 +10,15 @@ from predthresh_jax._evaluate.samplers.monte_carlo import PILOT
 from predthresh_jax._maximize.sweep import FINALISTS, Sweeper
 from predthresh_jax._states.state_list import StateList
 
-_AFTER_PILOT = 8192  # states that get more draws
-_ROUNDS = ((Draws(256, stream=3), 512), (Draws(2048, stream=4), FINALISTS))  # draws, and the states that go on
+_AFTER_PILOT = 8192  # states that survive the pilot round, and get more draws
+_ROUNDS = ((Draws(256, stream=3), 512), (Draws(2048, stream=4), FINALISTS))  # each round's draws, and its survivors
 
 
 def race(evaluator: Evaluator, sweeper: Sweeper, thresholds: np.ndarray) -> Ranking:
-    """The winner's value is biased upward, and is estimated afresh before it is reported."""
+    """Rank the grid's worst states by simulated regret, in rounds that give more draws to fewer states.
+
+    The winner's value is biased upward, and is estimated afresh before it is reported.
+    """
     grid = sweeper.grid
 
     def rank(rows: np.ndarray, draws: Draws | None, keep: int) -> Ranking:
@@ -38,7 +41,7 @@ def race(evaluator: Evaluator, sweeper: Sweeper, thresholds: np.ndarray) -> Rank
 
 
 def climb(evaluator: Evaluator, grid: Grid, thresholds: np.ndarray, state: np.ndarray, reach: int = 1) -> np.ndarray:
-    """Move to the worst neighbour on the grid for as long as that raises regret."""
+    """Hill-climb from `state`: move to the grid neighbour of highest regret for as long as that raises regret."""
     while True:
         near = np.vstack([state, grid.neighbours(state, reach)])
         worst = np.round(evaluator.values(StateList.of(near), thresholds) / evaluator.resolution).argmax()

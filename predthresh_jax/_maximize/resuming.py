@@ -16,14 +16,20 @@ _PROBES = 256  # samples whose predictions tell one predictor from another
 
 
 def _as_stored(spec: Spec, region: Region) -> tuple:
-    """The region with the dense table of its reach, and bounds tightened by that table to the same last digit."""
+    """The set of states in the form that a checkpoint's hash uses, which must stay the same to the last digit.
+
+    It is (lower bounds, upper bounds, dense table of reach, linked pairs, shares, mean). The table tightens the bounds.
+    """
     lower, upper = (checks.per_cell(name, getattr(spec.states, name), spec.cells) for name in ("lower", "upper"))
     lower, upper = (lower - region.reach).max(1), (upper[:, None] + region.reach).min(0)
     return np.minimum(lower, upper), upper, region.reach, region.links.pairs, region.shares, region.mean
 
 
 def open_checkpoint(evaluator: Evaluator, grid: Grid, call: PyTree) -> Checkpoint | None:
-    """`call` is the call's name, and those of its arguments that are not in the evaluator."""
+    """Open the checkpoint for this work on the grid, or return None if none was asked for.
+
+    `call` is the call's name, and those of its arguments that are not in the evaluator.
+    """
     spec = grid.spec
     settings = evaluator.settings
     runtime = grid.runtime

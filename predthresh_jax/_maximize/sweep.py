@@ -1,4 +1,7 @@
-"""One pass over the grid for many rules, a group of chunks at a time, shared among hosts and kept in a checkpoint."""
+"""A sweep is one pass over the grid of states that finds the worst for each of many rules.
+
+It takes a group of chunks at a time, and can be shared among hosts and saved in a checkpoint.
+"""
 
 import itertools
 import zlib
@@ -22,16 +25,16 @@ from predthresh_jax._evaluate.chunks import Chances, Grid, Group
 from predthresh_jax.kernels._arrays import total
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, decide
 
-FINALISTS = 32  # the worst states that a sweep returns
+FINALISTS = 32  # how many of the worst states a sweep returns
 _SEGMENTS = 32  # a chunk names its worst state in each of this many interleaved parts
-_MERGE_EVERY = 16  # groups, since a merge sorts
-_MOST_SLOTS = 64  # rules in an array of results, which each rule's step copies
-_SLOT_NUMBERS = 1 << 16  # numbers in that array
-_PASS_NUMBERS = 1 << 18  # in the rankings of one group, `_MERGE_EVERY` of which wait on the host
+_MERGE_EVERY = 16  # groups between merges of the rankings, since a merge sorts
+_MOST_SLOTS = 64  # the most rules in one array of results, which each rule's step copies
+_SLOT_NUMBERS = 1 << 16  # the most numbers in that array
+_PASS_NUMBERS = 1 << 18  # the most numbers in the rankings of one group, `_MERGE_EVERY` of which wait on the host
 
 
 class SweepScoring(NamedTuple):
-    """What turns a rule's chances of B into ranked regrets."""
+    """The welfare, thresholds and rounding unit that turn a rule's chances of B into regrets that can be ranked."""
 
     stakes: Stakes
     cuts: np.ndarray  # [cells, offsets]
@@ -39,7 +42,7 @@ class SweepScoring(NamedTuple):
 
 
 def _regrets(stakes: Stakes, cuts: Array, states: Array, chances: Array | tuple) -> Array:
-    """`[size]`, from the values of `Chances`."""
+    """The regret in each state of a chunk, from the rule's chances of B, or in the limit from its predictions."""
     if isinstance(chances, tuple):  # a cell at a time, since stacking the rows would copy them
         rows = [
             jax.tree.map(itemgetter(slice(cell, cell + 1)), (stakes, cuts, states, q)) for cell, q in enumerate(chances)
@@ -51,9 +54,9 @@ def _regrets(stakes: Stakes, cuts: Array, states: Array, chances: Array | tuple)
 
 @compiled_quickly
 def _worst_in_chunk(shared: tuple, local: tuple) -> Array:
-    """Fill one slot of `found[slots, segments, 2 + cells]`.
+    """Write one rule's worst states in a chunk of the grid into its slot of `found[slots, segments, 2 + cells]`.
 
-    It gets the ranked regret, position and risks of each segment's first worst state.
+    Each interleaved segment of the chunk gives the rounded regret, position and risks of its first worst state.
     """
     (stakes, cuts, resolution), slot = shared
     states, chances, length, found = local
@@ -70,7 +73,10 @@ def _worst_in_chunk(shared: tuple, local: tuple) -> Array:
 
 @dataclass(frozen=True)
 class Sweeper:
-    """By default each host sweeps the whole grid alone and in silence, as suits side work."""
+    """Makes passes over a grid of states, and ranks the worst states of each rule.
+
+    By default each host covers the whole grid alone, with no progress bar, as suits auxiliary work.
+    """
 
     grid: Grid
     among_hosts: bool = False
@@ -82,13 +88,17 @@ class Sweeper:
 
     @property
     def most_rules(self) -> int:
-        """In one pass. A checkpoint counts the groups done for each rule, so its rules go one by one."""
+        """The most rules that can share one pass. It is 1 with a checkpoint, which counts the groups done by rule."""
         return 1 if self.checkpoint else max(_PASS_NUMBERS // (_SEGMENTS * (2 + self.grid.spec.cells)), 1)
 
     def sweep(
         self, step: Callable[[Group], list[Ranking]], names: Sequence[str], keep: int, threads: bool
     ) -> list[Ranking]:
-        """Merge each named rule's rankings of every group. Hosts take the groups in turn, and meet only at the end."""
+        """Pass over the grid, and return the `keep` worst states of each named rule.
+
+        `step` ranks the states of one group of chunks for every rule. Hosts take the groups in turn, and merge their
+        rankings only at the end.
+        """
         grid = self.grid
         runtime = self.grid.runtime
         checkpoint = self.checkpoint
@@ -125,7 +135,7 @@ class Sweeper:
 
     @cached_property
     def _empty_slots(self) -> Array:
-        """One shape for any number of rules, so that one program serves them all."""
+        """A zeroed array for the rules' worst states in a chunk. Its shape is fixed, so that one program serves all."""
         shape = (_SEGMENTS, 2 + self.grid.spec.cells)
         slots = np.clip(_SLOT_NUMBERS // np.prod(shape), 1, _MOST_SLOTS)
         return self.grid.runtime.place([np.zeros((slots, *shape))])
@@ -133,7 +143,10 @@ class Sweeper:
     def worst_states_of_each(
         self, chances_of: Callable[[Group], Sequence[Chances]], scorings: Sequence[SweepScoring], names: Sequence[str]
     ) -> list[Ranking]:
-        """For up to `most_rules` rules with exact chances of B. The host waits once a group, for all of them."""
+        """Rank the grid's worst states for up to `most_rules` rules with exact chances of B, in one pass.
+
+        The host waits for the devices once a group, for all the rules together.
+        """
         grid = self.grid
         runtime = self.grid.runtime
         empty = self._empty_slots
@@ -160,6 +173,6 @@ class Sweeper:
     def worst_states(
         self, chances_of: Callable[[Group], Chances], stakes: Stakes, cuts: np.ndarray, resolution: float, name: str
     ) -> Ranking:
-        """For one rule. `name` identifies the sweep in a checkpoint."""
+        """Rank the grid's worst states for one rule. `name` identifies the pass in a checkpoint."""
         scoring = SweepScoring(stakes, cuts, resolution)
         return self.worst_states_of_each(lambda group: [chances_of(group)], [scoring], [name])[0]

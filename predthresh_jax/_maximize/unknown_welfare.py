@@ -1,4 +1,4 @@
-"""Over the whole set, unknown welfare may lie anywhere in its interval.
+"""Maximise regret over unknown welfare too, which over the whole set may lie anywhere in its interval.
 
 A search of the risks sees finitely many options for welfare, placed where they matter. Its worst states are
 then refined with welfare free. Given the risks, each cell's welfare is a maximum in one dimension.
@@ -14,29 +14,29 @@ from predthresh_jax._maximize.polish import NEARBY, polished
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._states.state_list import StateList
 
-_OPTIONS = 21  # added to the grid's for the search, and tried at once when refining
-_REACH = 3  # standard errors about the allowed risks, within which break-even matters most
-_SCANS = 8  # of `_OPTIONS` values each, so that no tooth of a discrete estimate is missed
-_ZOOMS = 7  # each ten times finer, which ends just beside a tie
+_OPTIONS = 21  # values of welfare that are added to the grid's for the search, and tried at once when refining
+_REACH = 3  # standard errors around the allowed risks, within which break-even matters most
+_SCANS = 8  # scans of `_OPTIONS` values each, enough to miss no peak of the sawtooth that a discrete estimate makes
+_ZOOMS = 7  # refinements, each ten times finer, which end just beside a tie
 _POLISHING = NEARBY._replace(first_size=1.0, last_size=0.02)
-_ROUNDS = 2
+_ROUNDS = 2  # alternations between the risks and welfare
 
 
 def _errors(spec: Spec, risks: np.ndarray) -> np.ndarray:
-    """About how far each cell's estimate may stray. In the limit only a wrong model moves it."""
+    """The rough size of the error in each cell's estimated risk. In the limit only a wrong model causes one."""
     if spec.sample is None:
         return np.full(spec.cells, 0.1)
     return spec.standard_errors(risks) + 1 / np.maximum(spec.fit_weights, 1)
 
 
 def _between(spec: Spec, least: np.ndarray, most: np.ndarray, count: int = _OPTIONS) -> np.ndarray:
-    """`[cells, count]` values of welfare in even steps, kept within its interval."""
+    """`[cells, count]` evenly spaced values of welfare from `least` to `most`, clipped to its allowed interval."""
     low, high = (1 + spec.stakes.intercept[:, [0, -1]].T).round(15)
     return np.linspace(np.clip(least, low, high), np.clip(most, low, high), count, axis=1)
 
 
 def with_options_for_the_set(evaluator: Evaluator) -> Evaluator:
-    """The grid's welfare, and more values that put break-even near the allowed risks."""
+    """The evaluator with more values for unknown welfare: the grid's, and some that put break-even near the risks."""
     spec = evaluator.spec
     if spec.welfare_known:
         return evaluator
@@ -46,7 +46,10 @@ def with_options_for_the_set(evaluator: Evaluator) -> Evaluator:
 
 
 def _worst_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: StateList, known: np.ndarray) -> np.ndarray:
-    """`[cells]`: scan the interval and the values near break-even, then zoom in on the worst of those and `known`."""
+    """The welfare of each cell that maximises regret in this state.
+
+    It scans the allowed interval and the values near break-even, then zooms in on the worst of those and of `known`.
+    """
     spec = evaluator.spec
     (risks,) = state.risks
     cells = np.arange(spec.cells)
@@ -68,7 +71,10 @@ def _worst_welfare(evaluator: Evaluator, thresholds: np.ndarray, state: StateLis
 
 
 def with_welfare_free(evaluator: Evaluator, thresholds: np.ndarray, state: StateList) -> tuple[Evaluator, StateList]:
-    """A state at least as bad, and an evaluator that holds its worst welfare. Welfare and risks move in turn."""
+    """Raise regret from `state` by optimising unknown welfare and the risks in turn.
+
+    It returns an evaluator that holds the worst welfare found, and a state that is at least as bad.
+    """
     if evaluator.spec.welfare_known or np.isinf(thresholds).all():  # fixed treatments lose most at an end
         return evaluator, state
     space = evaluator.spec.space

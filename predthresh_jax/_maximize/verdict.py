@@ -1,4 +1,4 @@
-"""Turn nature's answer into the numbers that are reported."""
+"""Turn the worst case that nature found into the numbers and notes that are reported."""
 
 import numpy as np
 
@@ -16,7 +16,10 @@ _HARDLY_RUN = (
 
 
 def verdict_on(nature: Nature, thresholds: np.ndarray, found: WorstCase | None = None) -> WorstCase:
-    """With an evaluation. Nature judges the thresholds afresh, unless the caller makes do with what was `found`."""
+    """The worst case to report for these thresholds, with regret evaluated afresh, its proof status and its notes.
+
+    Nature runs its full search, unless the caller passes a worst case that was already `found`.
+    """
     found = found or nature.judge(thresholds)
     evaluator = nature.evaluator
     state = found.states[:1]

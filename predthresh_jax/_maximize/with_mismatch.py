@@ -1,4 +1,4 @@
-"""The grid where nature also picks the sampled risks: each of its states, with each of those at either end."""
+"""The worst states of the grid when `missing` or `shift` lets the sampled risks differ from the population's."""
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from predthresh_jax._maximize.worst_case import WorstCase
 from predthresh_jax._states.state_list import StateList
 
 _MOST_STATES = 1 << 22
-_AT_ONCE = 1 << 16  # states
+_AT_ONCE = 1 << 16  # states that are evaluated together
 
 
 class MismatchNature(Nature):
+    """Finds the worst states by trying each grid state with each sampled risk at either end of its allowed range."""
+
     over = "grid"
 
     def __init__(self, evaluator: Evaluator, budget: Budget) -> None:

@@ -1,4 +1,4 @@
-"""Upper bounds on regret over the whole set: a file for each method. Each also offers the states that it meets."""
+"""Proven upper bounds on regret over the whole set, a file for each method. The states met raise the lower bound."""
 
 from dataclasses import replace
 
@@ -16,14 +16,17 @@ from predthresh_jax._predictors.base import Curve
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 from predthresh_jax.kernels._regret import decide
 
-_HULL_PART = 0.3  # of the time, for a bound that may stay well above the set's own maximum
-_MOST_CURVE_CELLS = 12  # beyond these a proof for a regression seldom closes, and the time is better spent on a search
-_LEAST_GAP = 1e-6  # between scaled values of the covariate: with less, a pattern of decisions could pass for a tie
-_LARGE_SAMPLE = 1000  # people: with fewer, the room for their noise leaves little of that proof's bound
+_HULL_PART = 0.3  # the share of the time for bounding a convex superset, whose maximum may be well above the set's own
+_MOST_CURVE_CELLS = 12  # with more cells a proof for a regression seldom closes, and a search uses the time better
+_LEAST_GAP = 1e-6  # the least gap between scaled covariate values: with less, a pattern of decisions can pass for a tie
+_LARGE_SAMPLE = 1000  # with fewer people, the allowance for sampling noise makes a regression's bound nearly useless
 
 
 def _prove_on_hull(bracket: Bracket) -> None:
-    """A bound for the convex set that holds the shape. Its worst states count if they lie in the shape too."""
+    """Bound regret over a non-convex set of states by bounding it over a convex set that contains it.
+
+    The worst states of the larger set are kept if they lie in the smaller one too.
+    """
     spec = bracket.evaluator.spec
     evaluator = replace(bracket.evaluator, spec=replace(spec, states=spec.convex_set()))
     hull = Bracket(evaluator, bracket.thresholds, bracket.tolerance, bracket.budget.part(_HULL_PART))
@@ -33,7 +36,10 @@ def _prove_on_hull(bracket: Bracket) -> None:
 
 
 def _provable_curve(evaluator: Evaluator) -> Curve | None:
-    """The model's, if it is a logit in the limit, or is fitted from a few sums over a large sample."""
+    """The model's regression on one covariate if a proof can handle it, and otherwise None.
+
+    It must be a logit in the limit, or be fitted from a few weighted sums over a large sample.
+    """
     spec = evaluator.spec
     curve = evaluator.model.curve
     if curve is None or spec.cells > _MOST_CURVE_CELLS or not spec.space.samples_population:
@@ -66,7 +72,7 @@ def _prove_in_the_limit(bracket: Bracket) -> None:
 
 
 def _prove_on_convex_set(bracket: Bracket) -> None:
-    """The methods that can close the gap."""
+    """Bound regret over a convex set of states, by the methods whose bound can come down to the true maximum."""
     spec = bracket.evaluator.spec
     model = bracket.evaluator.model
     sampler = bracket.evaluator.sampler
@@ -83,7 +89,7 @@ def _prove_on_convex_set(bracket: Bracket) -> None:
 
 
 def _prove_at_any_size(bracket: Bracket) -> None:
-    """The methods that leave a gap, for cell sizes that are fixed."""
+    """Bound regret by the methods that work at any size but leave a gap. Cell sizes must not be random."""
     spec = bracket.evaluator.spec
     model = bracket.evaluator.model
     thresholds = bracket.thresholds
@@ -104,7 +110,7 @@ def _prove_at_any_size(bracket: Bracket) -> None:
 
 
 def is_usually_proven(evaluator: Evaluator) -> bool:
-    """Whether a method that can close the gap applies, so that little is left for a search."""
+    """Whether a proof that can reach the true maximum regret applies, so that little is left for a search."""
     spec = evaluator.spec
     model = evaluator.model
     sampler = evaluator.sampler
@@ -118,7 +124,7 @@ def is_usually_proven(evaluator: Evaluator) -> bool:
 
 
 def prove(bracket: Bracket) -> None:
-    """Apply every method that the problem, the model and the sampler allow."""
+    """Tighten the bounds on maximum regret by every proof that the problem, the model and the sampler allow."""
     spec = bracket.evaluator.spec
     if not spec.welfare_known:
         return

@@ -18,21 +18,21 @@ from predthresh_jax.kernels._arrays import AnyArray, ratio, tie_tolerance
 from predthresh_jax.kernels._shapes import Mismatch, sampled_range
 
 _BERRY_ESSEEN = 0.56  # the constant for sums of variables that differ (Shevtsova, 2010)
-_FIRST_DISTANCES = np.append(0, 4.0 ** np.arange(-7, 1))  # from break-even, as parts of the way to the bound
-_SPLITS = 24  # of the interval of risks with the highest bound, in each cell and on each side
+_FIRST_DISTANCES = np.append(0, 4.0 ** np.arange(-7, 1))  # the first risks tried, from break-even (0) to the bound (1)
+_SPLITS = 24  # bisections of the interval of risks with the highest bound, in each cell and on each side
 _CHUNK_NUMBERS = 1 << 19
-_BOUND_COST = 200  # linear fits, for each term of each cell
+_BOUND_COST = 200  # the cost in linear fits of each term of each cell
 _TIE = tie_tolerance(np.float64)
 
 
 class _Averages(NamedTuple):
-    """Some cells' averages, on the side where B is better. Each array is `[cells, terms]`.
+    """The terms of some cells' weighted averages of frequencies, each array `[cells, terms]`.
 
-    The other side is the same with events and non-events exchanged.
+    They describe the side of break-even where B is better. The other side has events and non-events exchanged.
     """
 
-    weights: AnyArray  # of the frequencies, which sum to 1
-    steps: AnyArray  # what one event adds. In the limit it is 0.
+    weights: AnyArray  # the weights of the frequencies, which sum to 1
+    steps: AnyArray  # what one event adds to the average. In the limit it is 0.
     drops: AnyArray  # the most by which a term's risk may be below the cell's own
     lower: AnyArray
     mismatch: Mismatch
@@ -46,6 +46,7 @@ class _Moments(NamedTuple):
 
 @compiled_quickly
 def _least_moments(averages: _Averages, own_risks: Array) -> _Moments:
+    """The moments of each cell's average, given its own risk, when every other risk is as low as it can be."""
     risks, _ = sampled_range(averages.mismatch, jnp.maximum(own_risks[:, None] - averages.drops, averages.lower))
     variances = averages.weights * averages.steps * risks * (1 - risks)
     thirds = variances * averages.steps * (risks**2 + (1 - risks) ** 2)
@@ -53,10 +54,11 @@ def _least_moments(averages: _Averages, own_risks: Array) -> _Moments:
 
 
 def _chance_below(moments: _Moments, cuts: np.ndarray, step: np.ndarray, people: np.ndarray) -> np.ndarray:
-    """A bound on the chance that an average is at most its cut: the least of four.
+    """Bound the chance that an average is at most its cut, by the least of four tail bounds.
 
-    `step` is the most that one event adds. `people` is their number if all have that weight, and otherwise 0. Their
-    count then has a lighter tail than a binomial one with its mean (Hoeffding, 1956).
+    They are Berry-Esseen, Bernstein, Cantelli and binomial. `step` is the most that one event adds. `people` is the
+    number of people if all have that weight, and otherwise 0. Their count of events then has a lighter tail than a
+    binomial one with its mean (Hoeffding, 1956).
     """
     from scipy.special import ndtr
 
@@ -73,9 +75,9 @@ def _chance_below(moments: _Moments, cuts: np.ndarray, step: np.ndarray, people:
 
 
 def _worst_losses(averages: _Averages, cuts: np.ndarray, break_even: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """`[cells]`: the most that risk − break-even times the chance of A can be, for risks within `ends[2, cells]`.
+    """Bound each cell's loss from missing B, (risk − break-even) × P(A), over the risks within `ends[2, cells]`.
 
-    That chance falls as the risk rises. So on an interval of risks, its left end and the loss at its right bound it.
+    P(A) falls as the risk rises. So on an interval of risks, P(A) at the left end and the gain at the right bound it.
     """
     runtime = Runtime("float64")
     on_device = runtime.share(averages)
@@ -106,7 +108,7 @@ def _worst_losses(averages: _Averages, cuts: np.ndarray, break_even: np.ndarray,
 
 
 def _losses_of(spec: Spec, kernel: np.ndarray, cells: np.ndarray, terms: int, thresholds: np.ndarray) -> np.ndarray:
-    """For each of these cells, the worse of its two sides."""
+    """Bound the loss in each of these cells under a kernel rule, by the worse of missing B and giving it wrongly."""
     region = spec.convex_set()
     sizes = spec.fit_weights
     rows = kernel[cells].astype(float)
@@ -132,7 +134,7 @@ def _losses_of(spec: Spec, kernel: np.ndarray, cells: np.ndarray, terms: int, th
 
 
 def bound_averages(bracket: Bracket, kernel: np.ndarray, thresholds: np.ndarray) -> None:
-    """For `Kernel(kernel)` with fixed cell sizes, or in the limit."""
+    """Prove an upper bound on the maximum regret of `Kernel(kernel)`, with fixed cell sizes or in the limit."""
     spec = bracket.evaluator.spec
     counted = ((kernel > 0) & (spec.fit_weights > 0)).sum(1)
     terms = int(counted.max() if counted.all() else spec.cells)

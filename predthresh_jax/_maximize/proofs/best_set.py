@@ -30,22 +30,25 @@ from predthresh_jax._results.kinds import CHANCE_OF_FAILURE
 from predthresh_jax.kernels._arrays import ratio, tie_tolerance
 from predthresh_jax.kernels._best_set import FLOW_UNITS
 
-_WORK = 8e7  # linear fits, for the simulation
-_SLOW_PART = 0.3  # of a proof's work, at most, if the best sets are found on the host
-_DRAWS = (128, 1 << 15)  # the fewest and the most
+_WORK = 8e7  # linear fits that the simulation may cost
+_SLOW_PART = 0.3  # the largest share of a proof's work for the simulation, if the best sets are found on the host
+_DRAWS = (128, 1 << 15)  # the fewest and the most draws
 _CHUNK_NUMBERS = 1 << 18
-_NORMAL_COST = 0.5  # linear fits, for one random number
-_BINOMIAL_COST = 4  # likewise, on the host, which draws them exactly at any size
-_FLAT_PART = 0.01  # of the chance of failure, for the second of the two simulations
-_WORTH_SIMULATING = 0.95  # of the first bound: the second must be likely to come below this
-_FACTORS = 65  # that are tried, from weights to stakes
-_ROUNDING = 1e-4  # of the simulated mean, which is in float32
-_LOST_TO_UNITS = 4 / FLOW_UNITS  # of the weights together, for each cell, where a solver rounds gains to whole units
+_NORMAL_COST = 0.5  # the cost in linear fits of one normal random number
+_BINOMIAL_COST = 4  # the cost of a binomial one, which the host draws exactly at any size
+_FLAT_PART = 0.01  # the share of the chance of failure that goes to the simulation with all risks at break-even
+_WORTH_SIMULATING = 0.95  # that simulation runs only if its bound is likely to be below this fraction of the other
+_FACTORS = 65  # multiples of the rule's weights that are tried as approximations to the stakes
+_ROUNDING = 1e-4  # the relative allowance for rounding in the simulated mean, which is in float32
+_LOST_TO_UNITS = 4 / FLOW_UNITS  # the share of the total weight lost for each cell, where a solver rounds gains
 
 
 @compiled_quickly
 def _greatest_noise(best: Partial, noise: Array) -> Array:
-    """Its sum over the draws. Half of all the noise is taken off, which leaves the mean and narrows the spread."""
+    """The greatest total of `noise[cells, draws]` over any allowed set of cells, summed over the draws.
+
+    `best` finds that set. Half of all the noise is subtracted, which keeps the mean and reduces the variance.
+    """
     return (noise * jnp.where(best(noise, 0.0), 0.5, -0.5)).sum(0).sum()
 
 
@@ -57,13 +60,13 @@ def _greatest_normal_noise(draws: int, shared: tuple[Partial, Array], words: Arr
 
 
 def _runtime_for(sets: SetClass) -> Runtime:
-    """The simulation is done once, and takes a CPU about a second."""
+    """The float32 runtime for simulating the greatest noise, which is done once and takes a CPU about a second."""
     runtime = Runtime("float32")
     return runtime.beside_the_host() if sets.solver.calls_back else runtime
 
 
 def _chunks_of_draws(sets: SetClass, cells: int, cost_of_a_cell: float, work: float) -> tuple[int, int]:
-    """How many chunks the work allows, and the draws in each."""
+    """How many chunks of simulated draws the work allows, and the number of draws in each."""
     wanted = int(np.clip(work / (sets.solver.cost + cost_of_a_cell * cells), *_DRAWS))
     at_once = _CHUNK_NUMBERS >> cells.bit_length()
     if at_once > wanted / 4:  # a slow solver
@@ -72,17 +75,21 @@ def _chunks_of_draws(sets: SetClass, cells: int, cost_of_a_cell: float, work: fl
 
 
 def _mean_at_most(sums: Iterable[Array], draws: int, deviation: float, chance: float) -> float:
-    """For draws whose tails are no heavier than a normal variable's of that deviation. It fails with that chance."""
+    """An upper confidence bound, which fails with probability `chance`, on the mean of draws that total `sums`.
+
+    The draws must be sub-Gaussian, with tails no heavier than a normal variable's of that standard deviation.
+    """
     allowance = deviation * math.sqrt(-2 * math.log(chance) / draws)
     return sum(map(float, sums)) / draws * (1 + _ROUNDING) + allowance
 
 
 @lru_cache(maxsize=8)
 def _expected_greatest(sets: SetClass, widths_as_bytes: bytes, seed: int, work: float) -> float:
-    """For independent normal errors. A game asks for the same one at many thresholds.
+    """An upper confidence bound on the expected greatest noise of any set of cells, for independent normal errors.
 
-    The greatest noise changes by at most half the length of `widths` for a unit step of the standard normals, which
-    bounds its tails (Tsirelson, Ibragimov and Sudakov, 1976).
+    The widths are their standard deviations. The greatest noise changes by at most half the length of `widths` for a
+    unit step of the standard normals, which bounds its tails (Tsirelson, Ibragimov and Sudakov, 1976). The result is
+    cached, since the minimax loop asks for it at many thresholds.
     """
     widths = np.frombuffer(widths_as_bytes)
     length = float(np.linalg.norm(widths))
@@ -98,10 +105,10 @@ def _expected_greatest(sets: SetClass, widths_as_bytes: bytes, seed: int, work: 
 
 @lru_cache(maxsize=8)
 def _expected_greatest_if_flat(sets: SetClass, design_as_bytes: bytes, risk: float, seed: int, work: float) -> float:
-    """For the cells' own errors, when all have this risk. The design is their weights, and then their people.
+    """An upper confidence bound on the expected greatest binomial noise of any set, when every cell has this risk.
 
-    One person's outcome changes the greatest noise by at most half their weight, which bounds its tails (McDiarmid,
-    1989).
+    The design is the cells' weights, and then their sizes. One person's outcome changes the greatest noise by at most
+    half their weight, which bounds its tails (McDiarmid, 1989).
     """
     weights, people = np.frombuffer(design_as_bytes).reshape(2, -1, 1)
     length = math.sqrt((weights**2 / people).sum())
@@ -116,7 +123,7 @@ def _expected_greatest_if_flat(sets: SetClass, design_as_bytes: bytes, risk: flo
 
 
 def normal_width(risks: np.ndarray) -> np.ndarray:
-    """The least deviation of a normal variable that is above a centred Bernoulli one in the convex order.
+    """The least standard deviation of a normal variable that dominates a centred Bernoulli one in the convex order.
 
     The Bernoulli variable is then its mean, given which side of a quantile it is on. The width is greatest at 1/2.
     """
@@ -126,13 +133,13 @@ def normal_width(risks: np.ndarray) -> np.ndarray:
 
 
 def _noisiest_risks(spec: Spec) -> np.ndarray:
-    """`[cells]`: the risks nearest to 1/2 that may be sampled."""
+    """Each cell's allowed sampled risk that is nearest to 1/2, where the binomial variance is greatest."""
     lower, upper = (spec.space.sampled_ends(each[:, None]) for each in spec.risk_range)
     return np.clip(0.5, lower[0], upper[-1])[:, 0]
 
 
 def _biases(spec: Spec, cut: float) -> np.ndarray:
-    """`[cells]`: the most by which the mean of frequency − cut can differ from risk − break-even, toward an error.
+    """Each cell's greatest bias toward an error, of frequency − cut as an estimate of risk − break-even.
 
     Below break-even, a risk p can be sampled as p / (1 − m) for a missing fraction m. That is p times the odds of m
     higher, and never more than m higher. Above break-even the same holds for 1 − p.
@@ -149,6 +156,7 @@ def _biases(spec: Spec, cut: float) -> np.ndarray:
 
 
 def _loss_on_a_line(spec: Spec, weights: np.ndarray, slack: float) -> float:
+    """Bound the empirical-welfare rule's weighted regret when the cells lie in one order. `slack` is added to it."""
     people = spec.fit_weights.clip(1)
     risks = _noisiest_risks(spec)
     at_noisiest = slack + math.sqrt((weights**2 / people) @ (risks * (1 - risks)))
@@ -160,6 +168,7 @@ def _loss_on_a_line(spec: Spec, weights: np.ndarray, slack: float) -> float:
 
 
 def _loss_among_sets(spec: Spec, sets: SetClass, weights: np.ndarray, slack: float, seed: int, work: float) -> float:
+    """Bound the empirical-welfare rule's weighted regret by simulating the greatest noise. `slack` is added to it."""
     people = 1.0 * spec.fit_weights.clip(1)
     break_even = float(spec.default_thresholds[0])
     widths = weights / np.sqrt(people) * normal_width(_noisiest_risks(spec))
@@ -179,7 +188,7 @@ def _loss_among_sets(spec: Spec, sets: SetClass, weights: np.ndarray, slack: flo
 
 
 def _loss_in_weights(bracket: Bracket, sets: SetClass, weights: np.ndarray, cut: float) -> float:
-    """A bound on regret if each cell's stake were its weight."""
+    """Bound the empirical-welfare rule's regret as if each cell's stake in regret were its weight in the rule."""
     spec = bracket.evaluator.spec
     lost_to_ties = sets.solver.ties * tie_tolerance(bracket.evaluator.runtime.dtype)
     without_noise = lost_to_ties + weights @ (_biases(spec, cut) + _LOST_TO_UNITS * spec.cells)
@@ -192,10 +201,11 @@ def _loss_in_weights(bracket: Bracket, sets: SetClass, weights: np.ndarray, cut:
 
 
 def _uncovered(sets: SetClass, excess: np.ndarray) -> np.ndarray:
-    """The most that `excess[factors, cells]` can add up to, on the cells that err by more than any given amount.
+    """Bound the regret, per unit of the largest error, from the stakes that each multiple of the weights leaves over.
 
-    The loss that is not covered is the integral of that sum over the amounts. On a line those cells are neighbours,
-    since the errors lie between two cuts and grow away from the best one.
+    It is the most that `excess[factors, cells]` can add up to, on the cells that err by more than any given amount. The
+    loss that is not covered is the integral of that sum over the amounts. On a line those cells are neighbours, since
+    the errors lie between two cuts and grow away from the best one.
     """
     if not sets.line:
         return excess.clip(0).sum(1)
@@ -204,7 +214,11 @@ def _uncovered(sets: SetClass, excess: np.ndarray) -> np.ndarray:
 
 
 def bound_set_choice(bracket: Bracket, choice: SetChoice, thresholds: np.ndarray) -> None:
-    """The rule's weights need not be the stakes. A multiple of them covers most, and the rest may lose all it can."""
+    """Prove an upper bound on the maximum regret of a rule that treats the set of greatest estimated welfare.
+
+    The rule's weights need not be the cells' stakes. A multiple of the weights covers most of the stakes, and the rest
+    is taken to lose all it can.
+    """
     spec = bracket.evaluator.spec
     sets = choice.sets
     if not (thresholds == thresholds[0]).all() or not 0 <= thresholds[0] <= 1 or not sets.holds_best_sets_of(spec):

@@ -1,4 +1,4 @@
-"""Exact finite samples: branch and bound on boxes of risks.
+"""Bound regret by branch and bound on boxes of risks, when every possible sample can be listed.
 
 Regret is a convex term plus a polynomial. On a box the convex term lies below its chords, and the
 polynomial below the largest of its Bernstein coefficients. Both bounds tighten with the square of the width.
@@ -28,26 +28,30 @@ class _BatchLimits(NamedTuple):
     boxes: int
 
 
-_CPU_BATCH = _BatchLimits(numbers=1 << 18, boxes=128)  # which stay in the cache
+_CPU_BATCH = _BatchLimits(numbers=1 << 18, boxes=128)  # small enough to stay in the cache
 _ACCELERATOR_BATCH = _BatchLimits(numbers=1 << 26, boxes=1024)
-_MOST_COEFFICIENTS = 1 << 23  # beyond these a box takes too long for a proof to close
+_MOST_COEFFICIENTS = 1 << 23  # with more coefficients, a box takes too long for a proof to close
 _MOST_DEGREE = 1000
 _PROOF_WORK = 400  # linear fits for each sample, in all the boxes of a usual proof
-_BATCHES_A_ROUND = 4  # of boxes to split
+_BATCHES_A_ROUND = 4  # batches of boxes that are split in a round
 _OFFERED = 16  # boxes in a round whose promising states are evaluated
-_SETTLED_PART = 0.9  # of the tolerance: a box whose bound is this near the worst value found is split no more
+_SETTLED_PART = 0.9  # a box whose bound is within this fraction of the tolerance of the worst value is split no more
 _SECONDS_A_ROUND = 3e-3  # these three estimate the work, for a reproducible run
 _SECONDS_A_NUMBER = 1.5e-8
 _ACCELERATOR_SPEED = 16
-_WELL_INSIDE = 0.45  # of a box's width, from its middle
+_WELL_INSIDE = 0.45  # a kink is well inside a box if it is within this fraction of the width from the middle
 
 
 def can_bound(degrees: tuple[int, ...]) -> bool:
+    """Whether a polynomial of these degrees, one for each cell, is small enough for branch and bound."""
     return math.prod(d + 2 for d in degrees) <= _MOST_COEFFICIENTS and max(degrees) <= _MOST_DEGREE
 
 
 def _coefficients(bracket: Bracket, listing: Listing, predictions: np.ndarray) -> np.ndarray:
-    """Of −Σ P(x) g_x q_x, which has one degree more than q."""
+    """The Bernstein coefficients of regret's polynomial part, −Σ P(x) g_x q_x, which has one degree more than q.
+
+    g is the gain from B, and q is the chance of B. `predictions` are the model's in every listed sample.
+    """
     stakes = bracket.evaluator.stakes
     degrees = listing.degrees
     treated = treat(bracket.evaluator.model.dice, predictions, bracket.thresholds[:, None].astype(predictions.dtype))
@@ -67,15 +71,17 @@ def _coefficients(bracket: Bracket, listing: Listing, predictions: np.ndarray) -
 
 
 class Patches(NamedTuple):
-    """Polynomials that are close to regret, each on a box of its own. None has a kink inside."""
+    """A piecewise polynomial approximation to regret. A *patch* is one box of risks, with no kink inside."""
 
-    coefficients: Callable[[int], np.ndarray]  # Bernstein's, by the patch's number
+    coefficients: Callable[[int], np.ndarray]  # gives a patch's Bernstein coefficients, from its number
     frames: np.ndarray  # [2, patches, cells]: their lower and upper corners
     errors: np.ndarray  # [patches]: the most by which each differs from regret
 
 
 class Boxes(NamedTuple):
-    bounds: np.ndarray  # [boxes], on regret in each
+    """The boxes of risks in a branch and bound, each with an upper bound on regret inside it."""
+
+    bounds: np.ndarray  # [boxes]
     patches: np.ndarray  # [boxes]: the number of the patch that each lies in
     low: np.ndarray  # [boxes, cells]
     high: np.ndarray
@@ -89,18 +95,18 @@ class Boxes(NamedTuple):
 
 class _ForAllBoxes(NamedTuple):
     coefficients: PyTree  # None unless one polynomial serves all boxes
-    rows: PyTree  # of the set's inequalities
+    rows: PyTree  # the set of states has rows · risks ≤ limits
     limits: PyTree
 
 
 class _BoxBatch(NamedTuple):
-    """Some boxes, as `bound_boxes` takes them. The arrays are NumPy's on the host and JAX's in the program."""
+    """A batch of boxes of risks, as `bound_boxes` takes them: NumPy arrays on the host, and JAX's in the program."""
 
-    coefficients: PyTree  # None unless each box has its patch's
+    coefficients: PyTree  # None unless each box has the polynomial of its own patch
     frames: PyTree
     low: PyTree
     high: PyTree
-    ends: PyTree
+    ends: PyTree  # the convex term of regret, at each cell's lower and upper end
 
 
 @compiled_quickly
@@ -110,7 +116,7 @@ def _bound(shared: _ForAllBoxes, batch: _BoxBatch) -> tuple[Array, Array]:
 
 
 class _Bounder:
-    """Bounds boxes on the devices, in batches of one size."""
+    """Computes upper bounds on regret in boxes of risks, on the devices, in batches of one size."""
 
     def __init__(self, bracket: Bracket, runtime: Runtime, polynomial: np.ndarray | Patches) -> None:
         self._stakes = bracket.evaluator.stakes
@@ -145,7 +151,7 @@ class _Bounder:
         return _BoxBatch(coefficients, self.frames[:, boxes.patches], boxes.low, boxes.high, ends=convex_term)
 
     def __call__(self, boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:
-        """A bound on regret in each box, and a promising state."""
+        """An upper bound on regret in each box, and a state in each where regret may be high."""
         count = len(boxes.bounds)
         places = np.arange(self.batch_size)
         batches = (self._batch(boxes.at((start + places) % count)) for start in range(0, count, self.batch_size))
@@ -155,7 +161,7 @@ class _Bounder:
 
 
 def _halves(bracket: Bracket, boxes: Boxes, frames: np.ndarray) -> Boxes:
-    """Split each box across its widest side, at the kink if that is well inside, and trim it to the set."""
+    """Split each box across its widest side, at break-even if that is well inside, and trim the halves to the set."""
     kink = bracket.evaluator.spec.default_thresholds
     widths = boxes.high - boxes.low
     middles = (boxes.low + boxes.high) / 2
@@ -170,7 +176,11 @@ def _halves(bracket: Bracket, boxes: Boxes, frames: np.ndarray) -> Boxes:
 
 
 def branch_and_bound(bracket: Bracket, runtime: Runtime, polynomial: np.ndarray | Patches, boxes: Boxes) -> None:
-    """The `boxes` cover the set. One `polynomial` on the unit cube is regret without its convex term."""
+    """Tighten the bounds on maximum regret by splitting the boxes of highest bound, until they meet or time is up.
+
+    `boxes` must cover the set of states. `polynomial` is a piecewise approximation to regret, or else the Bernstein
+    coefficients on the unit cube of regret without its convex term.
+    """
     bounder = _Bounder(bracket, runtime, polynomial)
     per_round = _BATCHES_A_ROUND * bounder.batch_size * len(runtime.devices)
     waiting = boxes

@@ -13,14 +13,17 @@ from predthresh_jax.kernels._dice import Dice, treat
 from predthresh_jax.kernels._regret import gain_regret, gains
 
 _SPLITS = 128  # intervals bisected in each cell, each round
-_NEAR = np.sinh(np.linspace(-2.5, 2.5, 95)) * 0.8  # standard errors from break-even, of most of the first nodes
+_NEAR = np.sinh(np.linspace(-2.5, 2.5, 95)) * 0.8  # where most first nodes lie, in standard errors from break-even
 _MOST_ROUNDS = 200
-_NODE_COST = 10  # linear fits, for each risk of each cell in a round
-_MOST_NODES = 1 << 22  # in all cells together, which bounds the memory
+_NODE_COST = 10  # the cost in linear fits of each risk of each cell in a round
+_MOST_NODES = 1 << 22  # the most risks tried in all cells together, which bounds the memory
 
 
 def _best_through(scores: np.ndarray) -> np.ndarray:
-    """For `[cells of a chain, positions]`: the largest sum over rising positions that passes through each."""
+    """The largest total score of a path through each entry of `scores[cells, positions]`.
+
+    A path takes one position in each cell, and never moves to a lower one. This is a forward-backward dynamic program.
+    """
     before, after = np.zeros((2, *scores.shape))
     for k in range(1, len(scores)):
         before[k] = np.maximum.accumulate(before[k - 1] + scores[k - 1])
@@ -31,7 +34,10 @@ def _best_through(scores: np.ndarray) -> np.ndarray:
 def bound_own_frequencies(
     spec: Spec, thresholds: np.ndarray, tolerance: float, budget: Budget, dice: Dice | None = None
 ) -> tuple[np.ndarray, float, float]:
-    """For `Cell()`. A cell with no observations is taken to get the worse treatment, unless its threshold fixes it."""
+    """Bound the maximum regret of `Cell()`, and return the worst risks found, their regret and an upper bound.
+
+    A cell with no observations is taken to get the worse treatment, unless its threshold fixes it.
+    """
     cuts = thresholds[:, None]
 
     def chances(risks: np.ndarray) -> np.ndarray:
@@ -59,11 +65,13 @@ def bound_by_own_risks(
     budget: Budget,
     is_free: np.ndarray | bool = False,
 ) -> tuple[np.ndarray, float, float]:
-    """The worst risks found, their regret, and a bound, when q `[cells, risks]` rises with each cell's own risk.
+    """Bound maximum regret by bisection, when each cell's chance of B rises with its own risk and depends on no other.
 
-    Its values at an interval's ends then bound it inside. This closes the gap on a box or a chain of increasing
-    risks. Other links are left out, which only loosens the bound. Nature samples the least risk that
-    she may where B is better, and the greatest where A is.
+    It returns the worst risks found, their regret, and an upper bound. `chances` maps risks `[cells, nodes]` to chances
+    of B, whose values at an interval's ends bound them inside. A cell that `is_free` gets the worse treatment.
+
+    This closes the gap on a box or a chain of increasing risks. Other links are left out, which only loosens the bound.
+    Nature samples the least risk that she may where B is better, and the greatest where A is.
     """
     region = spec.convex_set()
     stakes = spec.stakes

@@ -1,4 +1,4 @@
-"""What must be true of the risks for a regression to fit a given curve. It is all linear in the risks."""
+"""Necessary conditions, all linear in the risks, for a regression's fitted curve to lie in a given range."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from predthresh_jax.kernels._arrays import ratio
 
 
 class Inequalities(NamedTuple):
-    """rows · risks ≤ limits, in each of many cases."""
+    """A batch of systems of linear inequalities, rows · risks ≤ limits, with one system for each case."""
 
     rows: np.ndarray  # [cases, rows, cells]
     limits: np.ndarray  # [cases, rows]
@@ -19,7 +19,7 @@ class Inequalities(NamedTuple):
 
 
 def _chords(risks: np.ndarray, least: np.ndarray) -> Inequalities:
-    """For sums that are at most 0, of terms that are each linear in one risk.
+    """Relax conditions Σ terms ≤ 0 to linear ones, by replacing each term with a chord below it in its cell's risk.
 
     `least[2, cases, rows, cells]` is the least that a term can be at each end of `risks[2, cases, cells]`.
     """
@@ -29,9 +29,10 @@ def _chords(risks: np.ndarray, least: np.ndarray) -> Inequalities:
 
 
 def stationary(directions: np.ndarray, risks: np.ndarray, curves: np.ndarray, is_square: bool) -> Inequalities:
-    """The gradient of the loss is 0 along each of `directions[rows, cells]`, for a curve within `curves`.
+    """Inequalities on the risks that hold if the loss is stationary at a curve within `curves[2, cases, cells]`.
 
-    A cell adds its risk less the curve's value f. With the square loss, that is times f (1 − f).
+    The gradient must be 0 along each of `directions[rows, cells]`. A cell adds its risk less the curve's value f to it.
+    With the square loss, that is times f (1 − f).
     """
     errors = risks[:, None] - curves  # [ends of the risks, ends of the curves, cases, cells]
     if is_square:
@@ -43,22 +44,25 @@ def stationary(directions: np.ndarray, risks: np.ndarray, curves: np.ndarray, is
 
 
 def no_worse_than(rivals: np.ndarray, weights: np.ndarray, risks: np.ndarray, curves: np.ndarray) -> Inequalities:
-    """A curve within `curves` has no more square loss than any of `rivals[cases, rows, cells]`.
+    """Inequalities on the risks that hold if a curve within `curves` has no more square loss than any rival curve.
 
-    The squares of the risks cancel.
+    `rivals` is `[cases, rows, cells]`. The inequalities are linear because the squares of the risks cancel.
     """
     own = (risks - np.clip(risks, *curves)) ** 2
     return _chords(risks, weights * (own[:, :, None] - (risks[:, :, None] - rivals) ** 2))
 
 
 class Noise(NamedTuple):
-    """How far the frequencies of a sample may move the rows from their means."""
+    """An allowance for sampling noise in inequalities that hold for a sample's frequencies and not for the risks."""
 
     sizes: np.ndarray  # [cells]
-    chance: float  # that any row moves further
+    chance: float  # the probability that any inequality needs more than the allowance
 
     def loosened(self, exact: Inequalities, near: np.ndarray) -> Inequalities:
-        """By Bernstein's inequality. The room is concave in the risks, so its tangent at `near` bounds it."""
+        """Loosen inequalities on the frequencies into ones that the risks probably meet, by Bernstein's inequality.
+
+        The allowance is concave in the risks, so its tangent at `near` bounds it.
+        """
         surprise = np.log(exact.rows.shape[1] / self.chance)
         people = np.maximum(self.sizes, 1)
         near = near.clip(1 / (2 * people), 1 - 1 / (2 * people))[:, None]

@@ -1,4 +1,4 @@
-"""The curves that a regression on one covariate can fit, in boxes, and the patterns of decisions that they give."""
+"""The curves that a regression on one covariate can fit, in boxes of parameters, and the decisions they can give."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from predthresh_jax._maximize.proofs.program import MARGIN
 
 
 def patterns_of_a_line(x: np.ndarray, heights: np.ndarray, may_fall: bool) -> np.ndarray:
-    """`[patterns, cells]`: every set of the points (x, height) that a line can pass above, and pass no others.
+    """Every subset of the points (x, height) that can be exactly those below a line, as `[patterns, cells]`.
 
     The order in which a rising line meets the points changes only at a slope that joins two of them.
     """
@@ -26,11 +26,11 @@ def patterns_of_a_line(x: np.ndarray, heights: np.ndarray, may_fall: bool) -> np
 
 
 class Families(NamedTuple):
-    """All logit curves, with the steps that are their limits, by where they pass some `level` of the log odds.
+    """A parametrisation of all logit curves, and their limiting steps, in families by where they cross `level`.
 
     In a family, a cell's log odds are that level plus `signs × (weights · distances)`. The two distances run from 0 to
-    infinity. They are those of the two neighbouring cells from the level, or else that of the nearest and the slope.
-    A *point* is the two distances, each mapped from [0, ∞] to [0, 1].
+    infinity. They are those of the two neighbouring cells from the level, or else that of the nearest and the slope. A
+    *point* is a curve's two parameters: the distances, each mapped from [0, ∞] to [0, 1].
     """
 
     level: float
@@ -52,7 +52,7 @@ class Families(NamedTuple):
         return cls(level, np.array(signs), np.array(weights).swapaxes(1, 2))
 
     def at(self, families: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The curves `[boxes, cells]` at `points[boxes, 2]`."""
+        """The values `[boxes, cells]` of the logit curves with the parameters `points[boxes, 2]` in these families."""
         weights = self.weights[families]
         with np.errstate(divide="ignore"):
             distances = (points / (1 - points))[:, None]
@@ -60,11 +60,11 @@ class Families(NamedTuple):
         return expit(self.level + self.signs[families] * moves)
 
     def ranges(self, families: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-        """`[2, boxes, cells]`: the least and the greatest value of the curves in `boxes[boxes, corners, 2]`."""
+        """Each cell's least and greatest prediction, `[2, boxes, cells]`, over these boxes of a curve's parameters."""
         return np.sort([self.at(families, boxes[:, 0]), self.at(families, boxes[:, 1])], 0)
 
     def halves(self, families: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-        """`[2, boxes, corners, 2]`, by whichever of the two cuts narrows the ranges more."""
+        """Bisect each parameter box on the side that narrows the predictions more, into `[2, boxes, corners, 2]`."""
         options = np.tile(boxes, (2, 2, 1, 1, 1))  # by the side that is cut, and then by the half
         for side in (0, 1):
             options[side, 0, :, 1, side] = options[side, 1, :, 0, side] = boxes[..., side].mean(1)

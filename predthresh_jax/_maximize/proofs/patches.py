@@ -1,4 +1,4 @@
-"""Rules that cut each cell's own count, at any sample size: branch and bound on polynomials that are close to regret.
+"""Bound the regret of a `CutRule` at any sample size, by branch and bound on a piecewise polynomial approximation.
 
 Regret is a polynomial of the sample's own degree, which may be millions. So each risk's range is cut into
 intervals, on which `pieces.py` gives that cell's chances and losses a low degree. A *patch* is one interval for each
@@ -29,16 +29,17 @@ from predthresh_jax._states.region import Region
 from predthresh_jax.kernels._regret import decide
 
 _LENGTH = 6  # coefficients along each risk. Fewer need more patches, and more make each box slower.
-_BLOCKS_PART = 0.45  # of the tolerance, for the blocks together. Their proofs cost little more for being tight.
-_ERROR_PART = 0.5  # of a block's tolerance, for the polynomials' error on the worst patch
+_BLOCKS_PART = 0.45  # the blocks' joint share of the tolerance. Their proofs cost little more for being tight.
+_ERROR_PART = 0.5  # the share of a block's tolerance for the approximation error on the worst patch
 _MOST_PATCHES = 200_000
-_MEMORY = 1 << 24  # coefficients to keep from the first look at the patches, and as many of those last used
+_MEMORY = 1 << 24  # coefficients to keep from the first pass over the patches, and as many of those last used
 
 
 class _Sums(NamedTuple):
-    """Regret on the patches that share their first intervals, with those cells' classes summed out.
+    """A partial tensor contraction of regret's polynomial, shared by the boxes of risks whose first sides agree.
 
-    Summing out a cell drops the first axis of classes, and adds a last axis for its coefficients.
+    The earlier cells' classes (ranges of counts) are summed out. Summing out a cell drops the first axis of classes,
+    and adds a last axis for its coefficients.
     """
 
     earlier: np.ndarray  # those cells' losses together, [classes of each later cell, coefficients of each earlier one]
@@ -47,7 +48,7 @@ class _Sums(NamedTuple):
 
 
 class _Polynomials:
-    """For regret on any patch, which is given by the number of each cell's interval."""
+    """Builds the polynomial approximation to regret on any patch: a box of risks, with an interval for each cell."""
 
     def __init__(self, pieces: list[Pieces]) -> None:
         self._pieces = pieces
@@ -56,7 +57,7 @@ class _Polynomials:
         )
 
     def _narrowed(self, sums: _Sums, patches: np.ndarray) -> _Sums:
-        """Sum out the next cell, for `patches[patches, later cells]` that share its interval."""
+        """Sum over the next cell's classes of counts, for `patches[patches, later cells]` that share its interval."""
         cell = len(self._pieces) - len(sums.later)
         classes = self._pieces[cell].classes[patches[0, 0]]
         firsts = patches.min(0)
@@ -70,7 +71,10 @@ class _Polynomials:
         return _Sums(earlier, later, firsts[1:])
 
     def coefficients(self, patches: np.ndarray) -> Iterator[np.ndarray]:
-        """Bernstein's for each patch, with an axis for each cell. Neighbours in lexicographic order share work."""
+        """Yield the Bernstein coefficients of regret on each patch (box of risks), with an axis for each cell.
+
+        Neighbours in lexicographic order share work.
+        """
         return self._completed(self._start, patches)
 
     def _completed(self, sums: _Sums, patches: np.ndarray) -> Iterator[np.ndarray]:
@@ -86,36 +90,36 @@ class _Polynomials:
             yield last_axis_first.T.reshape([_LENGTH] * len(self._pieces))
 
     def errors(self, patches: np.ndarray) -> np.ndarray:
-        """The most by which each patch's polynomial differs from regret.
+        """A bound on the error of the polynomial approximation to regret on each patch (box of risks).
 
         Replace one factor at a time by its polynomial. An error in a cell's chances moves probability between
-        entries of the other cells' tables, and so counts by their sway. Chances that are already replaced may be a
-        little negative, which magnifies an error by the sum of their sizes.
+        entries of the other cells' tables, and so counts by the range of their losses. Chances that are already
+        replaced may be a little negative, which magnifies an error by the sum of their sizes.
         """
         cells = list(zip(self._pieces, patches.T, strict=True))
         in_loss = np.array([pieces.errors.loss[intervals] for pieces, intervals in cells])
         in_classes = np.array([pieces.errors.classes[intervals] for pieces, intervals in cells])
-        sway = np.array([pieces.sway[intervals] for pieces, intervals in cells])
-        others_sway = sway.sum(0) - sway
+        loss_range = np.array([pieces.loss_range[intervals] for pieces, intervals in cells])
+        others_range = loss_range.sum(0) - loss_range
         magnified = (1 + 2 * in_classes).prod(0)
-        return magnified * (in_loss + in_classes * others_sway).sum(0)
+        return magnified * (in_loss + in_classes * others_range).sum(0)
 
     def frames(self, patches: np.ndarray) -> np.ndarray:
-        """`[2, patches, cells]`: their lower and upper corners."""
+        """The lower and upper corners of these boxes of risks, as `[2, patches, cells]`."""
         sides = patches + np.arange(2)[:, None, None]
         return np.stack([pieces.ends[sides[..., cell]] for cell, pieces in enumerate(self._pieces)], -1)
 
 
 class _Cover(NamedTuple):
-    """The patches that meet the set, in lexicographic order. Each array is `[patches, cells]`."""
+    """The patches (boxes of risks) that meet the set of states, in lexicographic order."""
 
-    intervals: np.ndarray
+    intervals: np.ndarray  # [patches, cells], as are the others
     low: np.ndarray  # the corners of a box that holds the patch's part of the set
     high: np.ndarray
 
 
 def _cover(region: Region, pieces: list[Pieces]) -> _Cover | None:
-    """Found a cell at a time. It gives None if the patches are too many."""
+    """List the products of the cells' intervals that meet the set of states, or return None if they are too many."""
     intervals = np.zeros((1, 0), int)
     low, high = region.lower[None], region.upper[None]
     for cell, ends in enumerate(each.ends for each in pieces):
@@ -131,7 +135,7 @@ def _cover(region: Region, pieces: list[Pieces]) -> _Cover | None:
 
 
 def _pieces_within(cells: list[BlockCell], error: float) -> list[Pieces] | None:
-    """Whose polynomials together err by about `error` at most. It gives None if they would be too many."""
+    """Each cell's piecewise polynomials, with a total error up to about `error`, or None if that takes too many."""
     largest = sum(cell.largest_loss for cell in cells)
     pieces = []
     for cell in cells:
@@ -177,7 +181,7 @@ def _bound_block(bracket: Bracket, block: Block) -> None:
 
 
 def _bracket_of(bracket: Bracket, part: Spec, block: Block, budget: Budget) -> Bracket:
-    """Of one block, on its own cells and in the units of the whole problem."""
+    """Bound the maximum regret of one block of cells by itself, in the units of the whole problem."""
     whole = bracket.evaluator
     own = block._replace(cells=np.arange(part.cells))
     evaluator = Evaluator.build(
@@ -196,7 +200,10 @@ def _bracket_of(bracket: Bracket, part: Spec, block: Block, budget: Budget) -> B
 
 
 def bound_cut_tables(bracket: Bracket, blocks: tuple[Block, ...]) -> float:
-    """It also gives the sum of the worst values found in the blocks, which stands for a bound that stays wide."""
+    """Prove an upper bound on the maximum regret of a rule that cuts each cell's count, by adding its blocks' bounds.
+
+    It returns the sum of the worst regrets found in the blocks, which can stand in for a bound that stays loose.
+    """
     spec = bracket.evaluator.spec
     state = bracket.region.lower.copy()
     sizes = spec.fit_weights

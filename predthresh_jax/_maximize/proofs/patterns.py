@@ -1,4 +1,4 @@
-"""The limit, with predictions linear or piecewise constant in the risks: mixed-integer linear programs.
+"""Bound regret in the limit by mixed-integer programs, for predictions linear or piecewise constant in the risks.
 
 B needs a strict inequality, which a program cannot state. So the program allows ties on either side, which
 can only raise its value. Each pattern of decisions that it returns is then tested by a linear program for a
@@ -15,15 +15,16 @@ from predthresh_jax._maximize.proofs.program import MARGIN, Conditions, RegretPr
 from predthresh_jax.kernels._regret import decide
 
 _MOST_CELLS_FOR_TRIPLES = 64  # beyond that only pairs are compared, since triples grow with the cube
-_LISTED_FROM = 9  # cells
-_MOST_PATTERNS = 1500  # patterns
+_LISTED_FROM = 9  # from this many cells, the patterns of decisions are listed and bounded one by one
+_MOST_PATTERNS = 1500  # the most patterns that are listed
 
 
 def _implied(rows: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cuts A z ≤ b on the decisions, where one cell's score is a positive combination of one or two others'.
+    """Cutting planes (A, b), with A z ≤ b for the binary decisions z, when the scores are `rows @ p + constants`.
 
-    With one covariate they leave only the patterns that a line can produce. Otherwise a state where all
-    predictions tie would allow any pattern, and each would have to be cut off in turn.
+    One arises wherever a cell's score is a positive combination of one or two others'. With one covariate they leave
+    only the patterns that a line can produce. Without them a state where all predictions tie would allow any pattern,
+    and each would have to be cut off in turn.
     """
     cells = len(rows)
     gram = rows @ rows.T
@@ -52,7 +53,10 @@ def _implied(rows: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _list_patterns(cuts: np.ndarray, limits: np.ndarray, always: np.ndarray, ever: np.ndarray) -> np.ndarray | None:
-    """The decisions `[patterns, cells]` that the cuts allow, if they are few."""
+    """The patterns of decisions z, `[patterns, cells]`, with `cuts @ z ≤ limits`, or None if they are too many.
+
+    `always` marks the cells that must get B, and `ever` those that can.
+    """
     last = np.where(cuts != 0, np.arange(len(ever)), 0).max(1)
     patterns = np.zeros((1, 0))
     for cell in range(len(ever)):
@@ -65,7 +69,11 @@ def _list_patterns(cuts: np.ndarray, limits: np.ndarray, always: np.ndarray, eve
 
 
 def _bound_each(bracket: Bracket, decisions: np.ndarray, conditions_of: Callable[[int], Conditions]) -> None:
-    """Take the pattern with the highest bound, relax its program, and solve it if it is still the highest."""
+    """Bound maximum regret by best-first search over the patterns of `decisions[patterns, cells]`.
+
+    The pattern with the highest bound gets its linear relaxation, and then an exact solution if it is still the
+    highest. `conditions_of` gives the inequalities on the risks that produce a pattern.
+    """
     program = RegretProgram(bracket)
     region = bracket.region
     best = bracket.evaluator.spec.default_thresholds
@@ -91,7 +99,7 @@ def _bound_each(bracket: Bracket, decisions: np.ndarray, conditions_of: Callable
 
 
 def bound_affine(bracket: Bracket, matrix: np.ndarray, intercept: np.ndarray) -> None:
-    """For predictions `matrix @ p + intercept`."""
+    """Bound maximum regret in the limit by mixed-integer programming, for the predictions `matrix @ p + intercept`."""
     region = bracket.region
     cells = len(matrix)
     constants = intercept - bracket.thresholds
@@ -135,7 +143,10 @@ def bound_affine(bracket: Bracket, matrix: np.ndarray, intercept: np.ndarray) ->
 
 
 def bound_classifier(bracket: Bracket, rules: np.ndarray) -> None:
-    """A rule wins where it beats the rules before it in the order that breaks ties, and equals the rest."""
+    """Bound the maximum regret, in the limit, of a classifier that picks the best of `rules[rules, cells]`.
+
+    A rule is picked where it beats those before it in the order that breaks ties, and at least equals the rest.
+    """
     shares = bracket.region.shares
     rules = rules[np.argsort(-(rules @ shares).round(10), kind="stable")]
 

@@ -1,4 +1,4 @@
-"""One cell of a block: its chances and its loss as polynomials of low degree, on intervals of its risk.
+"""Piecewise polynomial approximations, with proven errors, to one cell's probabilities and loss as its risk varies.
 
 On each interval a function is interpolated at so many Chebyshev nodes that a bound on the binomial's derivatives
 proves the error tiny. The series is then cut short. A Chebyshev polynomial lies between −1 and 1, so that errs by
@@ -19,32 +19,32 @@ from predthresh_jax.kernels._regret import Stakes, gain_regret, gains
 
 _NODES = 16
 _ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
-_PLACES = (1 + np.cos(_ANGLES)) / 2  # of the nodes, from 0 to 1
-_WIDTHS = 2.0 ** -np.arange(0, 32, 0.125)  # to try for an interval, as parts of what is left of the range
-_SAMPLED_COUNTS = 8  # of those in a table, whose losses guide the choice of intervals
-_MOST_INTERVALS = 1000  # on each side of break-even
+_PLACES = (1 + np.cos(_ANGLES)) / 2  # the Chebyshev nodes, on [0, 1]
+_WIDTHS = 2.0 ** -np.arange(0, 32, 0.125)  # widths to try for an interval, as fractions of what is left of the range
+_SAMPLED_COUNTS = 8  # how many of a table's counts have their losses guide the choice of intervals
+_MOST_INTERVALS = 1000  # the most intervals on each side of break-even
 _REACH = np.append(0, np.geomspace(1e-12, 1, 400))  # distances from break-even, between which a loss is bounded
 
 
 class Errors(NamedTuple):
-    """Bounds on what the polynomials miss, each `[intervals]`."""
+    """Bounds on the errors of one cell's polynomial approximations, each `[intervals]`."""
 
-    classes: np.ndarray  # in the chance of any set of classes
-    loss: np.ndarray  # in any entry of the table of losses
+    classes: np.ndarray  # the error in the chance of any set of classes
+    loss: np.ndarray  # the error in any entry of the table of losses
 
 
 class Pieces(NamedTuple):
-    """The polynomials, by their Bernstein coefficients."""
+    """One cell's piecewise polynomial approximations, by their Bernstein coefficients on each interval of its risk."""
 
     ends: np.ndarray  # [intervals + 1]
-    classes: np.ndarray  # [intervals, classes, coefficients]: the chance of each
+    classes: np.ndarray  # [intervals, classes, coefficients]: the chance of each class (range of counts)
     losses: np.ndarray  # [intervals, entries, coefficients]: the cell's part in regret, for each entry of its table
     errors: Errors
-    sway: np.ndarray  # [intervals]: the most by which two entries' losses differ
+    loss_range: np.ndarray  # [intervals]: the most by which two entries' losses differ
 
 
 class _Series(NamedTuple):
-    """Chebyshev coefficients, `[classes or counts, intervals, coefficients]`."""
+    """Chebyshev series for one cell's probabilities and losses, each `[classes or counts, intervals, coefficients]`."""
 
     classes: np.ndarray
     losses: np.ndarray
@@ -53,14 +53,14 @@ class _Series(NamedTuple):
 
 @cache
 def _to_chebyshev() -> np.ndarray:
-    """`[nodes, coefficients]`: from values at the nodes to the series through them."""
+    """The matrix `[nodes, coefficients]` that maps values at the Chebyshev nodes to their interpolating series."""
     matrix = 2 / _NODES * np.cos(np.outer(_ANGLES, np.arange(_NODES)))
     matrix[:, 0] /= 2
     return matrix
 
 
 def _to_bernstein(length: int) -> np.ndarray:
-    """`[Chebyshev, Bernstein]`, for polynomials of `length` coefficients. The two bases agree at as many places."""
+    """The matrix that maps `length` Chebyshev coefficients to Bernstein ones, found by matching values at points."""
     places = np.linspace(0, 1, length)
     powers = np.arange(length)[:, None]
     ways = np.array([[math.comb(length - 1, power)] for power in range(length)])
@@ -70,7 +70,7 @@ def _to_bernstein(length: int) -> np.ndarray:
 
 
 def _taylor_term(order: int, size: float, steps: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """A bound on |f⁽ᵒʳᵈᵉʳ⁾| (width / 4)ᵒʳᵈᵉʳ / order! from `low` to `high`. Twice that bounds interpolation's error.
+    """Bound |f⁽ᵒʳᵈᵉʳ⁾| (width / 4)ᵒʳᵈᵉʳ / order! from `low` to `high`. Twice that bounds the interpolation error.
 
     f is the mean of a function from a binomial count to [0, 1], which changes only where the count reaches one of
     `steps`. The derivative is a falling factorial times a mean difference. By Cauchy-Schwarz it is also at most the
@@ -92,7 +92,7 @@ def _taylor_term(order: int, size: float, steps: np.ndarray, low: np.ndarray, hi
 
 
 class BlockCell:
-    """`spec` has the block's cells alone."""
+    """Approximates one cell's probabilities and loss by piecewise polynomials. `spec` has only its block's cells."""
 
     def __init__(self, spec: Spec, block: Block, cell: int) -> None:
         region = spec.convex_set()
@@ -114,7 +114,7 @@ class BlockCell:
         return np.maximum(np.abs(self._gain(low)), np.abs(self._gain(high)))
 
     def _largest_loss(self) -> float:
-        """The most that the cell can lose, if the others' counts give it the worst entry of its table."""
+        """A bound on the cell's part in regret, if the other cells' counts always give it its worst cut-off."""
         above = (self._break_even + _REACH).clip(self._lower, self._upper)
         below = (self._break_even - _REACH).clip(self._lower, self._upper)
         missed = self._gain(above[1:]) * (1 - at_least(self._needed.max(), self._size, above[:-1]))
@@ -122,7 +122,11 @@ class BlockCell:
         return float(max(missed.max(), wasted.max(), 0))
 
     def _series(self, low: np.ndarray, high: np.ndarray, counts: np.ndarray, length: int) -> _Series:
-        """Of the classes' chances, and of the loss when B needs each of `counts`. No interval may span break-even."""
+        """Chebyshev series of `length` terms on the intervals of risk from `low` to `high`, with error bounds.
+
+        They approximate the chance of each class of counts, and the loss when B needs each of `counts` events. No
+        interval may span break-even.
+        """
         risks = low[:, None] + (high - low)[:, None] * _PLACES
         chances = class_chances(self._edges, self._size, risks.ravel()).reshape(-1, *risks.shape)
         treated = at_least(counts[:, None, None], self._size, risks)
@@ -141,7 +145,7 @@ class BlockCell:
         return _Series(classes[..., :length], losses[..., :length], errors)
 
     def ends(self, length: int, others: float, allowed: float) -> np.ndarray | None:
-        """Of intervals on which polynomials of `length` coefficients err by about `allowed` in regret.
+        """Break points of the cell's risk, between which `length`-term polynomials miss regret by about `allowed`.
 
         `others` is the most that the other cells can lose. It gives None if the intervals would be too many.
         """
@@ -179,7 +183,10 @@ class BlockCell:
         return np.unique(ends) if self._lower < self._upper else np.array([start, start])
 
     def pieces(self, ends: np.ndarray, length: int) -> Pieces:
-        """Their errors are proven for any `ends` that have break-even among them, or beyond them."""
+        """The cell's polynomial approximations of `length` terms, on the intervals of risk between `ends`.
+
+        Their error bounds are proven as long as no interval has break-even strictly inside it.
+        """
         low, high = ends[:-1], ends[1:]
         series = self._series(low, high, self._mixtures.counts, length)
         to_bernstein = _to_bernstein(length)
@@ -188,11 +195,11 @@ class BlockCell:
         losses = (self._mixtures.weights @ by_count).reshape(-1, len(low), length)
         most_treated = at_least(self._needed.min(), self._size, high)
         least_treated = at_least(self._needed.max(), self._size, low)
-        sway = self._largest_gain(low, high) * (most_treated - least_treated)
+        loss_range = self._largest_gain(low, high) * (most_treated - least_treated)
         return Pieces(
             ends=ends,
             classes=np.ascontiguousarray(classes.swapaxes(0, 1)),
             losses=np.ascontiguousarray(losses.swapaxes(0, 1)),
             errors=series.errors,
-            sway=np.minimum(sway, self.largest_loss),
+            loss_range=np.minimum(loss_range, self.largest_loss),
         )

@@ -14,13 +14,13 @@ from predthresh_jax.kernels._arrays import tie_tolerance
 
 MARGIN = tie_tolerance(np.float64)  # a strict inequality that holds by less is a tie
 _SOLVER_SLACK = 2e-6  # twice HiGHS's tolerance, as a share of the most that any rule can lose
-_ROUNDING = 1e-13  # that a limit on risks is given
-_PENALTY = 1e4  # for breaking a row, when it and the objective are scaled to 1
-_BLOCKS = ("risk", "treat", "missed", "wasted", "gain", "loss")  # variables, one of each a cell
+_ROUNDING = 1e-13  # the allowance for rounding in the limit of an inequality on the risks
+_PENALTY = 1e4  # the price of violating an inequality, when it and the objective are scaled to 1
+_BLOCKS = ("risk", "treat", "missed", "wasted", "gain", "loss")  # the kinds of variable, one of each for every cell
 
 
 class Conditions(NamedTuple):
-    """rows p + constants ≥ 0, and > 0 where `strict`."""
+    """Linear inequalities on the risks p: rows · p + constants ≥ 0, and > 0 where `strict`."""
 
     rows: np.ndarray
     constants: np.ndarray
@@ -30,7 +30,7 @@ class Conditions(NamedTuple):
 def constraint(
     cells: int, low: ArrayLike = -np.inf, high: ArrayLike = np.inf, **blocks: np.ndarray
 ) -> LinearConstraint:
-    """A constraint from its blocks of coefficients. A vector stands for a diagonal matrix."""
+    """A linear constraint from its coefficients for each named kind of variable. A vector means a diagonal matrix."""
     matrices = {name: sparse.csr_array(np.diag(b) if b.ndim == 1 else b) for name, b in blocks.items()}
     zero = sparse.csr_array((next(iter(matrices.values())).shape[0], cells))
     return LinearConstraint(sparse.hstack([matrices.get(name, zero) for name in _BLOCKS]), low, high)
@@ -39,10 +39,11 @@ def constraint(
 def maxima(
     objectives: np.ndarray, rows: np.ndarray, limits: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds on objective · p where rows p ≤ limits and low ≤ p ≤ high, and the best p. The first axis is of programs.
+    """Maximise objective · p where rows · p ≤ limits and low ≤ p ≤ high, for a batch of linear programs on axis 0.
 
-    They are solved as one, in which each may break its rows at a price, so an infeasible one gets a very low bound.
-    The bounds are worked out from the solver's multipliers, and hold whatever its tolerances.
+    It returns an upper bound and the best p for each. They are solved as one, in which each may violate its rows at a
+    price, so an infeasible one gets a very low bound. The bounds are worked out from the solver's dual multipliers, and
+    hold whatever its tolerances.
     """
     programs, cells = objectives.shape
     widths = high - low
@@ -74,7 +75,7 @@ def maxima(
 
 
 class RegretProgram:
-    """Maximise regret over the risks and the decisions.
+    """The mixed-integer linear program that maximises regret in the limit, over the risks and the decisions.
 
     `missed` (A where B is better) and `wasted` (B where A is better) are binary. `gain` and `loss` equal
     the size of the error when they are set, in the form whose relaxation is each cell's convex hull.
@@ -131,13 +132,16 @@ class RegretProgram:
         return LinearConstraint(sparse.diags_array(1 / size) @ rows, (low - shift) / size, (high - shift) / size)
 
     def at_least(self, regret: float) -> LinearConstraint:
-        """Lets the solver drop whatever cannot beat a known state."""
+        """The constraint that regret is at least this, which lets the solver prune what cannot beat a known state."""
         return constraint(self.cells, low=regret, gain=self.weights[None], loss=self.weights[None])
 
     def solve(
         self, more: list[LinearConstraint], least: np.ndarray, most: np.ndarray, relaxed: bool = False
     ) -> tuple[float, np.ndarray | None]:
-        """A proven bound and the best variables found, with `treat` from `least` to `most`."""
+        """Maximise regret under `more` constraints, with each cell's decision between `least` and `most`.
+
+        It returns a proven upper bound, and the best variables found or None. `relaxed` drops integrality.
+        """
         zero = np.zeros(self.cells)
         answer = solve_within(
             self.bracket.budget,
@@ -156,14 +160,14 @@ class RegretProgram:
         return bound, None if answer.x is None else (self.origin + self.units * answer.x).reshape(len(_BLOCKS), -1)
 
     def _linear(self, objective: np.ndarray, conditions: Conditions, most_margin: float) -> OptimizeResult:
-        """Maximise over the risks and a margin by which the strict conditions hold."""
+        """Solve a linear program in the risks and one more variable: the margin by which the strict conditions hold."""
         rows = np.block([[-conditions.rows, conditions.strict[:, None]], [self.rows, np.zeros((len(self.rows), 1))]])
         bounds = [*zip(self.region.lower, self.region.upper, strict=True), (-most_margin, most_margin)]
         tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
         return linprog(-objective, rows, np.append(conditions.constants, self.limits), bounds=bounds, options=tight)
 
     def inside(self, conditions: Conditions) -> tuple[np.ndarray | None, np.ndarray]:
-        """A state that meets the conditions. Failing that, which of them cannot hold together."""
+        """A state that meets the conditions, or None, and a mask of those that conflict if there is no such state."""
         answer = self._linear(np.eye(self.cells + 1)[-1], conditions, 1.0)
         count = len(conditions.rows)
         if not solved(answer):
@@ -171,7 +175,10 @@ class RegretProgram:
         return answer.x[:-1] if answer.x[-1] > MARGIN else None, np.abs(answer.ineqlin.marginals[:count]) > 1e-13
 
     def approach(self, conditions: Conditions, variables: np.ndarray, inside: np.ndarray) -> None:
-        """Offer states between the pattern's supremum, which may be a tie, and a state inside it."""
+        """Evaluate states on the line from `inside` to the risks that maximise regret for one pattern of decisions.
+
+        That supremum may lie on a tie, where the decisions differ, so it is approached from within.
+        """
         direction = self.weights / self.weights.max() * (variables[2] - variables[3]).round()
         answer = self._linear(np.append(direction, 0), conditions, 0.0)
         edge = answer.x[:-1] if answer.status == OPTIMAL else variables[0]

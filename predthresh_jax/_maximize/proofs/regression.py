@@ -1,7 +1,8 @@
-"""A regression on one covariate: branch on its curve, and bound each case by a linear program in the risks.
+"""Bound the regret of a regression on one covariate, by branch and bound on its curve with linear programs.
 
-A *case* is a pattern of decisions, a box of the logit's curves, and a box of the risks. In the limit this closes the
-gap for the logit. A large sample's frequencies are near the risks, so with that much room it bounds their regret too.
+A *case* is a node of that tree: a pattern of decisions, a box of the logit's curves, and a box of the risks. In the
+limit this closes the gap for the logit. A large sample's frequencies are near the risks, so with an allowance for noise
+it bounds regret in a sample too.
 """
 
 from typing import NamedTuple
@@ -18,24 +19,26 @@ from predthresh_jax._states.region import Region
 from predthresh_jax.kernels._arrays import ratio, tie_tolerance
 
 _AT_ONCE = 128  # cases that are split in a round
-_SECONDS_A_CELL = 6e-5  # of a case that is split, as a reproducible run counts it
-_MOST_ROUNDS = 600  # in the limit
-_NOISY_ROUNDS = 14  # for each size of the noise
-_USUAL_CHANCE = 0.1  # that a sample is further from the risks than the narrower room allows
-_RIVALS = 5  # curves that a case keeps, which its own must beat
+_SECONDS_A_CELL = 6e-5  # the time for each cell of a case that is split, as a reproducible run counts it
+_MOST_ROUNDS = 600  # the most rounds of splitting in the limit
+_NOISY_ROUNDS = 14  # the rounds in a sample, for each allowance for noise
+_USUAL_CHANCE = 0.1  # the chance that a sample is further from the risks than the narrower allowance
+_RIVALS = 5  # competing curves that a case keeps, which its own must fit at least as well as
 _OFFERED = 16  # cases in a round whose states are evaluated
-_TOWARD_CURVE = np.array([0, 1e-5, 1e-4, 1e-3, 1e-2])  # parts of the way, which settle a tie between two fits
-_SETTLED_PART = 0.9  # of the tolerance: a case whose bound is this near the worst value found is split no more
+_TOWARD_CURVE = np.array([0, 1e-5, 1e-4, 1e-3, 1e-2])  # steps toward the curve, to break a tie between two fits
+_SETTLED_PART = 0.9  # a case whose bound is within this fraction of the tolerance of the worst value is split no more
 # Between two local minima of nearly equal square loss, the kernel may choose the worse. So the bound also holds for a
 # fit whose loss is above the least by this part of the tolerance.
 _NEAR_TIE = 0.05
-_LOOSE_CHORD = 0.1  # of a bound's excess: from this much, the risks are split and not the curves
+_LOOSE_CHORD = 0.1  # if chords cause this share of a bound's excess, the risks are split and not the curves
 
 
 class _Cases(NamedTuple):
+    """Nodes of the branch and bound: each is a pattern of decisions, a box of curves and a box of risks."""
+
     treats: np.ndarray  # [cases, cells]
     families: np.ndarray  # [cases]
-    boxes: np.ndarray  # [cases, corners, 2], of points in the family
+    boxes: np.ndarray  # [cases, corners, 2]: boxes of the parameters of the family's curves
     risks: np.ndarray  # [cases, corners, cells]
     rivals: np.ndarray  # [cases, rivals, cells]
     bounds: np.ndarray  # [cases]
@@ -50,11 +53,13 @@ class _Cases(NamedTuple):
 
 
 def _rises_with(x: np.ndarray, region: Region) -> bool:
-    """Whether the risks do in every state."""
+    """Whether the risks are non-decreasing in the covariate `x` in every state of the set."""
     return bool((region.reach[x < x[:, None]] <= 0).all())
 
 
 class _Proof:
+    """The state of a branch and bound on the regret of a regression on one covariate. `noise` is None in the limit."""
+
     def __init__(self, bracket: Bracket, curve: Curve, noise: Noise | None) -> None:
         spec = bracket.evaluator.spec
         x = curve.covariate
@@ -67,7 +72,7 @@ class _Proof:
         self.tie = tie_tolerance(bracket.evaluator.sampler.precision)
         self.near_tie = _NEAR_TIE * bracket.tolerance / spec.total_stake
         thresholds = bracket.thresholds
-        self.is_open = (spec.shares > 0) & np.isfinite(thresholds)  # whose decision both matters and follows the fit
+        self.is_open = (spec.shares > 0) & np.isfinite(thresholds)  # cells whose decision matters and can vary
         heights = thresholds
         if curve.link == "logit":
             self.is_open &= thresholds + self.tie < 1
@@ -105,7 +110,7 @@ class _Proof:
         )
 
     def _curves(self, cases: _Cases) -> np.ndarray:
-        """`[2, cases, cells]`: the ends of each cell's prediction, on the side of its threshold that it must be."""
+        """Each cell's range of predictions `[2, cases, cells]`, clipped to its decision's side of the threshold."""
         low, high = self.families.ranges(cases.families, cases.boxes)
         thresholds = self.bracket.thresholds
         low = np.where(self.is_open & cases.treats, np.maximum(low, thresholds), low)
@@ -113,7 +118,7 @@ class _Proof:
         return np.array([low, high])
 
     def _on_a_line(self, cases: _Cases) -> Inequalities:
-        """A line's predictions are linear in the risks, so its decisions are the only conditions."""
+        """The inequalities on the risks under which a linear regression gives each case's decisions."""
         matrix = self.bracket.evaluator.model.on_host(np.eye(self.spec.cells), self.weights[:, None])[self.is_open]
         thresholds = self.bracket.thresholds[self.is_open]
         treats = cases.treats[:, self.is_open]
@@ -141,18 +146,19 @@ class _Proof:
         return Inequalities.joined(parts)
 
     def _losses(self, cases: _Cases, risks: np.ndarray) -> np.ndarray:
-        """Each cell's part in regret, at `risks[..., cases, cells]`."""
+        """Each cell's part in regret under each case's decisions, at `risks[..., cases, cells]`."""
         gains = self.spec.cell_stakes * (risks - self.spec.default_thresholds)
         return np.where(cases.treats, -gains, gains).clip(0)
 
     def _chords(self, cases: _Cases) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes and the intercepts of lines above the losses, which are convex."""
+        """The slopes and intercepts of the chords that lie above each cell's convex loss, over each case's risks."""
         low, high = ends = cases.risks.swapaxes(0, 1)
         at_low, at_high = self._losses(cases, ends)
         slopes = ratio(at_high - at_low, high - low)
         return slopes, at_low - slopes * low
 
     def _maxima(self, cases: _Cases, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Solve each case's linear program, for a bound on its regret and the risks that attain the bound."""
         slopes, intercepts = self._chords(cases)
         in_set = Inequalities(
             *(np.broadcast_to(each, (len(slopes), *each.shape)) for each in self.region.inequalities())
@@ -162,7 +168,7 @@ class _Proof:
         return bounds + intercepts.sum(1), worst
 
     def _solved(self, cases: _Cases) -> _Cases:
-        """Those that are possible, with their bounds."""
+        """The cases that are feasible, each with its bound on regret from a linear program."""
         low, high, is_possible = self.region.trimmed(cases.risks[:, 0], cases.risks[:, 1])
         cases = cases.take(is_possible)._replace(risks=np.stack([low, high], 1))
         if self.curve.link == "logit":
@@ -173,7 +179,10 @@ class _Proof:
         return cases._replace(bounds=np.minimum(cases.bounds, bounds), worst=worst)
 
     def _halves(self, cases: _Cases) -> _Cases:
-        """Of the risks at a break-even, if a chord there is much of the bound. Otherwise of the curves."""
+        """Split each case in two: its risks at break-even if loose chords inflate its bound, and otherwise its curves.
+
+        A linear regression has no box of curves, so there the widest range of risks is bisected instead.
+        """
         slopes, intercepts = self._chords(cases)
         gaps = slopes * cases.worst + intercepts - self._losses(cases, cases.worst)
         is_loose = gaps.sum(1) > _LOOSE_CHORD * np.maximum(cases.bounds - self.bracket.lower, self.bracket.tolerance)
@@ -188,12 +197,15 @@ class _Proof:
         return _Cases.joined(*(cases._replace(boxes=boxes[half], risks=risks[half]) for half in (0, 1)))
 
     def _with_new_rivals(self, cases: _Cases) -> _Cases:
-        """The true fit at a program's maximum is the curve that is most likely to rule that maximum out."""
+        """Add to each case, as a curve that its own must beat, the true fit at the risks that attain its bound.
+
+        That curve is the most likely to rule those risks out.
+        """
         fits = self.bracket.evaluator.sampler.fitter.without_noise(cases.worst.T).T
         return cases._replace(rivals=np.concatenate([fits[:, None], cases.rivals[:, :-1]], 1))
 
     def split_highest(self, above: float) -> _Cases:
-        """One round, for the highest of the cases whose bounds are above this. It gives those that it split."""
+        """Do one round of branch and bound: split the cases with the highest bounds over `above`, and return them."""
         order = np.argsort(-self.cases.bounds, kind="stable")
         count = min(_AT_ONCE, np.count_nonzero(self.cases.bounds > above))
         chosen = self.cases.take(order[:count])
@@ -206,14 +218,14 @@ class _Proof:
         return chosen
 
     def offer_from(self, cases: _Cases) -> None:
-        """The worst risks that are fitted by the very curve at the middle of each box."""
+        """Try as worst states the risks of highest regret whose fit is the curve at the middle of each case's box."""
         middles = self.families.at(cases.families, cases.boxes.mean(1))
         worst = self._maxima(cases, np.array([middles, middles]))[1]
         self.bracket.offer_near(np.vstack([*(worst + _TOWARD_CURVE[:, None, None] * (middles - worst)), cases.worst]))
 
 
 def _follows_the_fit(bracket: Bracket) -> bool:
-    """Whether any decision that matters does. Otherwise the treatments are fixed, and a search finds their worst."""
+    """Whether any decision that matters depends on the fit. If none does, a search finds the worst state."""
     thresholds = bracket.thresholds[bracket.evaluator.spec.shares > 0]
     return bool(((thresholds >= 0) & (thresholds < 1 - 2 * tie_tolerance(np.float32))).any())
 
@@ -232,7 +244,11 @@ def bound_in_the_limit(bracket: Bracket, curve: Curve) -> None:
 
 
 def bound_with_noise(bracket: Bracket, curve: Curve) -> None:
-    """Nearly all samples are within a wide room of the risks, and most are within a narrow one."""
+    """Prove an upper bound on the maximum regret of a regression on one covariate, fitted to a large sample.
+
+    Nearly all samples are within a wide allowance of the risks, and most are within a narrow one. The bound weighs the
+    results for the two allowances by their chances.
+    """
     spec = bracket.evaluator.spec
     if not _follows_the_fit(bracket):
         return

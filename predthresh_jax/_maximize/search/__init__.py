@@ -1,15 +1,17 @@
-"""Search any state space for bad states, with any predictor and any sample. It proves nothing from above.
+"""Search any state space for states of high regret, with any predictor and any sample. It gives no upper bound.
 
-The steps go from cheap and rough to costly and true:
+The steps go from cheap and rough to costly and accurate:
 
 1. Try the corners of the set and starts of many kinds, by the rule's own regret.
-2. Walk from the best of them, on the regret of a regression that stands in for the rule.
+2. From the best of them, run simulated annealing and gradient ascent on the regret of a surrogate regression.
 3. Move on by the rule's own regret, guided by the model's predictions.
-4. Rank the ends, and polish the best few.
+4. Rank the results, and polish the best few by random local search.
+
+A *point* is a state in the search's own coordinates, which range over a box. The best point has the highest regret.
 
 `base.py` has what every search shares. A model that is quick to fit takes these steps by simulated annealing, in
-`quick.py`. One that is slow to fit or has randomness of its own takes them in a race on random samples, in `raced.py`.
-With little work, the walks are not worth compiling.
+`quick.py`. One that is slow to fit or has randomness of its own takes them by racing on random samples, in `raced.py`.
+With a small budget, the compiled loops of step 2 are not worth compiling.
 """
 
 import numpy as np
@@ -22,7 +24,7 @@ from predthresh_jax._maximize.search.ranking import is_random, is_slow
 
 
 def search(bracket: Bracket, budget: Budget, random: np.random.Generator) -> None:
-    """Raise the bracket's lower bound."""
+    """Search for states of high regret, and raise the bracket's lower bound on maximum regret with those found."""
     sampler = bracket.evaluator.sampler
     kind = RacedSearch if is_slow(sampler) or is_random(sampler) else QuickSearch
     steps = kind(bracket, budget, random).steps(budget)

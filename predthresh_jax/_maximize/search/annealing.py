@@ -12,26 +12,27 @@ from predthresh_jax._maximize.search.proposals import Proposals
 from predthresh_jax._maximize.search.ranking import Ranker
 from predthresh_jax._maximize.search.walk import Fall
 
-MOVES = 300  # of a restart for each coordinate, beyond which more hardly help
-# Chains take turns at these first blurs of decisions, which are in standard deviations of an outcome at break-even.
+MOVES = 300  # a restart's moves for each coordinate, beyond which more hardly help
+# A blur is the width over which decisions are smoothed. The chains cycle through these first blurs, which are in
+# standard deviations of an outcome at break-even.
 _BLURS = (0.8, 0.15, 0.5, 0.25)
-_SHARPENING = 0.25  # each chain's blur falls to that part of its first
+_SHARPENING = 0.25  # each chain's blur falls to this fraction of its first
 _LAST_BLUR = 0.5  # or to so many of each cell's standard errors, if that is less
-_NOISE_BLUR = 0.5  # in each cell's standard errors, where no cells are flipped
-_TEMPERATURE = Fall(0.4, 0.06)  # in one coordinate's part of the rule's regret
-_HEATS = (1.0, 2.5, 1.0, 5.0)  # times that, for each set of chains that have all the blurs
-_FEWEST_TRIES = 4  # of a chain in one generation
+_NOISE_BLUR = 0.5  # the blur, in each cell's standard errors, where proposals cannot flip cells
+_TEMPERATURE = Fall(0.4, 0.06)  # the cooling schedule, in units of one coordinate's share of the rule's regret
+_HEATS = (1.0, 2.5, 1.0, 5.0)  # multiples of that temperature, one for each set of chains that has all the blurs
+_FEWEST_TRIES = 4  # the fewest proposals for a chain in one generation
 _STEPS_A_CHAIN = 6  # fits for each coordinate, without which a chain is not worth starting
-_HALVINGS = 2  # of the chains, after which the better half have all the fits
+_HALVINGS = 2  # times that the worse half of the chains is dropped, leaving their fits to the rest
 
 
 class _Chains(NamedTuple):
-    """Each array has a row for each chain."""
+    """The chains of a simulated annealing. Each array has a row for each chain."""
 
     restarts: np.ndarray  # their numbers
     points: np.ndarray  # where they are
-    margins: np.ndarray  # of the predictions there
-    worst_points: np.ndarray  # the worst that each has met
+    margins: np.ndarray  # how far the predictions there are above their thresholds
+    worst_points: np.ndarray  # the point of highest regret that each has met
     worst_values: np.ndarray
 
     def only(self, rows: np.ndarray) -> "_Chains":
@@ -48,7 +49,10 @@ class Annealing:
         self.proposals = Proposals(ranker.space, ranker.random)
 
     def blur(self, restarts: np.ndarray | int = 0, progress: float = 1.0) -> np.ndarray:
-        """`[cells, restarts]`. A wide blur leads off plateaus, and a narrow one finds states with many near errors."""
+        """The widths `[cells, restarts]` over which decisions are smoothed, at this `progress` from 0 to 1.
+
+        A wide blur leads off plateaus, and a narrow one finds states with many near errors.
+        """
         scales = self.space.scales
         if not self.proposals.can_flip:
             return _NOISE_BLUR * np.outer(scales.noise, np.ones(np.size(restarts)))
@@ -59,7 +63,7 @@ class Annealing:
         return first ** (1 - progress) * last**progress
 
     def _shape(self, work: float, restarts: int, moves: int) -> tuple[int, int, int]:
-        """The generations, the fits in each, and the chains to start."""
+        """Size an annealing run for this much work: (generations, fits in each generation, chains to start)."""
         ranker = self.ranker
         plan = ranker.plan
         fits = min(work / ranker.fit_cost, moves * ranker.coordinates * plan.restarts * plan.depth)
@@ -68,13 +72,16 @@ class Annealing:
         return int(fits / width), width, max(int(chains), min(len(_BLURS), restarts))
 
     def _temperatures(self, chains: _Chains, regrets: np.ndarray, progress: float) -> np.ndarray:
-        """They follow the geometric mean of a chain's regret and of a large one, so that a low chain still moves."""
+        """Each chain's annealing temperature, at this `progress` from 0 to 1.
+
+        It scales with the geometric mean of the chain's regret and a large regret, so that a low chain still moves.
+        """
         typical = np.sqrt(regrets * self.ranker.evaluator.spec.total_stake / 4) / self.box.pick_count
         heats = np.take(_HEATS, chains.restarts // len(_BLURS), mode="wrap") ** (1 - progress)
         return heats * _TEMPERATURE.at(np.array(progress)) * typical
 
     def _next_generation(self, chains: _Chains, tries: int, progress: float, budget: Budget) -> _Chains:
-        """Each chain picks among its tries by the heat-bath rule. The first try is to stay."""
+        """Advance each chain one step, choosing among `tries` candidates by the heat-bath rule. One is to stay put."""
         ranker = self.ranker
         count = len(chains.points)
         owners = np.tile(np.arange(count), tries - 1)
@@ -98,9 +105,9 @@ class Annealing:
         )
 
     def run(self, points: np.ndarray, budget: Budget, moves: int) -> np.ndarray:
-        """The restarts' `points[restarts, coordinates]`, with as many of the first annealed as the work allows.
+        """Anneal as many of the first `points[restarts, coordinates]` as the work allows, and return all the points.
 
-        A restart makes at most so many `moves` for each coordinate.
+        Each one annealed becomes the point of highest regret that its chain met, in at most `moves` a coordinate.
         """
         generations, width, count = self._shape(self.ranker.work(budget), len(points), moves)
         ends = points.copy()

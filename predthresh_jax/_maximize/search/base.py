@@ -1,4 +1,4 @@
-"""What every search shares: its plan, the walks on a regression that stands in for the rule, and its report."""
+"""What every search shares: its plan, its optimisation of a surrogate regression, and its report."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,22 +15,22 @@ from predthresh_jax._maximize.search.ranking import Ranker
 from predthresh_jax._maximize.search.stages import Stages
 from predthresh_jax._maximize.worst_case import SearchRecord
 
-FEW_CELLS = 6  # starts and polishing cover these without a regression's help
+FEW_CELLS = 6  # up to this many cells, starts and polishing need no surrogate regression
 MOST_STARTS = 8192
 _FEWEST_CORNERS = 32
-_MOST_CORNERS = 1 << 15  # of a sparse set
-_START_NUMBERS = 1 << 21  # in all the starts together, which the host makes
-_NEAR_BEST = 0.98
+_MOST_CORNERS = 1 << 15  # the most corners of a sparse set that are tried
+_START_NUMBERS = 1 << 21  # the most numbers in all the starts together, which the host makes
+_NEAR_BEST = 0.98  # a restart with this fraction of the highest regret counts as near the best
 _ENOUGH_STATES, _ENOUGH_A_CELL = 1000, 16  # a search that tries fewer than either allows has hardly run
 
 
 class Step(NamedTuple):
     run: Callable[[Budget], None]
-    weight: float  # of its part of the budget
+    weight: float  # its relative share of the budget
 
 
 class Search(ABC):
-    """One search for one rule. Its steps run in turn, and pass points on through its fields."""
+    """One search for a rule's worst states. Its steps run in turn, and pass candidates on through its fields."""
 
     fewest_starts: ClassVar[int]
 
@@ -43,16 +43,16 @@ class Search(ABC):
         self.plan = plan_for(budget, self.evaluator.runtime, self.evaluator.model.needs_host)
         self.stages = Stages(self.evaluator, bracket.thresholds, self.plan, random)
         self.ranker = Ranker(self.evaluator, bracket.thresholds, self.plan, random)
-        self.ends: list[np.ndarray] = []  # each restart's point at first, and after each walk
+        self.ends: list[np.ndarray] = []  # each restart's point at first, and after each stage
         self.scored = np.zeros(0)  # the regret at the end of each restart that was scored
         self.leaders = Leaders(self.ranker, self.space.points_of(bracket.states))
 
     @abstractmethod
     def steps(self, budget: Budget) -> list[Step]:
-        """The steps in order. Their weights come from trials on regular and uneven designs."""
+        """The search's steps in order. Their shares of the budget come from trials on regular and uneven designs."""
 
     @property
-    def _pools_many_cells(self) -> bool:
+    def _can_err_in_many_cells(self) -> bool:
         """Whether the model can be wrong in many cells at once, and not only by noise."""
         model = self.evaluator.model
         errs_by_noise = model.own_frequency or (model.errs_by_noise and self.space.samples_population)
@@ -60,17 +60,18 @@ class Search(ABC):
 
     @property
     def _walks_as_regression(self) -> bool:
+        """Whether the search should first maximise the regret of a surrogate regression, in compiled loops."""
         model = self.evaluator.model
         is_an_average = model.affine and model.link is None
-        return self.plan.can_walk and self._pools_many_cells and self.spec.welfare_known and not is_an_average
+        return self.plan.can_walk and self._can_err_in_many_cells and self.spec.welfare_known and not is_an_average
 
     @property
-    def _is_stood_for(self) -> bool:
-        """Whether the model is near the regression that is walked on."""
+    def _has_close_surrogate(self) -> bool:
+        """Whether the search uses a surrogate regression, and the model is close to it."""
         return self._walks_as_regression and self.evaluator.model.link is not None
 
     def _regression_walks(self, trust: float) -> list[Step]:
-        """The compiled walks on a regression. `trust`, from 0 to 1, is how well it stands in for the model."""
+        """The steps that maximise a surrogate regression's regret. `trust`, from 0 to 1, scales their budget."""
         walks = []
         if self._walks_as_regression and self.spec.cells > POOLS and self.space.is_convex:
             walks.append(Step(self.merge_cells, 6.5 * trust))
@@ -79,7 +80,7 @@ class Search(ABC):
         return walks
 
     def _starts(self, affordable: float, enough: int = MOST_STARTS) -> np.ndarray:
-        """Points of many kinds: as many as are affordable, or as are enough for a search of the usual width."""
+        """Starting points of many kinds: as many as are `affordable`, up to `enough` times the search's width."""
         return self.space.starts(self._number(affordable, enough), self.random)
 
     def _corners(self, affordable: float) -> np.ndarray:
@@ -101,10 +102,10 @@ class Search(ABC):
         self.ends += self.stages.as_regression(self.ends[-1], budget)
 
     def offer(self, budget: Budget) -> None:
-        """Hand the leaders to the bracket, with a record of how thorough the search was."""
+        """Report the worst states found, which raise the lower bound, with a record of how thorough the search was."""
         self.bracket.offer(self.leaders.states(budget))
         tried = self.ranker.tried
-        is_little = tried < min(_ENOUGH_STATES, _ENOUGH_A_CELL * self.spec.cells) and not self._is_stood_for
+        is_little = tried < min(_ENOUGH_STATES, _ENOUGH_A_CELL * self.spec.cells) and not self._has_close_surrogate
         near_best = int(np.count_nonzero(self.scored >= _NEAR_BEST * self.scored.max(initial=0)))
         record = SearchRecord(tried, is_little, len(self.scored), near_best)
         self.bracket.found = self.bracket.found._replace(search=record)

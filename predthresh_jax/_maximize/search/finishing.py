@@ -1,4 +1,4 @@
-"""The last steps of a search, on the few points that lead by the rule's own regret."""
+"""The last steps of a search, on the *leaders*: the few points with the highest regret under the rule itself."""
 
 import numpy as np
 
@@ -16,29 +16,31 @@ from predthresh_jax._maximize.search.ranking import (
 from predthresh_jax._maximize.search.walk import Fall
 from predthresh_jax._states.state_list import StateList
 
-_GENERATIONS = 20  # of a round of polishing, and one more for each coordinate
-_TRIES = 32  # for each point in a generation
+_GENERATIONS = 20  # generations in a round of polishing, plus one for each coordinate
+_TRIES = 32  # candidates for each point in a generation
 _LARGE_MOVES = Fall(2.0, 0.3)
 _SMALL_MOVES = Fall(1.0, 0.03)
 _MOST_GENERATIONS = 80
 _FEWEST_TRIES = 8
 _MANY, _FEW = 8, 2  # leaders in the two rounds of polishing
-_IF_CHEAP = 3  # times the leaders and the generations
-_LITTLE_WORK = 5e7  # linear fits, up to which that counts as cheap
-_MOVING_PART = 0.85  # of a step that polishes. The rest ranks its ends.
-_FEWEST_GENERATIONS = 4  # that are worth their fits
+_IF_CHEAP = 3  # multiplies the leaders and the generations, if polishing is cheap
+_LITTLE_WORK = 5e7  # linear fits, up to which polishing counts as cheap
+_MOVING_PART = 0.85  # the share of a polishing step for its moves. The rest ranks the results.
+_FEWEST_GENERATIONS = 4  # with fewer generations, polishing is skipped
 _OFFERED = 4  # states that a search ends with
-_AS_BAD = 0.999  # of a state's regret: a tamer state that loses this much is reported in its place
+_AS_BAD = 0.999  # a better-conditioned state with this fraction of a state's regret is reported in its place
 
 
 class Leaders:
+    """The points of highest regret that a search has found, which it refines by random local search."""
+
     def __init__(self, ranker: Ranker, points: np.ndarray) -> None:
         self.ranker = ranker
         self.plan = ranker.plan
         self.points = points  # the best first
 
     def _add(self, ends: np.ndarray, budget: Budget) -> None:
-        """They compete with the leaders that they came from."""
+        """Score the polished points `ends` with the leading points that they came from, and rank them all anew."""
         points = np.vstack([self.points[: max(len(ends), _OFFERED)], ends])
         draws = self.ranker.draws((1 - _MOVING_PART) * self.ranker.work(budget) / len(points), FINAL_DRAWS)
         values = self.ranker.values(points, draws, budget)
@@ -46,7 +48,10 @@ class Leaders:
             self.points = self.ranker.best_apart(points[::-1], values[::-1], len(points))
 
     def _polish(self, leaders: int, sizes: Fall, enough_draws: int, budget: Budget) -> None:
-        """If the work is short, it has fewer draws first, then fewer leaders, fewer tries and fewer generations."""
+        """Refine the first `leaders` points by random local search, with moves that shrink through `sizes`.
+
+        If the budget is short, it takes fewer draws first, then fewer leaders, fewer tries and fewer generations.
+        """
         ranker = self.ranker
         work = _MOVING_PART * ranker.work(budget)
         leaders *= self.plan.width
@@ -81,7 +86,7 @@ class Leaders:
         self._polish(_FEW, _SMALL_MOVES, FINE_DRAWS, budget)
 
     def states(self, budget: Budget) -> StateList:
-        """Those to end with."""
+        """The search's final states. Each gives way to a better-conditioned one nearby that has nearly its regret."""
         ranker = self.ranker
         points = self.points[: 1 if ranker.is_slow or budget.must_stop() else _OFFERED]
         tamed = ranker.space.tamed(points)

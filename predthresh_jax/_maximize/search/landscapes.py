@@ -1,4 +1,4 @@
-"""What a walk maximizes: a regression's approximate regret, or the rule's own in the limit."""
+"""The objectives of the compiled local searches: a regression's approximate regret, or the rule's own in the limit."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,9 +20,9 @@ from predthresh_jax.kernels._dice import Dice, smooth_treat
 from predthresh_jax.kernels._linear import orthonormal_design
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, gain_regret, margins
 
-SHARP = Fall(1e-9, 1e-9)  # a blur at which a decision is the rule's own, ties included
-_TIE_BLUR = 1e-7  # below which decisions are shifted, to send ties to A
-_TIE_SHIFT = 20  # blurs
+SHARP = Fall(1e-9, 1e-9)  # a blur (width of smoothing) at which a decision is the rule's own, ties included
+_TIE_BLUR = 1e-7  # below this blur, decisions are shifted to send ties to A
+_TIE_SHIFT = 20  # that shift, in units of the blur
 _FAR = (-1.0, 2.0)  # thresholds that no regression's prediction passes, in place of infinite ones
 
 
@@ -31,13 +31,16 @@ def _at_points(states_of: Partial, regret: Partial, span: Array, points: Array, 
 
 
 def _span_of(spec: Spec) -> float:
-    """The widest range of a risk. A walk's blur is a part of it."""
+    """The widest range of any cell's risk, which is the unit of the width over which a search smooths decisions."""
     lower, upper = spec.risk_range
     return max(float((upper - lower).max()), 1e-12)
 
 
 def landscape_of(spec: Spec, regret: Partial, states_of: Partial | None = None) -> Landscape:
-    """`regret` takes the risks and the sampled risks `[cells, batch]`, and the blur."""
+    """Package a regret function and the box of search coordinates for a local search.
+
+    `regret` takes the risks and the sampled risks `[cells, batch]`, and the width over which decisions are smoothed.
+    """
     score = Partial(_at_points, states_of or spec.space.states_of, regret, np.array(_span_of(spec)))
     return Landscape(spec.space.box, score)
 
@@ -46,7 +49,7 @@ def landscape_of(spec: Spec, regret: Partial, states_of: Partial | None = None) 
 
 
 class RegressionRule(NamedTuple):
-    """The last axis is 1, or has another rule for each point."""
+    """A surrogate regression with its thresholds and welfare. Each last axis is 1, or has a rule for each point."""
 
     model: Regression
     stakes: AnyArray  # what the population gains from B for each unit of a cell's risk
@@ -67,7 +70,10 @@ def finite_thresholds(thresholds: np.ndarray) -> np.ndarray:
 
 
 def regression_landscape(spec: Spec, thresholds: np.ndarray, link: str) -> Landscape:
-    """For known welfare."""
+    """The search objective for a linear or logistic regression: its regret by a normal approximation.
+
+    Welfare must be known.
+    """
     weights = (spec.fit_weights / spec.fit_weights.sum())[:, None]
     model = Regression(
         basis=np.stack(orthonormal_design(design_of(spec.covariates), weights)),
@@ -102,7 +108,7 @@ def _regret_in_the_limit(rule: _TracedRule, risks: Array, sampled: Array, blur: 
 
 
 def limit_landscape(evaluator: Evaluator, thresholds: np.ndarray) -> Landscape:
-    """The rule's own regret with unlimited data, which takes one fit a state."""
+    """The search objective for the rule itself: its smoothed regret with unlimited data, at one fit a state."""
     model = evaluator.model
     weights = evaluator.spec.fit_weights[:, None]
     rule = _TracedRule(model.fit, weights, evaluator.stakes, evaluator.cuts(thresholds), model.dice)

@@ -1,7 +1,7 @@
 """Small copies of a problem, in which the cells are merged into *pools* that share one risk.
 
 The worst states of a regression tend to depend on a few covariates, or on the sums of two or three sets of them.
-Each restart picks such sets at random, and pools the cells that have the same sums. A step then costs the same
+Each restart picks such sets at random, and merges the cells that have the same sums. A step then costs the same
 however many cells there are.
 """
 
@@ -21,13 +21,13 @@ from predthresh_jax.kernels._linear import orthonormal_design
 from predthresh_jax.kernels._moves import Box
 from predthresh_jax.kernels._sets import RiskSet
 
-POOLS = 32
+POOLS = 32  # the most merged cells in a copy
 _SUMS = 3
-_SPLITS = (0, 1, 1, 1, 2, 2)  # of the covariates in use into sets, one of which is picked at random
+_SPLITS = (0, 1, 1, 1, 2, 2)  # how many times the covariates in use are split into sets: one of these, at random
 
 
 class _Copy(NamedTuple):
-    """Each array is `[..., pools]`."""
+    """One small copy of the problem, with its cells merged into pools that share a risk. Arrays are `[..., pools]`."""
 
     rule: RegressionRule
     lower: np.ndarray
@@ -39,12 +39,17 @@ class _Copy(NamedTuple):
 
 
 class Copies(NamedTuple):
-    landscape: Landscape  # with another copy for each restart
+    """Small copies of a problem with merged cells, one for each restart of a search."""
+
+    landscape: Landscape  # with one copy for each restart, on the last axis
     pools: np.ndarray  # [restarts, cells]: each cell's pool in each copy
 
 
 def _random_sums(spec: Spec, restarts: int, random: np.random.Generator) -> np.ndarray:
-    """`[restarts, sums, cells]`: sums of the covariates' ranks. Small sets are likelier, and some are empty."""
+    """Each cell's sums of covariate ranks over random sets of covariates, as `[restarts, sums, cells]`.
+
+    Small sets are likelier, and some are empty.
+    """
     ranks = spec.convex_set().links.ranks
     features = ranks.shape[1]
     signs = np.zeros((restarts, _SUMS, features))
@@ -58,7 +63,7 @@ def _random_sums(spec: Spec, restarts: int, random: np.random.Generator) -> np.n
 
 
 def _levels(sums: np.ndarray) -> np.ndarray:
-    """`[sums, cells]` from 0, with neighbouring values merged until their combinations fit in the pools."""
+    """Bin `sums[sums, cells]` into levels from 0, coarse enough to have at most `POOLS` combinations."""
     levels = sums - sums.min(1, keepdims=True)
     counts = levels.max(1) + 1
     kept = np.minimum(counts, POOLS)
@@ -68,6 +73,7 @@ def _levels(sums: np.ndarray) -> np.ndarray:
 
 
 def _pools(levels: np.ndarray) -> np.ndarray:
+    """The number of the merged cell that each cell joins: one for each combination of `levels` that occurs."""
     numbers = np.ravel_multi_index(tuple(levels), levels.max(1) + 1)
     return (np.cumsum(np.bincount(numbers) > 0) - 1)[numbers]
 
@@ -111,7 +117,10 @@ def _copy(spec: Spec, thresholds: np.ndarray, sums: np.ndarray, levels: np.ndarr
 
 
 def merged_copies(spec: Spec, thresholds: np.ndarray, link: str, restarts: int, random: np.random.Generator) -> Copies:
-    """For a convex set of risks and known welfare. They leave out any difference between samples and population."""
+    """Build a small copy of the problem for each restart, with cells merged at random and a regression's regret.
+
+    The set of risks must be convex and welfare known. The copies ignore any difference between samples and population.
+    """
     pools = []
     copies = []
     for sums in _random_sums(spec, restarts, random):

@@ -1,7 +1,7 @@
 """Propose states near given ones, guided by the model's own predictions.
 
-A good proposal flips a few cells that the rule gets right and is sure of, since the rule will then probably get them
-wrong.
+To *flip* a cell is to move its risk to its bound on the other side of break-even. A good proposal flips a few cells
+that the rule gets right and is sure of, since the rule will then probably get them wrong.
 """
 
 import numpy as np
@@ -10,14 +10,14 @@ from predthresh_jax._maximize.polish import random_moves
 from predthresh_jax._states.space import StateSpace
 from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, jumped, moved_to
 
-_FLIPS = 0.8  # the part of the proposals that flip cells, where the coordinates are risks. The rest jump anywhere.
+_FLIPS = 0.8  # the share of proposals that flip cells, where coordinates are risks. The rest move one coordinate.
 _SURENESS = 3.0  # the log odds that the surest cell is flipped, against the least sure
-_PUSHING = 2.5  # by which those log odds fall for each linked cell that a flip would move
+_PUSHING = 2.5  # the fall in those log odds for each linked cell that a flip would move
 _CELLS_A_FLIP = 24  # a proposal flips up to one cell in so many, or three
-_MOST_LINKED_FLIPS = 3  # each of which pushes other cells along, in turn
-_SMALL_MOVES, _SMALL_MOVES_BESIDE_FLIPS = 0.5, 0.25  # the part of a race's proposals that move many risks a little
-_MOVE_SIZE = 3.0  # of the largest of those, in each coordinate's scale
-_LEAST_MOVE = 0.5  # in standard errors, as a distance over all the cells
+_MOST_LINKED_FLIPS = 3  # the most flips in a proposal if cells are linked, since each in turn pushes others along
+_SMALL_MOVES, _SMALL_MOVES_BESIDE_FLIPS = 0.5, 0.25  # the share of racing's proposals that move many risks a little
+_MOVE_SIZE = 3.0  # the size of the largest of those moves, in each coordinate's scale
+_LEAST_MOVE = 0.5  # the least distance from a parent, in standard errors, over all the cells
 
 
 class Proposals:
@@ -31,7 +31,7 @@ class Proposals:
         self.can_flip = space.is_plain and self.links.max_step is None
 
     def _pushed_counts(self, risks: np.ndarray, rises: np.ndarray) -> np.ndarray:
-        """`[parents, cells]`: the number of linked cells that each flip would move too."""
+        """The number of linked cells that must move too, if each of `risks[parents, cells]` goes to its far bound."""
         counts = np.zeros(risks.shape)
         if len(self.links.pairs):
             higher, lower = self.links.pairs.T
@@ -41,7 +41,7 @@ class Proposals:
         return counts
 
     def _flipped(self, parents: np.ndarray, margins: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """`parents[owners]`, each with a few risks moved to their bounds on the other side of break-even."""
+        """Copies of `parents[owners]`, each with a few risks moved to their bounds on the other side of break-even."""
         random = self.random
         cells = self.cells
         risks = parents[:, :cells]
@@ -68,7 +68,7 @@ class Proposals:
         return points
 
     def near(self, parents: np.ndarray, margins: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """One proposal near each of `parents[owners]`.
+        """Propose one new point near each of `parents[owners]`, by flipping a few risks or moving one coordinate.
 
         `margins[parents, cells]` say how far the predictions in each parent are above their thresholds.
         """
@@ -84,10 +84,10 @@ class Proposals:
     def telling_apart(
         self, parents: np.ndarray, margins: np.ndarray, owners: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Proposals as from `near`, or by moving many risks a little, and their owners.
+        """Propose points near `parents[owners]` that sampling can tell from them, and return them with their owners.
 
-        Those whose samples could hardly be told from their parents' are left out, since comparing them on separate
-        draws would take very many.
+        They are as from `near`, or move many risks a little. Those too close to their parents are left out, since
+        comparing them on separate draws would take very many.
         """
         space = self.space
         points = self.near(parents, margins, owners)

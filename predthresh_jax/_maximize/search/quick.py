@@ -12,13 +12,11 @@ from predthresh_jax._maximize.search.stages import best_of
 
 _MOST_SIMULATED_STARTS = 2048
 _RANKED_AGAIN = 8  # one in so many simulated starts gets more draws
-_WIDER_IN_THE_LIMIT = 8  # times the restarts, for few cells: a fit that jumps can hide its worst state in a sliver
-_WIDE_WALK = 2500  # moves that each of those should still get
-_MOST_ALIKE = 6  # corners with the same regret that restarts begin from
+_WIDER_IN_THE_LIMIT = 8  # multiplies the restarts for few cells: a discontinuous fit can hide its worst in a sliver
+_WIDE_WALK = 2500  # moves that each of those restarts should still get
+_MOST_ALIKE = 6  # the most corners with equal regret that restarts begin from
 _ALIKE_DIGITS = 12
-_MOVES_AFTER_A_WALK = (
-    20  # of a restart's annealing for each coordinate, if a compiled walk has annealed the same regret
-)
+_MOVES_AFTER_A_WALK = 20  # annealing moves for each coordinate, if a compiled loop has annealed the same regret
 _KNOWN = 2  # states that were found before the search, and that restarts begin from
 
 
@@ -28,7 +26,7 @@ class QuickSearch(Search):
     def __init__(self, bracket: Bracket, budget: Budget, random: np.random.Generator) -> None:
         super().__init__(bracket, budget, random)
         self.annealing = Annealing(self.ranker)
-        self.corners = np.zeros((0, self.stages.coordinates))  # the worst of them
+        self.corners = np.zeros((0, self.stages.coordinates))  # the corners of highest regret
         self.distinct_restarts = 0  # the others repeat these, if there were too few starts
         self.spare = np.zeros((0, self.stages.coordinates))  # the next best starts
 
@@ -41,7 +39,7 @@ class QuickSearch(Search):
         model = self.evaluator.model
         walks = self._regression_walks(trust=1.0 if model.link else 0.3)
         if self._walks_in_the_limit:
-            walks.append(Step(self.walk_in_the_limit, 4 if self._is_stood_for else 12))
+            walks.append(Step(self.walk_in_the_limit, 4 if self._has_close_surrogate else 12))
         anneal, polish = 4.0, 3.0
         if model.link:
             anneal = 1.0 if model.is_regression or self._walks_in_the_limit else 3.0
@@ -58,7 +56,10 @@ class QuickSearch(Search):
         ]
 
     def try_corners(self, budget: Budget) -> None:
-        """Score the corners at one fit each. Other starts join them, for a set whose corners are not the worst."""
+        """Score states whose risks are all at bounds, at one fit each, and keep those of highest regret.
+
+        Other starts join them, for a set whose corners are not the worst.
+        """
         ranker = self.ranker
         affordable = ranker.work(budget) / ranker.fit_cost
         points = np.vstack([self._corners(affordable), self._starts(affordable / 2)])
@@ -73,7 +74,10 @@ class QuickSearch(Search):
         self.corners = ranker.best_apart(points[kept], fits.values[kept], self.plan.restarts // 2)
 
     def rank_starts(self, budget: Budget) -> None:
-        """Rank starts by the rule's own regret, roughly first if it is simulated. They take turns with the corners."""
+        """Choose the restarts' first points: the starts of highest regret, interleaved with the best corners.
+
+        Simulated regret is ranked roughly first, and then again with more draws.
+        """
         ranker = self.ranker
         work = ranker.work(budget) / 2  # for each of the two rankings
         restarts = self.plan.restarts
@@ -96,14 +100,17 @@ class QuickSearch(Search):
         self.spare = found[restarts:]
 
     def _best_so_far(self, budget: Budget, is_blurred: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Each restart's best point by one fit, and that score."""
+        """Each restart's point of highest regret so far, judged by one fit to a typical sample, and that regret."""
         restarts = self.plan.restarts
         fits = self.ranker.one_fit(np.vstack(self.ends), self.space.scales.noise[:, None] / 2, budget)
         values = (fits.blurred if is_blurred else fits.values).reshape(-1, restarts)
         return np.stack(self.ends)[values.argmax(0), np.arange(restarts)], values.max(0)
 
     def walk_in_the_limit(self, budget: Budget) -> None:
-        """Walk on the rule's own regret. With few cells, polishing does what a gradient would."""
+        """Maximise the rule's own regret with unlimited data, by compiled annealing and gradient ascent.
+
+        With few cells the gradient ascent is left out, since polishing does as well.
+        """
         restarts = self.plan.restarts
         points, _ = self._best_so_far(budget, is_blurred=True)
         has_few_cells = self.spec.cells <= FEW_CELLS
@@ -115,7 +122,7 @@ class QuickSearch(Search):
         self.ends += np.split(ends, len(points) // restarts)
 
     def anneal(self, budget: Budget) -> None:
-        """Anneal the best restarts, as many as the work allows."""
+        """Run simulated annealing from the restarts of highest regret, as many as the work allows."""
         points, values = self._best_so_far(budget)
         order = np.argsort(-values[: self.distinct_restarts], kind="stable")
         moves = _MOVES_AFTER_A_WALK if self._walks_in_the_limit else MOVES
@@ -123,7 +130,7 @@ class QuickSearch(Search):
         self.ends.append(points)
 
     def rank_ends(self, budget: Budget) -> None:
-        """Rank the known states and every point where a walk ended, by the rule's own regret."""
+        """Rank the known states and every stage's final points by the rule's own regret, and keep the highest."""
         ranker = self.ranker
         restarts = self.plan.restarts
         known = self.leaders.points

@@ -1,4 +1,4 @@
-"""The search for a model that is slow to fit or has randomness of its own: every step enters its states in one race."""
+"""The search for a model that is slow to fit or has randomness of its own: an evolution strategy with racing."""
 
 import contextlib
 
@@ -15,8 +15,8 @@ from predthresh_jax._maximize.search.racing import EVOLUTION, FINAL, HEATS, Race
 from predthresh_jax._maximize.search.ranking import FIRST_DRAWS, Ranker
 from predthresh_jax._predictors.tree import Boosting
 
-_STAND_IN = Boosting(trees=8, depth=3, rate=0.2)
-_WORTH_POLISHING = 400  # states that a whole search could score on common draws: with fewer, none is polished
+_SURROGATE = Boosting(trees=8, depth=3, rate=0.2)
+_WORTH_POLISHING = 400  # polishing is skipped unless the whole budget could score this many states on common draws
 
 
 class RacedSearch(Search):
@@ -27,15 +27,15 @@ class RacedSearch(Search):
         self.race = Race(self.ranker)
 
     def steps(self, budget: Budget) -> list[Step]:
-        stand_ins = self._regression_walks(trust=0.1)
+        surrogates = self._regression_walks(trust=0.1)
         if self.evaluator.model.needs_host and self._walks_as_regression and self.race.proposals.can_flip:
-            stand_ins.append(Step(self.anneal_as_boosting, 2.0))
+            surrogates.append(Step(self.anneal_as_boosting, 2.0))
         can_polish = self.plan.work(budget) >= _WORTH_POLISHING * self.ranker.cost(FIRST_DRAWS)
         return [
             Step(self.enter_corners, 6.0 if self.space.sparse else 2.0),
             Step(self.enter_starts, 1.0),
             Step(self.run_heats, 2.0),
-            *stand_ins,
+            *surrogates,
             Step(self.evolve, 16.0),
             Step(self.run_final, 2.5),
             *([Step(self.leaders.polish_few, 3.0)] if can_polish else []),
@@ -43,7 +43,7 @@ class RacedSearch(Search):
         ]
 
     def enter_corners(self, budget: Budget) -> None:
-        """Enter the states that were found before the search, and then the corners."""
+        """Add to the race the states found before the search, and then states whose risks are all at bounds."""
         corners = self._corners(self.ranker.work(budget) / self.ranker.fit_cost)
         self.race.enter(np.vstack([self.leaders.points, corners]), budget)
 
@@ -52,20 +52,23 @@ class RacedSearch(Search):
         self.race.enter(self.random.permutation(starts), budget)
 
     def run_heats(self, budget: Budget) -> None:
-        """Find the worst of the states so far, from which the stand-ins restart."""
+        """Race the states entered so far, and make the worst of them the starting points for the surrogate models."""
         self.race.run(HEATS, budget)
         self._restart_from(self.race.worst_points(self.plan.restarts))
 
     def anneal_as_boosting(self, budget: Budget) -> None:
-        """Anneal a few compiled trees, which stand in for a model on the host and allow a hundred times the fits."""
+        """Run simulated annealing on the regret of a few compiled boosted trees, as a surrogate for a host model.
+
+        They allow a hundred times the fits.
+        """
         settings = Settings(dtype=self.evaluator.settings.dtype, chunk_size=self.evaluator.settings.chunk_size)
         with contextlib.suppress(TooLargeError):  # if the covariates have too many values
-            stand_in = Evaluator.build(self.spec, _STAND_IN, settings)
-            ranker = Ranker(stand_in, self.bracket.thresholds, self.plan, self.random)
+            surrogate = Evaluator.build(self.spec, _SURROGATE, settings)
+            ranker = Ranker(surrogate, self.bracket.thresholds, self.plan, self.random)
             self.ends.append(Annealing(ranker).run(self.ends[0], budget, MOVES))
 
     def evolve(self, budget: Budget) -> None:
-        """Enter the stand-ins' worst states, the latest first, and then race new states near the leaders."""
+        """Add the surrogate models' worst states to the race, latest first, then breed new states from the leaders."""
         self.race.enter(np.vstack(self.ends[::-1]), budget)
         self.race.run(EVOLUTION, budget)
 

@@ -1,9 +1,10 @@
-"""Race states on random samples, and breed new ones from the leaders, as a noisy evolution strategy does.
+"""An evolution strategy with racing: compare states on random samples, and breed new ones from the leaders.
 
-Every state enters with one fit to one random sample. It gets more only while it may still be worse than the leader
-that it must beat. So most states cost one fit, and none can lead by one unlucky sample or seed.
+Every state enters with one fit to one random sample. It gets more only while it may still be worse than the leader that
+it must beat. So most states cost one fit, and none can lead by one unlucky sample or seed.
 
-A state and its descendants form a *family*, which is the race's form of a restart.
+A *family* is a lineage: a state and its descendants, which count as one restart. Its *leader* is its state of highest
+estimated regret, among those with enough draws.
 """
 
 from typing import NamedTuple
@@ -17,19 +18,19 @@ from predthresh_jax._maximize.search.walk import Fall
 from predthresh_jax._states.state_list import StateList
 
 _DRAWS_RISE = 1.25  # the most by which the draws that a leader needs are multiplied in one generation
-_GROWTH = 3  # times its draws so far, that a challenger gets in one generation
-_LEADERS_PART = 1 / 8  # of a generation's fits, which wear off the luck that made them leaders
-_CHALLENGERS_PART = 5 / 8  # at most, where the rest go to new states
-_MOST_ENTRIES = 1 << 12  # that are kept from one generation to the next
-_MOST_NUMBERS = 1 << 21  # in any one of their arrays
+_GROWTH = 3  # in one generation, a challenger gets up to this many times its draws so far
+_LEADERS_PART = 1 / 8  # the leaders' share of a generation's fits, which corrects their selection bias
+_CHALLENGERS_PART = 5 / 8  # the challengers' largest share. The rest go to new states.
+_MOST_ENTRIES = 1 << 12  # the most states that are kept from one generation to the next
+_MOST_NUMBERS = 1 << 21  # the most numbers in any one of their arrays
 
 
 class Round(NamedTuple):
-    """How one part of a race spends its fits. Each `Fall` runs from its first generation to its last."""
+    """How one round of racing spends its fits. Each `Fall` is a schedule from its first generation to its last."""
 
-    families: Fall  # that have a leader
-    precision: Fall  # the standard error that a leader's regret needs, as a part of the worst
-    more_draws: float  # the most that a leader needs beyond those of earlier rounds, as a part of this one's fits
+    families: Fall  # the number of lineages that have a leader
+    precision: Fall  # the standard error that a leader's regret needs, as a fraction of the highest regret
+    more_draws: float  # the most draws that a leader needs beyond earlier rounds', as a fraction of this one's fits
     optimism: float  # standard errors by which a state may trail its leader, and still get more draws
     breeds: bool  # whether new states are tried
 
@@ -40,18 +41,18 @@ FINAL = Round(Fall(2, 2), Fall(0.01, 0.01), more_draws=1 / 6, optimism=0.5, bree
 
 
 class _Entries(NamedTuple):
-    """The states in the race. Each array has a row for each."""
+    """The states being raced, with running totals of their simulated losses. Each array has a row for each state."""
 
     points: np.ndarray
     keys: np.ndarray  # hashes of the states
     families: np.ndarray  # the key of the state that each descends from
     is_exact: np.ndarray  # whether one draw gives its regret
     draws: np.ndarray
-    sums: np.ndarray  # of the draws' losses
+    sums: np.ndarray  # the sums of the draws' losses
     squares: np.ndarray  # the sums of their squares
     treated: np.ndarray  # [cells, offsets] in each row: the number of draws that gave B
-    regrets: np.ndarray  # estimated from those. It is the mean loss, unless nature also picks the welfare.
-    margins: np.ndarray  # of the latest draw's predictions, over their thresholds
+    regrets: np.ndarray  # estimated from those counts. It is the mean loss, unless nature also picks the welfare.
+    margins: np.ndarray  # how far the latest draw's predictions are above their thresholds
 
     @property
     def deviation(self) -> float:
@@ -70,11 +71,13 @@ def _keys(states: StateList) -> np.ndarray:
 
 
 def _first_places(values: np.ndarray) -> np.ndarray:
-    """Where each distinct value first stands, in order."""
+    """The index of the first occurrence of each distinct value, in increasing order."""
     return np.sort(np.unique(values, return_index=True)[1])
 
 
 class Race:
+    """Racing of candidate worst states: more random samples go only to those that may still have the highest regret."""
+
     def __init__(self, ranker: Ranker) -> None:
         self.ranker = ranker
         self.random = ranker.random
@@ -82,12 +85,12 @@ class Race:
         self.entries = self._unscored(np.zeros((0, ranker.coordinates)))
         numbers = max(ranker.coordinates, ranker.evaluator.stakes.offsets.size)
         self._room = max(min(_MOST_ENTRIES, _MOST_NUMBERS // numbers), 1)
-        self._enough_draws = float(LEAST_DRAWS)  # after which a challenger gets no more. Half of them let it lead.
+        self._enough_draws = float(LEAST_DRAWS)  # a challenger stops at this many, and may lead with half
 
     # Entering and drawing
 
     def _unscored(self, points: np.ndarray, families: np.ndarray | None = None) -> _Entries:
-        """Entries with no draws. By default each founds a family of its own."""
+        """Race entries for these points, with no draws yet. By default each founds a lineage of its own."""
         states = self.ranker.space.states(points)
         keys = _keys(states)
         families = keys if families is None else families
@@ -98,12 +101,12 @@ class Race:
         return _Entries(points, keys, families, is_exact, draws, sums, squares, treated, regrets, margins)
 
     def _only_new(self, entries: _Entries, most: int) -> _Entries:
-        """At most so many of them, without repeats and without the states that are in the race already."""
+        """Up to `most` of these entries, without duplicates and without the states that are in the race already."""
         rows = _first_places(entries.keys)
         return entries.only(rows[~np.isin(entries.keys[rows], self.entries.keys)][:most])
 
     def _draw(self, rows: np.ndarray, new: _Entries, budget: Budget) -> None:
-        """Give one more draw to each of these rows, which may repeat, and a first one to each new state."""
+        """Simulate one more sample for each of these rows of the race, which may repeat, and for each `new` state."""
         known = len(self.entries.keys)
         entries = _Entries(*(np.concatenate(pair) for pair in zip(self.entries, new, strict=True)))
         rows = np.append(rows, np.arange(known, len(entries.keys)))
@@ -127,7 +130,7 @@ class Race:
             self.entries = self.entries.only(np.union1d(hopeful, self._ranked()[: self.ranker.plan.restarts]))
 
     def enter(self, points: np.ndarray, budget: Budget) -> None:
-        """Give each new state its first draw, in order, until the deadline. The first few always get theirs."""
+        """Add new states to the race with one simulated sample each, until the deadline. The first few always enter."""
         for start in range(0, len(points), self._room):
             if start and budget.must_stop():
                 break
@@ -141,7 +144,7 @@ class Race:
         return self.entries.is_exact | (self.entries.draws >= self._enough_draws / 2)
 
     def _ranked(self) -> np.ndarray:
-        """The row of each family's worst state, worst first. Those with too few draws to lead come last."""
+        """The row of each lineage's state of highest regret, highest first. Those with too few draws come last."""
         rows = np.lexsort([-self.entries.regrets, ~self._may_lead])
         return rows[_first_places(self.entries.families[rows])]
 
@@ -150,11 +153,11 @@ class Race:
         return rows[self._may_lead[rows]]
 
     def worst_points(self, families: int) -> np.ndarray:
-        """One point from each of at most so many families, worst first."""
+        """The point of highest regret in each of the top `families` lineages, highest first."""
         return self.entries.points[self._ranked()[:families]]
 
     def regret_by_family(self) -> np.ndarray:
-        """The estimated regret in the worst state of each family that has descendants, and so was searched."""
+        """The highest estimated regret in each lineage that has descendants, and so was searched."""
         entries = self.entries
         rows = self._leaders(len(entries.keys))
         has_descendants = np.isin(entries.families[rows], entries.families[entries.families != entries.keys])
@@ -175,9 +178,10 @@ class Race:
         self._enough_draws = float(np.clip(needed, self._enough_draws, _DRAWS_RISE * self._enough_draws))
 
     def _challengers(self, leaders: np.ndarray, families: int, optimism: float, fits: int) -> np.ndarray:
-        """At most so many rows to draw again, with repeats. The states that may be worst come first.
+        """The rows of the states that may still beat a leader, repeated once for each new draw, up to `fits` in all.
 
-        A state must beat its family's leader. If its family has none, it must beat the last of the others'.
+        The highest upper confidence bounds come first. A state must beat its lineage's leader, or the last of the
+        leaders if its lineage has none.
         """
         entries = self.entries
         regrets = entries.regrets
@@ -191,14 +195,14 @@ class Race:
         return np.repeat(rows, more.astype(int))[:fits]
 
     def _children(self, leaders: np.ndarray, number: int) -> _Entries:
-        """At most so many new states near the leaders. Twice as many are proposed, since many are no use."""
+        """Breed up to `number` new states near the leading ones. Twice as many are proposed, since many are no use."""
         parents = self.entries.only(leaders)
         owners = self.random.integers(len(leaders), size=2 * number)
         points, owners = self.proposals.telling_apart(parents.points, parents.margins, owners)
         return self._only_new(self._unscored(points, parents.families[owners]), number)
 
     def run(self, plan: Round, budget: Budget) -> None:
-        """Spend the budget. A round that does not breed ends sooner if no state needs another draw."""
+        """Run one round of racing within the budget. A round with no breeding ends once no state needs another draw."""
         fits = self.ranker.work(budget) / self.ranker.fit_cost
         width = self.ranker.generation_size(fits)
         most_draws = self._enough_draws + plan.more_draws * fits

@@ -1,4 +1,4 @@
-"""Score and rank points from the host, with the evaluator's own programs."""
+"""Score and rank a search's candidate states from the host, with the evaluator's own compiled programs."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,20 +16,20 @@ from predthresh_jax.kernels._arrays import ratio
 from predthresh_jax.kernels._dice import treat
 from predthresh_jax.kernels._regret import cell_regrets, margins
 
-LEAST_DRAWS = 4  # if a fit is very slow
+LEAST_DRAWS = 4  # simulated samples for each point, if a fit is very slow
 FIRST_DRAWS = 32  # for each of very many points, or if a fit is slow
 FEWEST_DRAWS = 256  # otherwise
 ROUGH_DRAWS, FINE_DRAWS, FINAL_DRAWS = 256, 1024, 8192  # the most that still help, as fewer points are left
-_HOST_COST = 4  # linear fits, for each coordinate of a point that the host makes or moves
-_WORK_A_COORDINATE = 1.2e7  # linear fits in one step, beyond which it finds little more
+_HOST_COST = 4  # the cost in linear fits of each coordinate of a point that the host makes or moves
+_WORK_A_COORDINATE = 1.2e7  # linear fits for each coordinate in one step, beyond which it finds little more
 _SLOW_FIT = 1000  # linear fits: a model that costs more may outlast a deadline within one step of the search
-_SECONDS_BETWEEN_LOOKS = 0.5  # at the clock, while such a model is fitted
-_MOST_NUMBERS = 1 << 20  # in the states that are fitted together
-_MOST_GENERATIONS = 512  # of an annealing or a race
-_GENERATION_NUMBERS = 1 << 19  # in the points of one generation, unless that leaves fewer than the least
-_LEAST_GENERATION = 8  # fits
-_MOST_APART = 256  # points that are kept apart, which takes their square in time. Any more go by value alone.
-_HOPEFUL = 16  # times the points wanted, which are compared for nearness
+_SECONDS_BETWEEN_LOOKS = 0.5  # the time between checks of the clock, while such a model is fitted
+_MOST_NUMBERS = 1 << 20  # the most numbers in the states that are fitted together
+_MOST_GENERATIONS = 512  # the most generations of annealing or racing
+_GENERATION_NUMBERS = 1 << 19  # the most numbers in one generation's points, unless that leaves too few points
+_LEAST_GENERATION = 8  # the fits in a generation that this limit always allows
+_MOST_APART = 256  # the most points that are checked for near-duplicates, in quadratic time. More go by value alone.
+_HOPEFUL = 16  # this many times the points wanted are candidates in that check
 
 
 def _is_listed(sampler: Sampler) -> bool:
@@ -48,14 +48,17 @@ def is_random(sampler: Sampler) -> bool:
 
 
 def is_slow(sampler: Sampler) -> bool:
-    """Whether a search must count its fits, as on the host. A regression's walks need none of its own."""
+    """Whether the model's fits are so slow that a search must ration them, as on the host.
+
+    A compiled regression never counts as slow, since its surrogate needs no fits.
+    """
     model = sampler.fitter.model
     is_costly = model.needs_host or (sampler.fitter.cost > _SLOW_FIT and model.link is None)
     return is_costly and not _is_listed(sampler)
 
 
 class OneFit(NamedTuple):
-    """What one fit to a typical sample says of each state."""
+    """Each state's regret and predictions, from one fit to a typical sample without noise."""
 
     values: np.ndarray  # [states]: regret, with decisions blurred by the state's noise. In a corner it is exact.
     blurred: np.ndarray  # [states]: regret with a wider blur, under which a near error counts in part
@@ -63,7 +66,7 @@ class OneFit(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """What one fit to a random sample says of each state."""
+    """Each state's loss, decisions and predictions, from one fit to one random sample."""
 
     values: np.ndarray  # [states]: the loss from that sample's decisions
     treated: np.ndarray  # [states, cells, offsets]: those decisions, whose mean over samples is q
@@ -71,7 +74,7 @@ class Draw(NamedTuple):
 
 
 class Ranker:
-    """A point that the deadline leaves without a score gets −inf."""
+    """Scores a search's candidate points by the rule's regret. A point that the deadline leaves unscored gets −inf."""
 
     def __init__(self, evaluator: Evaluator, thresholds: np.ndarray, plan: Plan, random: np.random.Generator) -> None:
         self.evaluator = evaluator
@@ -88,26 +91,26 @@ class Ranker:
         self.fit_cost = fit_cost + self.host_cost + evaluator.stakes.offsets.size  # for one point
         self.is_random = is_random(sampler)
         self.is_slow = is_slow(sampler)
-        self.tried = 0  # states. The steps that make new ones count them.
+        self.tried = 0  # the number of states scored, which the steps that make new ones add to
 
     def work(self, budget: Budget) -> float:
-        """For a step that the host drives. Few coordinates need little, unless the fits are slow."""
+        """The work, in linear fits, for a step that the host drives. Few coordinates cap it, unless fits are slow."""
         if self.is_slow:
             return self.plan.work(budget)
         enough = _WORK_A_COORDINATE * self.coordinates * self.plan.width * self.plan.depth
         return min(self.plan.host_part * self.plan.work(budget), enough)
 
     def generation_size(self, fits: float) -> int:
-        """How many of so many fits to make at once: enough to keep the device busy, and to need few generations."""
+        """The number of fits in one generation, out of `fits` in all: enough to fill the device in few generations."""
         least = min(self.fitter.least_batch, max(_GENERATION_NUMBERS // self.coordinates, _LEAST_GENERATION))
         return least * max(round(fits / (_MOST_GENERATIONS * self.plan.depth) / least), 1)
 
     def cost(self, draws: int) -> float:
-        """Of one point."""
+        """The cost, in linear fits, of scoring one point with this many draws."""
         return self.evaluator.sampler.state_work(draws) + self.host_cost
 
     def draws(self, work: float, enough: int) -> Draws:
-        """From a new stream, and as many as so much work for each point allows."""
+        """Draws from a new random stream: as many as `work` for each point allows, up to about `enough`."""
         if self.cost(FIRST_DRAWS) > 4 * work:
             return Draws.new(LEAST_DRAWS, self.random)
         if self.cost(FEWEST_DRAWS) > 4 * work:
@@ -119,9 +122,10 @@ class Ranker:
         return Draws.new(number, self.random)
 
     def _parts(self, points: int, fits_a_point: int, budget: Budget) -> Iterator[slice]:
-        """Runs of the points, until the deadline. The first is always given.
+        """Yield consecutive slices of the points to score, until the deadline. The first is always given.
 
-        The runs of a model that may be slow grow while they are quick. No value depends on their lengths.
+        For a model that may be slow, the slices start short and grow while they are quick. No score depends on their
+        lengths.
         """
         most = max(_MOST_NUMBERS // self.evaluator.spec.cells, 1)
         may_be_slow = self.is_slow or self.evaluator.model.snapshot is not None
@@ -135,11 +139,11 @@ class Ranker:
                 step = min(4 * step, most)
 
     def count_tried(self, values: np.ndarray) -> None:
-        """Count the new states that have these scores."""
+        """Add to the count of states tried, leaving out those that got no score."""
         self.tried += int(np.count_nonzero(values > -np.inf))
 
     def values_of(self, states: StateList, draws: Draws, budget: Budget) -> np.ndarray:
-        """The rule's own regret."""
+        """The rule's regret in each state, or −inf in those that the deadline leaves unscored."""
         values = np.full(len(states), -np.inf)
         for part in self._parts(len(states), draws.number if self.evaluator.sampler.has_noisy_ranks else 1, budget):
             values[part] = self.evaluator.values(states[part], self.thresholds, draws)
@@ -149,20 +153,26 @@ class Ranker:
         return self.values_of(self.space.states(points), draws, budget)
 
     def _noise_in(self, states: StateList) -> np.ndarray:
-        """`[cells, 1, states]`: a blur that stands for sampling noise. There is none in a corner, or in the limit."""
+        """The widths `[cells, 1, states]` over which to smooth decisions, to mimic sampling noise.
+
+        They are 0 in the limit, and where every risk is 0 or 1.
+        """
         scales = self.space.scales
         at_break_even = max((scales.break_even * (1 - scales.break_even)).mean(), 1e-12)
         relative = np.sqrt((states.sampled * (1 - states.sampled)).mean(1) / at_break_even).clip(max=1)
         return scales.noise[:, None, None] / 2 * relative * (self.evaluator.spec.sample is not None)
 
     def _in_place_of_one_fit(self, states: StateList) -> OneFit:
-        """The exact regret. The chance of B shows how sure the rule is."""
+        """Score states by exact regret in place of one fit. The chance of B, less 1/2, serves as each margin."""
         treated = self.evaluator.chances(states, self.thresholds)
         values = cell_regrets(self.evaluator.stakes, states.risks.T, treated).sum((0, 1))
         return OneFit(values, values, treated.mean((1, 2)).T - 0.5)
 
     def one_fit(self, points: np.ndarray, blur: np.ndarray, budget: Budget) -> OneFit:
-        """Fit the model to a typical sample of each state. `blur[cells, points or 1]` is in units of risk."""
+        """Score each point by one fit to a typical sample. Decisions are smoothed over `blur[cells, points or 1]`.
+
+        That width is in units of risk.
+        """
         evaluator = self.evaluator
         if self._sums_exactly:
             return self._in_place_of_one_fit(self.space.states(points))
@@ -210,14 +220,14 @@ class Ranker:
         return cell_regrets(self.evaluator.stakes, states.risks.T, np.moveaxis(treated, 0, -1)).sum(0)
 
     def needs_one_draw(self, states: StateList) -> np.ndarray:
-        """`[states]`: whether every draw gives the same regret, as in the limit or where each risk is 0 or 1."""
+        """Whether each state's regret is the same on every draw, as in the limit or where each risk is 0 or 1."""
         sizes = self.evaluator.spec.sizes
         if self.is_random or sizes is None:
             return np.full(len(states), not self.is_random)
         return np.asarray(np.isin(states.sampled, (0, 1)).all(1) & sizes.is_fixed)
 
     def best_apart(self, points: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
-        """The best, without those that are near a better one. There may be fewer than `number`."""
+        """Up to `number` points of highest value, leaving out near-duplicates of a higher one."""
         spacing = np.tile(self.space.scales.noise, 2) / 2
         order = np.argsort(-values, kind="stable")[: np.count_nonzero(values > -np.inf)]
         apart = min(number, _MOST_APART)

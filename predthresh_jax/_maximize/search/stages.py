@@ -1,4 +1,4 @@
-"""The walks of a search. Each takes the points `[restarts, coordinates]` to start from, and gives where they end."""
+"""The compiled stages of a search. Each takes starting points `[restarts, coordinates]`, and returns where they end."""
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ _MERGED_COST = {"identity": 30, "logit": 170}
 _CELL_COST = {"identity": 0.25, "logit": 0.8}
 _TERM_COST = {"identity": 0.01, "logit": 0.12}  # for each cell and covariate
 _MOVE_COST = 20
-_SHAPE_COST = 3  # for each cell, if coordinates must be turned into risks
+_SHAPE_COST = 3  # for each cell, if the coordinates must be turned into risks
 
 # The most moves of one restart that still help, from trials on regular and uneven designs.
 _MERGED_JUMPS = 12_000
@@ -24,9 +24,9 @@ _REGRESSION_JUMPS = 600  # for each coordinate
 _LIMIT_JUMPS = 150  # likewise
 _CLIMBS = 480
 
-_COPIES_A_RESTART = 32  # at most, of which one goes on
-_FEWEST_JUMPS = 20  # for each coordinate, in annealing that is worth its time
-_SCATTER = 0.1  # of a coordinate's scale
+_COPIES_A_RESTART = 32  # the most copies with merged cells for each restart, of which one goes on
+_FEWEST_JUMPS = 20  # annealing is skipped with fewer moves than this for each coordinate
+_SCATTER = 0.1  # the noise added before gradient ascent, in units of a coordinate's scale
 
 
 def best_of(points: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
@@ -34,6 +34,8 @@ def best_of(points: np.ndarray, values: np.ndarray, number: int) -> np.ndarray:
 
 
 class Stages:
+    """Runs simulated annealing and gradient ascent on a surrogate regression's regret, or the rule's in the limit."""
+
     def __init__(self, evaluator: Evaluator, thresholds: np.ndarray, plan: Plan, random: np.random.Generator) -> None:
         self.evaluator = evaluator
         self.thresholds = thresholds
@@ -48,7 +50,7 @@ class Stages:
         cells = self.spec.cells
         self.move_cost = _MOVE_COST + (0 if self.space.is_plain else _SHAPE_COST * cells)
         scoring_cost = evaluator.stakes.offsets.size / 8
-        self.limit_cost = evaluator.sampler.fitter.cost + scoring_cost + self.move_cost  # of a move in the limit
+        self.limit_cost = evaluator.sampler.fitter.cost + scoring_cost + self.move_cost  # for one move in the limit
 
     def _walked(self, walk: Walk, points: np.ndarray, phases: list[Phase], budget: Budget) -> np.ndarray:
         if budget.must_stop() or not any(phase.moves for phase in phases):
@@ -56,7 +58,7 @@ class Stages:
         return self.space.inside(walk.run(points, phases, self.random, budget).points)
 
     def _affordable(self, walk: Walk, points: np.ndarray, budget: Budget) -> float:
-        """Moves for each restart."""
+        """The number of moves that the budget allows each restart."""
         return self.plan.work(budget) / (walk.cost * len(points))
 
     # As a regression
@@ -68,7 +70,7 @@ class Stages:
         return Walk(self.rough, landscape, cost, proposals=self.plan.proposals)
 
     def with_merged_cells(self, points: np.ndarray, budget: Budget) -> np.ndarray:
-        """The best ends on many small copies replace most of the points."""
+        """Anneal many small copies of the problem with merged cells, and replace most points with the best results."""
         plan = self.plan
         cost = _MERGED_COST[self.link]
         most_jumps = plan.depth * (_MERGED_JUMPS_IF_INCREASING if self.spec.increasing else _MERGED_JUMPS)
@@ -95,7 +97,10 @@ class Stages:
         return np.vstack([points[: len(points) - replaced], first, rest])
 
     def as_regression(self, points: np.ndarray, budget: Budget) -> list[np.ndarray]:
-        """Where the points end after annealing, and after climbing from there and from where they began."""
+        """Maximise a surrogate regression's regret from these points, and return each set of results.
+
+        They are the ends of annealing, if it is affordable, and of gradient ascent from those ends and from the starts.
+        """
         walk = self._regression_walk()
         moves = self._affordable(walk, points, budget)
         found = []
@@ -110,7 +115,7 @@ class Stages:
         else:
             phases = [climbs(min(moves / 3, _CLIMBS), blur=Fall(0.004, 0.0003), size=Fall(0.2, 0.003))]
 
-        # Cells in one pool have the same gradient, though it is best to put all their noise in one of them.
+        # Cells that were merged have the same gradient, though it is best to put all their noise in one of them.
         starts = np.vstack([*found, points])
         box = self.space.box
         is_free = (starts > box.lower.T) & (starts < box.upper.T)
@@ -120,7 +125,7 @@ class Stages:
     # As the rule itself
 
     def _has_gradient(self, landscape: Landscape) -> bool:
-        """A user's function need not have a reverse derivative."""
+        """Whether the objective has a reverse-mode derivative, which a user's function may lack."""
         if self.evaluator.model.snapshot is None:
             return True
         try:
@@ -132,7 +137,11 @@ class Stages:
         return True
 
     def in_the_limit(self, points: np.ndarray, budget: Budget, may_climb: bool) -> np.ndarray:
-        """Where the points end after annealing and climbing the rule's own regret, whose decisions get sharper."""
+        """Maximise the rule's own regret with unlimited data, and return where the points end.
+
+        It anneals, follows the gradient if `may_climb`, and anneals again, with less and less smoothing of the
+        decisions.
+        """
         landscape = limit_landscape(self.evaluator, self.thresholds)
         walk = Walk(self.evaluator.runtime, landscape, self.limit_cost, proposals=self.plan.proposals)
         moves = self._affordable(walk, points, budget)

@@ -1,9 +1,10 @@
-"""Restarts that move uphill side by side on the device, in compiled loops of fixed length.
+"""Multi-start local search on the device: simulated annealing and gradient ascent, in compiled loops of fixed length.
 
-Regret has many local maxima, one for each choice of which cells err and how. A *jump* moves one coordinate, which can
-change that choice and needs no gradient. A *climb* moves them all along the gradient, as along a decision boundary.
+Regret has many local maxima, one for each choice of which cells err and how. A *jump* is an annealing move of one
+coordinate, which can change that choice and needs no gradient. A *climb* is a gradient step in all of them, as along a
+decision boundary. A *walk* runs phases of each kind, for many restarts side by side.
 
-Most jumps are turned down. So on an accelerator each restart proposes many at once, and takes far fewer steps.
+Most jumps are rejected. So on an accelerator each restart proposes many at once, and takes far fewer steps.
 """
 
 import math
@@ -20,26 +21,26 @@ from predthresh_jax._devices.budget import Budget
 from predthresh_jax._devices.runtime import Runtime, compiled_quickly, fetch, narrowed
 from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, Box, into_box, jumped
 
-_MOMENTUM = 0.8  # of a climb's direction
-_MEMORY = 0.9  # of its measure of the gradient's size
-_BLOCKED = 0.1  # the weight, in that measure, of a slope that points out of the box
-_LARGEST_MOVE = 3  # typical steps
-_CPU_SEGMENT_WORK, _ACCELERATOR_SEGMENT_WORK = 4e6, 4e8  # linear fits between two looks at the clock
+_MOMENTUM = 0.8  # the decay of the moving average of the gradient
+_MEMORY = 0.9  # the decay of the moving average of its mean square
+_BLOCKED = 0.1  # the weight, in that mean square, of a slope that points out of the box
+_LARGEST_MOVE = 3  # the limit on a coordinate's move, in typical steps
+_CPU_SEGMENT_WORK, _ACCELERATOR_SEGMENT_WORK = 4e6, 4e8  # linear fits between two checks of the clock
 _STEP_WORK = 1e8  # linear fits in one step on an accelerator, which then rarely lacks the memory
-_FEW_COORDINATES = 24  # a walk on so few is short, and compiling takes much of its time
-_JUMP_LENGTHS = (1, 4, 16, 64, 256)  # steps in a segment. Each length is a program.
-_CLIMB_LENGTHS = (1, 4, 12)  # likewise
+_FEW_COORDINATES = 24  # with so few coordinates a walk is short, and compiling takes much of its time
+_JUMP_LENGTHS = (1, 4, 16, 64, 256)  # the allowed numbers of annealing steps in a segment. Each is a program.
+_CLIMB_LENGTHS = (1, 4, 12)  # the same for gradient steps
 
 
 class Landscape(NamedTuple):
-    """Where a walk may go, and what it maximizes."""
+    """The objective of a local search, with the box of coordinates that is its domain."""
 
     box: Box
-    score: Partial  # from (points [coordinates, batch], the blur) to regret [batch]
+    score: Partial  # maps (points [coordinates, batch], the width of smoothing) to regret [batch]
 
 
 class Fall(NamedTuple):
-    """A value that falls geometrically through a phase."""
+    """A geometric schedule from `first` to `last`, as for a temperature or a step size."""
 
     first: float
     last: float
@@ -49,24 +50,28 @@ class Fall(NamedTuple):
 
 
 class Phase(NamedTuple):
+    """One phase of a local search, of gradient ascent if `climbs` and otherwise of annealing, with its schedules."""
+
     climbs: bool
-    moves: int  # that each restart tries
-    blur: Fall  # the width over which decisions are blurred
-    size: Fall  # of a climb's steps, or of the losses that jumps accept, in one coordinate's part of regret
+    moves: int  # the number of moves that each restart tries
+    blur: Fall  # the width over which decisions are smoothed
+    size: Fall  # the gradient's step size, or the temperature in units of one coordinate's share of regret
 
 
 def jumps(moves: float, *, blur: Fall, loss: Fall) -> Phase:
+    """A phase of simulated annealing. `loss` is its temperature, and `blur` the smoothing of decisions."""
     return Phase(False, int(moves), blur, loss)
 
 
 def climbs(moves: float, *, blur: Fall, size: Fall) -> Phase:
+    """A phase of gradient ascent. `size` is its step size, and `blur` the smoothing of decisions."""
     return Phase(True, int(moves), blur, size)
 
 
 class _StepPlan(NamedTuple):
-    """Each is `[steps]`."""
+    """The settings of each step of a compiled search loop, as arrays `[steps]`."""
 
-    number: Any  # in the whole walk
+    number: Any  # the step's index in the whole walk
     blur: Any
     size: Any
     stays: Any  # whether the step only scores the points afresh
@@ -80,28 +85,31 @@ class _Walkers(NamedTuple):
 
 
 class _RestartBatch(NamedTuple):
-    """The restarts on one device."""
+    """The restarts of a local search that run on one device."""
 
-    landscape: Landscape | None  # if each has its own
+    landscape: Landscape | None  # None unless each restart has its own
     seeds: Any  # [proposals × restarts]
     walkers: _Walkers
 
 
 class _ForAllRestarts(NamedTuple):
-    landscape: Landscape | None  # if all have the same
+    landscape: Landscape | None  # None unless all restarts have the same
     steps: _StepPlan
 
 
 def _uniforms(seeds: Array, step: Array, count: int, dtype: np.dtype) -> Array:
-    """`[count, seeds]` from a hash, which is far quicker than a key to compile and run, and enough for proposals."""
+    """Uniform random numbers `[count, seeds]` from a hash of the seeds and the step.
+
+    That is far quicker to compile and run than a JAX key, and random enough for proposals.
+    """
     words = seeds + (step * count + jnp.arange(count)[:, None]).astype(jnp.uint32) * np.uint32(0x9E3779B9)
     for _ in range(3):
         words = (words ^ (words >> 16)) * np.uint32(0x45D9F3B)
     return ((words >> 9).astype(dtype) + 0.5) / (1 << 23)
 
 
-def _jump(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
-    """Simulated annealing. Of a restart's proposals that pass, the one that passes most easily is taken."""
+def _anneal(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
+    """Run steps of simulated annealing. Of a restart's proposals, it takes the one that passes by the widest margin."""
     box, score = batch.landscape or shared.landscape  # type: ignore[misc]
     restarts = len(batch.walkers.values)
     proposals = len(batch.seeds) // restarts
@@ -125,8 +133,8 @@ def _jump(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
     return lax.scan(step, batch.walkers, shared.steps)[0]
 
 
-def _climb(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
-    """Gradient ascent with momentum, in steps of a set size."""
+def _ascend(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
+    """Run steps of projected gradient ascent with momentum, normalised by the recent gradients' root mean square."""
     box, score = batch.landscape or shared.landscape  # type: ignore[misc]
 
     def step(now: _Walkers, at: _StepPlan) -> tuple[_Walkers, None]:
@@ -145,7 +153,7 @@ def _climb(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
 
 
 def _loop(is_climb: bool, shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
-    return _climb(shared, batch) if is_climb else _jump(shared, batch)
+    return _ascend(shared, batch) if is_climb else _anneal(shared, batch)
 
 
 @compiled_quickly
@@ -160,21 +168,24 @@ class _Segment(NamedTuple):
 
 class Ends(NamedTuple):
     points: np.ndarray  # [restarts, coordinates], as the device rounded them
-    values: np.ndarray  # their last scores
+    values: np.ndarray  # the objective at each of them
 
 
 class Walk(NamedTuple):
-    """How to run phases on one landscape."""
+    """A compiled multi-start local search, by annealing and gradient ascent, with its objective and its batching."""
 
     runtime: Runtime
     landscape: Landscape
-    cost: float  # of scoring one point, in linear fits
+    cost: float  # the cost of scoring one point, in linear fits
     together: int = 16  # restarts in one program on a CPU, whose cores take several such batches
-    proposals: int = 1  # jumps that a restart tries in one step
+    proposals: int = 1  # annealing moves that a restart tries in one step
     is_separate: bool = False  # whether each restart has its own landscape, on the last axis
 
     def run(self, points: np.ndarray, phases: Sequence[Phase], random: np.random.Generator, budget: Budget) -> Ends:
-        """Where `points[restarts, coordinates]` end. If memory is short, fewer go at once, and then propose less."""
+        """Run the phases from `points[restarts, coordinates]`, and return the final points and their scores.
+
+        If memory is short, fewer restarts run at once, and then each makes fewer proposals.
+        """
         runtime = self.runtime
         width = self.together * self.proposals if runtime.on_cpu else self._filling_the_devices(len(points))
         seeds = random.integers(0, 1 << 32, (self.proposals, len(points)), np.uint32)
@@ -217,7 +228,7 @@ class Walk(NamedTuple):
         )
 
     def _filling_the_devices(self, restarts: int) -> int:
-        """The points that an accelerator scores in one step: all the restarts' proposals, if that is not too much."""
+        """How many points an accelerator scores in one step: all its restarts' proposals, if that is not too much."""
         most = max(int(_STEP_WORK / (self.cost * self.proposals)), 1)
         each = -(-restarts // len(self.runtime.devices))
         return self.proposals * -(-each // -(-each // most))
@@ -240,7 +251,10 @@ class Walk(NamedTuple):
     def _through(
         self, segments: list[_Segment], common: Landscape | None, group: _RestartBatch, budget: Budget
     ) -> _Walkers:
-        """If half of the time is gone and the walk lags, segments are skipped so that it still comes to its end."""
+        """Run the segments of a local search on one group of restarts, and return their final state.
+
+        If half of the time is gone and the search lags, segments are skipped so that it still ends its schedule.
+        """
         started = budget.now()
         seconds = budget.seconds_left
         loop = _small_loop if group.walkers.points.shape[-2] <= _FEW_COORDINATES else _loop

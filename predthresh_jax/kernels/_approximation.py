@@ -1,4 +1,4 @@
-"""A regression's probability of treating, by a normal approximation. It costs one fit and needs no draws."""
+"""A normal approximation to the probability that a regression chooses B. It costs one fit and needs no draws."""
 
 from typing import NamedTuple
 
@@ -11,36 +11,45 @@ from predthresh_jax.kernels._arrays import AnyArray, einsum, total
 from predthresh_jax.kernels._linear import solve_symmetric, weighted_gram
 from predthresh_jax.kernels._newton import sigmoid, to_index
 
-_NEWTON_STEPS = 4  # from the linear fit, before the last. A fit that needs more is so steep that its signs are set.
-_LEAST_CURVATURE = 1e-3  # of that at the mean, so that a separated sample takes finite steps
-_LONGEST_STEP = 1.5  # in the root mean square of the log odds, since a full Newton step can overshoot
-_LARGEST_GAP = 0.1  # in the moments before the last step, as a part of the outcome's variance
+# Newton steps from the linear fit, not counting the last. A fit that needs more is so steep that its signs are settled.
+_NEWTON_STEPS = 4
+# Curvature added in each cell, as a fraction of that at the mean, so that a separated sample takes finite steps.
+_LEAST_CURVATURE = 1e-3
+_LONGEST_STEP = 1.5  # cap on a step's root mean square change in log odds, since a full Newton step can overshoot
+_LARGEST_GAP = 0.1  # the most error in the moments, over the outcome's variance, before a converged fit's last step
 _PROBIT = 1.702  # sigmoid(1.702 z) is within 0.01 of the normal distribution function
 
 
 class Regression(NamedTuple):
-    """The last axis is 1, or has another regression for each state."""
+    """The design and thresholds of a regression rule, as the normal approximation needs them.
+
+    Each array's last axis has length 1, or holds a different regression for each state.
+    """
 
     basis: AnyArray  # [terms, cells, 1 or states], orthonormal under the weights, with the intercept first
     weights: AnyArray  # [cells, 1 or states], which sum to 1
-    sizes: AnyArray  # like the weights, and infinite in the limit
-    thresholds: AnyArray  # finite
-    blur: AnyArray  # the spread of the thresholds that each one stands for
+    sizes: AnyArray  # the cell sizes, shaped like the weights, and infinite in the limit
+    thresholds: AnyArray  # each cell's threshold, which must be finite
+    blur: AnyArray  # the standard deviation of the thresholds, where a cell stands for several merged ones
 
 
 def _coefficients(basis: AnyArray, values: AnyArray) -> Array:
-    """`[terms, states]`: the sums over the cells of each term times `values[cells, states]`."""
+    """The inner product over the cells of each basis term with `values[cells, states]`, as `[terms, states]`."""
     return einsum("kx,xs->ks", basis[..., 0], values) if basis.shape[-1] == 1 else jnp.sum(basis * values, 1)
 
 
 def _combination(basis: AnyArray, coefficients: Array) -> Array:
+    """The linear combination `[cells, states]` of the basis terms with `coefficients[terms, states]`."""
     if basis.shape[-1] == 1:
         return einsum("kx,ks->xs", basis[..., 0], coefficients)
     return total(coefficients[:, None] * basis)
 
 
 def _logit_coefficients(model: Regression, moments: Array) -> tuple[Array, Array, Array]:
-    """Of the logit whose fitted risks have these moments; the curvature along each term; and how far it converged."""
+    """Find, by Newton's method, the logit whose fitted risks have these weighted `moments` along the basis terms.
+
+    Returns its coefficients and the Hessian's diagonal, both `[terms, states]`, and whether it converged in each state.
+    """
     basis = jnp.asarray(model.basis)
     fixed = lax.stop_gradient(moments)
     slope = jnp.maximum(fixed[0] * (1 - fixed[0]), jnp.finfo(fixed.dtype).eps)
@@ -64,9 +73,11 @@ def _logit_coefficients(model: Regression, moments: Array) -> tuple[Array, Array
 
 
 def approximate_chances(link: str, model: Regression, risks: Array, width: Array) -> tuple[Array, Array | bool]:
-    """q `[cells, states]`, and whether to trust it in each state. The terms' errors count as independent.
+    """Approximate the probability that a linear or logit regression chooses B, by taking its coefficients as normal.
 
-    The decision is blurred over `width` besides.
+    Returns that probability `[cells, states]`, and whether to trust it in each state (whether the logit converged). The
+    coefficients' sampling errors count as independent. `width` is an extra standard deviation that smooths the
+    decision.
     """
     is_sound: Array | bool = True
     moments = _coefficients(model.basis, model.weights * risks)

@@ -18,17 +18,17 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 AnyArray: TypeAlias = Array | np.ndarray  # for a kernel that the host runs too
-SameArray = TypeVar("SameArray", Array, np.ndarray)  # likewise, where the result is of the argument's kind
+SameArray = TypeVar("SameArray", Array, np.ndarray)  # the same, where the result is of the argument's kind
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
-# What to minimise, and a function from its least value to the distance within which others tie with it.
+# A sort key for `first_best`: values to minimise, and a function from the least of them to the tolerance for ties.
 Key: TypeAlias = tuple[Array, Callable[[Array], Array] | None]
 
-_TIE_FLOAT64 = 1e-10  # above the rounding of a fit, and below any difference that matters
-_TIE_FLOAT32 = 1e-6  # likewise
-_UNROLLED = 12  # rows: a longer sum takes longer to compile than fusing it saves
-# For each way to combine: its primitive, which is quicker to trace, and its reduction.
+_TIE_FLOAT64 = 1e-10  # the tolerance for ties: above the rounding of a fit, and below any difference that matters
+_TIE_FLOAT32 = 1e-6  # the same in float32
+_UNROLLED = 12  # the most rows in an unrolled reduction: a longer one takes longer to compile than fusing it saves
+# For each way to combine two arrays: its `lax` primitive, which is quicker to trace, and its reduction.
 _COMBINATIONS: dict[Callable, tuple[Callable, Callable]] = {
     jnp.add: (lax.add, jnp.sum),
     jnp.minimum: (lax.min, jnp.min),
@@ -40,17 +40,17 @@ einsum = partial(jnp.einsum, precision="highest")
 
 
 def namespace(*arrays: object) -> ModuleType:
-    """NumPy for NumPy arrays, so that the host can run a small kernel in float64, and otherwise jax.numpy."""
+    """NumPy if all the arguments are NumPy arrays, so that the host can compute in float64, and else `jax.numpy`."""
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
 
 
 def constant(values: SameArray) -> SameArray:
-    """The same values, with no derivative."""
+    """Apply `stop_gradient` to a JAX array, and return a NumPy array as it is."""
     return values if isinstance(values, np.ndarray) else lax.stop_gradient(values)
 
 
 def repeat(xp: ModuleType, count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
-    """A loop of fixed length, on the host or in a program. `body` takes the step's number."""
+    """Run `carry = body(step, carry)` `count` times: as a Python loop if `xp` is NumPy, and else as `fori_loop`."""
     if xp is not np:
         return lax.fori_loop(0, count, body, carry)
     for number in range(count):
@@ -61,7 +61,10 @@ def repeat(xp: ModuleType, count: int, body: Callable[[Any, Carry], Carry], carr
 def repeat_while(
     xp: ModuleType, condition: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
-    """A GPU waits for the host at every step of this, so use `repeat` wherever the length can be known."""
+    """Run `carry = body(carry)` while `condition` holds: as a Python loop if `xp` is NumPy, and else as `while_loop`.
+
+    A GPU waits for the host at every step, so use `repeat` wherever the number of steps can be known.
+    """
     if xp is not np:
         return lax.while_loop(condition, body, carry)
     while condition(carry):
@@ -70,13 +73,13 @@ def repeat_while(
 
 
 def precision_scope(dtype: DTypeLike) -> AbstractContextManager:
-    """Inside, JAX computes in this precision, whatever the caller's setting. It is per thread."""
+    """A context in which JAX's 64-bit mode is on for float64 and off otherwise. It affects only this thread."""
     home = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
     return home.enable_x64(np.dtype(dtype) == np.float64)
 
 
 def broadcasting(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The kernels broadcast as NumPy does, even for a caller who has told JAX to refuse that in their own code."""
+    """Decorate a kernel so that it promotes ranks as NumPy does, even if the caller has told JAX to refuse that."""
 
     @wraps(kernel)
     def allowed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -112,7 +115,11 @@ def total(terms: SameArray, combine: Callable = jnp.add) -> SameArray:
 
 
 def first_best(keys: Sequence[Key], values: Sequence[AnyArray]) -> list[Array]:
-    """Each of `values` at the row with the least first key. Ties go to the later keys, and then to the first row."""
+    """Select, for each column, the row that is lexicographically least in `keys`, and return each of `values` there.
+
+    A key is an array `[rows, batch]` and an optional function that gives the tolerance for ties with its least value.
+    Ties go to the later keys, and then to the first row.
+    """
     alive: Array | bool = True
     for key, tolerance in keys:
         key = jnp.where(alive, key, jnp.inf)
@@ -124,14 +131,14 @@ def first_best(keys: Sequence[Key], values: Sequence[AnyArray]) -> list[Array]:
 
 
 def ratio(top: SameArray, bottom: SameArray, otherwise: AnyArray | float = 0.0) -> SameArray:
-    """`top / bottom` where `bottom` is positive, with a finite gradient everywhere."""
+    """Divide safely: `top / bottom` where `bottom` is positive, and else `otherwise`, with a finite gradient."""
     positive = bottom > 0
     xp = namespace(top, bottom)
     return xp.where(positive, top / xp.where(positive, bottom, 1), otherwise)
 
 
 def cells_first(fit: Callable[[Array, Array], Array], frequencies: Array, weights: Array) -> Array:
-    """Apply a `[cells, batch]` fit to `[..., cells]` frequencies and weights."""
+    """Apply a fit that works on `[cells, batch]` to frequencies and weights `[..., cells]`, and restore their shape."""
     cells = frequencies.shape[-1]
     if weights.ndim > 1:
         frequencies, weights = jnp.broadcast_arrays(frequencies, weights)
@@ -140,11 +147,14 @@ def cells_first(fit: Callable[[Array, Array], Array], frequencies: Array, weight
 
 
 def sums_by(groups: Array, count: int, values: Array) -> Array:
-    """`[count, batch]`, for `groups[..., batch]` and values that broadcast to them. Groups may also be `[..., 1]`."""
+    """The sum of `values` in each of `count` groups, `[count, batch]`: a segment sum for each column.
+
+    `groups[..., batch]` or `[..., 1]` holds the group numbers, and broadcasts with `values`.
+    """
     batch = max(groups.shape[-1], values.shape[-1])
     return jnp.zeros((count, batch), values.dtype).at[groups, jnp.arange(batch)].add(values)
 
 
 def means_by(groups: Array, count: int, frequencies: Array, weights: Array) -> Array:
-    """`[count, batch]`: each group's pooled frequency, or 0 if it is empty."""
+    """The weighted mean frequency in each of `count` groups, `[count, batch]`, or 0 for an empty group."""
     return ratio(sums_by(groups, count, weights * frequencies), sums_by(groups, count, weights))

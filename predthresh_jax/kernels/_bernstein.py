@@ -1,4 +1,4 @@
-"""Bounds on a polynomial over boxes, from its Bernstein coefficients."""
+"""Upper bounds on a polynomial over boxes, from its Bernstein coefficients, for branch and bound."""
 
 import math
 
@@ -9,12 +9,15 @@ from jax import Array, lax
 from predthresh_jax.kernels._arrays import einsum, ratio
 from predthresh_jax.kernels._binomial import binomial_terms
 
-_PRIMAL_DUAL_STEPS = 80  # more would only tighten a bound that holds after any number
-_LEAST_LOAD = 0.5  # caps the step of a coordinate that few constraints involve at 2, the width of the box
+_PRIMAL_DUAL_STEPS = 80  # iterations for the multipliers: more would only tighten a bound that holds after any number
+_LEAST_LOAD = 0.5  # floor on a column's absolute sum. It caps that coordinate's step at 2, the width of the box.
 
 
 def _restriction(degree: int, low: Array, high: Array) -> Array:
-    """`[cells, boxes, new, old]`: coefficients on [low, high] from those on [0, 1], as de Casteljau's two cuts."""
+    """The matrices that turn Bernstein coefficients on [0, 1] into those on [low, high], `[cells, boxes, new, old]`.
+
+    Each is the product of two de Casteljau subdivisions.
+    """
     trials = np.arange(degree + 1)[:, None, None]
     left = binomial_terms(degree + 1, trials, high)
     right = binomial_terms(degree + 1, trials, ratio(high - low, high, 1.0))[::-1, ::-1]
@@ -22,16 +25,21 @@ def _restriction(degree: int, low: Array, high: Array) -> Array:
 
 
 def _restrictions(shape: tuple[int, ...], low: Array, high: Array) -> list[Array]:
-    """Each cell's, for `low[cells, boxes]`. Cells that all have one degree share the work, which compiles sooner."""
+    """The de Casteljau matrices `[boxes, new, old]` that restrict each cell's Bernstein coefficients to [low, high].
+
+    `shape` is the number of coefficients along each cell, and `low` and `high` are `[cells, boxes]`. If all cells have
+    one degree they share the work, which compiles sooner.
+    """
     if len(set(shape)) == 1:
         return list(_restriction(shape[0] - 1, low, high))
     return [_restriction(length - 1, low[cell, None], high[cell, None])[0] for cell, length in enumerate(shape)]
 
 
 def _multipliers(rise: Array, rows: Array, room: Array) -> tuple[Array, Array]:
-    """Nearly solve max rise · u over −1 ≤ u ≤ 1 with rows u ≤ room, for each box: (u, multipliers).
+    """Roughly solve each box's linear program: maximise rise · u over −1 ≤ u ≤ 1, subject to rows u ≤ room.
 
-    Any multipliers ≥ 0 give a valid bound, so a few primal-dual steps are enough.
+    Returns u and the Lagrange multipliers. Any multipliers ≥ 0 give a valid bound, so a few steps of the primal-dual
+    hybrid gradient method are enough.
     """
     scale = jnp.abs(rise).max(-1, keepdims=True)
     rise = ratio(rise, scale)
@@ -52,12 +60,14 @@ def _multipliers(rise: Array, rows: Array, room: Array) -> tuple[Array, Array]:
 def bound_boxes(
     coefficients: Array, frame: Array, low: Array, high: Array, ends: Array, rows: Array, limits: Array
 ) -> tuple[Array, Array]:
-    """An upper bound `[boxes]` and a promising point `[boxes, cells]` for each box `low` to `high`.
+    """Bound a function of the risks p from above on each box from `low` to `high`, by its Bernstein coefficients.
 
-    `coefficients[boxes or 1, ...]` are on the boxes `frame[2, boxes, cells]`, which hold the boxes themselves.
-    The function is the polynomial plus, for each cell, a line whose values at the box's two ends are
-    `ends[2, boxes, cells]`. It is bounded where rows p ≤ limits, by adding Lagrange terms. Without them a
-    maximum on a face of the set would be approached only at the rate of the boxes' width.
+    Returns the bounds `[boxes]`, and a point `[boxes, cells]` in each box where the function is likely to be high.
+
+    The function is a polynomial plus, for each cell, a line whose values at the box's two ends are
+    `ends[2, boxes, cells]`. The polynomial's `coefficients[boxes or 1, ...]` are given on the enclosing boxes
+    `frame[2, boxes, cells]`. The bound holds where rows p ≤ limits, and uses those constraints by Lagrangian
+    relaxation. Without that, a maximum on a face of the set would be approached only at the rate of the boxes' width.
     """
     shape = coefficients.shape[1:]
     boxes = len(low)
@@ -71,7 +81,7 @@ def bound_boxes(
         return lax.index_in_dim(local, end, cell + 1).reshape(boxes, -1).mean(1)
 
     def highest(middle: Array, slopes: Array) -> Array:
-        """The largest coefficient after adding Σ slope × u, for u from −1 to 1 across the box."""
+        """The largest Bernstein coefficient after adding `middle` + Σ slope × u, for u from −1 to 1 across the box."""
         result = local.reshape(boxes, -1)
         for cell, length in enumerate(shape):
             line = slopes[:, cell, None] * np.linspace(-1, 1, length, dtype=low.dtype)

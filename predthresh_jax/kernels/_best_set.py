@@ -1,4 +1,4 @@
-"""The set of cells with the greatest total gain, among those of a class.
+"""Find the set of cells with the greatest total gain from B, within a class of allowed sets.
 
 Each function takes `gains[cells, batch]` and gives whether each cell is in the set. Totals within `tie` of each
 other are equal, and the smallest of equal sets wins. An *upper set* holds every cell above each of its members.
@@ -16,30 +16,35 @@ from jax import Array, lax
 from predthresh_jax.kernels._arrays import AnyArray, einsum, ratio, sums_by
 from predthresh_jax.kernels._partitions import Partitions, Steps
 
-_CALLBACK_NUMBERS = 4096  # in an argument
-FLOW_UNITS = 1 << 30  # in the sizes of all gains together, since SciPy's flows are 32-bit integers
+_CALLBACK_NUMBERS = 4096  # the most numbers in one argument of a host callback, unless one sample has more
+# The capacity of an edge that must not be cut. Absolute gains are scaled to sum to half of it, since SciPy's flows are
+# 32-bit integers.
+FLOW_UNITS = 1 << 30
 
 
 def _least_of_best(totals: Array, costs: AnyArray, tie: float) -> Array:
-    """`[batch]`: the least of `costs[rows, batch or 1]` in the rows whose totals tie with the greatest."""
+    """The least of `costs[rows, batch or 1]` among rows whose totals are within `tie` of the greatest, `[batch]`."""
     return jnp.where(totals >= totals.max(0) - tie, costs, np.iinfo(np.int32).max).min(0)
 
 
 def best_of_line(steps: Steps, gains: Array, tie: float) -> Array:
-    """Among the upper sets of one covariate."""
+    """Whether each cell is in the set of greatest total gain, among sets of all cells above a cut in one covariate."""
     totals = steps.sums(gains)[:, 1]
     sizes = jnp.arange(len(gains), -1, -1)[:, None]
     return len(gains) - _least_of_best(totals, sizes, tie) <= steps.places[:, None]
 
 
 def best_listed(sets: AnyArray, gains: Array, tie: float) -> Array:
-    """Among the rows of zeros and ones in `sets[sets, cells]`, which come smallest first."""
+    """Whether each cell is in the set of greatest total gain, among the 0/1 rows of `sets`, listed smallest first."""
     totals = einsum("sx,xb->sb", sets, gains)
     return jnp.asarray(sets)[_least_of_best(totals, jnp.arange(len(sets))[:, None], tie)].T > 0
 
 
 def best_groups(partitions: Partitions, must: AnyArray, may: AnyArray, gains: Array, tie: float) -> Array:
-    """Among the unions of one partition's groups. `must[partitions, groups, 1]` be in it, and only `may` can be."""
+    """Whether each cell is in the set of greatest total gain, among the unions of groups of any one partition.
+
+    The masks `must` and `may`, both `[partitions, groups, 1]`, mark the groups that the set must and may include.
+    """
     sums = partitions.sums(gains)
     is_in = ((sums > tie) & may) | must
     totals = (is_in * sums).sum(1)
@@ -50,14 +55,17 @@ def best_groups(partitions: Partitions, must: AnyArray, may: AnyArray, gains: Ar
 
 
 class Diagonals(NamedTuple):
-    """A grid of two covariates, from the last column of its first row to the first column of its last."""
+    """The cells of a grid of two covariates, arranged by diagonal for a dynamic program.
+
+    The diagonals run from the last column of the grid's first row to the first column of its last.
+    """
 
     cells: AnyArray  # [diagonals, rows]: the cell at each place, or one past the last if there is none
-    places: AnyArray  # [cells], in that table when it is flattened
+    places: AnyArray  # [cells]: each cell's index in that table when it is flattened
 
     @classmethod
     def of(cls, ranks: np.ndarray) -> "Diagonals":
-        """For distinct `ranks[cells, 2]` from 0."""
+        """Arrange the cells by diagonal, from their distinct pairs of covariate ranks `[cells, 2]`, counted from 0."""
         row, column = ranks.T[np.argsort(ranks.max(0))]
         diagonal = row + column.max() - column
         cells = np.full((row.max() + column.max() + 1, row.max() + 1), len(ranks), np.int32)
@@ -77,7 +85,9 @@ def _from_row_above(values: Array, fill: bool) -> Array:
 
 
 def best_of_grid(grid: Diagonals, gains: Array, tie: float, pools: Array | None = None) -> Array:
-    """Among the upper sets of two covariates, by a dynamic program with a step for each diagonal.
+    """Whether each cell is in the upper set of greatest total gain, for two covariates.
+
+    An upper set holds every cell above each of its members. This is a dynamic program with a step for each diagonal.
 
     Treating a cell commits the planner to the cell above it and the one to its right. So a surplus moves up to pay
     for the one above, and a deficit moves left to be paid for. A row's set then begins at its first surplus that has
@@ -109,10 +119,12 @@ def best_of_grid(grid: Diagonals, gains: Array, tie: float, pools: Array | None 
 
 
 def _minimum_cut(pairs: np.ndarray, gains: np.ndarray, pools: np.ndarray) -> np.ndarray:
-    """`[samples, cells]`: those that a greatest flow can still reach from the cells that gain (Picard, 1976).
+    """Solve each sample's maximum-weight closure problem as a minimum cut (Picard, 1976), with SciPy.
 
-    The samples are parts of one graph, since a small one costs SciPy mostly overhead. Padding gains nowhere, and is
-    left out.
+    `gains[samples, cells]` are integers. Choosing the second cell of one of `pairs` forces the first, if both have the
+    same number in `pools`. Returns the chosen cells as a mask: those that the source still reaches after a maximum
+    flow. The samples are parts of one graph, since a small graph costs SciPy mostly overhead. Samples with no positive
+    gain, such as padding, are left out.
     """
     from scipy.sparse import csgraph, csr_array
 
@@ -137,16 +149,19 @@ def _minimum_cut(pairs: np.ndarray, gains: np.ndarray, pools: np.ndarray) -> np.
 
 
 def samples_in_a_cut(cells: int) -> int:
-    """That go to the host at once."""
+    """How many samples go to the host together, to be solved as one minimum-cut problem."""
     return max(_CALLBACK_NUMBERS // cells, 1)
 
 
 @dataclass(frozen=True)
 class BestOfOrder:
-    """Among the upper sets of any order, on the host. It takes `pools` as `best_of_grid` does.
+    """A callable that finds the upper set of greatest total gain in any partial order, by a minimum cut on the host.
 
-    The links stay on the host, and each call takes few numbers. A CPU copies a large argument of a callback on one of
-    its threads, which never happens if they are all in such callbacks.
+    An upper set holds every cell above each of its members. With `pools[cells, batch]`, each pool of cells is solved on
+    its own.
+
+    The links stay on the host, and each callback takes few numbers. A CPU copies a large argument of a callback on one
+    of its threads, and would wait for ever if they were all in such callbacks.
     """
 
     links: bytes  # int32 pairs, whose first cell is above the second

@@ -13,15 +13,20 @@ from predthresh_jax.kernels._arrays import SameArray, broadcasting, einsum, rati
 
 # A binomial's standard deviation is at most √n / 2, so a window of 8.5 √n counts reaches 8.5 of them each way.
 _WINDOW_PER_ROOT = 8.5
-_WINDOW_EXTRA = 30  # counts, for the longer tail of a skewed binomial
-_MOST_COMPARED = 32  # counts: a draw is compared with each in a window this narrow, and bisects a wider one
+_WINDOW_EXTRA = 30  # counts added to the window, for the longer tail of a skewed binomial
+_MOST_COMPARED = 32  # the widest window of counts that a draw searches linearly. A wider one is bisected.
 
 
-_FEW_TERMS = 64  # with more, powers of a risk can underflow float32 where the term itself matters
+# The most terms to compute from powers of a risk. With more, a power can underflow float32 where the term itself
+# matters.
+_FEW_TERMS = 64
 
 
 def _by_powers(events: np.ndarray, trials: np.ndarray, risk: Array) -> Array:
-    """For constant counts, by repeated squaring. This compiles to one loop, where a running product needs many."""
+    """Binomial probabilities for counts that are known when tracing, with the powers taken by repeated squaring.
+
+    This compiles to one loop, where a running product needs many.
+    """
     terms = jnp.asarray(np.vectorize(math.comb, otypes=[float])(trials, events), risk.dtype)
     for base, exponents in ((risk, events), (1 - risk, (trials - events).clip(0))):
         for digit in range(int(exponents.max()).bit_length()):
@@ -31,7 +36,9 @@ def _by_powers(events: np.ndarray, trials: np.ndarray, risk: Array) -> Array:
 
 
 def binomial_terms(length: int, trials: Array | np.ndarray, risk: Array, first: Array | int = 0) -> Array:
-    """P(`first` + i events) for i < `length`, on a new first axis. Those counts must hold all the probability.
+    """The binomial probabilities of `first` + i events for i < `length`, on a new first axis.
+
+    Those counts must hold all the probability, since the terms may be normalised to sum to 1.
 
     Each term is a product of the ratios of neighbouring terms, outward from the likeliest count. So there is
     no logarithm, which loses digits in float32 and can be off by thousands of roundings on a TPU.
@@ -40,7 +47,7 @@ def binomial_terms(length: int, trials: Array | np.ndarray, risk: Array, first: 
         return _by_powers(first + np.arange(length).reshape(-1, *[1] * max(risk.ndim, trials.ndim)), trials, risk)
     trials = trials.astype(risk.dtype)
     count = first + np.arange(length, dtype=risk.dtype).reshape(-1, *[1] * max(risk.ndim, trials.ndim))
-    rises, falls = (trials - count).clip(0) * risk, (count + 1) * (1 - risk)  # the next term over this one
+    rises, falls = (trials - count).clip(0) * risk, (count + 1) * (1 - risk)  # next term = this × rises / falls
     to_next = jnp.where(rises > falls, 1, ratio(rises, falls))
     from_next = jnp.where(rises > falls, ratio(falls, rises), 1)
     above = jnp.concatenate([jnp.ones_like(to_next[:1]), jnp.cumprod(to_next[:-1], 0)])
@@ -50,7 +57,7 @@ def binomial_terms(length: int, trials: Array | np.ndarray, risk: Array, first: 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _pmf_table(sizes: tuple[int, ...], risks: Array) -> Array:
-    """`[cells, largest size + 1, states]`, with exact derivatives at risks of 0 and 1 too."""
+    """Each cell's binomial pmf, `[cells, largest size + 1, states]`, with exact derivatives at risks of 0 and 1 too."""
     return binomial_terms(max(sizes) + 1, np.array(sizes)[:, None], risks).swapaxes(0, 1)
 
 
@@ -65,25 +72,25 @@ def _pmf_derivative(sizes: tuple[int, ...], primals: tuple, tangents: tuple) -> 
 
 
 def pmfs(sizes: Sequence[int], risks: Array) -> list[Array]:
-    """For each cell of `risks[cells, states]`, P(k events) as `[size + 1, states]`."""
+    """Each cell's binomial probability mass function, `[size + 1, states]`, at `risks[cells, states]`."""
     table = _pmf_table(tuple(sizes), risks)
     return [table[cell, : size + 1] for cell, size in enumerate(sizes)]
 
 
 def window_width(size: int) -> int:
-    """How many counts hold all but 1e-15 of a binomial with up to `size` trials."""
+    """How many consecutive counts hold all but 1e-15 of the probability of a binomial with up to `size` trials."""
     return min(size + 1, int(_WINDOW_PER_ROOT * math.sqrt(size)) + _WINDOW_EXTRA)
 
 
 def cdf_window(width: int, size: Array, risk: Array) -> tuple[Array, Array]:
-    """The first count of a window about the mean, and P(count ≤ first + i) as `[width, *risk.shape]`."""
+    """The first count of a window about the binomial mean, and P(count ≤ first + i) as `[width, *risk.shape]`."""
     first = jnp.clip(jnp.round(size * risk) - width // 2, 0, jnp.maximum(size + 1 - width, 0))
     running = jnp.cumsum(binomial_terms(width, size, risk, first), 0)
     return first, running / running[-1]
 
 
 def quantile(width: int, size: Array, risk: Array, uniform: Array) -> Array:
-    """Binomial counts `[..., draws]` by inverting the distribution function of `risk[...]`."""
+    """Binomial counts `[..., draws]` at `risk[...]`, from `uniform` by inverse CDF on a window of `width` counts."""
     first, cdf = cdf_window(width, size, risk)
     if width <= _MOST_COMPARED:
         return first[..., None] + sum((uniform >= level[..., None]).astype(risk.dtype) for level in cdf[:-1])
@@ -100,7 +107,7 @@ def quantile(width: int, size: Array, risk: Array, uniform: Array) -> Array:
 
 
 def joint(factors: Sequence[SameArray]) -> SameArray:
-    """The probabilities `[Π outcomes, states]` of independent parts, each `[outcomes, states]`."""
+    """The joint probabilities `[Π outcomes, states]` of independent variables, each given as `[outcomes, states]`."""
     product = factors[0]
     for factor in factors[1:]:
         product = (product[:, None] * factor).reshape(-1, factor.shape[-1])
@@ -108,17 +115,18 @@ def joint(factors: Sequence[SameArray]) -> SameArray:
 
 
 def stratified_factors(sizes: Sequence[int], states: Array) -> tuple[Array, Array]:
-    """The probability of each sample in each of `[cells, states]`, as two factors for `expect`."""
+    """Every stratified sample's probability in `states[cells, states]`, as a factor for each half of the cells."""
     parts = pmfs(sizes, states)
     half = len(parts) // 2
     return joint(parts[:half] or [jnp.ones_like(states[:1])]), joint(parts[half:])
 
 
 def listed_factors(chances: Array, sizes: Array, rows: Array, counts: Array, states: Array) -> tuple[Array, Array]:
-    """As `stratified_factors`, for samples whose cell sizes vary, with probability `chances[samples]`.
+    """The probability of each listed sample in each state, as two factors for `expect`, where cell sizes are random.
 
-    `counts` lists 0 to the largest size, and `sizes` the sizes that occur. In the table of counts × sizes,
-    `rows[cells, samples]` locates each cell of each sample.
+    `chances[samples]` is the probability of each sample's cell sizes. `counts` lists 0 to the largest size, and `sizes`
+    the sizes that occur. `rows[cells, samples]` locates each cell of each sample in the flattened table of counts ×
+    sizes.
     """
     tables = binomial_terms(len(counts), sizes[:, None, None], states).reshape(-1, *states.shape)
     parts = (tables[row, cell] for cell, row in enumerate(rows))
@@ -126,21 +134,29 @@ def listed_factors(chances: Array, sizes: Array, rows: Array, counts: Array, sta
 
 
 def expect(values: Array, factors: tuple[Array, Array]) -> Array:
-    """The expectation `[..., states]` of `[..., samples]`. The samples × states table is never formed."""
+    """The expectation `[..., states]` of `values[..., samples]`, where the samples' probabilities are in two `factors`.
+
+    Each factor is `[outcomes, states]`. A sample is a pair of outcomes, with the product of their probabilities. The
+    table of samples × states is never formed.
+    """
     outer, inner = factors
     rows = einsum("rb,bs->rs", values.reshape(-1, len(inner)), inner)
     return (rows.reshape(*values.shape[:-1], *outer.shape) * outer).sum(-2)
 
 
 def by_leading_counts(values: np.ndarray, sizes: Sequence[int], split: int) -> np.ndarray:
-    """Lay `[rows, samples]` out for `expect_on_grid`, once, so that no chunk has to transpose it."""
+    """Rearrange `values[rows, samples]` as `[counts of the first split cells, rows, counts of the rest]`.
+
+    This is the layout of `expect_on_grid`, made once so that no chunk of states has to transpose it. If `split` covers
+    every cell, the values stay as they are.
+    """
     if split == len(sizes):
         return values
     return values.reshape(len(values), math.prod(size + 1 for size in sizes[:split]), -1).swapaxes(0, 1)
 
 
 def expect_on_grid(sizes: Sequence[int], values: Array, prefixes: Array, trailing: Sequence[Array]) -> Array:
-    """As `expect`, on a product of states, `[rows, states]`, one cell at a time.
+    """The expectation `[rows, states]` of `values` over stratified samples, on a grid of states, one cell at a time.
 
     The leading cells take the risks `prefixes[cells, prefixes]` together. Each later cell takes each of its
     risks in `trailing`, the last cell fastest. `values` comes from `by_leading_counts`.
@@ -163,7 +179,7 @@ def expect_on_grid(sizes: Sequence[int], values: Array, prefixes: Array, trailin
 
 
 def side_by_side(prefixes: Array, trailing: Sequence[Array]) -> Array:
-    """Every cell's risks as the rows of one array, padded with zeros."""
+    """Stack the rows of `prefixes` and the arrays in `trailing`, one row of risks for each cell, padded with zeros."""
     rows = [*prefixes, *trailing]
     longest = max([prefixes.shape[1], *map(len, trailing)])
     return jnp.stack([jnp.pad(row, (0, longest - len(row))) for row in rows])

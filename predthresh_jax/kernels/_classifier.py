@@ -8,7 +8,10 @@ from predthresh_jax.kernels._linear import mix
 
 
 def fit_classifier(rules: Array, frequencies: Array, weights: Array) -> Array:
-    """The 0/1 row of `[rules, cells]` with the best score; then the most weight treated; then the first."""
+    """The maximum-score classifier: each sample's best 0/1 row of `rules[rules, cells]`, as `[cells, batch]`.
+
+    Ties go to the rule that treats the most weight, and then to the first.
+    """
     w = weights / total(weights)
     tolerance = tie_tolerance(frequencies.dtype)
     score = mix(rules, w * (2 * frequencies - 1))

@@ -1,4 +1,4 @@
-"""Simulated samples, and means over them whose gradients by the risks are unbiased."""
+"""Simulated samples, and Monte Carlo means over them with unbiased gradients with respect to the risks."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,22 +14,24 @@ from predthresh_jax._errors import InputError
 from predthresh_jax.kernels._arrays import AnyArray, ratio
 from predthresh_jax.kernels._binomial import quantile, window_width
 
-# From frequencies [cells, states, draws] and sizes of that shape or [cells, 1, 1] to values [..., states, draws].
+# A function of samples: from frequencies [cells, states, draws], and sizes of that shape or [cells, 1, 1], to values
+# [..., states, draws].
 Outcome = Callable[[Array, Array], Array]
 
-_MOST_INVERTED = 12  # counts, in a rough draw
-_FEW_EVENTS = 10  # a risk that gives one person fewer events than this in all the draws has too noisy a score
+_MOST_INVERTED = 12  # the largest count that `rough_counts` draws by inverting the distribution function
+_FEW_EVENTS = 10  # where p (1 − p) × draws is below this, the score-function gradient is too noisy to use
 
 
 def likely_most(expected: np.ndarray) -> np.ndarray:
-    """A binomial count with this mean is larger with a probability below 1e-15."""
+    """An upper limit that a binomial count with mean `expected` exceeds with probability below 1e-15."""
     return np.ceil(expected + 8.5 * np.sqrt(expected) + 20).astype(int)
 
 
 def parts_of(most: np.ndarray, is_fixed: bool) -> tuple[np.ndarray, int]:
-    """The trials `[parts, cells]` of the binomials whose sum is a cell's count, and the width of their window.
+    """Split each cell's count into a sum of binomials, for cell sizes of up to `most[cells]`.
 
-    Fixed sizes are one part. Random ones are powers of two, of which a draw uses the binary digits of its size.
+    Returns their trials `[parts, cells]`, and the width of a window of counts that holds any of them. A fixed size is
+    one part. For random sizes the parts are powers of two, and a draw adds those in its size's binary expansion.
     """
     powers = 2 ** np.arange(int(most.max()).bit_length())
     parts = np.array([most] if is_fixed else np.outer(powers, np.ones(len(most))), np.int32)
@@ -37,9 +39,10 @@ def parts_of(most: np.ndarray, is_fixed: bool) -> tuple[np.ndarray, int]:
 
 
 def draw_counts(width: int, parts: AnyArray, risks: Array, uniforms: Array, sizes: Array | None) -> tuple[Array, Array]:
-    """Events `[cells, states, draws]` and their trials, from `uniforms[parts, cells, states or 1, draws]`.
+    """Draw each cell's binomial count of events by inversion, from `uniforms[parts, cells, states or 1, draws]`.
 
-    `sizes[cells, states or 1, draws]` are whole numbers, or None if the sizes are fixed.
+    Returns the events `[cells, states, draws]` and their trials. `parts` and `width` come from `parts_of`.
+    `sizes[cells, states or 1, draws]` are the random cell sizes, or None if the sizes are fixed.
     """
     shape = (*risks.shape, uniforms.shape[-1])
 
@@ -54,7 +57,11 @@ def draw_counts(width: int, parts: AnyArray, risks: Array, uniforms: Array, size
 
 
 def rough_counts(most_trials: int, trials: AnyArray, risks: Array, uniforms: Array) -> Array:
-    """Binomial counts for a risk in every draw: exact while few are expected, and otherwise normal and rounded."""
+    """Approximate binomial counts from `uniforms`, where each draw may have its own risk.
+
+    While the rarer outcome is expected at most 6 times, its count is drawn by inversion and capped at 12. Otherwise it
+    is a rounded normal. `most_trials` is a static upper limit on `trials`.
+    """
     if most_trials == 1:
         return (uniforms < risks) * trials
     rare = jnp.minimum(risks, 1 - risks).clip(0)
@@ -73,7 +80,7 @@ def rough_counts(most_trials: int, trials: AnyArray, risks: Array, uniforms: Arr
 
 
 def multinomial(key: Array, total: int, shares: Array, draws: int) -> Array:
-    """Cell sizes `[cells, draws]`. The cells are halved again and again, so each level is one batch of binomials."""
+    """Draw multinomial cell sizes `[cells, draws]` by halving the cells recursively, one batch of binomials a level."""
     leaves = 1 << (len(shares) - 1).bit_length()
     padded = jnp.pad(shares, (0, leaves - len(shares)))
     sizes = jnp.full((1, draws), total, shares.dtype)
@@ -87,7 +94,7 @@ def multinomial(key: Array, total: int, shares: Array, draws: int) -> Array:
 
 @jax.custom_jvp
 def _one_unless_differentiated(*arrays: Array) -> Array:
-    """1, as a factor on a derivative whose own derivative by these arrays would be wrong."""
+    """Return 1, but raise if differentiated by `arrays`. It guards a derivative whose own derivative would be wrong."""
     return jnp.ones((), arrays[0].dtype)
 
 
@@ -101,7 +108,11 @@ def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
 
 @jax.custom_jvp
 def _with_score(mean: Array, score_term: Array, risks: Array, log_chance: Array) -> Array:
-    """`mean`, with the derivative of `score_term` added. Where no derivative is taken, that is never computed."""
+    """Return `mean`, with the derivative of `score_term` added to its own: a score-function gradient estimator.
+
+    Where no derivative is taken, `score_term` is never computed. `risks` and `log_chance` are passed only so that
+    second derivatives that involve them can be refused.
+    """
     return mean
 
 
@@ -118,10 +129,11 @@ def _add_score(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _by_one_change(outcome: Outcome, risks: Array, counts: tuple, values: Array, rare: Array, key: Array) -> Array:
-    """A term whose derivative by the risks of the `rare` cells is that of the mean of `values`.
+    """A surrogate term whose gradient estimates that of the mean of `values` by the risks of the `rare` cells.
 
-    That derivative is n times the mean effect of one person's event, even at a risk of 0 or 1. Each draw
-    measures it in one of these cells, by changing the outcome of one person.
+    That derivative is n times the mean effect of one person's event, even at a risk of 0 or 1. Each draw measures it in
+    one of these cells, by flipping one person's outcome and evaluating `outcome` again. `counts` holds the events and
+    the trials.
     """
     events, trials = counts
     which, person = jax.random.uniform(key, (2, *events.shape[1:]), events.dtype)
@@ -133,11 +145,12 @@ def _by_one_change(outcome: Outcome, risks: Array, counts: tuple, values: Array,
 
 
 def simulated_mean(outcome: Outcome, risks: Array, counts: tuple[Array, Array], log_chance: Array, key: Array) -> Array:
-    """The mean `[..., states]` of `outcome` over the draws `counts`, which came from `risks[cells, states]`.
+    """The Monte Carlo mean `[..., states]` of `outcome` over simulated samples, with an unbiased gradient.
 
-    Its derivative by the risks is the covariance with the binomial score. Cells whose counts hardly vary are
-    differentiated by a second fit instead. `log_chance[draws]` is that of random cell sizes. A second derivative that
-    involves either is refused.
+    `counts` holds the events and the trials, drawn at `risks[cells, states]`. The gradient by the risks is the
+    score-function (likelihood-ratio) estimator, with a leave-one-out baseline. Cells whose counts hardly vary are
+    differentiated by a second fit instead. `log_chance[draws]` is the log probability of random cell sizes. A second
+    derivative that involves it or the risks is refused.
     """
     events, trials = counts = lax.stop_gradient(counts)
     fixed = lax.stop_gradient(risks)

@@ -1,6 +1,7 @@
-"""The weighted least-squares fit that never falls as a covariate rises.
+"""Isotonic regression: the weighted least-squares fit that never falls as a covariate rises.
 
-Cells with equal covariates are one *point*. The loops find only which points pool, so the fit has a derivative.
+Cells with equal covariates are one *point*, and `points[cells]` numbers each cell's. A *pool* is a set of points with
+one fitted value. The loops only decide which points pool, so the fit has a derivative.
 """
 
 from collections.abc import Callable
@@ -12,18 +13,20 @@ from predthresh_jax.kernels._arrays import epsilon, means_by, ratio, sums_by
 from predthresh_jax.kernels._linear import mix
 from predthresh_jax.kernels._sets import Jumps, envelopes
 
-_ROUNDING = 8  # units of the last digit: a frequency must be so far above the mean of its pool to split it
+_ROUNDING = 8  # machine epsilons, relative, by which a frequency must exceed the mean of its pool to split it
 
 
 def _by_point(points: Array, count: int, frequencies: Array, weights: Array) -> tuple[Array, Array]:
+    """Merge cells that share a number in `points`, and return mean frequencies and total weights, `[count, batch]`."""
     weights = jnp.broadcast_to(weights, frequencies.shape)
     return means_by(points[:, None], count, frequencies, weights), sums_by(points[:, None], count, weights)
 
 
 def fit_chain(points: Array, places: Array, frequencies: Array, weights: Array) -> Array:
-    """For one covariate, with the sorted values `places`. All adjacent violators pool at once, until none is left.
+    """Isotonic regression on one covariate, by pooling adjacent violators, all at once in each round.
 
-    An empty point lies on the line between its neighbours, or level with the nearest, as in scikit-learn.
+    `places` are the covariate's sorted distinct values, and `points[cells]` index them. A value with no observations is
+    interpolated linearly between its neighbours, or level with the nearest, as in scikit-learn.
     """
     count = len(places)
     f, w = _by_point(points, count, frequencies, weights)
@@ -46,10 +49,11 @@ def fit_chain(points: Array, places: Array, frequencies: Array, weights: Array) 
 
 
 def fit_order(points: Array, lower_sets: Array, is_below: Array, frequencies: Array, weights: Array) -> Array:
-    """For few points, by minimum lower sets (Brunk, 1955): the one with the least mean pools, and so on.
+    """Isotonic regression on a small partial order, by the minimum lower sets algorithm (Brunk, 1955).
 
-    `lower_sets[sets, points]` lists them all, and `is_below[i, j]` says that point j is at or below point i. An empty
-    point is midway between the least and the greatest value that the others allow.
+    `points[cells]` is each cell's point in the order. `lower_sets[sets, points]` lists all non-empty lower sets, and
+    `is_below[i, j]` says that point j is at or below point i. A point with no observations is fitted midway between the
+    least and the greatest value that the others allow.
     """
     count = len(is_below)
     f, w = _by_point(points, count, frequencies, weights)
@@ -76,10 +80,12 @@ def fit_order(points: Array, lower_sets: Array, is_below: Array, frequencies: Ar
 def fit_by_splitting(
     points: Array, best: Callable, jumps: tuple[Jumps, Jumps], frequencies: Array, weights: Array
 ) -> Array:
-    """For many points. In each pool, the fit is above the mean on the upper set that gains most over that mean.
+    """Isotonic regression on a large partial order, by recursive partitioning (Maxwell and Muckstadt, 1985).
 
-    So all pools split there, until none can (Maxwell and Muckstadt, 1985). `best` finds those sets, and `jumps` are
-    the order's links. A pool's number is that of the points in the pools below it. Empty points are as in `fit_order`.
+    In each pool of points, the fit is above the pool's mean on the upper set that gains most over that mean. So all
+    pools split there, until none can. `points[cells]` is each cell's point, `best` finds those sets, and `jumps` are
+    the order's links. A pool is numbered by how many points the pools below it hold. Points with no observations are
+    fitted as in `fit_order`.
     """
     count = jumps[0].sources.shape[1]
     f, w = _by_point(points, count, frequencies, weights)

@@ -11,18 +11,18 @@ from jax import Array, lax
 
 from predthresh_jax.kernels._arrays import AnyArray, SameArray, einsum, epsilon, namespace, ratio, total
 
-MOST_DENSE_CELLS = 256  # with more, no table of cells × cells is formed
-_FUSED_CELLS = 8  # with more, a matrix product is used in place of a sum that is written out
-_LEAST_REMAINDER = 1e-9  # of a column's size: if the earlier columns leave less of it unexplained, that is rounding
+MOST_DENSE_CELLS = 256  # the most cells for which a matrix of cells × cells is formed
+_FUSED_CELLS = 8  # the most cells for which `mix` unrolls its sum. With more, it uses a matrix product.
+_LEAST_REMAINDER = 1e-9  # a column is collinear if the earlier ones leave less than this fraction of its norm
 
 
 def pooled(frequencies: SameArray, weights: SameArray) -> SameArray:
-    """The overall frequency, `[batch]`."""
+    """The weighted mean of the frequencies over all cells, `[batch]`."""
     return ratio(total(weights * frequencies), total(weights))
 
 
 def orthonormal_design(covariates: SameArray, weights: SameArray) -> list[SameArray]:
-    """An intercept and the columns of `[cells, features]`, made orthonormal under the weights.
+    """An intercept and the columns of `covariates[cells, features]`, orthonormalised under the weights (Gram-Schmidt).
 
     A column that the earlier ones explain on the weighted cells becomes zero, so a slope that the data do
     not identify is 0. Each column is `[cells, batch]`, or `[cells, 1]` where all samples share weights.
@@ -41,7 +41,7 @@ def orthonormal_design(covariates: SameArray, weights: SameArray) -> list[SameAr
 
 
 def fit_linear(covariates: Array, frequencies: Array, weights: Array) -> Array:
-    """Weighted least squares with an intercept, not clipped."""
+    """The predictions `[cells, batch]` of weighted least squares with an intercept, not clipped to [0, 1]."""
     basis = orthonormal_design(covariates, weights)
     if weights.shape[1] == 1 and len(weights) > MOST_DENSE_CELLS:
         columns = namespace(*basis).concatenate(basis, 1)
@@ -53,22 +53,25 @@ def fit_linear(covariates: Array, frequencies: Array, weights: Array) -> Array:
 
 
 def fit_kernel(matrix: Array, frequencies: Array, weights: Array) -> Array:
-    """Σ_j W_xj w_j f_j / Σ_j W_xj w_j, or the pooled frequency where no observation has weight."""
+    """Kernel averages Σ_j W_xj w_j f_j / Σ_j W_xj w_j, or the pooled frequency where no observation has weight."""
     return ratio(mix(matrix, weights * frequencies), mix(matrix, weights), otherwise=pooled(frequencies, weights))
 
 
 def fit_own(frequencies: Array, weights: Array) -> Array:
-    """`fit_kernel` for the identity."""
+    """Predict each cell's own frequency, or the pooled frequency for a cell with no observations."""
     return namespace(frequencies).where(weights > 0, frequencies, pooled(frequencies, weights))
 
 
 def fit_groups(members: Array, frequencies: Array, weights: Array) -> Array:
-    """`fit_kernel` for cells that pool in groups. `members[groups, cells]` is 1 where a cell belongs to a group."""
+    """Predict each cell by the pooled frequency of its group, or by that of all cells if the group is empty.
+
+    `members[groups, cells]` is 1 where a cell belongs to a group.
+    """
     return mix(members.T, fit_kernel(members, frequencies, weights))
 
 
 def weighted_gram(design: Array, weights: Array) -> Array:
-    """Xᵀ diag(w) X as `[terms, terms, batch]`, for `design[cells, terms]`. Each pair of terms is summed once."""
+    """The Gram matrix Xᵀ diag(w) X, `[terms, terms, batch]`, of `design[cells, terms]`. Each pair is summed once."""
     rows, columns = np.triu_indices(design.shape[1])
     pair = np.zeros((design.shape[1],) * 2, np.int32)
     pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))

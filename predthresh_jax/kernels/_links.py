@@ -1,4 +1,7 @@
-"""Which cells' risks limit which others', as a sparse list. It is built on the host, from the covariates alone."""
+"""The *links* between cells: the limits that `increasing` and `max_step` put on differences between two risks.
+
+They are a sparse list, built on the host from the covariates alone.
+"""
 
 from typing import NamedTuple
 
@@ -6,29 +9,30 @@ import numpy as np
 
 from predthresh_jax._errors import InputError, TooLargeError
 
-_MOST_LINKS = 1 << 19  # twelve binary covariates have 49,152. Many cells with equal covariates can have millions.
+_MOST_LINKS = 1 << 19  # twelve binary covariates have 49,152 links. Many cells with equal covariates can have millions.
 
 
 class Links(NamedTuple):
-    """p_j − p_i ≤ limit for each pair (i, j). These imply every other limit on a difference."""
+    """Constraints p_j − p_i ≤ limit on the risks of pairs of cells (i, j). They imply every other such limit."""
 
     pairs: np.ndarray  # [links, 2], in lexicographic order
     limits: np.ndarray  # [links]
-    ranks: np.ndarray  # [cells, features]: each cell's step along each covariate
+    ranks: np.ndarray  # [cells, features]: each cell's rank among the distinct values of each covariate
     increasing: bool
     max_step: float | None
 
 
 def ranks_of(covariates: np.ndarray) -> np.ndarray:
-    """Each cell's step along each of `covariates[cells, features]`, without repeated columns."""
+    """Each cell's rank among the distinct values of each of `covariates[cells, features]`, without repeated columns."""
     ranks = [np.unique(column, return_inverse=True)[1] for column in covariates.T]
     return np.unique(np.stack(ranks, 1), axis=1)
 
 
 def _covers(points: np.ndarray) -> list[tuple[int, int]]:
-    """The pairs of distinct, sorted points in which the first is above the second with none between.
+    """The covering pairs (Hasse diagram) of distinct, sorted `points` under the componentwise order.
 
-    The points below each are the bits of one integer. The last of them is covered, and rules out all below itself.
+    In each pair of indices, the first point is above the second with none between. The points below each one are held
+    as the bits of one integer. The last of them is covered, and rules out all that are below itself.
     """
     is_below = np.ones((len(points),) * 2, bool)
     for rank in points.T.astype(np.int16):
@@ -44,7 +48,7 @@ def _covers(points: np.ndarray) -> list[tuple[int, int]]:
 
 
 def _neighbours(points: np.ndarray) -> list[tuple[int, int]]:
-    """The pairs, both ways round, that differ by one step in one covariate."""
+    """The pairs of indices of `points`, in both orders, that differ by one rank in one covariate."""
     numbers = {point.tobytes(): number for number, point in enumerate(points)}
     pairs = []
     for step in np.eye(points.shape[1], dtype=points.dtype):
@@ -54,7 +58,10 @@ def _neighbours(points: np.ndarray) -> list[tuple[int, int]]:
 
 
 def links_of(ranks: np.ndarray, increasing: bool, max_step: float | None) -> Links:
-    """Cells with equal covariates are linked to the same others, and not to each other."""
+    """Build the constraints on pairs of risks that `increasing` and `max_step` impose, from the covariates' `ranks`.
+
+    Cells with equal covariates are linked to the same other cells, and not to each other.
+    """
     points, point_of = np.unique(ranks, axis=0, return_inverse=True)
     limits = dict.fromkeys(_neighbours(points), max_step) if max_step is not None else {}
     if max_step is not None and len(ranks) > 1 and not limits:

@@ -24,18 +24,20 @@ from predthresh_jax.kernels._newton import (
     with_exact_ones,
 )
 
-MOST_SCALAR_CELLS = 256  # the global search on one covariate grows with their square, so more get a local fit
-_TRIAL_ITERATIONS = 6  # from each start, to choose the one to finish
+# The most cells for the global search on one covariate, whose cost is quadratic. More get a local fit.
+MOST_SCALAR_CELLS = 256
+_TRIAL_ITERATIONS = 6  # Newton iterations from each start, to choose the one to finish
 # Where the covariates separate the zeros from the ones, the log odds grow by a half (square loss) or one (likelihood)
 # an iteration. They must pass about 12 or 22 for a cell to count as having reached 0 or 1.
 _FINAL_ITERATIONS = 34
-_REACHED = {"square": 0.35, "likelihood": 0.6}  # powers of the precision: in float64, log odds of about 12 and 22
-_LIKELIHOOD_FLOOR = 1e-3  # of the usual floor on curvature: a convex loss needs one only where it is all but flat
-_STEEPER = 4  # times the coefficients of the regression, for a start that finds minima near a step
+# A fit within machine epsilon to this power of 0 or 1 has reached it: in float64, log odds of about 12 and 22.
+_REACHED = {"square": 0.35, "likelihood": 0.6}
+_LIKELIHOOD_FLOOR = 1e-3  # scales down the floor on curvature: a convex loss needs one only where it is all but flat
+_STEEPER = 4  # multiplies the starting coefficients, for another start that finds minima near a step function
 
 
 def _solve(design: Array, curvature: Array, target: Array) -> tuple[Array, Array]:
-    """Solve (Xᵀ diag(curvature) X) β = target for each sample, and say whether the matrix is semidefinite."""
+    """Solve (Xᵀ diag(curvature) X) β = target for each sample. Returns β, and whether the matrix is semidefinite."""
     noise = 64 * epsilon(design) * mix(design.T**2, jnp.abs(curvature))
     return solve_symmetric(weighted_gram(design, curvature), target, noise)
 
@@ -45,9 +47,10 @@ def _with_intercept(covariates: Array, value: float = 1.0) -> Array:
 
 
 def _fit_several(loss: str, design: Array, f: Array, weights: Array) -> tuple[Array, Array]:
-    """Newton's method from the regression of the log odds.
+    """Fit a logit to frequencies `f` by Newton's method. Returns the predictions, and whether each fit converged.
 
-    The square loss also starts from a steeper copy of that, the flat fit, and the likelihood's fit.
+    It starts from a linear regression of the log odds. The square loss is not convex, so it also tries a steeper copy
+    of that start, the constant fit and the maximum-likelihood fit. Its minimum may still be only local.
     """
     w = weights / total(weights)
     mean = pooled(f, w)
@@ -93,7 +96,7 @@ def _fit_several(loss: str, design: Array, f: Array, weights: Array) -> tuple[Ar
 def fit_logit(
     loss: str, covariates: Array, tables: Tables | None, frequencies: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Predictions `[cells, batch]`, and whether each converged.
+    """Fit a logit by "square" or "likelihood" loss. Returns predictions `[cells, batch]`, and whether each converged.
 
     Covariates `[cells, features]` lie in [-1, 1]. A single one may come with its `tables_of`.
     """
@@ -108,10 +111,10 @@ def fit_logit(
 @fit_logit.defjvp
 @broadcasting
 def _implicit_derivative(loss: str, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """Differentiate the first-order condition Xᵀ slope(Xβ, f, w) = 0 instead of the iterations.
+    """The JVP of the logit fit, by implicit differentiation of the first-order condition Xᵀ slope(Xβ, f, w) = 0.
 
-    Cells fitted at exactly 0 or 1 have no curvature and drop out, which leaves the middle cell of a step
-    following its own frequency.
+    Cells fitted at exactly 0 or 1 have no curvature and drop out. So where the fit is a step function, its middle cell
+    follows its own frequency.
     """
     covariates, tables, f, w = primals
     d_covariates, _, df, dw = tangents

@@ -1,8 +1,9 @@
-"""The global logit fit on one covariate.
+"""The globally best logit fit on one covariate.
 
-The square loss is not convex, so three kinds of candidate compete: curves found by Newton's method from
-several starts, the flat curve, and the steps that are the limits at infinite slope. A curve is
-sigmoid(a + b (x − origin)), with an origin near its bend so that steep curves lose no precision.
+The square loss is not convex, so three kinds of candidate compete: curves found by Newton's method from several starts,
+the flat curve, and the step functions that are the limits at infinite slope. A step goes from 0 to 1, or back, and fits
+the one *middle* cell exactly. A curve is sigmoid(a + b (x − origin)), with an origin near its steepest part so that
+steep curves lose no precision.
 """
 
 from collections.abc import Callable
@@ -32,22 +33,23 @@ from predthresh_jax.kernels._newton import (
 # true Hessian, which gets near enough to each minimum to rank them.
 _CAUTIOUS_ITERATIONS = 4
 _TRIAL_ITERATIONS = 5
-_FINAL_ITERATIONS = 22  # at full precision
+_FINAL_ITERATIONS = 22  # iterations at full precision, after the trials
 _CONTESTED_ITERATIONS = 12  # the first of those, which the best two curves both get. Only the better one goes on.
-_LEAST_EIGENVALUE = 0.02  # of the Hessian that a step uses, relative to the floored one, which bounds the step
-_SAME_RISKS = 0.02  # two curves that are this close in every cell are nearing one minimum, or one step
-_LEAST_SCALE = 1e-15  # of frequencies, so that the square of its inverse is within the range of float32
-_WORST_LOSS = 2  # above that of any curve worth finishing
+_LEAST_EIGENVALUE = 0.02  # floor on the Hessian's eigenvalues, relative to the floored Hessian, which bounds a step
+_SAME_RISKS = 0.02  # two curves this close in every cell are converging to the same minimum, or the same step function
+_LEAST_SCALE = 1e-15  # floor on the size of the frequencies, so that its inverse square is within the range of float32
+_WORST_LOSS = 2  # a penalty above the loss of any curve worth finishing
 _ON_THE_BEND = 3e-3  # the least p (1 − p) at which a fitted risk p is clearly neither 0 nor 1
 
 
 def _propose(
     loss: Callable, full: bool, x: Array, f: Array, w: Array, point: Coefficients
 ) -> tuple[Array, Coefficients]:
-    """The loss and the Newton step of (a, b), with the 2 × 2 system solved in closed form.
+    """The loss of the curve sigmoid(a + b x) at `point` = (a, b), and the Newton step from there.
 
-    With each cell's curvature floored, every step goes downhill. `full` takes the true Hessian instead,
-    shifted where it is not positive definite: that costs twice as much, and converges quadratically.
+    `f` and `w` are the frequencies and weights, and the 2 × 2 system is solved in closed form. With each cell's
+    curvature floored, every step goes downhill. `full` takes the true Hessian instead, shifted where it is not positive
+    definite: that costs twice as much, and converges quadratically.
     """
     local = loss(point[0] + point[1] * x, f, w)
     g0, g1 = total(local.slope), total(local.slope * x)
@@ -68,7 +70,11 @@ def _propose(
 
 
 def _best_step(tables: Tables, f: Array, w: Array, scale: Array) -> list[Array]:
-    """The square loss, middle and direction of the best step. Ties go to the rising, then the earliest."""
+    """Find the 0/1 step function of x that fits the frequencies `f` best, with the cell at the jump fitted exactly.
+
+    Returns its square loss, the x of the jump, and its direction (1 rising, −1 falling). Ties go to a rising step, and
+    then to the least x. `scale` is the size of the frequencies, which sets the tolerance for ties.
+    """
     direction = np.repeat([1, -1], len(f)).astype(f.dtype)[:, None]
     middle = tables.middle
     loss = mix(tables.before, w * f**2) + mix(tables.after, w * (1 - f) ** 2)
@@ -79,7 +85,11 @@ def _best_step(tables: Tables, f: Array, w: Array, scale: Array) -> list[Array]:
 
 
 def _step_values(along: Array, f: Array, w: Array) -> Array:
-    """0 before the middle, 1 after it. An empty cell between the last 0 and first 1 joins the nearer."""
+    """The predictions of a step function: 0 before the jump, 1 after it, and the frequency `f` at it.
+
+    `along` is each cell's signed distance from the jump. An empty cell between the last 0 and the first 1 takes the
+    value of the nearer, or 1/2 if it is midway.
+    """
     value = jnp.where(along == 0, f, along > 0)
     last_zero = total(jnp.where((w > 0) & (value < 1), along, -jnp.inf), jnp.maximum)
     first_one = total(jnp.where((w > 0) & (value > 0), along, jnp.inf), jnp.minimum)
@@ -92,10 +102,10 @@ def _step_values(along: Array, f: Array, w: Array) -> Array:
 def _try_starts(
     loss: Callable, x: Array, f: Array, w: Array, origin: Array, a: Array, b: Array
 ) -> tuple[Array, Array, Array]:
-    """(a, b) and the loss after a few iterations from each of `[starts, batch]`.
+    """Take a few Newton iterations from each starting curve sigmoid(a + b (x − origin)), and return a, b and the loss.
 
-    They only choose the curves to finish, so float32 will do, at twice the speed. It has more digits near 0 than
-    near 1, so a sample with mostly events is tried with its outcomes reversed.
+    All three are `[starts, batch]`. They only choose the curves to finish, so float32 will do, at twice the speed. It
+    has more digits near 0 than near 1, so a sample with mostly events is tried with its outcomes reversed.
     """
     sign = jnp.where(total(w * f) > 0.5, -1, 1).astype(f.dtype)
     near_zero = jnp.where(sign < 0, 1 - f, f)
@@ -109,12 +119,12 @@ def _try_starts(
 
 
 def _risks(x: Array, origin: Array, a: Array, b: Array) -> Array:
-    """The values `[cells, starts, batch]` of the curves, in float32."""
+    """The values `[cells, starts, batch]` of the curves sigmoid(a + b (x − origin)), in float32."""
     return sigmoid((a + b * (x[:, None, None] - origin)).astype(jnp.float32))
 
 
 def _best_two(x: Array, curves: Starts, losses: Array) -> Starts:
-    """The curve with the least loss, and the best of those whose risks differ from its own."""
+    """Select two logistic curves: the one with the least loss, and the best of those whose risks differ from it."""
     first = first_best([(losses, None)], curves)
     distance = total(jnp.abs(_risks(x, *curves) - _risks(x, *first)), jnp.maximum)
     second = first_best([(losses + _WORST_LOSS * (distance <= _SAME_RISKS), None)], curves)
@@ -123,7 +133,11 @@ def _best_two(x: Array, curves: Starts, losses: Array) -> Starts:
 
 
 def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, starts: list[Starts]) -> list[Array]:
-    """Origin, (a, b) and next step of the best curve. Ties go to the flattest, the rising, the highest."""
+    """Fit sigmoid(a + b (x − origin)) by Newton's method from several `starts`, and keep the best.
+
+    Returns its origin, a and b, and the next Newton step in a and in b. Ties go to the flattest curve, then to a rising
+    one, then to the highest.
+    """
 
     def refined(origin: Array, a: Array, b: Array, iterations: int) -> tuple[Coefficients, Array, Coefficients]:
         propose = partial(_propose, loss, True, x[:, None, None] - origin, f[:, None], w[:, None])
@@ -146,7 +160,7 @@ def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, star
 
 
 def fit_scalar(loss: str, x: Array, tables: Tables, frequencies: Array, weights: Array) -> tuple[Array, Array]:
-    """Predictions `[cells, batch]` and whether each fit converged. `x` is within [-1, 1]."""
+    """Fit the globally best logit on one covariate `x` in [-1, 1]. Returns the predictions and convergence flags."""
     joint = mix(tables.pooling, weights)
     f = with_exact_ones(ratio(mix(tables.pooling, weights * frequencies), joint))
     w = joint / total(weights)
@@ -174,7 +188,7 @@ def fit_scalar(loss: str, x: Array, tables: Tables, frequencies: Array, weights:
     use_flat = jnp.abs(total(w * centred * (f - mean))) <= 8 * eps * total(w * (jnp.abs(centred) + eps) * f)
     if loss == "square":
         # A curve that ties with a step wins as the flatter fit, unless it is only that step approached.
-        # It is more than that if two or more distinct values of x lie on its bend.
+        # It is more than that if its risk is clearly neither 0 nor 1 at two or more distinct values of x.
         on_bend = (spread > _ON_THE_BEND) & (w > 0)
         bends = total(on_bend * total(cast(Array, tables.pooling), jnp.maximum)[:, None]) > 1.5
         noise = loss_noise(curve_loss, scale)

@@ -15,30 +15,38 @@ Starts = tuple[Array, Array, Array]  # origin, a and b of sigmoid(a + b (x − o
 # The scan tries the curves that have two of these log odds at a pair of cells. They span risks from 2% to 98%.
 _INDICES = (-4.0, -2.0, -0.7, 0.7, 2.0, 4.0)
 _SCAN = np.array([(low, high) for low in _INDICES for high in _INDICES if low < high])
-_ALL_PAIRS = 8  # cells: the pairs grow with the square, so with more cells only some are tried
-# How far apart, in the order of x, the cells of those pairs are.
+# The most cells for which every pair is tried. The pairs grow with the square, so with more only some are.
+_ALL_PAIRS = 8
+# How many places apart, in the order of x, the two cells of a pair that is tried may be.
 _GAPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
-_BANDS = (1, 1, 1, 1, 1, 5, 5, 5, 5, 15)  # groups of scanned slopes, by the number of cells; each divides len(_SCAN)
-_STEEP = 5.0  # log odds within 1% of 0 or 1: near a step, but with a gradient left to follow
-_LOSS_UNITS = 2**29  # to a loss of 1, when losses are ranked as integers: the range of int32 with room to spare
+# How many bands of slopes the scan has, by the number of cells. Each divides len(_SCAN).
+_BANDS = (1, 1, 1, 1, 1, 5, 5, 5, 5, 15)
+_STEEP = 5.0  # log odds of a risk within 1% of 0 or 1: near a step function, but with a gradient left to follow
+_LOSS_UNITS = 2**29  # integer units in a loss of 1, when losses are ranked as integers: within int32 with room to spare
 
 
 class Tables(NamedTuple):
-    """What the fit needs that depends on the covariate alone."""
+    """The arrays for a logit fit on one covariate that depend only on that covariate, and not on the sample.
 
-    pooling: AnyArray  # [cells, cells]: the mean over the cells that share an x
-    middle: AnyArray  # [steps, 1]: each step's middle x, the rising ones first
+    They describe the candidates: step functions, curves through a pair of cells, and a fixed grid of curves to scan.
+    """
+
+    pooling: AnyArray  # [cells, cells]: the matrix that averages over the cells that share an x
+    middle: AnyArray  # [steps, 1]: the x at which each step function jumps, the rising ones first
     before: AnyArray  # [steps, cells]: 1 where the step is 0
     after: AnyArray  # [steps, cells]: 1 where it is 1
-    origin: AnyArray  # [pairs, 1]
-    to_a: AnyArray  # [pairs, cells]: from the index in each cell to the a of the curve through a pair
-    to_b: AnyArray  # likewise, to its slope
-    scan: AnyArray  # [3, curves, bands]: origin, a and b of the curves with set indices at a pair, banded by slope
-    curves: AnyArray  # [curves × bands, cells]
+    origin: AnyArray  # [pairs, 1]: the x midway between each pair of cells
+    to_a: AnyArray  # [pairs, cells]: maps the cells' log odds to the intercept a of the curve through each pair
+    to_b: AnyArray  # the same for its slope b
+    scan: AnyArray  # [3, curves, bands]: origin, a and b of the curves to scan, in bands of similar slope
+    curves: AnyArray  # [curves × bands, cells]: the risks that those curves predict
 
 
 def tables_of(x: SameArray) -> Tables:
-    """The tables for `x[cells]`. Computing them in NumPy beforehand leaves a quarter less of the fit to compile."""
+    """Precompute the candidate curves and step functions of a logit fit on the covariate `x[cells]`.
+
+    Doing so in NumPy beforehand leaves a quarter less of the fit to compile.
+    """
     xp = namespace(x)
     cells = len(x)
     same = (x[:, None] == x).astype(x.dtype)
@@ -66,14 +74,17 @@ def tables_of(x: SameArray) -> Tables:
 
 
 def pair_starts(tables: Tables, f: Array, mean: Array) -> Starts:
-    """The curve through each pair of frequencies, which are first drawn away from 0 and 1."""
+    """Starting curves for a logit fit: one through each pair of cells' frequencies `f`, shrunk away from 0 and 1."""
     index = start_index(f, mean)
     a, b = mix(tables.to_a, index), mix(tables.to_b, index)
     return jnp.broadcast_to(tables.origin, a.shape), a, b
 
 
 def scan_starts(tables: Tables, f: Array, w: Array) -> Starts:
-    """The best rising and the best falling curve in each band. A falling one is one minus a rising one."""
+    """Starting curves for a logit fit, by grid search: the best rising and falling curves in each band of slopes.
+
+    A falling curve is one minus a rising one. `f` and `w` are the frequencies and weights.
+    """
     curves = tables.curves
     _, count, bands = tables.scan.shape
     sign = np.array([[1], [-1]], f.dtype)
@@ -92,7 +103,10 @@ def scan_starts(tables: Tables, f: Array, w: Array) -> Starts:
 
 
 def step_start(along: Array, f: Array, w: Array, middle: Array, direction: Array) -> Starts:
-    """The best step, softened until the nearest other cell has an index of ±5."""
+    """A starting curve for a logit fit: the best step function, softened until the nearest other cell has log odds ±5.
+
+    The step jumps at x = `middle` in `direction` ±1, and `along` is each cell's signed distance from there.
+    """
     # The middle cell keeps its own frequency, moved just enough toward the mean to be off 0 and 1.
     a = to_index(0.999 * total(jnp.where(along == 0, f, 0), jnp.maximum) + 0.001 * total(w * f))
     needed = ratio(jnp.maximum(_STEEP - jnp.sign(along) * a, 1), jnp.where(w > 0, jnp.abs(along), 0))

@@ -22,14 +22,17 @@ def _explicit_axes(mesh: AbstractMesh) -> tuple[str, ...]:
 
 
 def _mesh_in_use(arrays: list[Array]) -> AbstractMesh | None:
-    """The caller's mesh or else that of an array, if it has explicit axes."""
+    """The device mesh that the caller has set, or else that of one of `arrays`. None unless it has explicit axes."""
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
     return mesh if mesh is not None and _explicit_axes(mesh) else None
 
 
 def _in_callers_axes(function: Callable, axes: tuple[str, ...]) -> Callable:
-    """A caller's function, which gets the explicit axes back if it closes over arrays that have them."""
+    """Wrap a user's function so that, if it fails under automatic sharding, it is retried with `axes` explicit.
+
+    That is needed when it closes over arrays that are sharded along those mesh axes.
+    """
 
     @wraps(function)
     def called(*arrays: Array, **keywords: Array) -> Array:
@@ -43,13 +46,17 @@ def _in_callers_axes(function: Callable, axes: tuple[str, ...]) -> Callable:
 
 
 def _is_on_this_host(value: object) -> bool:
+    """Whether `value` is a concrete JAX array, other than a random key, that this process can read in full."""
     if not isinstance(value, Array) or isinstance(value, jax.core.Tracer):
         return False
     return value.is_fully_addressable and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def sharded_like(batched: str, *, has_cells: bool = True) -> Callable[[Kernel], Kernel]:
-    """Decorate a kernel whose result is sharded like its argument `batched`, with or without the axis of cells."""
+    """Decorate a kernel so that it runs on a mesh with explicit axes, and shards its result like argument `batched`.
+
+    `has_cells` is False if the result lacks that argument's last axis, the cells.
+    """
 
     def decorate(kernel: Kernel) -> Kernel:
         signature = inspect.signature(kernel)

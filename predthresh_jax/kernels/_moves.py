@@ -1,4 +1,7 @@
-"""Moves of points `[coordinates, batch]` in a box of coordinates. They take NumPy or JAX arrays."""
+"""The moves of the search for the worst state, on points `[coordinates, batch]` in a box.
+
+A point holds the coordinates of one state. A *jump* changes one coordinate at random. All take NumPy or JAX arrays.
+"""
 
 from typing import NamedTuple
 
@@ -7,38 +10,41 @@ import numpy as np
 from predthresh_jax.kernels._arrays import AnyArray, SameArray, namespace, total
 from predthresh_jax.kernels._sets import RiskSet, into_set, with_mean
 
-UNIFORMS_A_JUMP = 4
-_TO_FAR_BOUND = 0.45  # the chance of this kind of jump
-_TO_ANYWHERE = 0.1
-_TO_CENTRE = 0.1  # the rest are nudges
-_CENTRE_SCALES = 3  # within which a jump to the centre lands
-_SMALLEST_NUDGE = 1e-3  # of a coordinate's scale
+UNIFORMS_A_JUMP = 4  # how many uniform random numbers one jump uses
+_TO_FAR_BOUND = 0.45  # the probability of a jump to a bound, more likely the farther one
+_TO_ANYWHERE = 0.1  # the probability of a jump to a uniform value
+_TO_CENTRE = 0.1  # the probability of a jump to near break-even. All other jumps are nudges from the current value.
+_CENTRE_SCALES = 3  # a jump to near break-even lands within this many of the coordinate's scales
+_SMALLEST_NUDGE = 1e-3  # the least size of a nudge, as a fraction of the coordinate's scale
 
 
 class Neighbours(NamedTuple):
-    """How one risk limits the others."""
+    """How far one cell's risk may be from another's, given the ranks of their covariates."""
 
     ranks: AnyArray  # [features, cells, 1 or batch]
     rise: AnyArray  # the most that a risk may be above another's, for each rank by which its cell is higher
-    fall: AnyArray  # the most that it may be below, likewise
+    fall: AnyArray  # the most that it may be below, for each such rank
 
 
 class Box(NamedTuple):
-    """Where the coordinates may go. The last axis is 1, or has another box for each point."""
+    """The bounds on the coordinates that a search over states moves through, and hints on how to move them.
+
+    Each array's last axis has length 1, or holds a different box for each point.
+    """
 
     lower: AnyArray  # [coordinates, 1 or batch]
     upper: AnyArray
-    centre: AnyArray  # where the risks are at break-even
-    scale: AnyArray  # of a move that matters
+    centre: AnyArray  # the coordinates at which the risks are at break-even
+    scale: AnyArray  # the size of a move that matters, in each coordinate
     influence: AnyArray  # [coordinates, 1]: each one's part in regret and in the fit, which scales its gradient
-    picks: AnyArray  # coordinates, of which a jump moves one at random. Those that matter more are repeated.
-    pick_count: AnyArray  # [1 or batch]: their number, after which the rest are padding
-    risks: RiskSet | None = None  # if the first coordinates are the risks themselves
-    neighbours: Neighbours | None = None  # if those are linked
+    picks: AnyArray  # the coordinates from which a jump picks one at random. Those that matter more are repeated.
+    pick_count: AnyArray  # [1 or batch]: how many of `picks` count. The rest are padding.
+    risks: RiskSet | None = None  # the set that the risks must stay in, if they are the first coordinates
+    neighbours: Neighbours | None = None  # the limits on differences between those risks, if there are any
 
 
 def _entries(table: AnyArray, rows: SameArray) -> SameArray:
-    """`[..., batch]`: each point's own row of `table[..., rows, 1 or batch]`."""
+    """Gather row `rows[b]` of `table[..., rows, 1 or batch]` for each point b of the batch, as `[..., batch]`."""
     xp = namespace(rows)
     if table.shape[-1] == 1:
         return xp.asarray(table)[..., rows, 0]
@@ -50,7 +56,7 @@ def _with_risks(points: SameArray, risks: SameArray) -> SameArray:
 
 
 def into_box(box: Box, points: SameArray) -> SameArray:
-    """Points inside stay as they are."""
+    """Clip points to the box, and move any risks among their coordinates into the allowed set. Points inside stay."""
     points = namespace(points).clip(points, box.lower, box.upper)
     if box.risks is None:
         return points
@@ -58,7 +64,7 @@ def into_box(box: Box, points: SameArray) -> SameArray:
 
 
 def _pushed(neighbours: Neighbours, risks: SameArray, cell: SameArray) -> SameArray:
-    """Move the other risks as far as this cell's requires."""
+    """Clip the other risks to the range that the risk of `cell` allows them, under monotonicity and `max_step`."""
     xp = namespace(risks)
     steps = neighbours.ranks - _entries(neighbours.ranks, cell)[:, None]
     up = total(xp.maximum(steps, 0))
@@ -70,7 +76,7 @@ def _pushed(neighbours: Neighbours, risks: SameArray, cell: SameArray) -> SameAr
 
 
 def jumped(box: Box, points: SameArray, uniforms: SameArray) -> SameArray:
-    """Move one coordinate of each point at random."""
+    """Move one random coordinate of each point: to a bound, to anywhere, to near break-even, or by a small nudge."""
     xp = namespace(points)
     which, kind, where, how_far = uniforms
     moving = xp.asarray(box.picks)[(which * box.pick_count).astype(np.int32)]
@@ -88,7 +94,10 @@ def jumped(box: Box, points: SameArray, uniforms: SameArray) -> SameArray:
 
 
 def moved_to(box: Box, points: SameArray, moving: SameArray, targets: SameArray) -> SameArray:
-    """Set one coordinate of each point to a value within its bounds, and push the risks that are linked to it along."""
+    """Set coordinate `moving[batch]` of each point to `targets[batch]`, which must be within its bounds.
+
+    The other risks then move as far as the set's constraints between cells, and its known mean, require.
+    """
     xp = namespace(points)
     moved = xp.where(xp.arange(len(points))[:, None] == moving, targets, points)
     if box.risks is None:

@@ -15,8 +15,8 @@ from jax import Array, lax
 from predthresh_jax.kernels._arrays import einsum, total
 from predthresh_jax.kernels._seeds import key_of
 
-_CPU_CELLS = 128  # that a CPU takes at a time, so that their hidden units stay in its cache
-_UNROLLED_UNITS = 64  # up to which the output is summed unit by unit, which XLA fuses into one pass
+_CPU_CELLS = 128  # the most cells that a CPU takes at a time, so that their hidden units stay in its cache
+_UNROLLED_UNITS = 64  # the most hidden units for which the output is an unrolled sum, which XLA fuses into one pass
 
 
 class _Data(NamedTuple):
@@ -26,9 +26,9 @@ class _Data(NamedTuple):
 
 
 def starting_layers(sizes: tuple[int, ...], seed: Array) -> list[Array]:
-    """One network's layers, without the batch axis. They are drawn in float32, so that every dtype starts alike.
+    """Draw the initial weights and biases of one network with these layer `sizes`, without the batch axis.
 
-    Weights and biases are uniform within Glorot and Bengio's limit, as in scikit-learn.
+    They are Glorot uniform, as in scikit-learn, and drawn in float32 so that every dtype starts alike.
     """
     shapes = [(units, inputs + 1) for inputs, units in itertools.pairwise(sizes)]
     ends = np.cumsum([units * inputs for units, inputs in shapes])
@@ -40,7 +40,7 @@ def starting_layers(sizes: tuple[int, ...], seed: Array) -> list[Array]:
 
 
 def _normalised(layers: list[Array]) -> list[Array]:
-    """The hidden layers, with the sizes of the output's weights moved into the last, so that only their signs remain.
+    """The hidden layers, with the last scaled by the absolute output weights, so that the output needs only signs.
 
     That is the same network, since a ReLU commutes with a positive factor. It saves the gradient a sum over the cells.
     """
@@ -49,18 +49,25 @@ def _normalised(layers: list[Array]) -> list[Array]:
 
 
 def _for_each_unit(matrix: Array, by_unit: Array) -> Array:
-    """The product of one matrix with each of `by_unit[units, :, batch]`, in the layout that is quickest on a CPU."""
+    """Multiply one matrix into each unit's slice of `by_unit[units, :, batch]`, in the layout quickest on a CPU."""
     return einsum("uij,ujb->uib", jnp.broadcast_to(matrix, (len(by_unit), *matrix.shape)), by_unit)
 
 
 def _through(later: list[Array], units: Array) -> Array:
-    """From the first hidden layer to the last. Both are `[units, cells, batch]`, before their ReLU."""
+    """Run the first hidden layer's `units` forward through the `later` hidden layers.
+
+    The input and the result are both pre-activations, `[units, cells, batch]`.
+    """
     for layer in later:
         units = einsum("uib,icb->ucb", layer[:, :-1], jax.nn.relu(units)) + layer[:, -1:]
     return units
 
 
 def _risks(last_hidden: Array, output: Array) -> Array:
+    """The network's predicted risks `[cells, batch]`, from the pre-activations of its last hidden layer.
+
+    Only the signs of the `output` weights are used, since `_normalised` has moved their sizes into that layer.
+    """
     signs = jnp.sign(output[0, :-1])
     if len(signs) <= _UNROLLED_UNITS:
         summed = reduce(jnp.add, (sign * jax.nn.relu(unit) for sign, unit in zip(signs, last_hidden, strict=True)))
@@ -70,7 +77,7 @@ def _risks(last_hidden: Array, output: Array) -> Array:
 
 
 def _gradient(hidden: list[Array], output: Array, data: _Data) -> tuple[list[Array], Array]:
-    """The gradient of the weighted log loss by the normalised layers, and by the output's bias."""
+    """The gradients of the weighted log loss with respect to the normalised `hidden` layers and the output's bias."""
     first, *later = hidden
     last_hidden, backward = jax.vjp(_through, later, _for_each_unit(data.inputs, first))
     errors = data.weights * (_risks(last_hidden, output) - data.frequencies)
@@ -79,7 +86,7 @@ def _gradient(hidden: list[Array], output: Array, data: _Data) -> tuple[list[Arr
 
 
 def _gradient_in_blocks(hidden: list[Array], output: Array, data: _Data) -> tuple[list[Array], Array]:
-    """The same, summed over blocks of cells. The last block is filled with cells of no weight."""
+    """The log loss's gradients, as from `_gradient`, summed over blocks of cells. Weightless cells pad the last."""
     count = -(-len(data.inputs) // _CPU_CELLS)
     if count == 1:
         return _gradient(hidden, output, data)
@@ -105,7 +112,12 @@ def fit_network(
     weights: Array,
     seeds: Array,
 ) -> Array:
-    """Each of `seeds[2, batch]` draws one sample's starting weights. `inputs` are as in `_Data`."""
+    """Train a ReLU network on each sample by full-batch Adam, and return its predicted risks `[cells, batch]`.
+
+    `hidden` are the layers' widths, `rate` is the learning rate, and `penalty` is an L2 penalty on the weights.
+    `inputs[cells, features + 1]` are the covariates and a column of ones. Each of `seeds[2, batch]` draws one sample's
+    initial weights.
+    """
     import optax  # which takes a while to import
 
     data = _Data(inputs, frequencies, weights / total(weights))

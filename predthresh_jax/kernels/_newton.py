@@ -12,14 +12,17 @@ from predthresh_jax.kernels._arrays import epsilon, total
 
 Coefficients = tuple[Array, ...]
 
-_CURVATURE_FLOOR = 0.1  # of a bound on a cell's curvature and slope, which limits its own Newton step to 10
-_NEGLIGIBLE_STEP = 0.8  # a power of the precision: in float64 3e-13, far inside the tolerance for ties
-_LONGEST_STEP = 8  # in the log odds of a cell at even odds: enough to go from 1/2 to within 0.0004 of 0 or 1
+# A cell's least curvature, as a fraction of a bound on its curvature and slope. This limits its own Newton step to 10.
+_CURVATURE_FLOOR = 0.1
+# A step below machine epsilon to this power ends a fit: in float64 3e-13, far inside the tolerance for ties.
+_NEGLIGIBLE_STEP = 0.8
+# The most that one step changes the log odds of a cell at even odds: enough to go from 1/2 to within 0.0004 of 0 or 1.
+_LONGEST_STEP = 8
 _SETTLED = 100  # a fit has converged if the mean square of its next change is within this many roundings
 
 
 class Local(NamedTuple):
-    """The loss at the linear index η, and its derivatives by each cell's η."""
+    """A logit's loss at the linear predictor η (the log odds), and its first two derivatives by each cell's η."""
 
     loss: Array  # [batch]
     slope: Array  # [cells, batch]
@@ -32,18 +35,18 @@ def sigmoid(index: Array) -> Array:
 
 
 def with_exact_ones(frequencies: Array) -> Array:
-    """A division can leave n / n just below 1, which would hide that a sample is separated."""
+    """Round frequencies just below 1 up to 1. A division can leave n / n there, which would hide separation."""
     return jnp.where(frequencies >= 1 - 4 * epsilon(frequencies), 1, frequencies)
 
 
 def to_index(risk: Array) -> Array:
-    """The log odds, kept finite."""
+    """The log odds of `risk`, which is first clipped so that they are finite."""
     risk = jnp.clip(risk, epsilon(risk), 1 - epsilon(risk))
     return jnp.log(risk / (1 - risk))
 
 
 def start_index(frequencies: Array, mean: Array) -> Array:
-    """Log odds to start a fit from. Moving a tenth of the way to the mean keeps those of 0 and 1 moderate."""
+    """Log odds to start a fit from: of the frequencies shrunk a tenth of the way to the mean, to avoid 0 and 1."""
     return to_index(0.9 * frequencies + 0.1 * mean)
 
 
@@ -53,13 +56,19 @@ def has_settled(change: Array, weights: Array, scale: Array) -> Array:
 
 
 def capped(step: Array, change: Array, index: Array, weights: Array) -> Array:
-    """With little curvature a Newton step can be of any length. Large log odds may `change` more."""
+    """Shorten a Newton `step` so that the `change` it makes to any observed cell's log odds `index` is bounded.
+
+    With little curvature a step could be of any length. Log odds that are already large may change more.
+    """
     reach = total(jnp.where(weights > 0, jnp.abs(change) / (_LONGEST_STEP + jnp.abs(index)), 0), jnp.maximum)
     return step / jnp.maximum(reach, 1)
 
 
 def _local(losses: Array, weights: Array, factor: Array, residual: Array, curvature: Array, spread: Array) -> Local:
-    """The slope is `factor × residual`, and the curvature `factor × curvature`."""
+    """Assemble a loss and its derivatives from each cell's terms, and floor the curvature.
+
+    The slope is `factor × residual`, and the curvature `factor × curvature`. `spread` is p (1 − p) at the fitted risk.
+    """
     # The weights sum to 1 already. XLA copies a cheap sum into each operation that reads it, but never a
     # division, so dividing has the loss computed only once.
     loss = total(weights * losses) / total(weights)
@@ -76,7 +85,10 @@ def square_loss(index: Array, frequencies: Array, weights: Array) -> Local:
 
 
 def likelihood_loss(index: Array, frequencies: Array, weights: Array) -> Local:
-    """The loss comes from the index, since log(1 − fitted) has no digits left where a fit is near 1."""
+    """The weighted log loss of a logit at the log odds `index`, with its derivatives.
+
+    It is computed from the log odds, since log(1 − fitted) has no digits left where a fit is near 1.
+    """
     fitted = sigmoid(index)
     residual = fitted - frequencies
     spread = fitted * (1 - fitted)
@@ -100,7 +112,9 @@ def descend(
     iterations: int,
     stop_early: bool = False,
 ) -> tuple[Coefficients, Array, Coefficients]:
-    """Run a fixed number of iterations, and return the coefficients, their loss and the next step.
+    """Minimise a loss by safeguarded Newton steps, and return the coefficients, their loss and the next step.
+
+    It runs for `iterations`. `scale` is the size of the frequencies, which sets how much of a loss is rounding.
 
     `propose` gives the loss at a point and the step to take from it. A step that raises the loss is
     refused and cut to a quarter, so an iteration evaluates the model once and has no inner loop. With

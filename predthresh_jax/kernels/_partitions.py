@@ -10,9 +10,9 @@ from predthresh_jax.kernels._arrays import AnyArray, einsum
 
 
 class Steps(NamedTuple):
-    """Every cut of a line of cells. Partition k has the first k cells in one group, and the rest in the other."""
+    """All the partitions of ordered cells into a lower and an upper group. Partition k has k cells in the lower."""
 
-    order: AnyArray  # [cells], from the lowest
+    order: AnyArray  # [cells]: the cells' numbers, from the lowest
     places: AnyArray  # [cells]: each one's place in that order
 
     @classmethod
@@ -21,29 +21,29 @@ class Steps(NamedTuple):
         return cls(order, np.argsort(order).astype(np.int32))
 
     def sums(self, values: Array) -> Array:
-        """`[partitions, groups, batch]`, of `values[cells, batch]`."""
+        """The sum of `values[cells, batch]` over each group of each partition, `[partitions, groups, batch]`."""
         below = jnp.pad(jnp.cumsum(values[self.order], 0), ((1, 0), (0, 0)))
         return jnp.stack([below, below[-1] - below], 1)
 
     def spread(self, values: Array) -> Array:
-        """`[cells, batch]`: the sum of `values[partitions, groups, batch]` over the groups that each cell is in."""
+        """Each cell's sum `[cells, batch]` of `values[partitions, groups, batch]` over the groups that it is in."""
         when_below = lax.cumsum(values[1:, 0], reverse=True)
         when_above = lax.cumsum(values[:-1, 1])
         return (when_below + when_above)[self.places]
 
     def groups_in(self, partitions: np.ndarray) -> np.ndarray:
-        """`[partitions, cells]`: each cell's group, on the host."""
+        """Each cell's group (0 or 1) in the partitions with these numbers, as a NumPy array `[partitions, cells]`."""
         return (np.asarray(self.places) >= partitions[:, None]).astype(np.int8)
 
 
 class Groups(NamedTuple):
-    """Partitions that are listed. The last group is whatever the others leave, which saves its products."""
+    """An explicit list of partitions of the cells. Each one's last group is the remainder, which saves its products."""
 
     members: AnyArray  # [partitions, groups − 1, cells]: 1 where a cell is in a group
 
     @classmethod
     def numbered(cls, groups: np.ndarray) -> "Groups":
-        """From each cell's group in each partition, `[partitions, cells]`."""
+        """Build the partitions from `groups[partitions, cells]`, the number of each cell's group in each."""
         return cls((groups[:, None] == np.arange(max(groups.max(), 1))[:, None]).astype(float))
 
     def sums(self, values: Array) -> Array:
@@ -60,9 +60,9 @@ class Groups(NamedTuple):
 
 
 class Alone(NamedTuple):
-    """One partition, in which each cell is a group."""
+    """The single partition in which each cell is a group of its own."""
 
-    cells: AnyArray  # their numbers
+    cells: AnyArray  # the cells' numbers
 
     def sums(self, values: Array) -> Array:
         return values[None]

@@ -1,6 +1,7 @@
 """Logistic regression with ridge and lasso penalties, by proximal Newton steps.
 
-The covariates stay as they are. Standardising them is the same as scaling each slope's penalty by their spread.
+The covariates are not standardised. Each slope's penalty is scaled by its covariate's standard deviation instead, which
+is equivalent.
 """
 
 from functools import partial
@@ -23,12 +24,13 @@ from predthresh_jax.kernels._newton import (
     with_exact_ones,
 )
 
-_ITERATIONS = 60  # at most. About eight are usual, and a tiny penalty on a separated sample takes the most.
-_SWEEPS = 3  # of coordinate descent in each, which only has to find the slopes that are 0
+# The most Newton steps. About eight are usual, and a tiny penalty on a separated sample takes the most.
+_ITERATIONS = 60
+_SWEEPS = 3  # passes of coordinate descent in each Newton step, which only have to find the slopes that are 0
 
 
-def _spreads(design: Array, weights: Array) -> Array:
-    """Each column's standard deviation `[terms, batch]`, which is 0 for the intercept and where nothing varies."""
+def _standard_deviations(design: Array, weights: Array) -> Array:
+    """Each column's weighted standard deviation `[terms, batch]`, or 0 for the intercept and any constant column."""
     columns = design.T[..., None]
     variances = (weights * (columns - mix(design.T, weights)[:, None]) ** 2).sum(1)
     varies = variances > (64 * epsilon(design)) ** 2
@@ -40,13 +42,17 @@ def _hessian(design: Array, curvature: Array, ridge: Array) -> Array:
 
 
 def _solve_among(active: Array, hessian: Array, target: Array) -> Array:
-    """The other coefficients are 0."""
+    """Solve `hessian` β = `target` for the `active` coefficients only, with the others held at 0."""
     noise = 64 * epsilon(hessian) * jnp.diagonal(hessian).T
     return solve_symmetric(hessian * active * active[:, None], target * active, noise)[0]
 
 
 def _by_coordinates(hessian: Array, gradient: Array, point: Array, lasso: Array, varies: Array) -> Array:
-    """The step of a few sweeps on the quadratic model. The intercept follows each slope, as if they were centred."""
+    """A rough proximal Newton step from `point`, by a few passes of coordinate descent with soft thresholding.
+
+    It lowers the quadratic model plus the `lasso` penalty, and `varies` marks the covariates that are not constant. The
+    intercept moves with each slope, as if the covariates were centred.
+    """
     follows = ratio(hessian[0], hessian[0, 0])
     step = jnp.zeros_like(point).at[0].set(-ratio(gradient[0], hessian[0, 0]))
 
@@ -62,9 +68,10 @@ def _by_coordinates(hessian: Array, gradient: Array, point: Array, lasso: Array,
 
 
 def _keeping_signs(hessian: Array, gradient: Array, point: Array, lasso: Array, step: Array) -> Array:
-    """Go on from a step to the quadratic model's least value among slopes of the same signs.
+    """Refine a lasso `step` by an active-set method: minimise the penalised quadratic model, keeping slopes' signs.
 
-    That is one solve away, unless a slope reaches 0 first. It then stays there, and the rest go on.
+    That takes one solve, unless a slope reaches 0 first. It then stays there, and the rest go on. Returns the whole
+    step from `point`.
     """
     is_slope = jnp.arange(len(point))[:, None] > 0
     # With collinear covariates only the penalty falls along some line, which damping follows until a slope is 0.
@@ -85,9 +92,12 @@ def _keeping_signs(hessian: Array, gradient: Array, point: Array, lasso: Array, 
 
 
 def _fit(has_lasso: bool, design: Array, penalties: Array, f: Array, w: Array) -> tuple[Array, Array, Array]:
-    """The coefficients, the predictions, and whether each fit converged."""
+    """Fit a penalised logistic regression to frequencies `f` with weights `w`, by proximal Newton steps.
+
+    Returns the coefficients, the predictions, and whether each fit converged. `penalties` are ridge and lasso.
+    """
     f = with_exact_ones(f)
-    spreads = _spreads(design, w)
+    spreads = _standard_deviations(design, w)
     mean = pooled(f, w)
     scale = jnp.sqrt(total(w * f**2))
     ridge = penalties[0] * spreads**2
@@ -115,8 +125,8 @@ def _fit(has_lasso: bool, design: Array, penalties: Array, f: Array, w: Array) -
 
 
 def _score(design: Array, penalties: Array, f: Array, w: Array, point: Array) -> Array:
-    """The gradient `[terms, batch]` of the penalised loss, which is 0 at the fit for every coefficient that is not."""
-    spreads = _spreads(design, w)
+    """The penalised log loss's gradient `[terms, batch]` at `point`. At the fit it is 0 for non-zero coefficients."""
+    spreads = _standard_deviations(design, w)
     penalty = penalties[0] * spreads**2 * point + penalties[1] * spreads * jnp.sign(point)
     return mix(design.T, w * (jax.nn.sigmoid(mix(design, point)) - f)) + penalty
 
@@ -127,12 +137,12 @@ _fit_with_derivative = jax.custom_jvp(_fit, nondiff_argnums=(0,))
 @_fit_with_derivative.defjvp
 @broadcasting
 def _implicit_derivative(has_lasso: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """Differentiate the first-order condition instead of the iterations. Slopes that the lasso sets to 0 stay so."""
+    """The JVP of the penalised fit, by implicit differentiation. Slopes that the lasso sets to 0 stay at 0."""
     design, penalties, _, w = primals
     point, fitted, converged = _fit_with_derivative(has_lasso, *primals)
     _, d_score = jax.jvp(partial(_score, point=point), primals, tangents)
     spread = fitted * (1 - fitted)
-    spreads = _spreads(design, w)
+    spreads = _standard_deviations(design, w)
     active = ((spreads > 0) & ((point != 0) | (not has_lasso))).at[0].set(True)
     d_point = -_solve_among(active, _hessian(design, w * spread, penalties[0] * spreads**2), d_score)
     d_fitted = spread * (mix(design, d_point) + mix(tangents[0], point))
@@ -142,8 +152,9 @@ def _implicit_derivative(has_lasso: bool, primals: tuple, tangents: tuple) -> tu
 def fit_penalised(
     has_lasso: bool, design: Array, penalties: Array, frequencies: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Predictions `[cells, batch]`, and whether each converged. Every argument has a derivative.
+    """Fit a ridge or lasso logistic regression. Returns predictions `[cells, batch]`, and whether each converged.
 
-    `design[cells, terms]` is an intercept and covariates in [-1, 1], and `penalties` are ridge and lasso.
+    `design[cells, terms]` is an intercept and covariates in [-1, 1], and `penalties` are the strengths of ridge and
+    lasso. The predictions are differentiable in every array argument.
     """
     return _fit_with_derivative(has_lasso, design, penalties, frequencies, weights / total(weights))[1:]

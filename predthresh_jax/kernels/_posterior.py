@@ -1,7 +1,7 @@
-"""Posteriors over a *family* of states, whose likelihoods are cheap together.
+"""Posteriors under a discrete prior on a *family* of states, whose likelihoods are cheap to compute together.
 
-A state of a family is a partition of the cells, and one of that partition's *variants*, which give each group a risk.
-A log likelihood is linear in the groups' events, so all of them are a few wide products.
+A state of a family is a partition of the cells and one of that partition's *variants*. A variant gives each group a
+risk. A log likelihood is linear in the groups' events, so a few wide matrix products give all of them.
 """
 
 from typing import NamedTuple
@@ -12,18 +12,23 @@ from jax import Array
 from predthresh_jax.kernels._arrays import AnyArray, einsum
 from predthresh_jax.kernels._partitions import Partitions
 
-_FUSED_GROUPS = 8  # with more, a matrix product is used in place of a sum that is written out
+_FUSED_GROUPS = 8  # the most groups for which `by_state` unrolls its sum. With more, it uses a matrix product.
 
 
 class Likelihoods(NamedTuple):
+    """The states that a discrete prior supports, with the terms of their binomial log likelihoods.
+
+    Each state is a partition of the cells into groups, and a *variant*, which gives each group a risk.
+    """
+
     partitions: Partitions
-    risks: AnyArray  # [partitions, variants, groups], in the population
-    log_odds: AnyArray  # of the risks that are sampled, likewise
+    risks: AnyArray  # [partitions, variants, groups]: the risks in the population
+    log_odds: AnyArray  # of the same shape: the log odds of the risks that are sampled
     without_events: AnyArray  # [partitions, variants]: the log likelihood of a sample that has none
 
 
 def by_state(table: AnyArray, by_group: Array) -> Array:
-    """`[partitions, variants, batch]`: the products of `table` and `by_group[partitions, groups, batch]`, summed."""
+    """Sum `table[partitions, variants, groups]` times `by_group[partitions, groups, batch]` over the groups."""
     if table.shape[2] > _FUSED_GROUPS:
         return einsum("pvg,pgb->pvb", table, by_group)
     first, *rest = (by_group[:, None, group] * table[:, :, group, None] for group in range(table.shape[2]))
@@ -31,7 +36,11 @@ def by_state(table: AnyArray, by_group: Array) -> Array:
 
 
 def posterior(family: Likelihoods, log_prior: AnyArray, events: Array) -> tuple[Array, Array]:
-    """`[partitions, variants, batch]` for `events[cells, batch]`, and the log chance of one order of each sample."""
+    """The posterior over a prior's states, given each sample's counts `events[cells, batch]`.
+
+    Returns the probabilities `[partitions, variants, batch]`, and each sample's log marginal likelihood without its
+    binomial coefficients.
+    """
     logs = by_state(family.log_odds, family.partitions.sums(events)) + (family.without_events + log_prior)[..., None]
     top = logs.max((0, 1))
     weights = jnp.exp(logs - top)
@@ -40,7 +49,7 @@ def posterior(family: Likelihoods, log_prior: AnyArray, events: Array) -> tuple[
 
 
 def mean_risks(family: Likelihoods, chances: Array) -> Array:
-    """`[cells, batch]`, under `chances[partitions, variants, batch]`."""
+    """Each cell's mean risk `[cells, batch]` under the states' probabilities `chances[partitions, variants, batch]`."""
     return family.partitions.spread(einsum("pvg,pvb->pgb", family.risks, chances))
 
 

@@ -23,16 +23,17 @@ from predthresh_jax.kernels._meshes import sharded_like
 from predthresh_jax.kernels._penalised import fit_penalised
 from predthresh_jax.kernels._sets import RiskSet, envelopes, into_set, jumps_of
 
-_MOST_FREQUENCIES = 1 << 27  # frequencies: 1 GiB in float64, and a gradient needs several such arrays
+_MOST_FREQUENCIES = 1 << 27  # the most numbers to list: 1 GiB in float64, and a gradient needs several such arrays
 
 
 def floats(first: ArrayLike, *others: ArrayLike) -> list[Array]:
-    """Arrays in the floating type of the first."""
+    """Convert all the arguments to arrays of the first one's floating type."""
     dtype = jnp.result_type(first, float)
     return [jnp.asarray(array, dtype) for array in (first, *others)]
 
 
 def per_cell(value: ArrayLike, like: Array) -> Array:
+    """Convert one number, or one for each cell, to the dtype of `like[..., cells]`, and check its length."""
     array = jnp.asarray(value, like.dtype)
     if array.ndim:
         chex.assert_axis_dimension(array, -1, like.shape[-1])
@@ -40,7 +41,10 @@ def per_cell(value: ArrayLike, like: Array) -> Array:
 
 
 def _fit(fit: Callable, frequencies: ArrayLike, weights: ArrayLike, table: ArrayLike, axis: int) -> Array:
-    """Check and apply a fit whose `table` has cells on `axis`."""
+    """Check shapes, then apply `fit(table, frequencies, weights)` to frequencies `[..., cells]`.
+
+    `table` is the fit's fixed input (covariates, a kernel matrix or a list of rules), and has the cells on `axis`.
+    """
     f, w, fixed = floats(jnp.asarray(frequencies), weights, table)
     chex.assert_axis_dimension(w, -1, f.shape[-1])
     chex.assert_rank(fixed, {1, 2})
@@ -49,6 +53,7 @@ def _fit(fit: Callable, frequencies: ArrayLike, weights: ArrayLike, table: Array
 
 
 def _scaled(covariates: Array) -> Array:
+    """Rescale each covariate to [-1, 1], as `[cells, features]`. A constant one becomes 0."""
     columns = covariates.reshape(len(covariates), -1)
     low, high = jax.lax.stop_gradient((columns.min(0), columns.max(0)))  # no fit depends on the scale
     return ratio(2 * columns - low - high, high - low)
@@ -87,7 +92,7 @@ def logit(
     *,
     ridge: ArrayLike | None = None,
 ) -> Array:
-    """Logit predictions: problems 28 and 29 with F(x, b) = exp(xb) / (1 + exp(xb)).
+    """Predictions of a fitted logit model: problems 28 and 29 with F(x, b) = exp(xb) / (1 + exp(xb)).
 
     Derivatives come from the first-order condition, and not from the iterations of the fit.
 
@@ -130,7 +135,7 @@ def logit(
 @sharded_like("frequencies")
 @broadcasting
 def kernel(frequencies: ArrayLike, weights: ArrayLike, matrix: ArrayLike) -> Array:
-    """Weighted averages of the frequencies: φ_x = Σ_j W_xj w_j f_j / Σ_j W_xj w_j.
+    """Kernel-weighted averages of the cell frequencies: φ_x = Σ_j W_xj w_j f_j / Σ_j W_xj w_j.
 
     The identity gives cell frequencies (section 3.1), and all ones the marginal (section 3.2). The paper has no
     equation for other matrices.
@@ -183,7 +188,8 @@ def sample_frequencies(sizes: Sequence[int]) -> Array:
     """The cell frequencies of every stratified sample: the sample space Ψ of section 2.2.
 
     Args:
-        sizes: The number of observations in each cell. It is static under `jit`.
+        sizes: The number of observations in each cell, such as `(10, 10)`. It is static under `jit`. Unlike
+            `Stratified(10)`, this takes no single number: in `smooth_regret`, `sizes=10` means ten people in all.
 
     Returns:
         `[samples, cells]`, with the last cell's count changing fastest. An empty cell has a frequency of 0.
@@ -212,7 +218,8 @@ def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[i
     Args:
         decisions: `[samples, cells]`, 1 for B, 0 for A, or a probability, in the order of `sample_frequencies`.
         states: The true risks, `[..., cells]`.
-        sizes: The number of observations in each cell. It is static under `jit`.
+        sizes: The number of observations in each cell, such as `(10, 10)`. It is static under `jit`. Unlike
+            `Stratified(10)`, this takes no single number: in `smooth_regret`, `sizes=10` means ten people in all.
 
     Returns:
         q, of the same shape as `states`.

@@ -16,11 +16,13 @@ _TIE_SHIFT = 1e-3  # the temperature at which a smooth tie has P(B) = 1/3. It te
 
 
 class Stakes(NamedTuple):
-    """Welfare of any kind, as the kernels read it. It is built in NumPy, and traced when passed to a program.
+    """The gain from B and the planner's estimate of it, as arrays, for known or unknown welfare.
 
-    Nature picks one of `options` in each cell, which sets the gain from B to `slope × risk + intercept`.
-    The planner's estimate of welfare takes one of `offsets`, with probability `chances`, and is added to
-    the prediction. Known welfare has one option and one offset, 0.
+    Nature picks one of the `options` for welfare in each cell, which sets the gain from B to
+    `slope × risk + intercept`. The planner's estimate of welfare takes one of `offsets`, with probability `chances`,
+    and is added to the prediction. Known welfare has one option and one offset, 0.
+
+    The arrays are built in NumPy, and traced when passed to a compiled program.
     """
 
     shares: np.ndarray  # [cells]
@@ -31,7 +33,7 @@ class Stakes(NamedTuple):
 
 
 def _with_dtype(value: ArrayLike) -> AnyArray:
-    """An array of either kind as it is, and anything else as a NumPy array."""
+    """Return a NumPy or JAX array as it is, and convert anything else to a NumPy array."""
     return cast(AnyArray, value) if hasattr(value, "dtype") else np.asarray(value)
 
 
@@ -67,14 +69,14 @@ def decide(predictions: ArrayLike, thresholds: ArrayLike) -> AnyArray:
 
 
 def margins(predictions: SameArray, thresholds: AnyArray | float) -> SameArray:
-    """φ − t, finite where either is infinite. An infinite threshold outweighs an infinite prediction."""
+    """Predictions minus thresholds, kept finite. An infinite threshold outweighs an infinite prediction."""
     xp = namespace(predictions, thresholds)
     return xp.clip(predictions, -_FAR, _FAR) - xp.clip(thresholds, -2 * _FAR, 2 * _FAR)
 
 
 @broadcasting
 def smooth_decide(predictions: SameArray, thresholds: AnyArray | float, temperature: Array | float) -> Array:
-    """sigmoid((φ − t) / T − log(1 + 0.001 / T)), which tends to `decide` as the temperature T falls to 0.
+    """A smoothed probability of B, sigmoid((φ − t) / T − log(1 + 0.001 / T)), which tends to `decide` as T falls to 0.
 
     The shift is negligible at working temperatures. In the limit it sends ties to A, where a plain sigmoid
     would give them a half. The paper has only the hard rule (section 2.3).
@@ -97,31 +99,32 @@ def smooth_decide(predictions: SameArray, thresholds: AnyArray | float, temperat
 
 
 def gain_from_b(stakes: Stakes, risks: SameArray) -> SameArray:
-    """g for one person, `[cells, options, ...]`, at `risks[cells, ...]`."""
+    """One person's gain from B over A at `risks[cells, ...]`, for each welfare option: `[cells, options, ...]`."""
     trailing = (..., *[None] * (risks.ndim - 1))
     return stakes.slope[:, None][trailing] * risks[:, None] + stakes.intercept[trailing]
 
 
 def gains(stakes: Stakes, risks: SameArray) -> SameArray:
-    """P(x) g for known welfare, `[cells, ...]`, at `risks[cells, ...]`."""
+    """Each cell's gain from B over A times its population share, at `risks[cells, ...]`, for known welfare."""
     return stakes.shares[(..., *[None] * (risks.ndim - 1))] * gain_from_b(stakes, risks)[:, 0]
 
 
 def gain_regret(gain: SameArray, treated: SameArray) -> SameArray:
-    """max(g, 0) − g q, for the gain g from B and the probability q of B."""
+    """Regret max(g, 0) − g q, for the gain g from B and the probability q of B."""
     return gain * ((gain > 0).astype(gain.dtype) - treated)
 
 
 def option_regrets(stakes: Stakes, states: SameArray, treated: SameArray) -> SameArray:
-    """Each cell's part in regret, `[options, cells, ..., states]`, from q `[cells, offsets, ..., states]`.
+    """Each cell's share-weighted regret under each of nature's options for welfare, `[options, cells, ..., states]`.
 
-    Takes NumPy or JAX arrays.
+    `treated[cells, offsets, ..., states]` is the probability of B for each estimate of welfare that the planner may
+    have. Takes NumPy or JAX arrays.
     """
     return _by_option(stakes, states, treated).swapaxes(0, 1)
 
 
 def _by_option(stakes: Stakes, states: SameArray, treated: SameArray) -> SameArray:
-    """`option_regrets` as `[cells, options, ..., states]`, the layout that needs no transposition."""
+    """Each cell's share-weighted regret by welfare option, `[cells, options, ..., states]`, with no transposition."""
     trailing = (..., *[None] * (treated.ndim - 2))
     gain = gain_from_b(stakes, states.reshape(len(states), *[1] * (treated.ndim - 3), -1))
     if treated.shape[1] > 1:
@@ -131,11 +134,14 @@ def _by_option(stakes: Stakes, states: SameArray, treated: SameArray) -> SameArr
 
 
 def cell_regrets(stakes: Stakes, states: SameArray, treated: SameArray) -> SameArray:
-    """`option_regrets` at the worst welfare, which nature picks cell by cell: `[cells, ..., states]`."""
+    """Each cell's share-weighted regret `[cells, ..., states]` at the worst welfare, which nature picks cell by cell.
+
+    `treated[cells, offsets, ..., states]` is the probability of B, as for `option_regrets`.
+    """
     options = option_regrets(stakes, states, treated)
     return options.max(0) if isinstance(options, np.ndarray) else total(options, jnp.maximum)
 
 
 def smooth_max(values: Array, temperature: Array | float) -> Array:
-    """The log-sum-exp over the last axis."""
+    """A smooth maximum over the last axis: the log-sum-exp at this temperature."""
     return temperature * jax.nn.logsumexp(values / temperature, -1)

@@ -24,12 +24,12 @@ def needs_key(function: Callable) -> bool:
 
 
 def seeds_of(numbers: np.ndarray) -> np.ndarray:
-    """The seeds `[..., 2, samples]` that stand for the 64-bit `numbers[..., samples]`."""
+    """Split the 64-bit `numbers[..., samples]` into seeds of two 32-bit words, `[..., 2, samples]`."""
     return np.stack([numbers >> 32, numbers & 0xFFFFFFFF], -2).astype(np.uint32)
 
 
 def seeds_from(key: Array, samples: int) -> Array:
-    """`[2, samples]`, from a user's key of any kind."""
+    """Draw one seed of two 32-bit words for each sample, `[2, samples]`, from a JAX key of any kind."""
     return jax.random.bits(key, (2, samples), jnp.uint32)
 
 

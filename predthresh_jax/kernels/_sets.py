@@ -1,4 +1,8 @@
-"""Move risks `[cells, batch]` into a set of states, in time that grows with the links. Takes NumPy or JAX arrays."""
+"""Move risks `[cells, batch]` into a convex set of states. The functions take NumPy or JAX arrays.
+
+The set has bounds, *links* (limits on the difference between two cells' risks) and perhaps a known mean. The time taken
+grows with the number of links.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -12,26 +16,35 @@ from predthresh_jax.kernels._links import Links
 
 
 class Jumps(NamedTuple):
-    """Links as tables, in each of which a cell has one other that limits it, or else itself."""
+    """Limits on differences between risks, laid out as tables so that each table is enforced by one gather.
+
+    In each table a cell has one source cell and a limit on their difference. A cell with no limit is its own source.
+    """
 
     sources: AnyArray  # [tables, cells]
     limits: AnyArray  # [tables, cells, 1]
 
 
 class OnePass(Jumps):
-    """The cells are all combinations of the covariates, so one pass through the tables follows every path."""
+    """Tables of limits between risks on a full grid of covariates, where one pass through them enforces them all."""
 
 
 class RiskSet(NamedTuple):
+    """A convex set of states as arrays: bounds on each risk, limits on their differences, and any known mean."""
+
     lower: AnyArray  # [cells, 1], as tight as the links imply
     upper: AnyArray
-    jumps: tuple[Jumps, Jumps] | None  # from the cells that hold each one up, and from those that hold it down
+    jumps: tuple[Jumps, Jumps] | None  # the links that bound each risk from below, and those that bound it from above
     shares: AnyArray  # [cells, 1]
     mean: AnyArray | None
 
 
 def _tables(targets: np.ndarray, sources: np.ndarray, limits: np.ndarray, ranks: np.ndarray) -> Jumps:
-    """A table for each direction along each covariate, then for jumps of 2, 4, 8, … such links."""
+    """Lay out the links from cells `sources` to cells `targets`, with their `limits`, as tables with one source a cell.
+
+    There is a table for each direction along each covariate, followed by tables for paths of 2, 4, 8, … such links
+    (pointer jumping).
+    """
     cells = len(ranks)
     steps = ranks[sources] - ranks[targets]
     axis = (steps != 0).argmax(1)
@@ -54,6 +67,7 @@ def _tables(targets: np.ndarray, sources: np.ndarray, limits: np.ndarray, ranks:
 
 
 def jumps_of(links: Links) -> tuple[Jumps, Jumps] | None:
+    """The links as two sets of tables, which bound each risk from below and from above. None if there are no links."""
     if not len(links.pairs):
         return None
     first, second = links.pairs.T
@@ -72,9 +86,10 @@ class _Raising(NamedTuple):
 
 
 def _raised(jumps: Jumps, values: SameArray, tracked: bool) -> SameArray:
-    """The least values above these that are nowhere further below a source than its limit.
+    """Raise `values` as little as possible, so that none is further below its source cell's value than its limit.
 
-    A loop of unknown length has no reverse derivative, so `tracked` follows which value each one came from.
+    A loop of unknown length has no reverse-mode derivative. So `tracked` records which input each result came from, and
+    passes the gradient to that.
     """
     xp = namespace(values)
     sources = xp.asarray(jumps.sources)
@@ -102,14 +117,21 @@ def _raised(jumps: Jumps, values: SameArray, tracked: bool) -> SameArray:
 def envelopes(
     jumps: tuple[Jumps, Jumps] | None, low: SameArray, high: SameArray, tracked: bool = False
 ) -> tuple[SameArray, SameArray]:
-    """The least risks above `low` and the greatest below `high` that keep every link."""
+    """The least risks at or above `low`, and the greatest at or below `high`, that meet all limits between cells.
+
+    `tracked` makes them differentiable in reverse mode.
+    """
     if jumps is None:
         return low, high
     return _raised(jumps[0], low, tracked), 0.0 - _raised(jumps[1], -high, tracked)
 
 
 def with_mean(allowed: RiskSet, risks: SameArray) -> SameArray:
-    """Shift all risks alike until they have the set's mean. That keeps the links, and so does clipping."""
+    """Shift all risks by one amount and clip them to their bounds, so that they have the set's known mean.
+
+    The amount is found by bisection. Neither the shift nor the clipping breaks a limit between cells. If the set has no
+    known mean, nothing changes.
+    """
     if allowed.mean is None:
         return risks
     xp = namespace(risks)
@@ -127,7 +149,11 @@ def with_mean(allowed: RiskSet, risks: SameArray) -> SameArray:
 
 
 def into_set(allowed: RiskSet, risks: SameArray, tracked: bool = False) -> SameArray:
-    """Clip, meet the links halfway between their two envelopes, and restore the mean. Risks inside stay as they are."""
+    """Move risks to a nearby point of the `allowed` set, not always the nearest. Risks inside stay as they are.
+
+    They are clipped, replaced by the midpoint of their two envelopes under the limits between cells, and shifted to any
+    known mean. `tracked` makes this differentiable in reverse mode.
+    """
     xp = namespace(risks)
     risks = xp.clip(risks, allowed.lower, allowed.upper)
     least, greatest = envelopes(allowed.jumps, risks, risks, tracked)

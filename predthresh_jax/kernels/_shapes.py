@@ -11,20 +11,20 @@ from predthresh_jax.kernels._arrays import AnyArray, SameArray, constant, namesp
 from predthresh_jax.kernels._linear import mix
 from predthresh_jax.kernels._sets import Jumps, OnePass, RiskSet, envelopes, with_mean
 
-GENTLE_SLOPE = 0.27  # log odds: a coefficient is this times the sinh of its stretched coordinate
-_FAR_LOG_ODDS = 700.0  # whose risk is about the least number above 0
-_LARGEST_SHIFT = 15.0  # the sinh of this is beyond any log odds
-_SHRINKINGS = 14  # bisections of the logarithm of a factor
-_LEAST_FACTOR = 1e-8  # which lies between this and 1
+GENTLE_SLOPE = 0.27  # the unit of a coefficient in log odds: it is this times the sinh of its stretched coordinate
+_FAR_LOG_ODDS = 700.0  # log odds are clipped to ± this, where a risk is about the least float above 0
+_LARGEST_SHIFT = 15.0  # the bisection for a shift in log odds stays within ± the sinh of this, beyond any log odds
+_SHRINKINGS = 14  # bisection steps, on a log scale, for the shrinkage factor in `_within_limits`
+_LEAST_FACTOR = 1e-8  # that factor lies between this and 1
 
 
 def _moved(raw: SameArray, fixed: SameArray) -> SameArray:
-    """`fixed`, with the derivative of `raw`. That is near enough for a search, and needs no path through a loop."""
+    """Return `fixed` with the derivative of `raw`: a straight-through gradient, which is near enough for a search."""
     return fixed + (raw - constant(raw))
 
 
 def chosen(coordinate: SameArray, choices: int) -> SameArray:
-    """The number of the choice that a coordinate stands for."""
+    """Turn a coordinate in [0, 1] into an index from 0 to `choices` − 1, by equal intervals."""
     return namespace(coordinate).minimum(coordinate * choices, choices - 1).astype(np.int32)
 
 
@@ -37,13 +37,15 @@ def _columns(table: AnyArray, choice: SameArray) -> SameArray:
 
 
 class SparseSet(NamedTuple):
+    """The states whose risks depend on only a few covariates, as arrays with a column for each choice of those."""
+
     groups: AnyArray  # [cells, choices]: for each choice of covariates, the cells that agree on them share a number
     lower: AnyArray  # [cells, choices], as tight as the groups imply
     upper: AnyArray
 
 
 def group_envelope(jumps: tuple[Jumps, Jumps] | None, groups: SameArray, values: SameArray, sign: int) -> SameArray:
-    """The nearest values above these (`sign` 1) or below (−1) that keep the links and are equal within `groups`."""
+    """The nearest values above (`sign` 1) or below (−1) that agree within `groups` and meet limits between cells."""
     xp = namespace(values)
     places = (groups, xp.arange(values.shape[1]))
 
@@ -70,7 +72,10 @@ def group_envelope(jumps: tuple[Jumps, Jumps] | None, groups: SameArray, values:
 
 
 def _linked(jumps: tuple[Jumps, Jumps] | None, groups: SameArray | None, raw: SameArray) -> SameArray:
-    """Halfway between the two envelopes. The values are equal within `groups`, and stay so."""
+    """Make `raw` meet the limits between cells, `jumps`, by taking the midpoint of its upper and lower envelopes.
+
+    Values that are equal within `groups` stay so. The gradient passes straight through.
+    """
     if jumps is None:
         return raw
     if groups is None or isinstance(jumps[0], OnePass):
@@ -81,7 +86,10 @@ def _linked(jumps: tuple[Jumps, Jumps] | None, groups: SameArray | None, raw: Sa
 
 
 def sparse_risks(shape: SparseSet, allowed: RiskSet, coordinates: SameArray) -> SameArray:
-    """The coordinates are the choice of covariates, and each group's risk."""
+    """Map coordinates in [0, 1] to allowed risks `[cells, batch]` that depend on only a few covariates.
+
+    The first coordinate chooses the covariates. The rest are the risks of the groups of cells that agree on them.
+    """
     xp = namespace(coordinates)
     choice = chosen(coordinates[0], shape.groups.shape[1])
     groups, lower, upper = (xp.asarray(table)[:, choice] for table in shape)
@@ -93,32 +101,38 @@ def sparse_risks(shape: SparseSet, allowed: RiskSet, coordinates: SameArray) -> 
 
 
 class NearLogitSet(NamedTuple):
-    """A *line* is a linear function of the covariates. Without `sparse` there is one choice of covariates."""
+    """The states whose log odds are within `delta` of a *line*, a linear function of the covariates, as arrays.
+
+    A *choice* is a subset of the covariates that the risks may depend on. Without `sparse` there is only one.
+    """
 
     design: AnyArray  # [cells, features], in [-1, 1]
     delta: AnyArray
     centre: AnyArray  # the log odds of break-even
-    stretch: AnyArray  # of a coefficient's coordinate, so that small values are as easy to reach as large ones
+    stretch: AnyArray  # scales a coordinate inside the sinh, so small coefficients are as easy to reach as large ones
     is_rising: AnyArray  # [features, 1]: whether the links allow no negative slope
-    rises: AnyArray  # [links, features]: of the covariates, along the other links
+    rises: AnyArray  # [links, features]: the change in each covariate along the links that `is_rising` leaves
     order: tuple[Jumps, Jumps] | None  # the links of `increasing` alone, which hold for log odds too
     groups: AnyArray | None  # as for `SparseSet`
     uses: AnyArray  # [features, choices]: 1 for the covariates of each choice
-    least: AnyArray  # [cells, choices]: the bounds, in log odds
-    most: AnyArray
+    least: AnyArray  # [cells, choices]: the lower bounds, in log odds
+    most: AnyArray  # the upper bounds
     anchor: AnyArray  # [cells, choices]: a line that the bounds allow
     refuge: AnyArray  # [cells, choices]: the log odds of a state near that line which meets every restriction
     steps: tuple[AnyArray, AnyArray] | None  # with `max_step`: the linked pairs [2, links] and their limits [links, 1]
 
 
 class LogitCoordinates(NamedTuple):
-    """A line is given by its slopes and its level in one cell, so a steep one can turn about that cell."""
+    """The search coordinates of a state whose log odds are near a linear function of the covariates, by name.
 
-    choice: Any  # of covariates
-    pivot: Any  # the cell
+    The function is given by its slopes and its level in one pivot cell, so that a steep one can turn about that cell.
+    """
+
+    choice: Any  # which covariates are used
+    pivot: Any  # the cell in which the level is given
     level: Any
     slopes: Any  # [features, ...]
-    deviations: Any  # [cells or groups, ...]
+    deviations: Any  # [cells or groups, ...]: each one's departure from the linear function
 
     @classmethod
     def of(cls, coordinates: AnyArray, features: int) -> "LogitCoordinates":
@@ -132,7 +146,10 @@ def _sigmoid(log_odds: SameArray) -> SameArray:
 
 
 def _kept_rising(rises: SameArray, slopes: SameArray) -> SameArray:
-    """Shrink negative slopes until the line falls along no link."""
+    """Shrink the negative slopes until the linear function does not fall between any two cells that must be in order.
+
+    `rises[links, features]` is the change in the covariates between each such pair.
+    """
     if not len(rises):
         return slopes
     xp = namespace(slopes)
@@ -143,7 +160,7 @@ def _kept_rising(rises: SameArray, slopes: SameArray) -> SameArray:
 
 
 def coefficients(shape: NearLogitSet, given: LogitCoordinates) -> tuple[Any, Any]:
-    """The level `[batch]` above the centre, and the slopes `[features, batch]`."""
+    """Decode coordinates into linear log odds: a level `[batch]` above break-even, and slopes `[features, batch]`."""
     xp = namespace(given.level)
     signed = xp.where(shape.is_rising, given.slopes, 2 * given.slopes - 1)
     level = GENTLE_SLOPE * xp.sinh(shape.stretch * (2 * given.level - 1))
@@ -151,7 +168,7 @@ def coefficients(shape: NearLogitSet, given: LogitCoordinates) -> tuple[Any, Any
 
 
 def tilt(shape: NearLogitSet, given: LogitCoordinates) -> Any:
-    """`[cells, batch]`: how far the line is above its level."""
+    """How far the linear log odds in each cell are above those in the pivot cell, `[cells, batch]`."""
     xp = namespace(given.level)
     cells, features = shape.design.shape
     if not features:
@@ -162,7 +179,7 @@ def tilt(shape: NearLogitSet, given: LogitCoordinates) -> Any:
 
 
 def _with_mean(allowed: RiskSet, log_odds: SameArray) -> SameArray:
-    """Shift the log odds alike until the risks have the set's mean."""
+    """Shift all log odds by one amount, found by bisection, so that the risks have the set's known mean, if any."""
     if allowed.mean is None:
         return log_odds
     xp = namespace(log_odds)
@@ -175,11 +192,14 @@ def _with_mean(allowed: RiskSet, log_odds: SameArray) -> SameArray:
     shift = xp.sinh(repeat(xp, xp.finfo(fixed.dtype).nmant + 4, bisect, xp.zeros_like(fixed[0])))
     risks = _sigmoid(fixed + shift)
     pull = allowed.shares * risks * (1 - risks)
-    return log_odds + shift - ratio((pull * (log_odds - fixed)).sum(0), pull.sum(0))  # the last is only a derivative
+    return log_odds + shift - ratio((pull * (log_odds - fixed)).sum(0), pull.sum(0))  # last term: derivative only
 
 
 def _within_limits(shape: NearLogitSet, allowed: RiskSet, refuge: SameArray, log_odds: SameArray) -> SameArray:
-    """Move toward the refuge until the risks have the mean and keep `max_step`. Neither is linear in the log odds."""
+    """Shrink `log_odds` toward the feasible `refuge` until the risks meet the known mean, bounds and `max_step`.
+
+    Neither the mean nor `max_step` is linear in the log odds, so the shrinkage factor is found by bisection.
+    """
     if allowed.mean is None and shape.steps is None:
         return log_odds
     xp = namespace(log_odds)
@@ -205,7 +225,10 @@ def _within_limits(shape: NearLogitSet, allowed: RiskSet, refuge: SameArray, log
 
 
 def near_logit_risks(shape: NearLogitSet, allowed: RiskSet, coordinates: SameArray) -> SameArray:
-    """From `LogitCoordinates`. On a steep curve, risks round to 0 and 1."""
+    """Map coordinates in [0, 1] to allowed risks `[cells, batch]` whose log odds are near a linear function.
+
+    The coordinates are laid out as in `LogitCoordinates`. On a steep curve, risks round to 0 and 1.
+    """
     xp = namespace(coordinates)
     given = LogitCoordinates.of(coordinates, shape.design.shape[1])
     choice = chosen(given.choice, shape.uses.shape[1])
@@ -227,10 +250,10 @@ def near_logit_risks(shape: NearLogitSet, allowed: RiskSet, coordinates: SameArr
 
 
 class Mismatch(NamedTuple):
-    """How far the risk that is sampled may be from the population's. Each is `[cells, 1]`."""
+    """How far the risk that is sampled may be from the population's, in each cell. Both arrays are `[cells, 1]`."""
 
-    missing: AnyArray
-    shift: AnyArray
+    missing: AnyArray  # the fraction of the population that the sample may miss
+    shift: AnyArray  # the most that the sampled risk may differ from that of the people who are not missed
 
 
 def sampled_range(mismatch: Mismatch, risks: SameArray) -> tuple[SameArray, SameArray]:
@@ -243,7 +266,7 @@ def sampled_range(mismatch: Mismatch, risks: SameArray) -> tuple[SameArray, Same
 
 
 def population_range(mismatch: Mismatch, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The other way round: the population's least and greatest risks, for sampled ones from `low` to `high`."""
+    """The least and the greatest population risks that are consistent with sampled risks from `low` to `high`."""
     missing, shift = map(np.asarray, mismatch)
     least = (1 - missing) * (low - shift).clip(0)
     most = (1 - missing) * (high + shift).clip(max=1) + missing
@@ -251,7 +274,10 @@ def population_range(mismatch: Mismatch, low: np.ndarray, high: np.ndarray) -> t
 
 
 def sampled_risks(mismatch: Mismatch, break_even: AnyArray, risks: SameArray, honesty: SameArray) -> SameArray:
-    """Where `honesty` is 0, the end of the range that misleads most, and where it is 1, the other end."""
+    """The risks that are sampled, within the range that `mismatch` allows about the population's `risks`.
+
+    `honesty` places each in its range: 0 is the end that points most to the wrong treatment, and 1 is the other end.
+    """
     xp = namespace(risks)
     least, most = sampled_range(mismatch, risks)
     place = xp.where(risks > break_even, honesty, 1 - honesty)

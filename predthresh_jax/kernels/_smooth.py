@@ -21,12 +21,12 @@ from predthresh_jax.kernels._seeds import key_of, needs_key, seeds_from
 
 Predict = Callable[..., Array]  # from frequencies and weights, and a key if it needs one
 
-_DRAWS = 256
+_DRAWS = 256  # the default number of simulated samples for each state
 _OWN_KEYS = 1 << 16  # folded into the key for a predictor's own randomness, apart from the keys that draw samples
 
 
 def can_take(function: Callable, arguments: int) -> bool:
-    """Whether a call with so many positional arguments and any key fits its signature, or it has none to read."""
+    """Whether `function` accepts so many positional arguments and any `key` it needs. True if it has no signature."""
     try:
         inspect.signature(function).bind(*[None] * arguments, **({"key": None} if needs_key(function) else {}))
     except TypeError:
@@ -46,6 +46,10 @@ def _check_predict(predict: Predict) -> None:
 
 
 def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws: int | None, is_random: bool) -> None:
+    """Raise `InputError` if `sizes`, `key` or `draws` is invalid, or they conflict.
+
+    `is_random` says that the predictor draws random numbers of its own.
+    """
     if is_random and key is None:
         raise InputError("predict draws random numbers, so regret is simulated. Give a key, such as jax.random.key(0).")
     if draws is not None and key is None:
@@ -71,7 +75,11 @@ def _check_sampling(sizes: Sequence[int] | int | None, key: Array | None, draws:
 
 
 def _simulated(decisions: Predict, risks: Array, shares: Array, sizes: np.ndarray, key: Array, draws: int) -> Array:
-    """q `[cells, states]` for `risks[cells, states]`."""
+    """A Monte Carlo estimate of the probability of B, `[cells, states]`, at `risks[cells, states]`.
+
+    `decisions` maps samples' frequencies and weights to their probabilities of B. `sizes` has one size for each cell,
+    or is the total of a random sample whose cell sizes are multinomial with probabilities `shares`.
+    """
     cells = len(risks)
     is_fixed = bool(sizes.ndim)
     for_sizes, for_events, for_changes = jax.random.split(key, 3)
@@ -121,8 +129,9 @@ def smooth_regret(
         states: The true risks, `[..., cells]`.
         welfare: U_xB, one number or one a cell.
         shares: P(x), one number or one a cell.
-        sizes: The cell sizes of a stratified sample, or one number for a random sample of that size (which needs a
-            `key`), or None for the limit. It is static under `jit`.
+        sizes: The cell sizes of a stratified sample, the total size of a random sample (which needs a `key`), or None
+            for the limit. It is static under `jit`. Warning: `sizes=10` means ten people in all, and not ten in each
+            cell as `Stratified(10)` does. For ten in each cell, pass `(10,) * cells`.
         temperature: The width of the sigmoid in `smooth_decide`, or None for the hard rule.
         key: A JAX random key, to simulate samples at any size. Without one, every possible sample is listed.
         draws: Samples for each state, 256 by default. The states share their random numbers. It is static.
@@ -155,7 +164,10 @@ def smooth_regret(
         return predict(frequencies, weights) if seed is None else predict(frequencies, weights, key=key_of(seed))
 
     def decisions(frequencies: Array, weights: Array) -> Array:
-        """`[samples, cells]`, for weights of that shape or `[cells]`. A state's draws are adjacent."""
+        """Each sample's probability of B in each cell, `[samples, cells]`.
+
+        `weights` has that shape or `[cells]`. The draws of one state are adjacent rows.
+        """
         seeds = None
         if key is not None and needs_key(predict):
             seeds = jnp.tile(seeds_from(jax.random.fold_in(key, _OWN_KEYS), draws), len(frequencies) // draws)
@@ -198,7 +210,7 @@ def smooth_max_regret(
     draws: int | None = None,
     width: ArrayLike | None = None,
 ) -> Array:
-    """s log Σ exp(R / s) over the states, for R from `smooth_regret`.
+    """A smooth maximum of regret over the states: the log-sum-exp s log Σ exp(R / s), for R from `smooth_regret`.
 
     It is a differentiable stand-in for the inner maximum of problem 16 or 17. The paper has no smoothed form.
 
@@ -210,8 +222,9 @@ def smooth_max_regret(
         states: The true risks, `[..., cells]`.
         welfare: U_xB, one number or one a cell.
         shares: P(x), one number or one a cell.
-        sizes: The cell sizes of a stratified sample, or one number for a random sample of that size (which needs a
-            `key`), or None for the limit. It is static under `jit`.
+        sizes: The cell sizes of a stratified sample, the total size of a random sample (which needs a `key`), or None
+            for the limit. It is static under `jit`. Warning: `sizes=10` means ten people in all, and not ten in each
+            cell as `Stratified(10)` does. For ten in each cell, pass `(10,) * cells`.
         temperature: The width of the sigmoid in `smooth_decide`, or None for the hard rule.
         state_temperature: s. The smaller it is, the nearer the result is to the maximum.
         key: A JAX random key, to simulate samples at any size. Without one, every possible sample is listed.

@@ -11,18 +11,19 @@ from jax import Array, lax
 
 from predthresh_jax.kernels._arrays import einsum, epsilon, ratio, sums_by, total
 
-_FEW_ROWS = 16  # up to which a comparison for each row is quicker than a gather
-FEW_BINS = 64  # nodes × levels, up to which a matrix product is quicker than a histogram
-_LEAST_ROUNDING = 1e-13  # relative: in float64, sums over thousands of cells lose more than a few epsilons
+_FEW_ROWS = 16  # the most rows for which a comparison for each row is quicker than a gather
+FEW_BINS = 64  # the most nodes × levels for which a matrix product is quicker than a histogram
+# The least relative tolerance for ties: in float64, sums over thousands of cells lose more than a few epsilons.
+_LEAST_ROUNDING = 1e-13
 
 
 def _masked(nodes: Array, count: int, values: Array) -> Array:
-    """`[count, cells, batch]`: each cell's value under its own node."""
+    """Spread `values` over `count` tree nodes, `[count, cells, batch]`: a cell's value in its own node, and else 0."""
     return jnp.where(nodes == np.arange(count, dtype=np.int32)[:, None, None], values, 0)
 
 
 def _picked(rows: Array, table: Array) -> Array:
-    """`[cells, batch]`: the entries in those rows of a table that broadcasts to `[rows, cells, batch]`."""
+    """Gather `table[rows[c, b], c, b]` for each cell c and sample b. The table broadcasts to `[rows, cells, batch]`."""
     if len(table) > _FEW_ROWS:
         return jnp.take_along_axis(table, rows[None], 0, mode="promise_in_bounds")[0]
     picked = jnp.broadcast_to(table[0], rows.shape)
@@ -32,7 +33,10 @@ def _picked(rows: Array, table: Array) -> Array:
 
 
 def _side_sums(ranks: Array, levels: int, nodes: Array, count: int, values: Array) -> tuple[Array, Array]:
-    """The sums to the left and to the right of each split, both `[count, features × (levels − 1), batch]`."""
+    """The sums of `values` to the left and to the right of each candidate split of each of `count` tree nodes.
+
+    Both are `[count, features × (levels − 1), batch]`, where `levels` is the number of values of a covariate.
+    """
     features, cells = ranks.shape
     if count * levels <= FEW_BINS:
         is_left = (ranks[:, None] <= np.arange(levels - 1)[:, None]).reshape(-1, cells)
@@ -48,10 +52,14 @@ def _side_sums(ranks: Array, levels: int, nodes: Array, count: int, values: Arra
 
 
 def _best_splits(ranks: Array, levels: int, nodes: Array, count: int, targets: Array, w: Array, scale: Array) -> Array:
-    """`[count, batch]`: the first of the splits that lower each node's squared error most, or -1 if it has none."""
+    """The index of the split that lowers the weighted squared error most in each of `count` nodes, `[count, batch]`.
+
+    It is -1 for a node that cannot split. Splits tie within the rounding of numbers of size `scale`, and the first
+    wins.
+    """
     left, right = _side_sums(ranks, levels, nodes, count, w)
     left_sum, right_sum = _side_sums(ranks, levels, nodes, count, w * targets)
-    # This is the square root of the fall in the squared error, divided by that of the node's weight.
+    # A split's score is the square root of the fall in the squared error per unit of the node's weight.
     difference = jnp.abs(ratio(left_sum, left) - ratio(right_sum, right))
     scores = difference * jnp.sqrt(ratio(left, left + right) * ratio(right, left + right))
     scores = jnp.where((left > 0) & (right > 0), scores, -1)
@@ -61,9 +69,10 @@ def _best_splits(ranks: Array, levels: int, nodes: Array, count: int, targets: A
 
 
 def _goes_right(ranks: Array, places: Array, nodes: Array, splits: Array, w: Array) -> Array:
-    """`[cells, batch]`. A node with no split sends all its cells left.
+    """Whether each cell goes to the right child under its node's split, `[cells, batch]`.
 
-    A cut is midway between the two observed values beside it, and an empty cell on it goes left, as in scikit-learn.
+    A node with no split sends all its cells left. A split point is midway between the two observed values beside it,
+    and an empty cell on it goes left, as in scikit-learn.
     """
     levels = places.shape[1]
     if levels == 2:
@@ -78,7 +87,7 @@ def _goes_right(ranks: Array, places: Array, nodes: Array, splits: Array, w: Arr
 
 
 def _leaves(depth: int, ranks: Array, places: Array, targets: Array, w: Array, scale: Array) -> tuple[Array, int]:
-    """Each cell's leaf in a least-squares tree, and the number of leaves.
+    """Grow a greedy least-squares tree for each sample. Returns each cell's leaf, and a bound on the number of leaves.
 
     Splits count as equal if they differ by no more than the rounding of numbers of the size `scale[batch]`.
     """
@@ -96,12 +105,16 @@ def _leaves(depth: int, ranks: Array, places: Array, targets: Array, w: Array, s
 
 
 def _leaf_ratios(nodes: Array, count: int, top: Array, bottom: Array) -> Array:
-    """`[cells, batch]`: the ratio of two sums over each cell's leaf."""
+    """The sum of `top` over each cell's leaf, divided by that of `bottom`: `[cells, batch]`."""
     return _picked(nodes, ratio(sums_by(nodes, count, top), sums_by(nodes, count, bottom))[:, None])
 
 
 def fit_tree(depth: int, ranks: Array, places: Array, frequencies: Array, weights: Array) -> Array:
-    """Each leaf's frequency. For outcomes of 0 and 1, least squares splits as Gini impurity does."""
+    """Fit a greedy classification tree to each sample, and predict each cell by its leaf's frequency.
+
+    It splits by least squares, which for outcomes of 0 and 1 is the same as by Gini impurity. `ranks[features, cells]`
+    index the covariates' sorted values `places[features, levels]`.
+    """
     w = jnp.broadcast_to(weights / total(weights), frequencies.shape)
     deviations = frequencies - total(w * frequencies)  # which keep their digits where all risks are near 1
     nodes, count = _leaves(depth, ranks, places, deviations, w, total(frequencies, jnp.maximum))
@@ -111,7 +124,11 @@ def fit_tree(depth: int, ranks: Array, places: Array, frequencies: Array, weight
 def fit_boosting(
     trees: int, depth: int, ranks: Array, places: Array, rate: Array, frequencies: Array, weights: Array
 ) -> Array:
-    """Friedman's gradient boosting of the log loss: each tree fits the residuals, and each leaf takes a Newton step."""
+    """Fit Friedman's gradient boosting of the log loss to each sample, and return the risks `[cells, batch]`.
+
+    Each tree fits the residuals, and each leaf takes a Newton step times the learning `rate`. `ranks[features, cells]`
+    index the covariates' sorted values `places[features, levels]`.
+    """
     w = jnp.broadcast_to(weights / total(weights), frequencies.shape)
     events, others = total(w * frequencies), total(w * (1 - frequencies))
     has_both = (events > 0) & (others > 0)

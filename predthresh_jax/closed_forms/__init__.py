@@ -1,4 +1,4 @@
-"""The results of the paper's sections 2 and 3 that need no search.
+"""Closed-form results from the paper's sections 2 and 3, which need no search.
 
 In a cell with share P, risk p and best threshold p#, B gains s (p − p#) over A, where
 s = [U(A,0) − U(B,0)] + [U(B,1) − U(A,1)]. With welfare given as U_xB, s = 1 and p# = 1 − U_xB. Each formula

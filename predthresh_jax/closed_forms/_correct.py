@@ -13,11 +13,15 @@ from predthresh_jax.closed_forms._results import Supremum
 from predthresh_jax.closed_forms._terms import ROUNDING, TIE, known_welfare, limit_box
 from predthresh_jax.kernels._arrays import tie_tolerance
 
-_JUST_BELOW = 2 * tie_tolerance(np.float32)  # not a tie in either precision
+_JUST_BELOW = 2 * tie_tolerance(np.float32)  # a distance below a risk that is not a tie in either precision
 
 
 def _worst_risks(spec: Spec, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The risks nearest to `thresholds[..., cells]`, and the regret that each cell approaches there."""
+    """Each cell's worst case for a correct model with unlimited data, under `thresholds[..., cells]`.
+
+    Returns the worst risks, which are the allowed ones nearest to the thresholds, and the supremum of each cell's
+    share-weighted regret.
+    """
     lower, upper = spec.risk_range
     best = spec.default_thresholds
     risks = np.clip(thresholds, lower, upper)

@@ -13,7 +13,11 @@ from predthresh_jax.closed_forms._terms import ROUNDING, TIE, b_is_safer, limit_
 
 
 def _cases(spec: Spec, threshold: float, i: int) -> list[Supremum]:
-    """Cell i's risk is as high, and the other's as low, as the marginal allows: A fails i, or B the other."""
+    """Two candidates for the worst case of predicting both of two cells by the marginal risk, with one `threshold`.
+
+    In the first, cell `i` wrongly gets A. In the second, the other cell wrongly gets B. In both, cell `i`'s risk is as
+    high, and the other's as low, as the marginal risk allows.
+    """
     shares = spec.shares
     best = spec.default_thresholds
     j = 1 - i
@@ -22,7 +26,7 @@ def _cases(spec: Spec, threshold: float, i: int) -> list[Supremum]:
     high = min(threshold / shares[i], 1)
     state = own[i] * high + own[j] * np.clip((threshold - shares[i]) / shares[j], 0, 1)
     losses = spec.stakes.slope * min(shares[i] * (1 - best[i]), shares[j] * best[j])
-    has_room = bool(shares[i] > threshold + TIE)  # to pass the threshold while the other risk stays at 0
+    has_room = bool(shares[i] > threshold + TIE)  # the marginal can pass the threshold with the other risk at 0
     return [
         Supremum(own[i] * losses, thresholds, state, True),
         Supremum(own[j] * losses, thresholds, own[i] if has_room else state, has_room),

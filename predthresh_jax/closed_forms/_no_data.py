@@ -63,10 +63,10 @@ def best_treatment(problem: Problem, risks: Numbers) -> BestTreatment:
 
 
 def _water_level(floors: np.ndarray, shares: np.ndarray, volume: float) -> np.ndarray:
-    """For each row of `floors`, the greatest v with Σ_j shares_j max(v − floors_j, 0) ≤ volume.
+    """Water-filling: for each row of `floors`, find the greatest v with Σ_j s_j max(v − floors_j, 0) ≤ volume.
 
-    The sum is the greatest of the linear functions that count only the k lowest floors, so v is the least of
-    their solutions.
+    Here s is `shares`. The sum is the greatest of the linear functions that count only the k lowest floors, so v is the
+    least of their solutions.
     """
     order = np.argsort(floors, axis=1)
     floors = np.take_along_axis(floors, order, 1)

@@ -1,4 +1,4 @@
-"""What the closed forms return. Every array has one value a cell, unless it says otherwise."""
+"""The result classes of the closed forms. Every array has one value for each cell, unless it says otherwise."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -23,13 +23,13 @@ class _ByCell(_Result):
 
     @property
     def value(self) -> float:
-        """The sum of `by_cell`."""
+        """The total over the population: the sum of the cells' share-weighted parts in `by_cell`."""
         return float(self.by_cell.sum())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BestTreatment(_ByCell):
-    """The best that a planner who knows the risks can do (equations 2 and 3), from `best_treatment`.
+    """The best treatments and their welfare when the risks are known (equations 2 and 3), from `best_treatment`.
 
     Attributes:
         treated: 1 where B is better, and otherwise 0.
@@ -174,12 +174,12 @@ class ChosenCells(_Result):
 
     @property
     def lower(self) -> float:
-        """The least that maximum regret can be."""
+        """The lower bound on maximum regret, which the extreme `thresholds` attain."""
         return float(self.lower_by_cell.sum())
 
     @property
     def upper(self) -> float:
-        """The most that it can be."""
+        """The upper bound on maximum regret, whatever the thresholds of the cells that are not fitted."""
         return float(self.upper_by_cell.sum())
 
     def _sentence(self) -> str:

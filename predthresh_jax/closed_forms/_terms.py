@@ -10,11 +10,11 @@ from predthresh_jax._problem.welfare import largest_errors
 from predthresh_jax.kernels._arrays import tie_tolerance
 
 TIE = tie_tolerance(np.float64)  # a risk this near a threshold is on it, as in `max_regret`
-ROUNDING = 1e-12  # regrets this near each other, relative to the stakes, are equal
+ROUNDING = 1e-12  # regrets are equal if they differ by less than this, relative to the size of the gains from B
 
 
 def known_welfare(problem: Problem, call: str) -> Spec:
-    """The problem's `Spec`, if its welfare is known. `call` names the caller in the error."""
+    """Return the problem's `Spec`, or raise `InputError` if its welfare is unknown. `call` names the caller in it."""
     spec = spec_of(problem)
     if not spec.welfare_known:
         raise InputError(
@@ -25,7 +25,10 @@ def known_welfare(problem: Problem, call: str) -> Spec:
 
 
 def limit_box(problem: Problem, call: str) -> Spec:
-    """The problem's `Spec`, if welfare is known, it is in the limit, and only bounds restrict its risks."""
+    """Return the problem's `Spec`, or raise `InputError` unless it has known welfare, no sample and a box of risks.
+
+    In a box, each risk varies freely within its own bounds. `call` names the caller in the error.
+    """
     spec = known_welfare(problem, call)
     spec.space.refuse_unless_plain(call)
     if spec.sample is not None:
@@ -42,11 +45,11 @@ def limit_box(problem: Problem, call: str) -> Spec:
 
 
 def worst_losses(spec: Spec, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The most that one person in each cell can lose from A, and from B."""
+    """The most that one person in each cell can lose from A, and from B, for risks from `lower` to `upper`."""
     from_a, from_b = largest_errors(spec.stakes, lower, upper)
     return from_a.clip(0), from_b.clip(0)
 
 
 def b_is_safer(spec: Spec, from_a: np.ndarray, from_b: np.ndarray) -> np.ndarray:
-    """Where B has the smaller worst loss. A tie goes to A."""
+    """Whether B's worst-case loss `from_b` is less than A's, `from_a`, in each cell. A tie goes to A."""
     return from_b < from_a - ROUNDING * spec.stakes.slope

@@ -1,10 +1,10 @@
-"""Cut the grid into chunks of one shape.
+"""Split the grid of states into chunks of one shape, so that one compiled program serves them all.
 
-A chunk is a product: some *prefixes*, each of which fixes the risks of the leading cells, times every level of
-the *trailing* cells. Exact expectations factor over it. An unrestricted grid is made on the device from the
-prefixes alone. A restricted grid is listed, and `places` locate its states in the product.
+A chunk is a Cartesian product: some *prefixes*, each of which fixes the risks of the leading cells, times every grid
+level of the remaining, *trailing* cells. Exact expectations factor over it. An unrestricted grid is made on the device
+from the prefixes alone. A restricted grid is listed, and `places` locate its states in the product.
 
-Stored checkpoints count chunks, so how a grid is cut for a given chunk size must not change.
+Stored checkpoints count chunks, so how a grid is split for a given chunk size must not change.
 """
 
 import itertools
@@ -21,10 +21,10 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax._states.grid import count_states, list_states
 
-MOST_NUMBERS = 1 << 22  # in an array that is kept, or that a chunk's program forms on the way
-_FULL_ENOUGH = 0.8  # of the fullest chunk: more trailing cells are worth this much padding
+MOST_NUMBERS = 1 << 22  # the most entries in an array that is cached, or that a chunk's program forms on the way
+_FULL_ENOUGH = 0.8  # a chunk may hold this fraction of the most states possible, if that gives more trailing cells
 _SPARSITY = 8  # a restricted grid fills about 1 in this many places of a product
-_SAMPLED_GROUPS = 256  # from which random states of a restricted grid are drawn
+_SAMPLED_GROUPS = 256  # random states of a restricted grid are drawn from its first this many groups of chunks
 
 # From the number of leading cells to the most prefixes that memory allows, or None if the product is not used.
 PrefixLimit = Callable[[int], int | None]
@@ -35,16 +35,18 @@ class EmptyGridError(InputError):
 
 
 class Chunk(NamedTuple):
+    """The grid states that one device holds at once: prefixes (the leading cells' risks) × the other cells' levels."""
+
     prefixes: np.ndarray  # [leading cells, prefixes]
-    places: np.ndarray | None  # [size]
+    places: np.ndarray | None  # None| [size]: each state's index in that product, if the grid is restricted
     states: np.ndarray | None  # [cells, size], if listed
-    length: np.int32  # the rest is padding
+    length: np.int32  # the number of real states, after which the rest is padding
 
 
 class Group(NamedTuple):
-    """One chunk for each local device, stacked."""
+    """One chunk of grid states for each local device, with the chunks' arrays stacked on a first axis."""
 
-    first: int  # the number of its first state in the grid
+    first: int  # the index in the grid of the group's first state
     lengths: np.ndarray  # [devices], 0 for a device without a chunk
     prefixes: np.ndarray
     places: np.ndarray | None
@@ -52,9 +54,10 @@ class Group(NamedTuple):
 
 
 class Chances(NamedTuple):
-    """Of B in a group of states: q `[cells, offsets, size]`, or in the limit the predictions that decide it.
+    """The probabilities q of treatment B in each device's chunk of states, and the number of unconverged fits.
 
-    A tuple holds a q for each cell, of which only that cell's row counts.
+    `values` is q `[cells, offsets, size]`, or with unlimited data the predictions that decide it. If it is a tuple, it
+    holds a q for each cell, of which only that cell's row counts.
     """
 
     values: Array | np.ndarray | tuple
@@ -62,14 +65,17 @@ class Chances(NamedTuple):
 
 
 def select(size: int, product: Array, places: Array | None) -> Array:
-    """A chunk's `[..., size]` values from those on prefixes × trailing."""
+    """Pick a chunk's values `[..., size]` from those on a product grid: the entries at `places`, or all, padded."""
     if places is not None:
         return product[..., places]
     return jnp.pad(product, [(0, 0)] * (product.ndim - 1) + [(0, size - product.shape[-1])])
 
 
 def expand(prefixes: Array, trailing: Sequence[Array]) -> Array:
-    """Values of single cells, `[leading cells, ..., prefixes]` and `[..., levels]`, on prefixes × trailing."""
+    """Broadcast per-cell values over a product grid, giving `[cells, ..., prefixes × trailing levels]`.
+
+    `prefixes` is `[leading cells, ..., prefixes]`, and `trailing` has an array `[..., levels]` for each later cell.
+    """
     shape = (prefixes.shape[-1], *(levels.shape[-1] for levels in trailing))
     rows = []
     for axis, row in [*((0, prefix) for prefix in prefixes), *enumerate(trailing, 1)]:
@@ -84,7 +90,10 @@ def _make_states(size: int, trailing: tuple, prefixes: Array) -> Array:
 
 
 class Grid:
-    """The states of a problem, or those on every `stride`-th level, in chunks of `size`."""
+    """A problem's grid of states, or the coarser one on every `stride`-th risk level, split into chunks of `size`.
+
+    A *prefix* fixes the risks of the first `split` cells. A chunk combines some prefixes with the other cells' levels.
+    """
 
     def __init__(
         self, spec: Spec, runtime: Runtime, size: int | None, most_prefixes: PrefixLimit, stride: int = 1
@@ -105,19 +114,25 @@ class Grid:
         self._kept: list[Group] | None = None
 
     def coarsened(self, stride: int) -> "Grid":
-        """In chunks no larger than these, so that hosts that agree on these agree on those."""
+        """The grid on every `stride`-th risk level.
+
+        Its chunks are no larger than this grid's, so that hosts that agree on one chunk size agree on the other.
+        """
         coarse = Grid(self.spec, self.runtime, None, self._most_prefixes, stride)
         return Grid(self.spec, self.runtime, min(coarse.size, self.size), self._most_prefixes, stride)
 
     def _per_prefix(self, split: int) -> int:
-        """The states that a prefix of `split` cells stands for."""
+        """The number of states in the product grid once the risks of the first `split` cells are fixed."""
         return math.prod(map(len, self.levels[split:]))
 
     def _room(self, split: int) -> int:
         return self._most_prefixes(split) or self.size
 
     def _product_shape(self) -> tuple[int, int]:
-        """The fewest leading cells that leave little of a chunk empty, and the number of prefixes."""
+        """The layout of an unrestricted grid's chunks: the number of leading cells, and of prefixes in a chunk.
+
+        A prefix fixes the leading cells' risks. It takes the fewest leading cells that leave little of a chunk empty.
+        """
         prefixes = {
             split: min(min(self.size, self.count) // self._per_prefix(split), self._room(split))
             for split in range(1, self.spec.cells + 1)
@@ -127,6 +142,7 @@ class Grid:
         return split, prefixes[split]
 
     def _listed_shape(self) -> tuple[int, int]:
+        """The layout of a listed grid's chunks: the number of leading cells, and of prefixes (their risk vectors)."""
         cells = self.spec.cells
         region = self.spec.region
         factors = self._most_prefixes(cells) is not None and region is not None and region.mean is None
@@ -137,11 +153,14 @@ class Grid:
 
     @property
     def is_small(self) -> bool:
-        """Small enough to keep its states, and what is computed from them, between sweeps."""
+        """Whether the grid is small enough to cache its states, and what is computed from them, between passes."""
         return (self.count + self.size) * self.spec.stakes.offsets.size <= MOST_NUMBERS
 
     def prefix_count(self) -> float:
-        """About how many prefixes a sweep visits. A restricted grid's are rarely more than 1 in 4 states."""
+        """About how many combinations of the leading cells' risks a pass over the grid visits.
+
+        A restricted grid rarely has more than one for every 4 states.
+        """
         in_product = math.prod(map(len, self.levels[: self.split])) if self.levels else self.count
         return min(in_product, self.count // (1 if self.split == self.spec.cells else 4))
 
@@ -158,7 +177,7 @@ class Grid:
             yield Chunk(prefixes, None, None, length)
 
     def _listed_chunk(self, states: np.ndarray) -> Chunk:
-        """A chunk of as many of these states as its prefixes can hold."""
+        """Pack the first of `states[states, cells]` into a chunk, taking as many as it has room for."""
         if self.split == self.spec.cells:
             kept = states[: self.prefixes].T
             return Chunk(padded(kept, self.prefixes), None, padded(kept, self.size), np.int32(kept.shape[1]))
@@ -202,12 +221,13 @@ class Grid:
             first += int(lengths.sum())
 
     def groups(self) -> Iterator[Group]:
-        """The groups in order. Pass each through `ready` before use."""
+        """Iterate over the grid in order, one chunk for each device at a time. Pass each item to `ready` before use."""
         if self.is_small and self._kept is None:
             self._kept = [self.ready(group) for group in self._new_groups()]
         return self._new_groups() if self._kept is None else iter(self._kept)
 
     def ready(self, group: Group) -> Group:
+        """The group of chunks with its states on the devices, copied from the host or generated there."""
         if isinstance(group.states, np.ndarray):
             return group._replace(states=self.runtime.place(list(group.states)))
         if group.states is not None:
@@ -215,12 +235,12 @@ class Grid:
         return group._replace(states=self.runtime.run(_make_states, (self.size,), self.trailing, group.prefixes))
 
     def states_of(self, group: Group) -> np.ndarray:
-        """A ready group's `[states, cells]`, on the host."""
+        """The states `[states, cells]` in a group of chunks, fetched from the devices and without padding."""
         chunks = zip(fetch(group.states), group.lengths, strict=True)
         return self.exactly(np.concatenate([chunk[:, :length] for chunk, length in chunks], 1).T)
 
     def exactly(self, states: np.ndarray) -> np.ndarray:
-        """Undo the rounding of states that came back from a device in float32."""
+        """Restore the exact grid values of `states[states, cells]` that a device rounded to float32."""
         if states.dtype == np.float64 and self.runtime.dtype == np.float64:
             return states
         columns = self.levels or [np.unique(column) for column in self.spec.own_states.T]
@@ -232,7 +252,7 @@ class Grid:
         return exact if region is None or region.mean is None else region.retract(exact)
 
     def random_states(self, number: int, seed: int) -> np.ndarray:
-        """About `number` states `[states, cells]` of the grid, or of its first part if it is large."""
+        """About `number` random states `[states, cells]` of the grid, or of its start if it is listed and large."""
         random = np.random.default_rng(seed)
         found = []
         if self.is_product:

@@ -20,18 +20,18 @@ from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._arrays import tie_tolerance
 from predthresh_jax.kernels._regret import Stakes, cell_regrets, gains, option_regrets
 
-_WIDEST_TIE = 1e-3  # as a part of the threshold: a wider tie makes it another rule
+_WIDEST_TIE = 1e-3  # the largest tie tolerance, as a fraction of the threshold, that leaves the rule the same
 
 
 class Evaluation(NamedTuple):
-    """Regret in one state."""
+    """A rule's regret in one state, cell by cell, with each cell's probability of treatment."""
 
     state: np.ndarray
     by_cell: np.ndarray
-    treated: np.ndarray  # q
-    welfare: np.ndarray | None  # the worst, if it is unknown
-    report: Reported  # the sampler's: the standard error, and what went wrong in the fits
-    sampled: np.ndarray | None = None  # the risks that samples come from, if they differ
+    treated: np.ndarray  # q, each cell's probability of B
+    welfare: np.ndarray | None  # None| the worst-case welfare, if welfare is unknown
+    report: Reported  # from the sampler: the standard error, and what went wrong in the fits
+    sampled: np.ndarray | None = None  # None| the risks that samples come from, if they differ from the population's
 
     @property
     def value(self) -> float:
@@ -43,48 +43,56 @@ class Evaluation(NamedTuple):
 
     @property
     def states(self) -> StateList:
-        """A list of this one."""
+        """The evaluated state, as a `StateList` of length one."""
         return StateList(self.state[None], (self.state if self.sampled is None else self.sampled)[None])
 
 
 def resolution_of(spec: Spec, dtype: np.dtype) -> float:
-    """Regrets are ranked in these units, so that rounding does not choose among equal ones."""
+    """The unit to which regrets are rounded for ranking, so that floating-point error does not break ties."""
     return spec.total_stake * 2.0 ** (-38 if dtype == np.float64 else -23)
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluator:
+    """Computes the regret of one predictor on one problem, for any thresholds and in any states."""
+
     spec: Spec
     predictor: Predictor
     settings: Settings
-    shared: SharedWork  # with the evaluators that `with_welfare` and `with_options` make of it
-    stakes: Stakes  # the problem's, unless nature has other options for unknown welfare
+    shared: SharedWork  # the sampler and its caches, shared with the copies from `with_welfare` and `with_options`
+    stakes: Stakes  # welfare as arrays: the problem's own, unless `with_options` has replaced it
 
     @classmethod
     def build(cls, spec: Spec, predictor: Predictor, settings: Settings) -> "Evaluator":
-        """On the devices that suit the fits which it makes only once."""
+        """Make an evaluator, on the devices that suit its one-off fits, such as those to every possible sample."""
         fitter = Fitter(Runtime.of(settings), predictor, spec, spec.fit_weights, settings)
         built = cls(spec, predictor, settings, SharedWork(choose_sampler(spec, fitter, settings)), spec.stakes)
         return built.placed(Work(built.sampler.fits_once * fitter.cost))
 
     def placed(self, work: Work) -> "Evaluator":
-        """For more work, which may be worth an accelerator. Place it before use, so one device decides all ties."""
+        """This evaluator, or a new one on an accelerator if `work` is large enough to be worth the move.
+
+        Call it before any evaluation, so that one device decides all ties.
+        """
         fitter = self.sampler.fitter.placed(work)
         if fitter is self.sampler.fitter or not self.runtime.on_cpu:
             return self
         return self.sampling_anew(fitter, self.settings)
 
     def sampling_anew(self, fitter: Fitter, settings: Settings) -> "Evaluator":
-        """With the sampler that these call for."""
+        """A copy of this evaluator with a new sampler, chosen for `fitter` and `settings`."""
         return replace(self, settings=settings, shared=SharedWork(choose_sampler(self.spec, fitter, settings)))
 
     def with_welfare(self, welfare: np.ndarray | Payoffs) -> "Evaluator":
-        """For other known welfare. It shares the fits and the probabilities of treating."""
+        """A copy of this evaluator for other known welfare. It shares the fits and the treatment probabilities."""
         spec = replace(self.spec, welfare=welfare)
         return replace(self, spec=spec, stakes=spec.stakes)
 
     def with_options(self, options: np.ndarray) -> "Evaluator":
-        """For unknown welfare among `options[cells, options]`. It shares the fits."""
+        """A copy of this evaluator in which nature picks the unknown welfare from `options[cells, options]`.
+
+        It shares the fits.
+        """
         assert isinstance(self.spec.welfare, UnknownWelfare)
         return replace(self, stakes=unknown_stakes(options, self.spec.welfare, self.spec.shares))
 
@@ -110,37 +118,43 @@ class Evaluator:
 
     @property
     def rounding(self) -> float:
-        """What a proven bound adds for floating-point error."""
+        """The allowance for floating-point error that is added to a proven bound on regret."""
         return self.spec.total_stake * (1e-11 if self.sampler.precision == np.float64 else 1e-5)
 
     def blurred_thresholds(self, thresholds: np.ndarray) -> np.ndarray:
-        """Those so near 0 or 1 that what float32 takes for a tie is a sizeable part of them."""
+        """The thresholds so near 0 or 1 that float32's tie tolerance is a sizeable part of their distance from it."""
         if self.sampler.precision == np.float64 or not self.spec.welfare_known:
             return thresholds[:0]
         room = np.minimum(thresholds, 1 - thresholds)
         return thresholds[(room > 0) & (room < tie_tolerance(np.float32) / _WIDEST_TIE) & (self.spec.shares > 0)]
 
     def cuts(self, thresholds: np.ndarray) -> np.ndarray:
-        """`[cells, offsets × thresholds]`: what the prediction must pass, for each estimate of welfare."""
+        """The values `[cells, offsets × thresholds]` that predictions must exceed for treatment B.
+
+        Each is a threshold minus an offset, which is one possible estimate of welfare.
+        """
         cells = len(thresholds)
         return (thresholds.reshape(cells, 1, -1) - self.stakes.offsets[..., None]).reshape(cells, -1)
 
     def chances(self, states: StateList, thresholds: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        """q `[cells, offsets, thresholds, states]`, for thresholds `[cells]` or `[cells, thresholds]`."""
+        """The probability q of treatment B, `[cells, offsets, thresholds, states]`.
+
+        `thresholds` is `[cells]` or `[cells, thresholds]`. The offsets are the possible estimates of welfare.
+        """
         treated = self.sampler.treat(states.sampled.T, self.cuts(thresholds), draws)
         return treated.reshape(*self.stakes.offsets.shape, -1, len(states))
 
     def values(self, states: StateList, thresholds: np.ndarray, draws: Draws | None = None) -> np.ndarray:
-        """Regret in each state."""
+        """The regret of the rule with these thresholds in each of the states."""
         return cell_regrets(self.stakes, states.risks.T, self.chances(states, thresholds, draws)).sum((0, 1))
 
     def by_option(self, state: StateList, thresholds: np.ndarray) -> np.ndarray:
-        """Each cell's part in regret in one state, `[cells, options]`, for each option of welfare."""
+        """Each cell's part of regret in one state, `[cells, options]`, for each welfare that nature may pick."""
         treated = self.chances(state, thresholds)[..., 0, :]
         return option_regrets(self.stakes, state.risks.T, treated)[..., 0].T
 
     def _worst_stakes(self, state: StateList, thresholds: np.ndarray) -> Stakes:
-        """With only the option of welfare that nature picks in this state."""
+        """The welfare arrays, reduced in each cell to the option that maximizes regret in this state."""
         if self.stakes.intercept.shape[1] == 1:
             return self.stakes
         worst = np.round(self.by_option(state, thresholds) / self.resolution).argmax(1)
@@ -148,7 +162,7 @@ class Evaluator:
         return self.stakes._replace(intercept=self.stakes.intercept[picked], chances=self.stakes.chances[picked])
 
     def evaluate(self, state: StateList, thresholds: np.ndarray, budget: Budget | None = None) -> Evaluation:
-        """The value to report for one state. If it is simulated, its draws have chosen nothing."""
+        """Compute the regret to report in one state. A simulation uses fresh draws, to avoid selection bias."""
         (risks,) = state.risks
         (sampled,) = state.sampled
         stakes = self._worst_stakes(state, thresholds)

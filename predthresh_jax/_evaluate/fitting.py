@@ -26,56 +26,64 @@ from predthresh_jax.kernels._arrays import total
 from predthresh_jax.kernels._best_set import samples_in_a_cut
 from predthresh_jax.kernels._seeds import seeds_of
 
+# The codes in `Fits.failures`.
 _STALLED = 1  # a fit that did not converge
 UNFITTED = 2  # a sample that a model on the host could not fit
 _UNDEFINED = 3  # a prediction of NaN
-_CHEAP = 4  # linear fits
-_TILE = 256  # samples fitted at once on a CPU, whose working arrays then stay in its cache
-_TILE_NUMBERS = 1 << 16  # so a tile is narrower with many cells
-_TILE_WORK = 3e6  # linear fits: a costly model has a narrower tile too, and its search gets more generations
-_COSTLY_TILE = 64  # the narrowest of those, which is a tenth slower than the widest
-_LEAST_TILE = 16  # two vectors of the CPU
-_LARGE_TABLES = 1 << 18  # numbers in a model: reading more for each narrow tile costs more than the cache saves
-_CPU_NUMBERS = 1 << 20  # in a chunk of samples
-_ACCELERATOR_TILE = 1 << 14  # one width for a few samples and for many, so that one program serves a predictor
-_ACCELERATOR_TILE_WORK = 1e8  # linear fits: a costly model has a narrower tile, and so fits less padding
-_WORTH_TWO_THREADS = 1e5  # linear fits, in a batch that is then split in half
+
+_CHEAP = 4  # linear fits: a model that costs no more counts as cheap
+_BATCH = 256  # samples fitted at once on a CPU, whose working arrays then stay in its cache
+_BATCH_NUMBERS = 1 << 16  # the most cells × samples in a CPU's batch, which is thus narrower with many cells
+_BATCH_WORK = 3e6  # linear fits in a CPU's batch: a costly model's is narrower, so its search gets more generations
+_COSTLY_BATCH = 64  # the narrowest batch that cost alone leads to, which is a tenth slower than the widest
+_LEAST_BATCH = 16  # the narrowest batch that many cells lead to: two of the CPU's vector registers
+_LARGE_TABLES = 1 << 18  # numbers in a model: reading more for each narrow batch costs more than the cache saves
+_CPU_NUMBERS = 1 << 20  # the most cells × samples in a chunk on a CPU
+_ACCELERATOR_BATCH = 1 << 14  # one width for a few samples and for many, so that one program serves a predictor
+_ACCELERATOR_BATCH_WORK = 1e8  # linear fits in such a batch: a costly model's is narrower, to fit less padding
+_WORTH_TWO_THREADS = 1e5  # linear fits: a call with more work is split between at least two threads
 _HOST_BATCH = 32  # fits on the host that are worth sending to its cores together
-_ACCELERATOR_BATCH = 2048  # samples that are worth a launch, even if most of a tile is then padding
-_AVERAGED_SEEDS = 256  # behind a prediction of a model that takes seeds
-_MOST_AVERAGED = 1 << 23  # of their predictions that are held at once
-_FEW_TILES = 4  # a chunk of more, which only a large grid has, is one tile
+_WORTH_A_LAUNCH = 2048  # samples that are worth a launch, even if most of a batch is then padding
+_AVERAGED_SEEDS = 256  # seeds over which a random model's predictions are averaged
+_MOST_AVERAGED = 1 << 23  # the most predictions held at once during that averaging
+_FEW_BATCHES = 4  # an accelerator fits a chunk of more batches, which only a large grid has, as a single batch
 
 
 class Fits(NamedTuple):
+    """The predictions from fitting a model to many samples, and a failure code for each fit."""
+
     predictions: Any  # [cells, samples], on the devices or on the host
     failures: Any  # [samples]: one of the codes above, or else 0
 
 
-def _fit(tile: int, shared: tuple, local: tuple) -> Fits:
-    """Fit the first `count` samples a tile at a time. The count is traced, so a short call costs little."""
+def _fit(batch: int, shared: tuple, local: tuple) -> Fits:
+    """Fit the model to the first `count` samples of a chunk, `batch` samples at a time.
+
+    `shared` is the fit function and the default weights. `local` is the frequencies, any weights, `count` and any
+    seeds. The count is traced, so a short call costs little.
+    """
     fit, fixed_weights = shared
     frequencies, weights, count, seeds = local
 
-    def fit_tile(number: Array, done: tuple) -> tuple:
-        start = number * tile
-        w = fixed_weights if weights is None else lax.dynamic_slice_in_dim(weights, start, tile, 1)
-        own_seeds = None if seeds is None else lax.dynamic_slice_in_dim(seeds, start, tile, 1)
-        result = run(fit, lax.dynamic_slice_in_dim(frequencies, start, tile, 1), w, own_seeds)
+    def fit_batch(number: Array, done: tuple) -> tuple:
+        start = number * batch
+        w = fixed_weights if weights is None else lax.dynamic_slice_in_dim(weights, start, batch, 1)
+        own_seeds = None if seeds is None else lax.dynamic_slice_in_dim(seeds, start, batch, 1)
+        result = run(fit, lax.dynamic_slice_in_dim(frequencies, start, batch, 1), w, own_seeds)
         return tuple(lax.dynamic_update_slice_in_dim(*pair, start, -1) for pair in zip(done, result, strict=True))
 
     size = frequencies.shape[1]
-    if tile == size:
+    if batch == size:
         predictions, converged = run(fit, frequencies, fixed_weights if weights is None else weights, seeds)
     else:
-        predictions, converged = lax.fori_loop(0, -(-count // tile), fit_tile, (frequencies, jnp.ones(size, bool)))
+        predictions, converged = lax.fori_loop(0, -(-count // batch), fit_batch, (frequencies, jnp.ones(size, bool)))
     failures = jnp.where(jnp.isnan(total(jnp.abs(predictions))), _UNDEFINED, ~converged * _STALLED)
     return Fits(predictions, jnp.where(jnp.arange(size) < count, failures, 0).astype(jnp.int8))
 
 
 @compiled_quickly
-def _fit_cheaply(tile: int, shared: tuple, local: tuple) -> Fits:
-    return _fit(tile, shared, local)
+def _fit_cheaply(batch: int, shared: tuple, local: tuple) -> Fits:
+    return _fit(batch, shared, local)
 
 
 def from_host(fits: list[HostFit], dtype: np.dtype) -> Fits:
@@ -84,7 +92,7 @@ def from_host(fits: list[HostFit], dtype: np.dtype) -> Fits:
 
 
 def count_unconverged(failures: np.ndarray) -> int:
-    """Read the failures of a group of fits. A NaN would silently choose A, so it is an error."""
+    """Count the unconverged fits among these failure codes. Raise if one predicted NaN, which would silently give A."""
     if failures.max(initial=0) == _UNDEFINED:
         raise InputError(
             "The predictor returned NaN. It must give a number for every sample, including those with no "
@@ -94,6 +102,8 @@ def count_unconverged(failures: np.ndarray) -> int:
 
 
 class Fitter:
+    """Fits one predictor to any number of samples, in compiled batches on the devices or else on the host."""
+
     def __init__(
         self, runtime: Runtime, predictor: Predictor, spec: Spec, weights: np.ndarray, settings: Settings | None = None
     ) -> None:
@@ -109,7 +119,7 @@ class Fitter:
         self.host = model.host and HostFits(model.host, weights, spec.sizes, progress)
 
     def placed(self, work: Work) -> "Fitter":
-        """Where that work is quickest. It is this very fitter if the devices are the same."""
+        """A copy of this fitter on the devices where `work` is quickest, or itself if it is there already."""
         runtime = self.runtime.placed(work)
         if runtime is self.runtime:
             return self
@@ -124,39 +134,39 @@ class Fitter:
 
     @property
     def size(self) -> int:
-        """Samples in a chunk. It is never less than a block of draws, which the tiles then divide."""
-        size = min(self.runtime.chunk_size(len(self.weights)), max(self.runtime.most_at_once, _TILE))
+        """The number of samples in a chunk. It is at least one block of Monte Carlo draws, and batches divide it."""
+        size = min(self.runtime.chunk_size(len(self.weights)), max(self.runtime.most_at_once, _BATCH))
         if self.runtime.on_cpu:
-            return min(size, max(_CPU_NUMBERS >> (len(self.weights) - 1).bit_length(), _TILE))
+            return min(size, max(_CPU_NUMBERS >> (len(self.weights) - 1).bit_length(), _BATCH))
         return size
 
     def _fits_within(self, work: float) -> int:
-        """The largest power of two of fits that take no more than that work, or else 1."""
+        """The largest number of fits, a power of two and at least 1, that cost no more than `work` linear fits."""
         return 1 << max(int(work / self.cost).bit_length() - 1, 0)
 
-    def _widest_tile(self, size: int, samples: int) -> int:
-        """For a chunk of that size that holds so many samples, if memory allows."""
+    def _widest_batch(self, size: int, samples: int) -> int:
+        """How many samples to fit at once, if memory allows, in a chunk of `size` that holds `samples` real ones."""
         cells = len(self.weights)
-        if self.model.calls_back:  # which would get the padding too
+        if self.model.calls_back:  # the callback would have to fit the padding too
             at_once = 1 if self.model.snapshot else samples_in_a_cut(cells)
             return at_once if samples >= at_once else 1
         if not self.runtime.on_cpu:
-            tile = size if size > _FEW_TILES * _ACCELERATOR_TILE else _ACCELERATOR_TILE
-            return min(tile, max(self._fits_within(_ACCELERATOR_TILE_WORK), _TILE))
-        if not self.is_costly and cells <= _TILE:
+            batch = size if size > _FEW_BATCHES * _ACCELERATOR_BATCH else _ACCELERATOR_BATCH
+            return min(batch, max(self._fits_within(_ACCELERATOR_BATCH_WORK), _BATCH))
+        if not self.is_costly and cells <= _BATCH:
             return size
         if self._numbers_in_model > _LARGE_TABLES:
-            return _TILE
-        in_cache = int(np.clip(_TILE_NUMBERS >> (cells - 1).bit_length(), _LEAST_TILE, _TILE))
-        return min(in_cache, max(self._fits_within(_TILE_WORK), _COSTLY_TILE))
+            return _BATCH
+        in_cache = int(np.clip(_BATCH_NUMBERS >> (cells - 1).bit_length(), _LEAST_BATCH, _BATCH))
+        return min(in_cache, max(self._fits_within(_BATCH_WORK), _COSTLY_BATCH))
 
     @property
     def least_batch(self) -> int:
         """The fewest samples that keep the device or two cores busy. It does not depend on their number."""
         if self.model.needs_host:
             return _HOST_BATCH
-        tile = min(self._widest_tile(self.size, self.size), self.size)
-        return 2 * min(tile, _TILE) if self.runtime.on_cpu else min(tile, _ACCELERATOR_BATCH)
+        batch = min(self._widest_batch(self.size, self.size), self.size)
+        return 2 * min(batch, _BATCH) if self.runtime.on_cpu else min(batch, _WORTH_A_LAUNCH)
 
     @cached_property
     def _numbers_in_model(self) -> int:
@@ -164,17 +174,17 @@ class Fitter:
 
     @property
     def is_random(self) -> bool:
-        """Whether a fit depends on the order of people or on a seed. Finding out takes some fits."""
+        """Whether a fit depends on the order of the sample's rows or on a seed. Finding out may take trial fits."""
         return self.model.takes_seeds or (self.host is not None and self.host.is_random)
 
     def expect(self, fits: float) -> None:
-        """Refuse so many fits of a model on the host, if they would take too long."""
+        """Raise TooLargeError if the model runs on the host and this many fits of it would take too long."""
         if self.host:
             self.host.expect(fits)
 
     @property
     def cost(self) -> float:
-        """Of one fit, in linear fits, counting what a user's function and many cells add."""
+        """The time of one fit, in linear fits, including what a user's function and many cells add."""
         return max(self.model.likely_cost, len(self.weights) / 8)
 
     @property
@@ -184,7 +194,7 @@ class Fitter:
 
     @property
     def is_costly(self) -> bool:
-        """Whether a fit costs enough to be worth tiles, threads or a table."""
+        """Whether a fit costs enough to be worth small batches, threads or a lookup table."""
         return self.model.cost > _CHEAP
 
     def _group_on_host(self, frequencies: np.ndarray, weights: PyTree, count: np.ndarray, orders: PyTree) -> Fits:
@@ -199,20 +209,26 @@ class Fitter:
         return Fits(self.runtime.place(list(predictions)), self.runtime.place(list(failures)))
 
     def on_devices(self, frequencies: PyTree, weights: PyTree, count: np.ndarray, orders: PyTree = None) -> Fits:
-        """Fit a group of `[cells, size]` chunks. A random model takes an order for each sample."""
+        """Fit one chunk of samples `[cells, size]` on each device, of which the first `count[device]` are real.
+
+        A random model also takes `orders`: for each sample, an integer that fixes its seed and the order of its rows.
+        """
         size = frequencies.shape[-1]
         if self.host:
             return self._group_on_host(fetch(frequencies), fetch(weights), count, orders)
 
         seeds = seeds_of(orders) if self.model.takes_seeds else None
 
-        def in_tiles_of(tile: int) -> Fits:
-            return self.runtime.run_if_room(self._program, (tile,), self._shared, (frequencies, weights, count, seeds))
+        def in_batches_of(batch: int) -> Fits:
+            return self.runtime.run_if_room(self._program, (batch,), self._shared, (frequencies, weights, count, seeds))
 
-        return narrowed(min(self._widest_tile(size, int(count.max())), size, self.runtime.most_at_once), in_tiles_of)
+        return narrowed(min(self._widest_batch(size, int(count.max())), size, self.runtime.most_at_once), in_batches_of)
 
     def without_noise(self, risks: np.ndarray) -> np.ndarray:
-        """The predictions from frequencies at these risks `[cells, states]`, or as near as a model of people allows."""
+        """The predictions from noise-free samples, whose frequencies equal `risks[cells, states]`.
+
+        A model on the host needs whole people, so it gets the nearest sample that has whole counts.
+        """
         frequencies, weights = self.host.nearest_sample(risks) if self.host else (risks, None)
         return self.fits(frequencies, weights).predictions
 
@@ -231,12 +247,15 @@ class Fitter:
         return Fits(np.hstack(parts), np.zeros(frequencies.shape[1], np.int8)), _AVERAGED_SEEDS
 
     def __call__(self, frequencies: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, int]:
-        """Predictions `[cells, samples]`, and how many fits did not converge."""
+        """Fit each sample, and return the predictions `[cells, samples]` and the number of unconverged fits."""
         fits = self.fits(frequencies, weights)
         return fits.predictions, count_unconverged(fits.failures)
 
     def fits(self, frequencies: np.ndarray, weights: np.ndarray | None, orders: np.ndarray | None = None) -> Fits:
-        """On the host, with what went wrong in each. By default a random model has the order 0 for every sample."""
+        """Fit each sample of `frequencies[cells, samples]`, and return NumPy predictions and failure codes.
+
+        `orders` fixes each sample's seed and row order for a random model. By default it is 0 for every sample.
+        """
         if self.host:
             samples = self.host.samples_of(frequencies, weights)
             found = self.host.once_each(samples) if orders is None else self.host.in_orders(samples, orders)

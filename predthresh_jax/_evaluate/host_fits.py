@@ -16,16 +16,16 @@ from predthresh_jax._evaluate.listing import listed_counts
 from predthresh_jax._predictors.base import HostFit, HostModel
 from predthresh_jax._problem.samples.base import CellSizes
 
-_PARALLEL_SECONDS = 5.0  # of fits, which are worth starting processes for
-_BATCH_SECONDS = 0.25  # that a process gets at a time
-_MEMORY = 1 << 24  # numbers of the fits that are kept
+_PARALLEL_SECONDS = 5.0  # total fitting time beyond which worker processes are worth starting
+_BATCH_SECONDS = 0.25  # the fitting time that a process is given at once
+_MEMORY = 1 << 24  # the most numbers in the cache of fits
 _UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
 _TRIALS = 256  # samples that are fitted twice, to see whether the order of people or a seed matters
-_LIMIT_TRIALS = 32  # states, likewise
-_LIMIT_LEVELS = 5  # of risk in them, which are few so that a model meets ties
-_FIRST_TRIALS = 8  # most models that differ do so among these
+_LIMIT_TRIALS = 32  # states that are fitted twice for the same purpose, with unlimited data
+_LIMIT_LEVELS = 5  # risk levels in those states, which are few so that a model meets ties
+_FIRST_TRIALS = 8  # trials that are run first, since most random models already differ among these
 _SAME_FIT = 1e-6  # predictions nearer than this differ by rounding
-_AVERAGED_ORDERS = 32  # behind a prediction that depends on the order
+_AVERAGED_ORDERS = 32  # row orders over which a prediction is averaged, if it depends on the order
 
 
 def _duration(seconds: float) -> str:
@@ -34,7 +34,10 @@ def _duration(seconds: float) -> str:
 
 
 class HostFits:
-    """Samples are `[samples, 2, cells]`: frequencies and weights."""
+    """Fits a model that JAX cannot trace to many samples, in parallel processes and with a cache.
+
+    Samples are `[samples, 2, cells]`: frequencies and weights.
+    """
 
     def __init__(self, model: HostModel, weights: np.ndarray, sizes: CellSizes | None, progress: bool | None) -> None:
         self.model = model
@@ -42,19 +45,22 @@ class HostFits:
         self.sizes = sizes
         self.is_limit = sizes is None
         self.progress = progress
-        self.first_error: str | None = None  # of a sample that the model could not fit
+        self.first_error: str | None = None  # the message from the first sample that the model could not fit
         self.has_unused_threshold = False
-        self._known: dict[bytes, HostFit] = {}  # in order 0
-        self._spent = 0.0  # seconds
+        self._known: dict[bytes, HostFit] = {}  # the cached fits, all in order 0
+        self._spent = 0.0  # the estimated seconds of fitting so far
         self._lock = threading.RLock()
 
     def samples_of(self, frequencies: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        """From `[cells, samples]`. The weights are by default the problem's."""
+        """Stack frequencies and weights `[cells, samples]` as `[samples, 2, cells]`.
+
+        The weights are by default the problem's.
+        """
         weights = np.broadcast_to(self.weights[:, None] if weights is None else weights, frequencies.shape)
         return np.stack([frequencies.T, weights.T], 1).astype(float)
 
     def nearest_sample(self, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The frequencies and sizes `[cells, samples]` of whole people that are nearest to these risks."""
+        """The frequencies and cell sizes `[cells, samples]` of the samples with whole counts nearest to these risks."""
         if self.is_limit:
             return risks, None
         sizes = np.broadcast_to(np.ceil(self.weights)[:, None], risks.shape)
@@ -62,7 +68,7 @@ class HostFits:
 
     @cached_property
     def _seconds_a_fit(self) -> float:
-        """The quicker of two fits, since the first may import. A model that can fit neither is refused."""
+        """The time of one fit: the quicker of two trials, since the first may import. Raise if both fail."""
         cells = len(self.weights)
         risks = np.column_stack([np.linspace(0.3, 0.7, cells), np.full(cells, 0.5)])
         times = []
@@ -79,7 +85,7 @@ class HostFits:
         return min(seconds for seconds, error in zip(times, errors, strict=True) if not error)
 
     def expect(self, fits: float) -> None:
-        """Refuse so many fits if they would take too long."""
+        """Raise TooLargeError if this many fits would take longer than the model's `max_seconds`."""
         seconds = fits * self._seconds_a_fit / cores()
         if fits > 2 and seconds > self.model.max_seconds:
             raise TooLargeError(
@@ -89,7 +95,7 @@ class HostFits:
             )
 
     def in_orders(self, samples: np.ndarray, orders: np.ndarray) -> list[HostFit]:
-        """A new fit of each sample, in its own order."""
+        """Fit each sample afresh, with the row order and the seed that its entry in `orders` fixes."""
         from joblib import Parallel, delayed  # comes with scikit-learn
 
         with self._lock, Progress(len(samples), "fits", self.progress) as bar:
@@ -98,7 +104,7 @@ class HostFits:
             # Starting the processes takes seconds, which a time limit leaves out as it does compiling.
             starts_processes = self._spent <= _PARALLEL_SECONDS < self._spent + seconds
             self._spent += seconds
-            rounds = int(seconds / _BATCH_SECONDS / cores()) + 1  # of one batch for each core, so that none waits
+            rounds = int(seconds / _BATCH_SECONDS / cores()) + 1  # each has a batch for every core, so none waits
             batches = min(rounds * cores(), len(samples))
             parts = zip(np.array_split(samples, batches), np.array_split(orders, batches), strict=True)
             run = Parallel(cores() if self._spent > _PARALLEL_SECONDS else 1, return_as="generator")
@@ -112,7 +118,7 @@ class HostFits:
         return fits
 
     def once_each(self, samples: np.ndarray) -> list[HostFit]:
-        """In order 0. A sample that was fitted before is not fitted again."""
+        """Fit each sample with the default row order and seed, reusing the cached fit of any sample seen before."""
         keys = [sample.tobytes() for sample in samples]
         with self._lock:
             if len(self._known) * samples[0].size > _MEMORY:
@@ -123,7 +129,7 @@ class HostFits:
             return [self._known[key] for key in keys]
 
     def _trial_samples(self) -> np.ndarray:
-        """All the possible samples if they are few, and otherwise some from all kinds of state."""
+        """Samples for testing whether the model is random: all if they are few, or else some from varied states."""
         cells = len(self.weights)
         random = np.random.default_rng(0)
         if self.sizes is None:
@@ -138,7 +144,7 @@ class HostFits:
         return self.samples_of(events / sizes.clip(1), sizes)
 
     def differs_by_order(self, samples: np.ndarray) -> bool:
-        """Whether any of them gets other predictions when its people are sorted, and the seed is another."""
+        """Whether any sample's predictions change when its rows are sorted instead of shuffled, under another seed."""
         for part in np.split(np.arange(len(samples)), [_FIRST_TRIALS]):
             if len(part):
                 pairs = zip(self.once_each(samples[part]), self.in_orders(samples[part], -1 - part), strict=True)
@@ -148,11 +154,11 @@ class HostFits:
 
     @cached_property
     def is_random(self) -> bool:
-        """Whether a fit depends on anything but the counts."""
+        """Whether trial fits depend on anything but the counts, such as the order of rows or a seed."""
         return self.differs_by_order(self._trial_samples())
 
     def averaged(self, samples: np.ndarray) -> tuple[list[HostFit], int]:
-        """Each sample's mean predictions over random orders, and the number of orders that this took."""
+        """Each sample's mean predictions over random row orders and seeds, and the number of fits in each mean."""
         if self.is_limit or not self.differs_by_order(samples[:_TRIALS]):
             return self.once_each(samples), 1
         orders = np.tile(np.arange(_AVERAGED_ORDERS), len(samples))

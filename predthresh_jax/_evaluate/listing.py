@@ -1,4 +1,4 @@
-"""Every possible sample of a design, and exact expectations over them."""
+"""Enumerate every possible sample of a design, and take exact expectations over them."""
 
 import itertools
 import math
@@ -24,18 +24,19 @@ from predthresh_jax.kernels._binomial import (
 )
 from predthresh_jax.kernels._dice import Dice, treat
 
-_MOST_DECISIONS = 1 << 25  # of one rule: 256 MiB in float64
-_MOST_WITH_RANDOM_SIZES = 1_000_000  # samples, whose probabilities do not factor by cell
+_MOST_DECISIONS = 1 << 25  # the most decisions to tabulate for one rule: 256 MiB in float64
+_MOST_WITH_RANDOM_SIZES = 1_000_000  # the most samples with random sizes, whose probabilities do not factor by cell
 _MOST_DEGREE = 5000  # observations in a cell, beyond which its table of probabilities is the larger cost
 _PRODUCTS_PER_FIT = 500  # multiplications in a matrix product that take as long as a linear fit
-_SCATTERED_PER_FIT = 100  # likewise, in a narrow tile
-_FACTORS_PER_FIT = 20  # binomial factors that are looked up in that time
-_TILE = 32  # scattered states in one call
-_WIDE_TILE = 1024  # likewise on an accelerator, if there are more
-_MOST_FOR_WIDE = 1 << 15  # samples, whose probabilities in a wide tile then take at most 256 MiB
+_SCATTERED_PER_FIT = 100  # the same, in the narrow product for a small batch of arbitrary states
+_FACTORS_PER_FIT = 20  # binomial factors that are looked up in the time of a linear fit
+_BATCH = 32  # arbitrary (off-grid) states in one call
+_WIDE_BATCH = 1024  # the same on an accelerator, if there are more states than that
+_MOST_FOR_WIDE = 1 << 15  # the most samples for a wide batch, whose probabilities then take at most 256 MiB
 
 
 def can_list(spec: Spec, sizes: CellSizes) -> bool:
+    """Whether the possible samples are few enough to enumerate for an exact expectation."""
     if not sizes.is_fixed and sizes.count_samples() > _MOST_WITH_RANDOM_SIZES:
         return False
     decisions = math.prod(degree + 1 for degree in sizes.most) * spec.stakes.offsets.size
@@ -43,7 +44,7 @@ def can_list(spec: Spec, sizes: CellSizes) -> bool:
 
 
 def listed_counts(sizes: np.ndarray) -> np.ndarray:
-    """`[cells, samples]` for fixed sizes."""
+    """Every possible vector of event counts for these fixed cell sizes, as `[cells, samples]`, last cell fastest."""
     counts = np.arange(math.prod((sizes + 1).tolist()), dtype=np.int32)
     rows = np.empty((len(sizes), len(counts)), np.int16)
     for cell in reversed(range(len(sizes))):
@@ -52,7 +53,7 @@ def listed_counts(sizes: np.ndarray) -> np.ndarray:
 
 
 def _subsample(drawn: int, size: int) -> np.ndarray:
-    """`[size + 1, drawn + 1]`: given j events among `size`, P(k events among the first `drawn`)."""
+    """The hypergeometric table `[size + 1, drawn + 1]` of P(k events in the first `drawn` | j events among `size`)."""
     return np.array(
         [
             [math.comb(j, k) * math.comb(size - j, drawn - k) / math.comb(size, drawn) for k in range(drawn + 1)]
@@ -63,7 +64,10 @@ def _subsample(drawn: int, size: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _FixedFactors:
-    """`stratified_factors` for given sizes. Equal sizes share a compiled program."""
+    """A hashable function from states to the binomial probabilities of all samples with these cell sizes.
+
+    It wraps `stratified_factors`, so that equal sizes share a compiled program.
+    """
 
     sizes: tuple[int, ...]
 
@@ -73,6 +77,7 @@ class _FixedFactors:
 
 @compiled_quickly
 def _treat_chunk(degrees: tuple[int, ...], size: int, shared: tuple, local: tuple) -> Array:
+    """The exact probability of B, `[cells, offsets, size]`, in a chunk of the grid, from every sample's decisions."""
     decisions, trailing = shared
     prefixes, places = local
     return select(size, expect_on_grid(degrees, decisions, prefixes, trailing), places).reshape(len(degrees), -1, size)
@@ -80,6 +85,7 @@ def _treat_chunk(degrees: tuple[int, ...], size: int, shared: tuple, local: tupl
 
 @compiled_quickly
 def _treat_scattered(shared: tuple, states: Array) -> Array:
+    """The exact probability of B, `[cells, cuts, states]`, in arbitrary states, from every sample's predictions."""
     (factors_of, predictions, dice), cuts = shared
     factors = factors_of(states)
 
@@ -90,7 +96,10 @@ def _treat_scattered(shared: tuple, states: Array) -> Array:
 
 
 class Listing:
-    """The samples, ordered by cell sizes and then by counts, last cell fastest. Nothing is listed until needed."""
+    """An enumeration of all possible samples, which gives exact expectations over them in any state.
+
+    They are ordered by cell sizes and then by counts, last cell fastest. Nothing is listed until it is needed.
+    """
 
     def __init__(self, cell_sizes: CellSizes, runtime: Runtime) -> None:
         self.cell_sizes = cell_sizes
@@ -103,12 +112,12 @@ class Listing:
 
     @cached_property
     def events(self) -> np.ndarray:
-        """`[cells, samples]`."""
+        """The event counts of every possible sample, `[cells, samples]`."""
         return np.concatenate([listed_counts(design) for design in self.designs], 1)
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """`[cells, samples]`, or `[cells, 1]` if they are fixed."""
+        """The cell sizes of every possible sample, `[cells, samples]`, or `[cells, 1]` if they are fixed."""
         return np.repeat(self.designs.T, 1 if self.cell_sizes.is_fixed else self._lengths, 1)
 
     @property
@@ -116,7 +125,7 @@ class Listing:
         return self.events / np.maximum(self.sizes, 1)
 
     def factors(self) -> Partial:
-        """A function from `states[cells, states]` to the factors that `expect` takes."""
+        """A function from `states[cells, states]` to every sample's probability, as the two factors `expect` takes."""
         if self.cell_sizes.is_fixed:
             return Partial(_FixedFactors(self.degrees))
         sizes, places = np.unique(self.sizes, return_inverse=True)
@@ -125,16 +134,22 @@ class Listing:
         return Partial(listed_factors, chances, sizes.astype(float), rows, np.arange(sizes[-1] + 1.0))
 
     def shared(self, predictions: np.ndarray, dice: Dice | None = None) -> tuple:
-        """Put `predictions[cells, orders, samples]` on the devices, for `treat`. The orders are equally likely."""
+        """Put `predictions[cells, orders, samples]` on the devices, as the first argument of `treat`.
+
+        The orders are equally likely fits of a random model to one sample. `dice` is any randomisation of decisions.
+        """
         return self.runtime.share((self.factors(), predictions, dice))
 
     def treat(self, shared: tuple, states: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-        """q `[cells, cuts, states]` in any `states[cells, states]`."""
+        """The exact probability of B, `[cells, cuts, states]`, in any `states[cells, states]`.
+
+        `shared` holds every sample's predictions, from the method of that name, and `cuts` are thresholds on them.
+        """
         step = partial(self.runtime.run, _treat_scattered, (), (shared, cuts))
-        is_wide = not self.runtime.on_cpu and states.shape[1] > _TILE and self.count <= _MOST_FOR_WIDE
-        tile = min(_WIDE_TILE if is_wide else _TILE, self.runtime.most_at_once)
-        tiles = (padded(states[:, start : start + tile], tile) for start in range(0, states.shape[1], tile))
-        return np.concatenate(list(self.runtime.each(step, tiles)), -1)[..., : states.shape[1]].clip(0, 1)
+        is_wide = not self.runtime.on_cpu and states.shape[1] > _BATCH and self.count <= _MOST_FOR_WIDE
+        batch = min(_WIDE_BATCH if is_wide else _BATCH, self.runtime.most_at_once)
+        batches = (padded(states[:, start : start + batch], batch) for start in range(0, states.shape[1], batch))
+        return np.concatenate(list(self.runtime.each(step, batches)), -1)[..., : states.shape[1]].clip(0, 1)
 
     def state_work(self, rows: int) -> float:
         """The time of `treat` for one state and so many rows of decisions, in linear fits."""
@@ -142,10 +157,10 @@ class Listing:
         return self.count * rows / _SCATTERED_PER_FIT + chances
 
     def as_stratified(self, values: np.ndarray) -> np.ndarray:
-        """`[rows, samples]` as `[rows, Π (degree + 1)]`, with the same expectation in every state.
+        """Convert `values[rows, samples]` to those of a fixed-size design with the same expectation in every state.
 
-        A sample with random sizes is one with the largest size in each cell, of which a random part is looked at.
-        The result holds the Bernstein coefficients of the expectation.
+        A sample with random sizes is a random subsample of one with the largest size in each cell. The result, `[rows,
+        Π (degree + 1)]`, holds the Bernstein coefficients of the expectation.
         """
         if self.cell_sizes.is_fixed:
             return values
@@ -153,7 +168,10 @@ class Listing:
         return self._lift([(design, chance * part) for design, chance, part in parts], 0).reshape(len(values), -1)
 
     def _lift(self, parts: list[tuple[list[int], np.ndarray]], cell: int) -> np.ndarray:
-        """Sum the designs that agree before `cell`, with that cell and the later ones at full degree."""
+        """Sum Bernstein coefficients over designs, after degree elevation of `cell` and later cells to full size.
+
+        `parts` are pairs of cell sizes and probability-weighted values. Their sizes agree before `cell`.
+        """
         if cell == len(self.degrees):
             return parts[0][1].reshape(-1, 1)
         lifted = np.zeros(())
@@ -163,7 +181,10 @@ class Listing:
         return lifted.reshape(len(lifted), -1)
 
     def on_grid(self, grid: Grid, decisions: Callable[[], np.ndarray]) -> Callable[[Group], Chances]:
-        """Prepare a sweep of any rule: `decisions()` are its chances of B, `[cells × offsets, samples]`."""
+        """Return a function that gives a rule's exact probabilities of B in each group of chunks of the grid.
+
+        `decisions()` gives the rule's chance of B in every possible sample, `[cells × offsets, samples]`.
+        """
         lock = threading.Lock()
 
         @cache
@@ -180,13 +201,16 @@ class Listing:
         return average
 
     def most_prefixes(self, split: int, rows: int) -> int:
-        """In a chunk of a sweep of `rows` decisions a sample. Stored checkpoints count chunks, and so depend on it."""
+        """The most combinations of the first `split` cells' risks that a chunk of the grid has memory for.
+
+        Each sample has `rows` decisions. Stored checkpoints count chunks, and so depend on this limit.
+        """
         lengths = [degree + 1 for degree in self.degrees]
         split = split if split < len(lengths) else split // 2
         return max(MOST_NUMBERS // max(math.prod(lengths[:split]), rows * math.prod(lengths[split:])), 1)
 
     def work(self, grid: Grid, rows: int) -> float:
-        """The time of that sweep, in linear fits."""
+        """The time, in linear fits, of exact expectations over the whole grid with `rows` decisions a sample."""
         products = (
             grid.prefix_count() * math.prod(degree + 1 for degree in self.degrees) + grid.count * self.degrees[-1]
         )

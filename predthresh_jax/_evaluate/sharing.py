@@ -1,8 +1,8 @@
 """Let many rules, and many welfares, share a sampler's work. A sampler itself knows only one rule at a time.
 
-q does not depend on welfare, so that of a small grid is kept. And a cell's q depends on its own threshold alone. So
-once the nine common thresholds have been computed as *sources*, each of the 6,561 vectors of them takes every cell's
-row from one of the nine.
+The treatment probability q does not depend on welfare, so it is cached for a small grid. And a cell's q depends on its
+own threshold alone. So once q is computed for nine common thresholds, the *sources*, each of the 6,561 vectors of
+those thresholds on four cells takes every cell's row from one of the nine.
 """
 
 import threading
@@ -16,8 +16,8 @@ from predthresh_jax._evaluate.chunks import Chances, Grid, Group
 from predthresh_jax._evaluate.samplers.base import Reported, Sampler
 from predthresh_jax._evaluate.samplers.limit import Limit
 
-_MOST_MIXED = 16  # cells: each is an argument of a program, so with more a rule is its own source
-_FORESEEN = 32  # states in one call of the sampler, each of which is treated with the cuts of all
+_MOST_MIXED = 16  # the most cells for which sources are mixed, since each cell is an argument of a program
+_FORESEEN = 32  # states in one batched call of the sampler, each of which is evaluated at the cuts of all
 _MEMORY = 1 << 27  # bytes of results that are kept between sweeps, and that one pass holds at once
 
 ForOneRule: TypeAlias = Callable[[Group], Chances]
@@ -25,14 +25,20 @@ ForEachRule: TypeAlias = Callable[[Group], Sequence[Chances]]
 
 
 class _Sources:
-    """The cuts `[cells, offsets]` of the rules whose q is computed."""
+    """The source rules, whose treatment probabilities are computed and then reused cell by cell by other rules.
+
+    Each is stored as its cuts `[cells, offsets]`, which are thresholds on the predictions.
+    """
 
     def __init__(self) -> None:
         self.cuts: list[np.ndarray] = []
         self._numbers: dict[tuple[int, bytes], int] = {}
 
     def numbers_for(self, cuts: np.ndarray) -> Sequence[int]:
-        """Each cell's source, or one for them all. A rule with a cut that no source has becomes one."""
+        """The index of the source rule that shares each cell's cuts, or with many cells one index for the whole rule.
+
+        A rule with a cut that no source has becomes a source itself.
+        """
         parts = cuts if len(cuts) <= _MOST_MIXED else [cuts]
         keys = [(cell, part.tobytes()) for cell, part in enumerate(parts)]
         if not all(key in self._numbers for key in keys):
@@ -42,19 +48,22 @@ class _Sources:
 
 
 class SharedWork:
-    """For a sampler whose q is exact."""
+    """A sampler with caches that let many rules and welfares reuse its treatment probabilities, if those are exact."""
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler = sampler
         self._kept: dict[Hashable, Chances] = {}
         self._lock = threading.Lock()
-        self._sources = _Sources()  # of the latest passes over small grids, whose q is still kept
+        self._sources = _Sources()  # from the latest passes over small grids, whose q is still cached
         self._foreseen: dict[bytes, np.ndarray] = {}
 
     # Passes over a grid
 
     def on_grid(self, grid: Grid, cuts: Sequence[np.ndarray]) -> tuple[int, ForEachRule]:
-        """Prepare one sweep for as many of these rules as memory allows, from the first on, and say how many."""
+        """Prepare one pass over the grid for as many rules as memory allows, from the first of `cuts` on.
+
+        Return their number, and a function from a group of chunks to each rule's treatment probabilities.
+        """
         if isinstance(self.sampler, Limit):
             return self._from_predictions(self.sampler, grid, cuts)
         return self._from_sources(grid, cuts)
@@ -97,21 +106,21 @@ class SharedWork:
 
     @property
     def _room(self) -> int:
-        """In numbers."""
+        """How many floating-point numbers fit in the memory limit for cached results."""
         return _MEMORY // self.sampler.runtime.dtype.itemsize
 
     def _most_rules(self, grid: Grid) -> int:
-        """Whose q one pass can hold."""
+        """The most rules whose treatment probabilities one pass over the grid can hold in memory."""
         return max(self._room // self.sampler.numbers_for_a_rule(grid), 1)
 
     def _keeps_sources(self, grid: Grid) -> bool:
-        """Whether there is room to keep q on the whole grid for those so far, and one more."""
+        """Whether the cache has room for the whole grid's treatment probabilities of the rules so far, and one more."""
         states = grid.count + grid.size * len(grid.runtime.devices)
         numbers = (len(self._sources.cuts) + 1) * self.sampler.spec.stakes.offsets.size * states
         return grid.is_small and numbers <= self._room
 
     def _remembering(self, grid: Grid, key: Hashable, compute: ForOneRule) -> ForOneRule:
-        """The oldest go first."""
+        """Wrap `compute` in a least-recently-used cache under `key`, if the grid is small enough."""
 
         def recall(group: Group) -> Chances:
             name = (grid, key, group.first)
@@ -128,9 +137,10 @@ class SharedWork:
     # Values to report
 
     def foresee(self, states: np.ndarray, cuts: np.ndarray) -> None:
-        """Compute q for each pair of `states[rules, cells]` and `cuts[rules, cells, offsets]`, many at once.
+        """Precompute and cache the treatment probabilities of many rules, each in its own state, in batches.
 
-        An accelerator then waits once for many of them, and so does a CPU that would fit a whole tile for each.
+        `states` is `[rules, cells]` and `cuts` is `[rules, cells, offsets]`. An accelerator then waits once for many of
+        them, and so does a CPU that would otherwise fit a whole padded batch for each.
         """
         sampler = self.sampler
         if len(states) == 1 or (sampler.runtime.on_cpu and not sampler.fits_on_grid):
@@ -143,5 +153,6 @@ class SharedWork:
                 self._foreseen[states[rule].tobytes() + cuts[rule].tobytes()] = treated[:, k, :, k].copy()
 
     def foreseen(self, state: np.ndarray, cuts: np.ndarray) -> Reported | None:
+        """The result that `foresee` cached for this state and these cuts, or None."""
         treated = self._foreseen.get(state.tobytes() + cuts.tobytes())
         return None if treated is None else self.sampler.report_of(state, treated)

@@ -1,4 +1,4 @@
-"""Ways to q, the probability of treating: a file for each, and in `base` what the solvers ask of one."""
+"""Samplers, which compute the treatment probability q: a file for each, and their interface in `base`."""
 
 from predthresh_jax._common.checks import magnitude
 from predthresh_jax._devices.settings import Settings
@@ -16,7 +16,7 @@ from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 
 _QUICK_FITS = 3e8  # linear fits: what "auto" will spend on listing, about ten seconds
-_FEW_SAMPLES = 1 << 15  # these are listed even for `Cell()`, since a list proves more
+_FEW_SAMPLES = 1 << 15  # up to this many samples are enumerated even for `Cell()`, since that allows more proofs
 
 
 def _refuse_exact(settings: Settings) -> None:
@@ -28,7 +28,7 @@ def _refuse_exact(settings: Settings) -> None:
 
 
 def _for_random_fits(spec: Spec, sizes: CellSizes, fitter: Fitter, settings: Settings) -> Sampler | None:
-    """A simulation, if the model reads more than the counts."""
+    """A simulating sampler if the model's fit depends on the order of rows or on a seed, and otherwise None."""
     fitter.expect(min(sizes.count_samples(), settings.draws or RANDOM_FIT_DRAWS))  # before the trial takes any time
     if not fitter.is_random:
         return None

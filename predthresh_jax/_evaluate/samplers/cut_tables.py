@@ -1,4 +1,4 @@
-"""A rule that cuts each cell's own count. Its q is an exact sum over the other cells' classes, at any sample size."""
+"""Exact treatment probabilities, at any sample size, for a rule that compares each cell's count with a cutoff."""
 
 import numpy as np
 
@@ -9,11 +9,13 @@ from predthresh_jax._predictors.blocks import Block, block_chances
 from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._dice import treat
 
-_ENTRIES_PER_FIT = 8  # of the tables, which take as long as a linear fit
-_FITS_PER_CELL = 300  # for its binomial tails
+_ENTRIES_PER_FIT = 8  # entries of the cutoff tables that take as long as a linear fit
+_FITS_PER_CELL = 300  # linear fits that take as long as one cell's binomial tails
 
 
 class CutTables(Sampler):
+    """The exact sampler for block rules: it sums a cell's binomial tails over the ranges of its partners' counts."""
+
     def __init__(self, spec: Spec, blocks: tuple[Block, ...], fitter: Fitter) -> None:
         super().__init__(spec, fitter)
         self.blocks = blocks

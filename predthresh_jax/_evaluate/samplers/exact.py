@@ -18,6 +18,8 @@ from predthresh_jax.kernels._dice import treat
 
 
 class Exact(Sampler):
+    """The sampler that fits every possible sample once, and weights its decisions by its probability in each state."""
+
     def __init__(self, spec: Spec, sizes: CellSizes, fitter: Fitter) -> None:
         super().__init__(spec, fitter)
         self.listing = Listing(sizes, self.runtime)
@@ -26,7 +28,7 @@ class Exact(Sampler):
 
     @cached_property
     def _fits(self) -> Fits:
-        """Made when first needed, which is after any refusal."""
+        """The fit to every possible sample. It is lazy, so that a call that is refused does no fitting."""
         listing = self.listing
         sizes = None if listing.cell_sizes.is_fixed else listing.sizes.astype(float)
         with clock.stopped() if self.fitter.host else nullcontext():

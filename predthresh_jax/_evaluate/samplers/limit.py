@@ -25,6 +25,8 @@ def _randomise(rule: tuple, predictions: Array) -> Array:
 
 
 class Limit(Sampler):
+    """The sampler for unlimited data: it fits the model to the true risks, and compares predictions with thresholds."""
+
     method = "limit"
     fits_on_grid = True
 
@@ -43,20 +45,26 @@ class Limit(Sampler):
         return Reported(decisions[..., 0], unconverged)
 
     def for_cuts(self, fitted: Chances, cuts: np.ndarray) -> Chances:
-        """A sweep compares predictions with the cuts itself, but it does not randomise."""
+        """Turn predictions into treatment probabilities at `cuts` if the rule randomises, or else return them as is.
+
+        A pass over the grid compares predictions with the cuts itself, but it does not randomise.
+        """
         if self.dice is None:
             return fitted
         return fitted._replace(values=self.runtime.run(_randomise, (), (self.dice, cuts), fitted.values))
 
     def predictions_on(self, grid: Grid) -> Callable[[Group], Chances]:
-        """In place of `on_grid`, since the same predictions serve every rule."""
+        """Return a function that gives the predictions in each group of chunks of the grid.
+
+        It replaces `on_grid`, since the same predictions serve every rule.
+        """
 
         def fit(group: Group) -> Chances:
             fits = self.fitter.on_devices(group.states, None, group.lengths)
             return Chances(fits.predictions, count_unconverged(fetch(fits.failures)))
 
         def fit_once(group: Group) -> Chances:
-            """Through the fitter's own chunks, whose one compiled program serves every small grid."""
+            """Fit these states in the fitter's own chunks, whose one compiled program serves every small grid."""
             chunks = zip(fetch(group.states), group.lengths, strict=True)
             predictions, stalled = zip(*(self.fitter(chunk[:, :length]) for chunk, length in chunks), strict=True)
             return Chances(self.runtime.place([padded(part, grid.size) for part in predictions]), sum(stalled))
@@ -71,12 +79,12 @@ class Limit(Sampler):
 
 
 def _repeat(length: int, size: int, nothing: tuple, risks: Array) -> Array:
-    """Frequencies `[cells, size]` that are the risks `[cells, blocks]` themselves, for blocks of `length` draws."""
+    """Repeat each column of `risks[cells, blocks]` `length` times, as noise-free frequencies padded to `size`."""
     return jnp.pad(jnp.repeat(risks, length, 1), ((0, 0), (0, size - risks.shape[1] * length)))
 
 
 class RandomLimit(MonteCarlo):
-    """The limit for a model with randomness of its own. Only that randomness is simulated.
+    """The sampler for unlimited data and a model with randomness of its own. Only that randomness is simulated.
 
     Every sample's frequencies are the risks, and its weights are the shares.
     """

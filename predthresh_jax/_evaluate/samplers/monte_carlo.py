@@ -1,8 +1,8 @@
 """Monte Carlo, for samples that are too many to list.
 
-The unit of work is a *block*: some draws in one state. A block's random numbers depend only on the seed, the
-stream, its number and (unless they are common) the state's risks. So no result depends on how blocks are packed
-into chunks or spread over devices.
+The unit of work is a *block*: some draws in one state. A block's random numbers depend only on the seed, the random
+number stream, the block's index and (without common random numbers) the state's risks. So no result depends on how
+blocks are packed into chunks or spread over devices.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,22 +27,22 @@ from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._dice import treat
 from predthresh_jax.kernels._draws import draw_counts, parts_of
 
-PILOT = Draws(32, stream=0, common=False)  # in every state of a grid
-_COMPARING = 1  # the stream that chooses among rules and states
-_FRESH = 2  # the stream that chooses nothing
-_BLOCK = 256  # draws
-_SMALL_BLOCK = 64  # draws, for a call that wants no more
-_CPU_DRAWS = 4096  # in one call: searches make many small ones
+PILOT = Draws(32, stream=0, common=False)  # the pilot simulation, which is run in every state of a grid
+_COMPARING = 1  # the random number stream for choosing among rules and states
+_FRESH = 2  # the stream for reported values, which is independent of every choice
+_BLOCK = 256  # draws in a block
+_SMALL_BLOCK = 64  # draws in a block, for a call that wants no more
+_CPU_DRAWS = 4096  # the most draws in one call on a CPU, since searches make many small calls
 _CPU_WORK = 1e7  # linear fits in one call, so that a deadline is soon noticed
-_MEMORY = 1 << 26  # bytes of predictions to keep
-_FEWEST_KEPT = 8  # states: if fewer fit in that memory, none is kept
+_MEMORY = 1 << 26  # bytes of predictions to cache
+_FEWEST_KEPT = 8  # states: if fewer fit in that memory, none is cached
 _COMPARING_WORK = 1e8  # linear fits for one state, when states are compared
 _UNSURE_COMPARING_WORK = 2.5e7  # likewise, for a user's model, whose cost is known less well
-_DRAW_COST = 2  # linear fits, for one cell
-_WINDOW_COST = 1.2  # for each count of a distribution that is drawn from
-_MOST_LOOKED_UP = 1 << 15  # samples: a costly model is fitted once to each of this few
-_WORTH_SAVING = 1000  # linear fits in one draw
-RANDOM_FIT_DRAWS = 4096  # by default, where every draw needs its own fit on the host
+_DRAW_COST = 2  # linear fits that take as long as drawing one cell's count
+_WINDOW_COST = 1.2  # linear fits for each entry in the table of a binomial distribution that is drawn from
+_MOST_LOOKED_UP = 1 << 15  # with at most this many possible samples, a costly model's fits are tabulated
+_WORTH_SAVING = 1000  # linear fits in a draw, above which a state with one possible sample is fitted only once
+RANDOM_FIT_DRAWS = 4096  # the default number of draws where each needs its own fit on the host
 
 
 class Drawn(NamedTuple):
@@ -54,7 +54,10 @@ class Drawn(NamedTuple):
 
 
 def _draw(width: int, length: int, size: int, parts: Array, local: tuple) -> tuple[Array, Array | None]:
-    """Frequencies `[cells, size]` for blocks of `length` draws, and the cell sizes if they are random."""
+    """Draw binomial samples in blocks of `length`. Return frequencies `[cells, size]`, and the cell sizes if random.
+
+    `local` is each block's risks, random key and any cell sizes. `width` and `parts` come from `parts_of`.
+    """
     risks, keys, sizes = local
     cells, blocks = risks.shape
 
@@ -70,11 +73,12 @@ def _draw(width: int, length: int, size: int, parts: Array, local: tuple) -> tup
 
 
 def _orders(keys: np.ndarray, length: int) -> np.ndarray:
-    """`[devices, draws]`: a random model's order in each draw, from the blocks' keys `[devices, 2, blocks]`."""
+    """The integer that seeds a random model in each draw, `[devices, draws]`, from `keys[devices, 2, blocks]`."""
     return (keys[:, 0, :, None].astype(np.int64) * _BLOCK + np.arange(length)).reshape(len(keys), -1)
 
 
 def _look_up(degrees: tuple[int, ...], table: Fits, frequencies: Array) -> Fits:
+    """Look up each sample's fit in `table`, which has all possible samples for the cell sizes `degrees`."""
     index = jnp.zeros(frequencies.shape[1], jnp.int32)
     for degree, row in zip(degrees, frequencies, strict=True):
         index = index * (degree + 1) + jnp.round(row * degree).astype(jnp.int32)
@@ -82,6 +86,7 @@ def _look_up(degrees: tuple[int, ...], table: Fits, frequencies: Array) -> Fits:
 
 
 def _count_treated(blocks: int, length: int, rule: tuple, predictions: Array) -> Array:
+    """The number of draws that give B, `[cells, cuts, blocks]`, in each block of `length` draws."""
     dice, cuts = rule
     by_block = predictions[:, : blocks * length].reshape(-1, blocks, length)
 
@@ -96,13 +101,15 @@ def _block_for(draws: Draws) -> int:
 
 
 def _scrambled(words: np.ndarray) -> np.ndarray:
-    """A one-to-one mixing of 64-bit words."""
+    """Hash 64-bit words by a one-to-one mixing function."""
     for _ in range(2):
         words = (words ^ (words >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
     return words ^ (words >> np.uint64(32))
 
 
 class MonteCarlo(Sampler):
+    """The sampler that estimates treatment probabilities by fitting the model to simulated samples."""
+
     method = "monte_carlo"
     simulates = True
     has_noisy_ranks = True
@@ -113,7 +120,7 @@ class MonteCarlo(Sampler):
         self.sizes = sizes
         self.seed = settings.seed
         self.draws = settings.draws or (RANDOM_FIT_DRAWS if fitter.host and fitter.is_random else DEFAULT_DRAWS)
-        self._may_stop = settings.draws is None  # at a deadline, since the user named no number
+        self._may_stop = settings.draws is None  # whether a deadline may end the draws: only if the user set no number
         self.parts, self.width = parts_of(sizes.likely_most, sizes.is_fixed)
         is_few = sizes.is_fixed and sizes.count_samples() <= _MOST_LOOKED_UP
         self._looks_up = is_few and fitter.is_costly and not fitter.is_random
@@ -131,7 +138,7 @@ class MonteCarlo(Sampler):
 
     @cached_property
     def _table(self) -> tuple[Fits, int]:
-        """The fit to every sample, and how many did not converge."""
+        """The fits to all possible samples, as a lookup table on the devices, and the number that did not converge."""
         fits = self.fitter.fits(Listing(self.sizes, self.runtime).frequencies, None)
         is_unfitted = (fits.failures == UNFITTED) * np.int8(UNFITTED)
         return self.runtime.share(Fits(fits.predictions, is_unfitted)), count_unconverged(fits.failures)
@@ -155,12 +162,19 @@ class MonteCarlo(Sampler):
         return self.runtime.run(_draw, (self.width, length, size), self.parts, blocks)
 
     def _is_certain(self, states: np.ndarray) -> np.ndarray:
-        """`[states]`: those whose every risk is 0 or 1, so that all draws of a slow model would give the same fit."""
+        """A mask `[states]` of those where one fit replaces the simulation of a slow, deterministic model.
+
+        With fixed cell sizes and every risk 0 or 1, all draws give the same sample.
+        """
         may_be = self.sizes.is_fixed and self.draw_cost > _WORTH_SAVING and not self.fitter.is_random
         return may_be & ((states == 0) | (states == 1)).all(0)
 
     def _simulate(self, states: np.ndarray, draws: Draws, length: int, finish: Callable) -> Iterator[PyTree]:
-        """`finish(blocks, frequencies, sizes, predictions)` of each chunk; a state's blocks are adjacent."""
+        """Draw and fit samples in each state, in blocks of `length` draws. A state's blocks are adjacent.
+
+        For each chunk, yield `finish(blocks, frequencies, sizes, predictions)`, the fits' failure codes, and the number
+        of draws that are not padding.
+        """
         size = self.fitter.size
         repeats = -(-draws.number // length)
         room = size
@@ -195,7 +209,10 @@ class MonteCarlo(Sampler):
         return self.runtime.each(step, chunks(), threads=not is_slow)
 
     def _recall(self, states: np.ndarray) -> Iterator[np.ndarray]:
-        """Each state's predictions on the draws that compare rules. Searches return to the same few states."""
+        """Yield each state's predictions on the common draws that compare rules, from a cache where possible.
+
+        Searches return to the same few states.
+        """
         most = max(_MEMORY // (8 * len(states) * self.comparing_draws), 1)
         for start in range(0, states.shape[1], most):
             wanted = list(states.T[start : start + most])
@@ -250,8 +267,8 @@ class MonteCarlo(Sampler):
 
     def treat_afresh(self, state: np.ndarray, cuts: np.ndarray, gains: np.ndarray, budget: Budget) -> Reported:
         draws = Draws(min(self.draws, _BLOCK) if self._is_certain(state[:, None])[0] else self.draws, _FRESH)
-        counts = np.zeros(cuts.shape)  # of the draws that give B
-        gained = np.zeros(0)  # in each draw
+        counts = np.zeros(cuts.shape)  # how many draws give B
+        gained = np.zeros(0)  # the welfare gain in each draw
         unconverged = unfitted = 0
         chunks = self._simulate(state[:, None], draws, _block_for(draws), lambda *arrays: arrays[-1])
         for predictions, failures, filled in chunks:
@@ -271,7 +288,10 @@ class MonteCarlo(Sampler):
         )
 
     def work(self, grid: Grid) -> float:
-        """It leaves out the guess at a user's function's cost, since a guess must not refuse a grid."""
+        """The time of a pilot simulation in every state of the grid, in linear fits.
+
+        It leaves out the guess at the cost of a user's function, since a guess must not refuse a grid.
+        """
         fit_cost = 1 if self._looks_up else self.fitter.model.cost
         return grid.count * int(PILOT.number * (_DRAW_COST * self.parts.size + fit_cost))
 
@@ -281,7 +301,7 @@ class MonteCarlo(Sampler):
 
 
 class PaperSimulation(MonteCarlo):
-    """The paper's design: a few draws in each state, then treated as if they were exact.
+    """The paper's own simulation: a few draws in each state, whose averages are treated as if they were exact.
 
     The maximum of such estimates is biased upward. It serves only the default candidates as thresholds.
     """

@@ -1,4 +1,4 @@
-"""Cell frequencies with fixed cell sizes. Each cell's q is a binomial tail, at any sample size."""
+"""Exact treatment probabilities for cell frequencies with fixed cell sizes: binomial tails, at any sample size."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from predthresh_jax.kernels._binomial import window_width
 from predthresh_jax.kernels._dice import Dice
 
 _FITS_PER_TAIL = 10  # linear fits that take as long as one binomial tail
-_NARROWEST = 1e-10  # of the ramps: a narrower one is within a tie of its threshold
+_NARROWEST = 1e-10  # a narrower width of randomisation is within the tie tolerance, and counts as none
 
 
 def reads_own_counts(spec: Spec, model: Model) -> bool:
@@ -26,18 +26,21 @@ def reads_own_counts(spec: Spec, model: Model) -> bool:
 
 
 def cells_stand_apart(spec: Spec, model: Model) -> bool:
-    """Whether that holds in every cell with a share."""
+    """Whether every cell with a population share has observations, and is decided by its own count alone."""
     return reads_own_counts(spec, model) and bool(spec.fit_weights[spec.shares > 0].all())
 
 
 def _mean_excess(sizes: np.ndarray, cuts: np.ndarray, risks: np.ndarray) -> np.ndarray:
-    """The mean of max(frequency − cut, 0). The arguments broadcast."""
+    """The expectation of max(frequency − cut, 0) for a binomial frequency. The arguments broadcast."""
     needed = np.floor(cuts * sizes) + 1
     return risks * at_least(needed - 1, sizes - 1, risks) - cuts * at_least(needed, sizes, risks)
 
 
 def own_chances(sizes: np.ndarray, cuts: np.ndarray, risks: np.ndarray, dice: Dice | None = None) -> np.ndarray:
-    """q from each cell's own frequency, `[cells, cuts, states]`, on the host in float64."""
+    """The probability of B, `[cells, cuts, states]`, when each cell's own frequency is compared with `cuts`.
+
+    `dice` is any randomisation near the threshold. It runs on the host, in float64.
+    """
     sizes = np.maximum(sizes, 1)[:, None, None]
     cuts = np.asarray(cuts if dice is None else dice.centres(cuts))[..., None]
     risks = risks[:, None]
@@ -56,6 +59,8 @@ def _spread_chunk(size: int, trailing: list[Array], local: tuple) -> Array:
 
 
 class OwnCounts(Sampler):
+    """The exact sampler for a rule that decides each cell by its own frequency, which needs only binomial tails."""
+
     @property
     def precision(self) -> np.dtype:
         return np.dtype(np.float64)
@@ -84,7 +89,10 @@ class OwnCounts(Sampler):
         return spread
 
     def most_prefixes(self, split: int) -> int:
-        """Stored checkpoints count chunks, so this limit is part of their format."""
+        """The most combinations of the leading cells' risks in a chunk of the grid.
+
+        Stored checkpoints count chunks, so this limit is part of their format.
+        """
         width = window_width(4 ** math.ceil(math.log(self.spec.fit_weights.max(), 4)))
         return max(MOST_NUMBERS // (width * self.spec.cells), 1)
 

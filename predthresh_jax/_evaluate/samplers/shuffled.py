@@ -1,4 +1,4 @@
-"""A model whose fit depends on the order of people or on a seed, where the samples can be listed."""
+"""The sampler for a model whose fit depends on the order of rows or on a seed, where samples can be enumerated."""
 
 from functools import cached_property
 
@@ -14,20 +14,20 @@ from predthresh_jax._evaluate.samplers.monte_carlo import MonteCarlo
 from predthresh_jax._problem.samples.base import CellSizes
 from predthresh_jax._problem.spec import Spec
 
-_SEEDED_WORK = 5e8  # linear fits, for all the orders of a model that takes seeds
-_MOST_PREDICTIONS = 1 << 22  # of those that are kept
-FEWEST_SEEDS = 32  # for each sample. With fewer, a search would find the samples whose seeds were unlucky.
+_SEEDED_WORK = 5e8  # linear fits to spend on all the samples and seeds of a model that takes seeds
+_MOST_PREDICTIONS = 1 << 22  # the most predictions that are stored
+FEWEST_SEEDS = 32  # seeds for each sample. With fewer, a search would find the samples whose seeds were unlucky.
 
 
 def affordable_seeds(spec: Spec, sizes: CellSizes, fitter: Fitter) -> int:
-    """The number of seeds with which a model that takes them can be fitted to every possible sample."""
+    """How many seeds a random model can be fitted with on every possible sample, within limits of time and memory."""
     return int(min(_SEEDED_WORK / fitter.cost, _MOST_PREDICTIONS / spec.cells) / sizes.count_samples())
 
 
 class Shuffled(MonteCarlo):
-    """Each sample is fitted in a few random orders, and those fits compare all the states.
+    """The sampler that fits every possible sample under a few random row orders or seeds, and averages over them.
 
-    A reported value comes from fresh samples in fresh orders, as in any simulation.
+    Those fits compare all the states. A reported value comes from fresh samples in fresh orders, as in any simulation.
     """
 
     has_noisy_ranks = False

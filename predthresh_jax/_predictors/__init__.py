@@ -1,1 +1,1 @@
-"""The predictors: a file for each family, and in `base` what the solvers ask of one."""
+"""The predictors: a file for each family, and in `base` the interface that the solvers need."""

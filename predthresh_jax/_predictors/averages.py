@@ -15,20 +15,21 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS, fit_groups, fit_kernel, fit_own
 
-_PRODUCTS_PER_FIT = 1 << 14  # a matrix this large takes as long as drawing the sample does
-_UNCACHED_PRODUCTS_PER_FIT = 1 << 10  # of a kernel on more cells than the cache holds
+_PRODUCTS_PER_FIT = 1 << 14  # multiplying by a matrix with this many entries takes as long as drawing the sample
+_UNCACHED_PRODUCTS_PER_FIT = 1 << 10  # the same, for a kernel matrix too large for the CPU's cache
 _LOG_WEIGHT_SPEED = 8.0  # in a search, log weights move this much faster than thresholds
-_LEAST_WEIGHT = 0.01  # of a row's largest, added so that a search can raise a weight of 0
+_LEAST_WEIGHT = 0.01  # the fraction of a row's largest weight that is added, so that a search can raise a weight of 0
 
 
 def _averaging(matrix: np.ndarray) -> Model:
+    """The model that predicts weighted averages of the cells' frequencies, with the kernel `matrix[cells, cells]`."""
     fit = Partial(fit_kernel, np.asarray(matrix, float))
     per_fit = _PRODUCTS_PER_FIT if len(matrix) <= MOST_DENSE_CELLS else _UNCACHED_PRODUCTS_PER_FIT
     return Model(fit, cost=1 + matrix.size // per_fit, affine=True, averages=matrix)
 
 
 def _pooling(groups: np.ndarray) -> Model:
-    """Within the cells that have the same number in `groups`."""
+    """The model that predicts the pooled frequency of the cells that have the same number in `groups[cells]`."""
     is_pooled = groups[:, None] == groups
     if len(groups) <= MOST_DENSE_CELLS:
         return _averaging(is_pooled)
@@ -80,9 +81,10 @@ def _from_log_weights(params: np.ndarray) -> "Kernel":
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Kernel(Predictor):
-    """φ_x = Σ_j W_xj w_j f_j / Σ_j W_xj w_j, for frequencies f and fit weights w. It is not in the paper.
+    """A kernel smoother, φ_x = Σ_j W_xj w_j f_j / Σ_j W_xj w_j, for frequencies f and fit weights w.
 
-    A cell whose row covers no observation gets the pooled frequency. `search_jointly` tunes the weights.
+    It is not in the paper. A cell whose row covers no observation gets the pooled frequency. `search_jointly` tunes
+    the weights.
 
     Args:
         weights: W ≥ 0, `[cells, cells]`. The identity is `Cell()`, and all ones are `Marginal()`.

@@ -1,4 +1,4 @@
-"""What the solvers ask of a predictor."""
+"""The interface that the solvers need from a predictor."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -22,10 +22,12 @@ _HOST_COST = 200_000  # linear fits, or about 2 ms. Work is planned by this and 
 
 
 class HostFit(NamedTuple):
+    """The result of fitting a model to one sample outside JAX: the predicted risks, and what went wrong."""
+
     risks: np.ndarray  # [cells]
     converged: bool = True
     error: str | None = None  # why the model could not be fitted, so that the risks are the pooled frequency
-    has_unused_threshold: bool = False
+    has_unused_threshold: bool = False  # whether the model's `predict` uses its own threshold, which `risks` ignores
 
 
 def _untraceable(frequencies: Array, weights: Array) -> Array:
@@ -33,28 +35,28 @@ def _untraceable(frequencies: Array, weights: Array) -> Array:
 
 
 class HostModel(NamedTuple):
-    """A predictor that JAX cannot trace, and that sees people and not just their counts.
+    """A predictor that JAX cannot trace, and that is fitted to a row for each person and not just to the counts.
 
-    An *order* is a number that fixes how a sample's people arrive, and what the model draws. A negative one sorts them.
+    An *order* is an integer that seeds both the shuffling of those rows and the model. A negative one sorts the rows.
     """
 
     # From the frequencies and weights of samples, [samples, 2, cells], and an order for each.
     fit: Callable[[np.ndarray, Sequence[int]], list[HostFit]]
-    max_seconds: float  # that a call's fits may take
+    max_seconds: float  # the longest that one call's fits may take
 
     def as_model(self) -> "Model":
         return Model(Partial(_untraceable), _HOST_COST, host=self)
 
 
 class SetChoice(NamedTuple):
-    """A rule that treats the set of a class with the greatest sum of weights × (frequency − threshold)."""
+    """Describes a rule that treats the set of cells in `sets` that maximizes Σ weight × (frequency − threshold)."""
 
     sets: SetClass
     weights: np.ndarray  # [cells], which sum to 1 at most
 
 
 class Curve(NamedTuple):
-    """The best of all curves link⁻¹(a + b x) in one covariate, by this loss."""
+    """Describes a model that is the best fit of link⁻¹(a + b x) in one covariate x, under `loss`."""
 
     covariate: np.ndarray  # [cells]
     link: Literal["identity", "logit"]
@@ -68,27 +70,27 @@ class Model(NamedTuple):
     # and whether each fit converged. Its arrays are traced, so problems of one shape share a compiled program.
     fit: Partial
     cost: int = 1  # the time of one fit, in linear fits
-    affine: bool = False  # in the frequencies, for fixed weights. `fit` must then map NumPy to NumPy too.
+    affine: bool = False  # if it is affine in the frequencies, for fixed weights. `fit` must then map NumPy to NumPy.
     own_frequency: bool = False  # whether a cell with observations is predicted by its own frequency
     rules: np.ndarray | None = None  # [rules, cells], if it picks the row of zeros and ones with the fewest errors
-    blocks: tuple[Block, ...] = ()  # if it predicts 1 where a cell's own count reaches a cut, and otherwise 0
+    blocks: tuple[Block, ...] = ()  # if it predicts 1 where a cell's own count reaches a cutoff, and otherwise 0
     averages: np.ndarray | None = None  # [cells, cells], if it is `Kernel` with these weights
-    choice: SetChoice | None = None  # if it is that rule, at any threshold that all cells share
+    choice: SetChoice | None = None  # if, at any threshold that all cells share, it treats the best set of a class
     own_thresholds: np.ndarray | None = None  # [cells], if it predicts 0 or 1. `averages` and `choice` use them.
-    errs_by_noise: bool = False  # if it is right in every allowed state once the sample is large
+    errs_by_noise: bool = False  # whether it is consistent: right in every allowed state once the sample is large
     link: Literal["identity", "logit"] | None = None  # if it is near a regression on the covariates with this link
-    is_regression: bool = False  # if it is that very regression, as least squares or likelihood fits it for the link
+    is_regression: bool = False  # if it is exactly that regression, by least squares (identity) or likelihood (logit)
     needs_float64: bool = False  # whether float32 deserves a warning
-    host: HostModel | None = None  # in place of `fit`
-    snapshot: Snapshot | None = None  # of a user's function
+    host: HostModel | None = None  # if it runs outside JAX, in place of `fit`
+    snapshot: Snapshot | None = None  # the trace of a user's function
     calls_back: bool = False  # whether `fit` runs Python for each sample
-    curve: Curve | None = None  # if it is the best fit of such a curve
-    dice: Dice | None = None  # if it randomises
+    curve: Curve | None = None  # if it is the best fit of a curve in one covariate
+    dice: Dice | None = None  # the randomisation of decisions near the threshold, if any
     takes_seeds: bool = False  # whether `fit` draws random numbers, and so also takes seeds [2, batch]
 
     @property
     def likely_cost(self) -> float:
-        """The time of one fit, in linear fits, counting the guess that the trace of a user's function gives."""
+        """The time of one fit, in linear fits, including the estimate from the trace of a user's function."""
         return max(self.cost, self.snapshot.cost if self.snapshot else 0)
 
     @property
@@ -97,7 +99,7 @@ class Model(NamedTuple):
 
     @property
     def needs_host(self) -> bool:
-        """Whether its fits take milliseconds each on the host, whatever the device."""
+        """Whether the model's fits run Python on the host, and so take milliseconds each whatever the device."""
         return self.host is not None or self.calls_back
 
     def on_host(self, frequencies: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -110,11 +112,11 @@ class Model(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """A predictor's parameters, for a search by gradients."""
+    """A predictor's tunable parameters and its fit as a function of them, for a gradient search."""
 
     params: PyTree
-    fit: Partial  # as a model's, with the parameters as a first argument
-    predictor: Callable[[PyTree], "Predictor"]  # with other parameters
+    fit: Partial  # like `Model.fit`, with the parameters as a first argument
+    predictor: Callable[[PyTree], "Predictor"]  # makes the predictor that has the given parameters
     dice: Partial | None = None  # from the parameters to its `Dice`, if it randomises
 
 
@@ -123,7 +125,7 @@ class Predictor(checks.Described, ABC):
 
     @property
     def _reads_welfare(self) -> bool:
-        """Whether its predictions depend on the problem's welfare."""
+        """Whether the predictions depend on the problem's welfare."""
         return False
 
     @abstractmethod
@@ -133,13 +135,13 @@ class Predictor(checks.Described, ABC):
         return type(self).__name__.lower()
 
     def _check_for_users(self) -> None:  # noqa: B027
-        """Raise an error if only the solvers may use it."""
+        """Raise an error if this predictor is internal to the solvers, so that a user may not pass it."""
 
     def _tuning(self, spec: Spec) -> Tuning | None:
         return None
 
     def _widths(self) -> np.ndarray | None:
-        """One number or one a cell, if it randomises about the threshold."""
+        """The width of the randomisation about the threshold, as one number or one a cell, or None if it has none."""
         return None
 
 
@@ -147,7 +149,7 @@ class Predictor(checks.Described, ABC):
 
 
 def model_of(predictor: Predictor, spec: Spec) -> Model:
-    """Call it in the scope of the precision that the model will run in."""
+    """Bind a predictor to a problem. Call it in the scope of the precision that the model will run in."""
     return predictor._bind(spec)
 
 
@@ -168,6 +170,9 @@ def tuning_of(predictor: Predictor, spec: Spec) -> Tuning | None:
 
 
 def run(fit: Partial, frequencies: Array, weights: Array, seeds: Array | None = None) -> tuple[Array, Array]:
-    """Predictions `[cells, batch]`, and whether each fit converged. Only a model that takes seeds gets any."""
+    """Call a model's `fit`, and return the predictions `[cells, batch]` and whether each fit converged.
+
+    Pass `seeds` only for a model that takes them.
+    """
     result = fit(frequencies, weights) if seeds is None else fit(frequencies, weights, seeds)
     return result if isinstance(result, tuple) else (result, namespace(result).ones(result.shape[1], bool))

@@ -1,4 +1,4 @@
-"""Rules that cut each cell's own count, at a point that depends on the counts of a few other cells.
+"""Rules that compare each cell's event count with a cutoff that depends on the counts of a few other cells.
 
 Those cells form a *block*. A cell sees the others' counts only by *class*, which is a range of counts.
 """
@@ -17,24 +17,30 @@ if TYPE_CHECKING:
 
 
 class Block(NamedTuple):
-    cells: np.ndarray  # [d], their numbers in the problem
-    edges: tuple[np.ndarray, ...]  # for each, the first count of every class but the first
-    # For each, the events that it needs for B, with an axis for each cell's classes and length 1 on its own.
+    """A few cells, each of which gets B if its event count reaches a cutoff that depends on the others' counts.
+
+    The others' counts matter only by *class*, which is a range of counts.
+    """
+
+    cells: np.ndarray  # [d], their indices in the problem
+    edges: tuple[np.ndarray, ...]  # for each cell, the first count of every class but the first
+    # For each cell, a table of the events that it needs for B, with an axis for each cell's classes (its own is 1).
     # A fraction randomises: 4.25 gives B for 5 events, and with probability 0.75 for 4.
     needed: tuple[np.ndarray, ...]
 
 
 def single(cell: int, needed: float) -> Block:
+    """The block of one cell, which gets B once it has `needed` events."""
     return Block(np.array([cell]), (np.zeros(0, int),), (np.array([needed], float),))
 
 
 class Lookup(NamedTuple):
-    """All blocks as arrays of one shape, padded where a block is small."""
+    """The count cutoffs of all blocks of cells, packed into rectangular arrays for vectorised lookup, with padding."""
 
     edges: AnyArray  # [cells, classes − 1]
-    partners: AnyArray  # [cells, d]
-    strides: AnyArray  # [cells, d], of each partner's class in the cell's table
-    starts: AnyArray  # [cells], of its table
+    partners: AnyArray  # [cells, d]: the cells of each cell's block
+    strides: AnyArray  # [cells, d]: the stride of each partner's class in the cell's table
+    starts: AnyArray  # [cells]: where each cell's table starts in `needed`
     needed: AnyArray  # all tables, end to end
 
 
@@ -61,14 +67,14 @@ def lookup_of(blocks: Sequence[Block]) -> Lookup:
 
 
 def needed_events(lookup: Lookup, events: SameArray) -> SameArray:
-    """`[cells, batch]`, given `events[cells, batch]`."""
+    """The number of events `[cells, batch]` that each cell needs for B, given all the counts `events[cells, batch]`."""
     classes = (events[:, None] >= lookup.edges[..., None]).sum(1)
     places = lookup.starts[:, None] + (classes[lookup.partners] * lookup.strides[..., None]).sum(1)
     return namespace(events).asarray(lookup.needed)[places]
 
 
 def events_to_pass(thresholds: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The fewest whose frequency is above a threshold, in cells that have observations."""
+    """The fewest events whose frequency exceeds each threshold, for cell sizes that are positive."""
     near = np.floor(np.clip(thresholds, -1, 2) * sizes) - 1
     return near + 1 + sum(~decide((near + step) / sizes, thresholds) for step in (1, 2))
 
@@ -78,7 +84,10 @@ def chance_of_b(events: SameArray, needed: SameArray) -> SameArray:
 
 
 def at_least(needed: np.ndarray, sizes: np.ndarray | float, risks: np.ndarray) -> np.ndarray:
-    """P(B) for binomial counts, which for whole numbers is P(events ≥ needed). The arguments broadcast."""
+    """The binomial upper tail P(events ≥ needed), interpolated linearly if `needed` is fractional.
+
+    That is the probability of B under a randomised cutoff. The arguments broadcast.
+    """
     from scipy.special import betainc
 
     whole = np.floor(needed)
@@ -90,7 +99,7 @@ def at_least(needed: np.ndarray, sizes: np.ndarray | float, risks: np.ndarray) -
 
 
 def exactly(events: np.ndarray, sizes: np.ndarray | float, risks: np.ndarray) -> np.ndarray:
-    """P(so many events), for 0 to `sizes` of them. Its logarithms lose digits in large cells, so it proves nothing."""
+    """The binomial probability of `events`, from 0 to `sizes`. It loses digits in large cells, so is not for proofs."""
     from scipy.special import gammaln, xlog1py, xlogy
 
     log_ways = gammaln(sizes + 1) - gammaln(events + 1) - gammaln(sizes - events + 1)
@@ -98,12 +107,12 @@ def exactly(events: np.ndarray, sizes: np.ndarray | float, risks: np.ndarray) ->
 
 
 def class_chances(edges: np.ndarray, size: int, risks: np.ndarray) -> np.ndarray:
-    """`[classes, risks]`."""
+    """The probability `[classes, risks]` that a binomial count falls in each of the ranges that `edges` separate."""
     return -np.diff(at_least(np.concatenate([[0], edges, [size + 1]])[:, None], size, risks), axis=0)
 
 
 class Mixtures(NamedTuple):
-    """A table's entries as mixtures of whole numbers: 4.25 acts as 4 three times in four, and otherwise as 5."""
+    """Fractional count cutoffs as mixtures of whole ones: 4.25 acts as 4 three times in four, and otherwise as 5."""
 
     counts: np.ndarray  # the whole numbers, in order
     weights: "csr_array"  # [entries, counts]
@@ -125,7 +134,7 @@ def mixtures_of(needed: np.ndarray) -> Mixtures:
 
 
 def block_chances(block: Block, sizes: np.ndarray, risks: np.ndarray) -> np.ndarray:
-    """q `[d, states]`, exactly, for the block's `sizes[d]` and `risks[d, states]`."""
+    """The exact probability of B, `[d, states]`, in a block's d cells, given `sizes[d]` and `risks[d, states]`."""
     if len(block.cells) == 1:
         return at_least(block.needed[0], sizes[0], risks).clip(0, 1)
     classes = [class_chances(*each) for each in zip(block.edges, sizes, risks, strict=True)]
@@ -140,7 +149,10 @@ def block_chances(block: Block, sizes: np.ndarray, risks: np.ndarray) -> np.ndar
 
 
 def at_thresholds(block: Block, sizes: np.ndarray, always: np.ndarray, never: np.ndarray) -> Block:
-    """A rule predicts 0 or 1, so a threshold matters only if it is below both or above both. Each array is `[d]`."""
+    """A copy of the block in which the cells in the mask `always[d]` always get B, and those in `never[d]` never do.
+
+    The rule predicts 0 or 1, so a threshold matters only if it is below both or above both.
+    """
     fixed = np.select([always, never], [0, sizes + 1], np.nan)
     return block._replace(
         needed=tuple(t if np.isnan(f) else np.full(t.shape, f) for t, f in zip(block.needed, fixed, strict=True))

@@ -14,7 +14,7 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._classifier import fit_classifier
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 
-_MOST_CELLS = 16  # with several covariates, where the rules are found by linear programs
+_MOST_CELLS = 16  # the limit with several covariates, where the rules are found by linear programs
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +62,10 @@ def _hyperplane_rules(design: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _separable(design: bytes, cells: int) -> list[np.ndarray]:
-    """The separable labellings that treat the first cell, grown a cell at a time by linear programs."""
+    """The linearly separable labellings that treat the first cell, grown a cell at a time by linear programs.
+
+    `design` is the bytes of the covariate matrix, so that the result can be cached.
+    """
     from scipy.optimize import linprog
 
     points = np.column_stack([np.ones(cells), np.frombuffer(design).reshape(cells, -1)])

@@ -35,12 +35,15 @@ class _NeedsCovariatesAndKey(Protocol):
 _Deterministic: TypeAlias = Callable[[Array, Array, Array], ArrayLike] | Callable[[Array, Array], ArrayLike]
 PredictorLike: TypeAlias = Predictor | _Deterministic | _NeedsKey | _NeedsCovariatesAndKey
 
-_COST = 10  # linear fits: a guess, since a function does not say
+_COST = 10  # the assumed cost of a user's function, in linear fits, since it does not state one
 
 
 @dataclass(frozen=True)
 class _Batched:
-    """A function of one sample, its covariates, the arrays of its parameters and any seed, vmapped."""
+    """Applies a function of one sample to a batch of samples `[cells, batch]`, by `vmap`.
+
+    The function takes the frequencies, the weights, the covariates, the arrays of its parameters and any seed.
+    """
 
     function: Callable
 
@@ -55,9 +58,10 @@ class _Batched:
 
 
 def _of_arrays(function: Callable, params: Parameters) -> Callable:
-    """The tree of `params` is the tuple of the arguments that come before the sample.
+    """Wrap a user's function as one of plain arrays, `(frequencies, weights, covariates, *arrays)`, with checks.
 
-    If the function needs a key, a seed comes after the arrays.
+    The arrays are the traced leaves of `params`, whose tree is the tuple of the arguments that come before the sample.
+    If the function needs a key, a seed comes after them.
     """
     first = len(params.tree)
     is_random = needs_key(function)
@@ -99,7 +103,7 @@ def _traced(function: Callable, params: Parameters, spec: Spec) -> Model:
 
 
 def _model(function: Callable, params: tuple, spec: Spec) -> Model:
-    """Python's ints are traced if they can be, so that other values of them share a program."""
+    """Trace a user's function into a model. Python ints in `params` are traced if possible, to share one program."""
     with_ints = Parameters.of(params, traces_ints=True)
     without_ints = Parameters.of(params, traces_ints=False)
     if with_ints.traced != without_ints.traced:
@@ -109,6 +113,7 @@ def _model(function: Callable, params: tuple, spec: Spec) -> Model:
 
 
 def _with_tuned(template: Partial, arrays: list[Array], *samples: Array) -> Array:
+    """Call the fit `template` with `arrays` in place of the parameter arrays that it holds."""
     return template.func(arrays, *template.args[1:], *samples)
 
 
@@ -172,7 +177,10 @@ class _Function(Predictor):
 
 
 def pure_model_of(predictor: Predictor, spec: Spec) -> Model:
-    """A model whose fit runs in any precision. A user's function is called as it is, and not through a snapshot."""
+    """Bind a predictor to a problem as a pure JAX function that runs in any precision.
+
+    A user's function is called directly, and not through a stored trace.
+    """
     if isinstance(predictor, Parametric | _Function):
         params = Parameters.of((predictor.params,) if isinstance(predictor, Parametric) else (), traces_ints=False)
         fit = Partial(_Batched(_of_arrays(predictor.function, params)), params.arrays, spec.covariates)

@@ -1,4 +1,4 @@
-"""The rule that treats the set of cells whose estimated welfare is greatest."""
+"""Empirical welfare maximization: treat the set of cells whose estimated welfare is greatest."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,11 @@ from predthresh_jax.kernels._arrays import ratio, tie_tolerance
 def _fit(
     best: Partial, worth: Array, cut: Array, is_open: Array, is_always_in: Array, frequencies: Array, weights: Array
 ) -> Array:
-    """`worth[cells, 1]` is what a unit of fit weight stands for in the population."""
+    """Predict 1 in the set of cells with the greatest estimated welfare, which `best` finds, and 0 elsewhere.
+
+    `worth[cells, 1]` is what a unit of fit weight stands for in the population, and `cut` is the break-even risk. The
+    masks mark the cells that the data decide, and those that are always treated.
+    """
     is_in = best(worth * weights * (frequencies - cut), tie_tolerance(frequencies.dtype))
     return ((is_in & is_open) | is_always_in).astype(frequencies.dtype)
 

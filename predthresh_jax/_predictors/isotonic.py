@@ -1,4 +1,4 @@
-"""The fit that assumes only that risk rises with the covariates."""
+"""Isotonic regression, which assumes only that risk rises with the covariates."""
 
 from dataclasses import dataclass
 
@@ -20,14 +20,15 @@ from predthresh_jax.kernels._isotonic import fit_by_splitting, fit_chain, fit_or
 from predthresh_jax.kernels._links import links_of
 from predthresh_jax.kernels._sets import jumps_of
 
-_CHAIN_COST = 10  # linear fits, for each of a few cells. A longer chain pools in more rounds.
-_SPLIT_COST = 1.5  # for each point, in a round of splitting
+_CHAIN_COST = 10  # linear fits for each cell, if they are few. A longer chain needs more rounds of pooling.
+_SPLIT_COST = 1.5  # linear fits for each distinct covariate vector, in one round of splitting
 
 
 def _by_splitting(columns: np.ndarray) -> Model:
+    """Isotonic regression on many cells of several covariates, by recursive partitioning (Maxwell and Muckstadt)."""
     ranks, points = np.unique(varying_ranks(columns), axis=0, return_inverse=True)
     points = points.ravel()
-    if fits_a_grid(ranks):  # whose places without a cell must be in pools too
+    if fits_a_grid(ranks):  # the grid's places without a cell must belong to pools too
         shape = ranks.max(0) + 1
         points = np.ravel_multi_index(tuple(ranks[points].T), shape)
         ranks = np.indices(shape).reshape(2, -1).T
@@ -54,11 +55,11 @@ def _model(columns: np.ndarray) -> Model:
 
 @dataclass(frozen=True, repr=False)
 class Isotonic(Predictor):
-    """The weighted least-squares fit that does not fall when a covariate rises. It is not in the paper.
+    """Isotonic regression: the weighted least-squares fit that does not fall when a covariate rises.
 
     With one covariate, an empty cell is interpolated. With several, it is midway between the values that the others
-    allow. Many cells of three or more covariates are fitted on the host, which is slow. It falls along any
-    covariate that the problem's `States` calls `decreasing`.
+    allow. Many cells of three or more covariates are fitted on the host, which is slow. The fit falls along any
+    covariate that the problem's `States` calls `decreasing`. It is not in the paper.
 
     Examples:
         >>> import predthresh_jax as pt

@@ -22,7 +22,7 @@ _FITS = {loss: partial(fit_logit, loss) for loss in ("square", "likelihood")}  #
 _PENALISED_FITS = {has_lasso: partial(fit_penalised, has_lasso) for has_lasso in (False, True)}
 _PENALISED_COST = 30  # linear fits, for each cell
 _LOG_PENALTY_SPEED = 8.0  # in a search, the log of a penalty moves this much faster than the thresholds
-_MOST_LOG_FACTOR = 14.0  # by which a search changes a penalty: about a million times
+_MOST_LOG_FACTOR = 14.0  # the log of the most that a search may scale a penalty by: about a million times
 
 
 def _penalties(start: AnyArray, params: SameArray) -> SameArray:
@@ -69,13 +69,13 @@ class Logit(Predictor):
                 raise InputError(f'{name} is {getattr(self, name):g}, but a penalty needs Logit("likelihood").')
 
     def _penalised_terms(self, spec: Spec) -> np.ndarray | None:
-        """The intercept and the covariates `[cells, terms]`, or None if no slope has a penalty."""
+        """The design matrix `[cells, terms]` of intercept and scaled covariates, or None if no slope has a penalty."""
         if not (self.ridge or self.lasso) or not (columns := scaled_columns(spec.covariates)).size:
             return None
         return np.column_stack([np.ones(spec.cells), columns])
 
     def _tuning(self, spec: Spec) -> Tuning | None:
-        """The parameters are the logs of the factors on the two penalties, so one that is 0 stays so."""
+        """Tune the ridge and lasso penalties by the logs of factors on them, so that a penalty of 0 stays 0."""
         if (terms := self._penalised_terms(spec)) is None:
             return None
         start = np.array([self.ridge, self.lasso])
@@ -104,7 +104,10 @@ class Logit(Predictor):
         )
 
     def _cost_of_a_cell(self, cells: int, tables: Tables | None) -> int:
-        """In linear fits, as measured. Least squares on one covariate has more starts for more cells."""
+        """The measured time of a fit per cell, in linear fits.
+
+        Least squares on one covariate tries more starting values when there are more cells.
+        """
         if self.loss == "likelihood":
             return 20 if tables else 40
         return max(30, 6 * cells) + 4 * tables.scan.shape[2] if tables else 100

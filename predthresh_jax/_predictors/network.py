@@ -16,7 +16,7 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax.kernels._network import fit_network
 
 _MOST_LAYERS = 8
-_MOST_UNITS = 1024  # in all the hidden layers
+_MOST_UNITS = 1024  # in all the hidden layers together
 _MOST_WEIGHTS = 100_000
 _MOST_STEPS = 100_000
 

@@ -13,14 +13,14 @@ from predthresh_jax._types import PyTree
 
 
 def _is_numeric(leaf: Any) -> bool:
-    """A typed random key is not."""
+    """Whether a pytree leaf is a number, or an array or table of numbers or Booleans. A typed random key is not."""
     if isinstance(leaf, np.ndarray | np.generic | jax.Array):
         return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
     return isinstance(leaf, int | float) or hasattr(leaf, "to_numpy")
 
 
 def frozen_leaves(params: PyTree) -> PyTree:
-    """With a read-only NumPy copy of each float and each array of numbers."""
+    """A copy of the pytree in which each float and each numeric array is a read-only NumPy array."""
 
     def kept(leaf: Any) -> Any:
         return checks.frozen(as_meant(leaf), None) if _is_numeric(leaf) and not isinstance(leaf, int) else leaf
@@ -29,14 +29,17 @@ def frozen_leaves(params: PyTree) -> PyTree:
 
 
 class Parameters(NamedTuple):
-    """The `traced` leaves are arguments of a compiled program, and the others are constants in it."""
+    """A user's pytree of parameters, split into `traced` leaves (a compiled program's arguments) and constants."""
 
     tree: PyTree
-    traced: tuple[int, ...]  # their places among the leaves
+    traced: tuple[int, ...]  # the indices of those leaves in the flattened tree
 
     @classmethod
     def of(cls, tree: PyTree, traces_ints: bool) -> "Parameters":
-        """A Python int or bool cannot be traced if it sets a shape or a branch."""
+        """Mark the numeric leaves of `tree` as traced, including Python ints and bools only if `traces_ints`.
+
+        Those cannot be traced if they set a shape or a branch.
+        """
         leaves = enumerate(jax.tree.leaves(tree))
         return cls(
             tree, tuple(i for i, leaf in leaves if _is_numeric(leaf) and (traces_ints or not isinstance(leaf, int)))
@@ -55,7 +58,7 @@ class Parameters(NamedTuple):
 
 
 def floating(params: PyTree) -> Parameters:
-    """The leaves that a search tunes. If there are only whole numbers, such as a start of 0, those stand for floats."""
+    """Mark the floating-point leaves, which a search tunes. If there are none, integers are converted and tuned."""
     numbers = Parameters.of(params, traces_ints=True)
     if all(array.dtype.kind != "f" for array in numbers.arrays):
         return Parameters(numbers.with_arrays([array.astype(float) for array in numbers.arrays]), numbers.traced)

@@ -1,4 +1,4 @@
-"""A prior on a family of states, as `kernels._posterior` describes one, and the predictor that it leads to."""
+"""A discrete prior on states, in the form that `kernels._posterior` takes, and its posterior mean as a predictor."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from predthresh_jax._states.state_list import StateList
 from predthresh_jax.kernels._partitions import Alone, Groups, Partitions
 from predthresh_jax.kernels._posterior import Likelihoods, fit_posterior
 
-_FAR_LOG_ODDS = 40.0  # these stand for a risk of 0 or 1, from which they differ by less than rounding
-_NO_CHANCE = -1e30  # as a logarithm
+_FAR_LOG_ODDS = 40.0  # log odds that stand for a risk of 0 or 1, from which they differ by less than rounding
+_NO_CHANCE = -1e30  # stands for the logarithm of 0
 # The costs of one posterior, in linear fits, as measured on a CPU.
 _CELL_COST = 0.3
 _STATE_COST = 0.1
@@ -26,12 +26,15 @@ def log_odds_of(risks: np.ndarray) -> np.ndarray:
 
 
 class Prior(NamedTuple):
-    """States are numbered partition by partition."""
+    """A discrete prior on states, each of which partitions the cells into groups and gives each group one risk.
+
+    A partition's *variants* are its different vectors of risks. States are numbered partition by partition.
+    """
 
     partitions: Partitions
     risks: np.ndarray  # [partitions, variants, groups]
-    sampled: np.ndarray  # likewise: those that samples come from
-    chances: np.ndarray  # [partitions, variants]
+    sampled: np.ndarray  # the risks that samples come from, in the same shape
+    chances: np.ndarray  # [partitions, variants]: the prior probabilities
 
     @classmethod
     def on(cls, states: StateList, chances: np.ndarray) -> "Prior":
@@ -39,7 +42,7 @@ class Prior(NamedTuple):
 
     @property
     def is_listed(self) -> bool:
-        """Whether each state has a risk of its own for each cell."""
+        """Whether the prior is a plain list of states, each with a separate risk for every cell."""
         return isinstance(self.partitions, Alone)
 
     @property
@@ -47,7 +50,7 @@ class Prior(NamedTuple):
         return np.log(self.chances, out=np.full(self.chances.shape, _NO_CHANCE), where=self.chances > 0)
 
     def cost(self, cells: int) -> int:
-        """Of one posterior and its mean risks, in linear fits."""
+        """The time to compute one posterior and its mean risks, in linear fits."""
         entries = self.risks.size + (self.partitions.members.size if isinstance(self.partitions, Groups) else 0)
         return 1 + int(_CELL_COST * cells + _STATE_COST * self.chances.size + _ENTRY_COST * entries)
 
@@ -60,7 +63,7 @@ class Prior(NamedTuple):
         return StateList(risks, np.take_along_axis(self.sampled[partitions, variants], groups, 1))
 
     def group_sums(self, values: np.ndarray) -> np.ndarray:
-        """`[partitions, groups]`, of `values[cells]`, on the host."""
+        """Sum `values[cells]` within each partition's groups of cells, giving `[partitions, groups]`, on the host."""
         groups = self.partitions.groups_in(np.arange(len(self.risks)))
         return np.array([np.bincount(each, values, self.risks.shape[2]) for each in groups])
 
@@ -72,7 +75,10 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PosteriorMean(Predictor):
-    """For fixed cell sizes. At break-even it is the prior's Bayes rule."""
+    """Predicts each cell's posterior mean risk under `prior`, for fixed cell sizes.
+
+    With thresholds at break-even, it is the prior's Bayes rule.
+    """
 
     prior: Prior
 

@@ -1,4 +1,4 @@
-"""Another predictor, with decisions that are left to chance near the threshold."""
+"""Wrap another predictor so that decisions near the threshold are randomised."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,7 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Numbers, PyTree
 from predthresh_jax.kernels._dice import Dice
 
-WIDEST_RAMP = 1000.0  # which is all but a coin toss
+WIDEST_RAMP = 1000.0  # the greatest width of randomisation, which is all but a coin toss
 
 
 def _without_parameters(fit: Partial, params: PyTree, *samples: Array) -> tuple[Array, Array]:
@@ -67,7 +67,10 @@ class Randomised(Predictor):
         return self.width
 
     def _bind(self, spec: Spec) -> Model:
-        """It leaves out all that describes the inner model's decisions, since the proofs would take it for true."""
+        """The inner predictor's model, with randomised decisions.
+
+        It drops the fields that describe the inner model's decisions, since the proofs would take them for true.
+        """
         inner = self.predictor._bind(spec)
         if inner.dice is not None:
             raise InputError(f"predictor is {checks.show(self.predictor)}, which randomises already.")
@@ -89,7 +92,7 @@ class Randomised(Predictor):
         )
 
     def _tuning(self, spec: Spec) -> Tuning | None:
-        """Its parameters are those of the inner predictor, and the widths as parts of the span of the risks."""
+        """Tune the inner predictor's parameters together with the widths, as fractions of the range of the risks."""
         inner = self.predictor._tuning(spec)
         if inner is None:
             if self.predictor._bind(spec).needs_host:

@@ -1,4 +1,7 @@
-"""The sets of cells that could be the best to treat, and how to find the one of them that gains most."""
+"""The sets of cells that could be the best to treat, and how to find the one with the greatest total gain.
+
+An *upper set* holds every cell whose covariates are above those of a member. A *lower set* is the complement of one.
+"""
 
 import math
 from dataclasses import dataclass
@@ -24,11 +27,11 @@ from predthresh_jax.kernels._best_set import (
 from predthresh_jax.kernels._links import links_of, ranks_of
 from predthresh_jax.kernels._partitions import Alone, Groups, Steps
 
-MOST_LISTED_POINTS = 128
+MOST_LISTED_POINTS = 128  # the most distinct covariate vectors whose lower sets are enumerated
 _MOST_LISTED_SETS = 16_384  # five binary covariates have 7,581 lower sets
-_MOST_ENTRIES = 1 << 25  # in a table of sets or groups by cells
-_MOST_FLOW_LINKS = 1 << 17  # twelve binary covariates have 24,576
-_EMPTIEST_GRID = 16  # places for each cell: the host is quicker on a grid with more
+_MOST_ENTRIES = 1 << 25  # the most entries in a table of sets or groups by cells
+_MOST_FLOW_LINKS = 1 << 17  # the most ordered pairs in a minimum-cut problem. Twelve binary covariates have 24,576.
+_EMPTIEST_GRID = 16  # the most grid positions for each cell: on an emptier grid, the host's minimum cut is quicker
 # The costs of one best set, in linear fits, as measured on a CPU.
 _CELL_COST = 0.3
 _ENTRY_COST = 1 / 600
@@ -37,10 +40,12 @@ _CUT_COST = 40_000
 
 
 class Solver(NamedTuple):
-    best: Partial  # as in `kernels._best_set`
+    """A function that finds the set of cells with the greatest total gain in some class, with its cost and limits."""
+
+    best: Partial  # from gains [cells, batch] and a tie tolerance to membership, as in `kernels._best_set`
     cost: int
-    log_sets: float  # at least the log of the number of sets
-    ties: int = 1  # the most comparisons that can each give up a tie's worth of gain
+    log_sets: float  # an upper bound on the log of the number of sets
+    ties: int = 1  # the most comparisons that can each lose the tie tolerance in gain
 
     @property
     def calls_back(self) -> bool:
@@ -48,7 +53,7 @@ class Solver(NamedTuple):
 
 
 def lower_sets(is_below: np.ndarray) -> np.ndarray | None:
-    """`[sets, points]`: those that hold all below each of their members, from the empty one on. None if too many.
+    """Enumerate a partial order's lower sets as masks `[sets, points]`, from the empty one on, or None if too many.
 
     `is_below[i, j]` says that point j is below point i, and is read only where j comes first.
     """
@@ -63,7 +68,10 @@ def lower_sets(is_below: np.ndarray) -> np.ndarray | None:
 
 
 def _upper_sets(groups: np.ndarray, pairs: np.ndarray) -> np.ndarray | None:
-    """`[sets, cells]`: the unions of groups that keep the links. Lower groups must have lower numbers."""
+    """Enumerate the upper sets that are unions of groups of cells, as masks `[sets, cells]`, or None if too many.
+
+    Each of `pairs` is a cell and one below it. Lower groups must have lower numbers in `groups[cells]`.
+    """
     is_below = np.zeros((groups.max() + 1,) * 2, bool)
     is_below[*groups[pairs].T] = True
     sets = lower_sets(is_below)
@@ -71,7 +79,7 @@ def _upper_sets(groups: np.ndarray, pairs: np.ndarray) -> np.ndarray | None:
 
 
 def varying_ranks(covariates: np.ndarray) -> np.ndarray:
-    """Each cell's step along each covariate that varies, or one column if none does."""
+    """Each cell's rank on each covariate that varies, `[cells, features]`, or one column of zeros if none does."""
     ranks = ranks_of(covariates)
     return ranks[:, ranks.any(0)] if ranks.any() else ranks
 
@@ -81,11 +89,15 @@ def _are_distinct(ranks: np.ndarray) -> bool:
 
 
 def fits_a_grid(ranks: np.ndarray) -> bool:
+    """Whether the cells are distinct positions in a grid of two covariates, and fill enough of that grid."""
     return ranks.shape[1] == 2 and _are_distinct(ranks) and (ranks.max(0) + 1).prod() <= _EMPTIEST_GRID * len(ranks)
 
 
 def _log_upper_sets(ranks: np.ndarray) -> float:
-    """At most. An upper set takes a tail from each line of cells along the first covariate."""
+    """An upper bound on the log of the number of upper sets of cells with these covariate ranks.
+
+    An upper set takes a tail from each line of cells along the first covariate.
+    """
     if not _are_distinct(ranks):
         return len(ranks) * math.log(2)
     lengths = np.unique(ranks[:, 1:], axis=0, return_counts=True)[1]
@@ -93,7 +105,11 @@ def _log_upper_sets(ranks: np.ndarray) -> float:
 
 
 def unlisted_solver(ranks: np.ndarray) -> Solver:
-    """For the upper sets of several covariates. Both of its kinds can solve many pools at once."""
+    """A solver for the best upper set of several covariates that does not enumerate the sets.
+
+    It is a dynamic program on a grid of two covariates, and otherwise a minimum cut. Both can solve many disjoint pools
+    of cells at once.
+    """
     if fits_a_grid(ranks):
         grid = Diagonals.of(ranks)
         rows, columns = (ranks.max(0) + 1).tolist()
@@ -126,9 +142,10 @@ def _too_many_sparse_sets() -> TooLargeError:
 
 @dataclass(frozen=True, eq=False)
 class SetClass:
-    """The upper sets if risks increase, or those that few covariates define, or those that are both.
+    """The class of sets of cells that could be the best to treat, under the restrictions on the risks.
 
-    Given a break-even risk, it leaves out the sets that the bounds on the risks rule out.
+    They are the upper sets if risks increase, or the sets that few covariates define, or those that are both. Given a
+    break-even risk, the class leaves out the sets that the bounds on the risks rule out.
     """
 
     region: Region
@@ -136,7 +153,7 @@ class SetClass:
     break_even: float | None = None
 
     def _settled(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where B must be best, and where it may be."""
+        """Two masks of cells, given these bounds on their risks: where B must be best, and where it may be."""
         if self.break_even is None:
             return np.zeros(lower.shape, bool), np.ones(lower.shape, bool)
         may = upper > self.break_even
@@ -148,7 +165,7 @@ class SetClass:
 
     @cached_property
     def is_open(self) -> np.ndarray:
-        """The cells that are in some of the sets and not in others. The solver needs the gains of no other."""
+        """A mask of the cells that are in some of the sets and not in others. The solver needs only their gains."""
         return self._settled(self.region.lower, self.region.upper)[1] & ~self.is_always_in
 
     @cached_property
@@ -157,17 +174,20 @@ class SetClass:
 
     @cached_property
     def _order(self) -> np.ndarray:
-        """`[links, 2]`: each cell that is just above another, and that other."""
+        """The covering pairs `[links, 2]` of the covariates' order: a cell, and one that is immediately below it."""
         return links_of(self._ranks, True, None).pairs
 
     @cached_property
     def line(self) -> Steps | None:
-        """If the sets are the cuts of one line of cells."""
+        """The cells' order along a single covariate, if the sets are just the tails of that order, or else None."""
         is_line = self.region.links.increasing and self._ranks.shape[1] == 1 and _are_distinct(self._ranks)
         return Steps.along(self._ranks[:, 0]) if is_line and not self.sparse else None
 
     def _rising_groups(self, sparse: Sparse) -> np.ndarray:
-        """`[sets, cells]`: for each choice of covariates, the upper sets of the cells that its groups can form."""
+        """Enumerate the upper sets that depend on one of `sparse`'s choices of covariates, as masks `[sets, cells]`.
+
+        Sets that the bounds on the risks rule out are dropped.
+        """
         must, may = self._settled(np.asarray(sparse.arrays.lower), np.asarray(sparse.arrays.upper))
         found: list[np.ndarray] = []
         for choice, groups in enumerate(sparse.groups.T):
@@ -208,7 +228,7 @@ class SetClass:
         return unlisted_solver(self._ranks) if sets is None else _listed_solver(sets)
 
     def holds_best_sets_of(self, spec: Spec) -> bool:
-        """Whether, in each of a problem's states, one of the sets is the best to treat."""
+        """Whether, in each of a problem's states, this class contains the best set of cells to treat."""
         own = self.region
         other = spec.convex_set()
         if spec.one_break_even is None or not np.array_equal(own.links.ranks, other.links.ranks):
@@ -227,5 +247,5 @@ def sets_allowed_by(spec: Spec) -> SetClass:
 
 
 def upper_sets_of(region: Region) -> SetClass | None:
-    """All of them, if the risks increase and no two cells have the same covariates."""
+    """The class of all upper sets of cells, or None unless risks increase and the cells' covariates are distinct."""
     return SetClass(region) if region.links.increasing and _are_distinct(region.links.ranks) else None

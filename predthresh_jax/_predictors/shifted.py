@@ -24,7 +24,7 @@ def _shifted_on_host(model: HostModel, shift: np.ndarray, samples: np.ndarray, o
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Shifted(Predictor):
-    """`closed_forms.shifted_predictor` makes one."""
+    """Another predictor plus a constant `shift` in each cell. `closed_forms.shifted_predictor` makes one."""
 
     predictor: Predictor
     shift: np.ndarray

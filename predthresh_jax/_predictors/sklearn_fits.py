@@ -15,18 +15,21 @@ from predthresh_jax._errors import InputError
 from predthresh_jax._predictors import sklearn_parts
 from predthresh_jax._predictors.base import HostFit
 
-_LIMIT_PEOPLE = 1e9  # whom the weighted rows stand for in the limit, so that a fixed penalty fades
-_TRIAL_PEOPLE = 600  # in a sample that is fitted both ways, to see whether weights stand for people
-_LEAST_TRIAL_CELL = 8  # people
-_PURE_PARTS = (0.0, 0.0, 0.5, 0.5, 1.0, 1.0)  # of each such sample's cells, which have one outcome and so one row
-_SAME_FIT = 0.005  # the most that those predictions may differ, since solvers stop short
-_WHOLE = 1e-6  # of a cell's size: a count nearer than this to a whole number is one, even from float32
-_SEEDS = 1 << 32  # that NumPy's global generator takes
+_LIMIT_PEOPLE = 1e9  # the total row weight that stands for unlimited data, so that a fixed penalty fades
+_TRIAL_PEOPLE = 600  # the size of a trial sample, which is fitted both as weighted rows and as a row a person
+_LEAST_TRIAL_CELL = 8  # the least typical size of a cell in a trial sample
+_PURE_PARTS = (0.0, 0.0, 0.5, 0.5, 1.0, 1.0)  # for each trial, the fraction of cells with one outcome and so one row
+_SAME_FIT = 0.005  # the most that a trial's two fits may differ, since solvers stop short
+_WHOLE = 1e-6  # a count within this fraction of its cell's size of a whole number is whole, even from float32
+_SEEDS = 1 << 32  # the number of seeds that NumPy's global generator accepts
 
 
 @dataclass(frozen=True)
 class Fitting:
-    """`counts[cells, 2]` are the events and the other people. A *row* is a position in the flattened counts."""
+    """Fits clones of a scikit-learn model to samples, as a row for each person or as weighted rows.
+
+    In its methods, `counts[cells, 2]` are the events and non-events, and a *row* is an index into the flattened counts.
+    """
 
     model: Any
     seed: int
@@ -55,6 +58,7 @@ class Fitting:
         return HostFit(risks, converged, has_unused_threshold=has_threshold)
 
     def _fit_or_pool(self, counts: np.ndarray, rows: np.ndarray, weights: np.ndarray | None, seed: int) -> HostFit:
+        """Fit the model to these rows, or predict the pooled frequency if the fit raises an error."""
         try:
             return self._fit_rows(rows, weights, seed % _SEEDS)
         except Exception as error:  # models refuse a sample with errors of every kind
@@ -77,7 +81,10 @@ class Fitting:
 
     @cached_property
     def takes_weights(self) -> bool:
-        """Whether a row's weight stands for that many people. Not if the model resamples rows, or counts them."""
+        """Whether the model treats `sample_weight` as frequency weights, judging by trial fits.
+
+        It does not if it resamples rows, or counts them.
+        """
         if sklearn_parts.is_known_to_count_rows(self.model):
             return False
         cells = len(self.covariates)
@@ -115,7 +122,10 @@ class Fitting:
         return fit
 
     def to_each(self, is_limit: bool, samples: np.ndarray, orders: Sequence[int]) -> list[HostFit]:
-        """For `samples[samples, 2, cells]` of frequencies and weights."""
+        """Fit the model to each of `samples[samples, 2, cells]`, which are frequencies and weights.
+
+        `orders` seed the model and the shuffling of rows. With `is_limit`, the samples are risks and population shares.
+        """
         fit = self.to_population if is_limit else self.to_sample
         return [
             fit(frequencies, weights, int(order)) for (frequencies, weights), order in zip(samples, orders, strict=True)

@@ -12,12 +12,12 @@ from sklearn.utils.validation import has_fit_parameter
 from predthresh_jax._common.rounding import as_computed
 from predthresh_jax._errors import InputError
 
-_ROW_COUNTS = {"min_samples_leaf": 1, "min_samples_split": 2}  # and the values at which they rule nothing out
+_ROW_COUNTS = {"min_samples_leaf": 1, "min_samples_split": 2}  # parameters that count rows, and their no-op values
 _EVEN_ODDS = 1e-6  # a probability this near one half may be given either class
 
 
 def _last_part(fitted: Any) -> Any:
-    """The part whose `predict` is the whole model's."""
+    """The final estimator, whose `predict` is the whole model's, inside any pipeline, search or frozen wrapper."""
     if isinstance(fitted, FrozenEstimator):
         return _last_part(fitted.estimator)
     if isinstance(fitted, Pipeline):
@@ -34,7 +34,7 @@ def _predicted(fitted: Any, covariates: Any) -> np.ndarray:
 
 
 def output_of(fitted: Any, covariates: Any) -> np.ndarray:
-    """`[cells]`: the estimated risks, or the decisions of a model that has a threshold of its own."""
+    """A fitted model's output `[cells]`: estimated risks, or 0/1 decisions if it has a threshold of its own."""
     classes = getattr(fitted, "classes_", (0, 1))
     if len(classes) > 2:
         raise InputError(f"it has {len(classes)} classes, and outcomes have two")
@@ -47,7 +47,7 @@ def output_of(fitted: Any, covariates: Any) -> np.ndarray:
 
 
 def has_unused_threshold(fitted: Any, covariates: Any, risks: np.ndarray) -> bool:
-    """Whether a model from outside scikit-learn decides otherwise than by its likelier class."""
+    """Whether a model from outside scikit-learn has its own threshold, so that `predict` differs from risks > 0.5."""
     is_known = type(_last_part(fitted)).__module__.startswith("sklearn.")
     if is_known or not hasattr(fitted, "predict_proba") or not hasattr(fitted, "predict"):
         return False
@@ -72,7 +72,10 @@ def weight_keywords(model: Any) -> list[str]:
 
 
 def is_known_to_count_rows(model: Any) -> bool:
-    """Whether a step resamples rows or needs a least number of them, which a small trial may not show."""
+    """Whether a step of the model resamples rows or needs a minimum number, so that weights cannot replace rows.
+
+    A small trial fit may not show this.
+    """
     for step in _steps(model).values():
         if isinstance(step, FrozenEstimator):
             continue

@@ -31,15 +31,15 @@ except ImportError:  # before JAX 0.10
 # JAX also keeps the traces of jitted helpers and of loop bodies. Under a new value of this, it keeps none.
 _trace_number = jax.make_user_context()
 _trace_numbers = itertools.count()
-_NUMBERS_A_FIT = 40  # that a fused program makes in the time of a linear fit
-_WHILE_REPEATS = 20  # a guess, for a loop whose length no trace shows
+_NUMBERS_A_FIT = 40  # array elements that a fused program computes in the time of a linear fit
+_WHILE_REPEATS = 20  # the assumed iterations of a while loop, whose length no trace shows
 _PLACING = ("reshard", "sharding_constraint")  # operations that only say where an array goes
 _CALLBACK = "callback"  # in the name of each operation that runs Python, whose code no trace shows
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A function of arrays as it was when traced. Snapshots that compute the same are equal."""
+    """A function of arrays, frozen as its jaxpr at the time of tracing. Snapshots that compute the same are equal."""
 
     digest: str
     traced: ClosedJaxpr = field(compare=False)
@@ -60,18 +60,18 @@ class Snapshot:
 
     @property
     def loses_digits(self) -> bool:
-        """Whether it returns a narrow float, or reads one that is not the number that it stands for."""
+        """Whether the function loses precision: it returns a float narrower than float64, or has a rounded constant."""
         narrow = [np.asarray(const) for const in self.traced.consts if is_narrow(const.dtype)]
         return is_narrow(self.traced.out_avals[0].dtype) or any((as_meant(a) != a).any() for a in narrow)
 
 
 def _repeats(step: JaxprEqn) -> int:
-    """How often an operation runs the traces inside it."""
+    """How many times a jaxpr equation runs its inner jaxprs: a scan's length, a guess for a while loop, or else 1."""
     return _WHILE_REPEATS if step.primitive.name == "while" else step.params.get("length", 1)
 
 
 def _numbers_made(part: object) -> int:
-    """By the operations of a trace, or of those in the parameters of one of its operations."""
+    """Count the array elements that a jaxpr computes, loops included. `part` may also be an equation's parameters."""
     if isinstance(part, list | tuple):
         return sum(map(_numbers_made, part))
     if not isinstance(part, ClosedJaxpr | Jaxpr):
@@ -84,7 +84,7 @@ def _numbers_made(part: object) -> int:
 
 
 def _constants(part: object) -> Iterator[Array]:
-    """Every constant in a trace, or in the parameters of one of its operations."""
+    """Yield every constant in a jaxpr, or in the parameters of one of its equations."""
     if isinstance(part, list | tuple):
         for item in part:
             yield from _constants(item)
@@ -97,7 +97,7 @@ def _constants(part: object) -> Iterator[Array]:
 
 
 def _without_mesh(part: Any) -> Any:
-    """A trace, or a parameter of one of its operations, as it would be if no array were sharded."""
+    """A jaxpr, or a parameter of one of its equations, as it would be if no array were sharded."""
     if type(part) in (list, tuple):
         return type(part)(map(_without_mesh, part))
     if isinstance(part, NamedSharding):
@@ -136,10 +136,11 @@ def _is_well_typed(traced: ClosedJaxpr) -> bool:
 
 
 def _trace_in_our_precision(function: Callable[..., Array], examples: Sequence[np.ndarray]) -> ClosedJaxpr:
-    """JAX 0.10 converts a NumPy constant once, and reuses that in any precision for as long as a trace holds it.
+    """Trace `function` to a jaxpr in the current precision, isolated from JAX's cache of converted constants.
 
-    So the user's float32 programs can spoil our float64 trace, which then has the wrong types. And our trace would
-    spoil their next program, unless it holds copies.
+    JAX 0.10 converts a NumPy constant once, and reuses that in any precision for as long as a trace holds it. So the
+    user's float32 programs can give our float64 trace the wrong types. And our trace would do the same to their next
+    program, unless it holds copies.
     """
     traced = _trace(function, examples)
     if not _is_well_typed(traced):

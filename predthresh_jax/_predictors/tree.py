@@ -31,11 +31,11 @@ _boosting_of = cache(lambda trees, depth: partial(fit_boosting, trees, depth))
 
 
 class _Splits(NamedTuple):
-    """The splits that a problem's covariates allow, as the kernels take them."""
+    """The tree splits that a problem's covariates allow, in the form that the kernels take."""
 
-    ranks: np.ndarray  # [features, cells]
-    places: np.ndarray  # [features, levels]
-    depth: int  # beyond which no split is left
+    ranks: np.ndarray  # [features, cells]: each cell's rank on each covariate
+    places: np.ndarray  # [features, levels]: each covariate's distinct values, scaled and padded
+    depth: int  # the depth asked for, or less if no split is left beyond that
 
     @classmethod
     def of(cls, spec: Spec, asked: int) -> "_Splits":
@@ -50,7 +50,7 @@ class _Splits(NamedTuple):
         return cls(np.array([ranks for _, ranks in columns], np.int32), places, depth)
 
     def cost(self, cells: int) -> float:
-        """The time of one tree, in linear fits."""
+        """The time to fit one tree, in linear fits."""
         features, levels = len(self.places), self.places.shape[-1]
         cost = _CELL_COST * cells
         for nodes in (min(2**level, cells) for level in range(self.depth)):
@@ -62,9 +62,10 @@ class _Splits(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Tree(Predictor):
-    """Greedy splits by Gini impurity, and each leaf's frequency. It is not in the paper.
+    """A classification tree, grown greedily by Gini impurity, that predicts each leaf's frequency.
 
     Among equal splits it takes the first covariate and the lowest cut. A cut lies midway between observed values.
+    It is not in the paper.
 
     Args:
         depth: The most splits from the root to a leaf.

@@ -9,30 +9,30 @@ import numpy as np
 from predthresh_jax._states.region import Region
 from predthresh_jax._states.starts import Scales, random_heights
 
-_MOST_INTERACTING = 5  # covariates in a random function of a few
-_MOST_TERMS = 12  # in a union of boxes
-_MEDIAN_SPLITS = 0.7  # the part of the splits that halve their covariate's values
-_MOST_STEPS = 4  # of `max_step`, between the high and the low risks
+_MOST_INTERACTING = 5  # the most covariates in a random Boolean function
+_MOST_TERMS = 12  # the most boxes in a union of boxes
+_MEDIAN_SPLITS = 0.7  # the fraction of splits that are at the median of their covariate's values
+_MOST_STEPS = 4  # the most multiples of `max_step` between the high and the low risks
 
 
 def all_patterns(count: int) -> np.ndarray:
-    """`[2 ** count, count]`."""
+    """Every Boolean vector of length `count`, as `[2 ** count, count]`."""
     return (np.arange(1 << count)[:, None] >> np.arange(count)) % 2 == 1
 
 
 def _split(ranks: np.ndarray, features: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """For each of the `features[states]`, the cells above a cut of it."""
+    """Masks `[states, cells]` of the cells above a random cut point of the covariate `features[state]`."""
     part = np.where(random.random(len(features)) < _MEDIAN_SPLITS, 0.5, random.random(len(features)))
     return ranks.T[features] > (part * ranks.max(0)[features])[:, None]
 
 
 def _shuffled_features(ranks: np.ndarray, number: int, random: np.random.Generator) -> np.ndarray:
-    """`[features, states]`: the covariates in a random order for each state."""
+    """A random permutation of the covariates' indices for each of `number` states, as `[features, states]`."""
     return random.random((ranks.shape[1], number)).argsort(0)
 
 
 def _parities(ranks: np.ndarray, number: int, random: np.random.Generator) -> np.ndarray:
-    """Patterns that flip with each of several covariates, so that none of them matters alone.
+    """Random masks `[number, cells]` that are parities (XORs) of several covariates, so that none matters alone.
 
     Some flip at every value of a covariate, as a chessboard does.
     """
@@ -46,9 +46,9 @@ def _parities(ranks: np.ndarray, number: int, random: np.random.Generator) -> np
 
 
 def _interactions(ranks: np.ndarray, number: int, random: np.random.Generator) -> np.ndarray:
-    """Random functions of a few covariates."""
+    """Masks `[number, cells]` of high-risk cells, each a random Boolean function of splits on a few covariates."""
     sizes = random.integers(2, _MOST_INTERACTING + 1, (number, 1))
-    rows = np.zeros((number, len(ranks)), int)  # of each function's truth table
+    rows = np.zeros((number, len(ranks)), int)  # each cell's row in each function's truth table
     for position, chosen in enumerate(_shuffled_features(ranks, number, random)[:_MOST_INTERACTING]):
         rows += ((position < sizes) & _split(ranks, chosen, random)) << position
     tables = random.random((number, 1 << _MOST_INTERACTING)) < random.uniform(0.2, 0.8, (number, 1))
@@ -56,23 +56,26 @@ def _interactions(ranks: np.ndarray, number: int, random: np.random.Generator) -
 
 
 def _scattered(ranks: np.ndarray, number: int, random: np.random.Generator) -> np.ndarray:
-    """Independent cells, of which few, many or nearly all are high."""
+    """Masks `[number, cells]` in which cells are high-risk independently, with a random probability for each mask."""
     return random.random((number, len(ranks))) < random.beta(0.8, 0.8, (number, 1))
 
 
 def _half_spaces(heights: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """The cells that are at least as high as a random one."""
+    """Masks of the cells whose value in each row of `heights[states, cells]` is at least that of a random cell."""
     return heights >= heights[np.arange(len(heights)), random.integers(0, heights.shape[1], len(heights)), None]
 
 
 def _majorities(ranks: np.ndarray, number: int, random: np.random.Generator) -> np.ndarray:
-    """Increasing patterns in which several covariates count alike, which takes a deep tree to follow."""
+    """Random increasing masks `[number, cells]` that threshold an equally weighted sum of several covariates.
+
+    It takes a deep tree to follow such a majority function.
+    """
     is_used = random.random((number, ranks.shape[1])) < random.uniform(0.5, 1.5, (number, 1))
     return _half_spaces(is_used @ (ranks / ranks.max(0).clip(1)).T.round(6), random)
 
 
 def _unions_of_boxes(ranks: np.ndarray, number: int, random: np.random.Generator) -> np.ndarray:
-    """Increasing patterns: the cells above any of a few corners, or those below none of them."""
+    """Random increasing masks `[number, cells]`: the cells above any of a few corners, or those below none of them."""
     terms = random.integers(2, _MOST_TERMS + 1, (number, 1))
     sizes = random.integers(2, _MOST_INTERACTING, (number, 1))
     is_dual = random.random((number, 1)) < 0.5
@@ -86,7 +89,10 @@ def _unions_of_boxes(ranks: np.ndarray, number: int, random: np.random.Generator
 
 
 def _patterns(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-    """All of them if they are no more than `number`. Otherwise the kinds take turns, so any first few have each."""
+    """Masks `[states, cells]` of high-risk cells: all possible ones if at most `number`, or else `number` random ones.
+
+    The kinds of random mask are interleaved, so that the first few include every kind.
+    """
     ranks = region.links.ranks
     if 2 ** len(ranks) <= number:
         return random.permutation(all_patterns(len(ranks)))
@@ -100,7 +106,10 @@ def _patterns(region: Region, scales: Scales, number: int, random: np.random.Gen
 
 
 def corner_risks(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-    """At most `number` states, not yet moved into the set. Smooth risks stay within a few steps of break-even."""
+    """Up to `number` states `[states, cells]` with each risk at its lower or upper bound, not yet moved into the set.
+
+    Under `max_step`, the high and low risks are instead within a few steps of break-even.
+    """
     is_high = _patterns(region, scales, number, random)
     if region.links.max_step is None:
         return np.where(is_high, region.upper, region.lower)

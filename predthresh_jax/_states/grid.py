@@ -1,7 +1,7 @@
 """List and count the grid of a restricted state space without visiting the cube around it.
 
-Cells are fixed one at a time. A prefix carries the interval that each later cell may still take, so only
-levels inside that interval are ever generated.
+Cells are fixed one at a time, with constraint propagation. A *prefix*, or partial state, carries the interval that
+each later cell may still take, so only levels inside that interval are ever generated.
 """
 
 import math
@@ -16,10 +16,12 @@ from predthresh_jax._states.region import SLACK, Region
 from predthresh_jax._states.states import States
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 
-_BATCH = 1 << 19  # numbers that one extension may produce
+_BATCH = 1 << 19  # the most numbers to produce at once when partial states are extended by a cell
 
 
 class _Prefixes(NamedTuple):
+    """Partial states: the leading cells' risks are fixed, and each other cell has an interval of feasible risks."""
+
     low: np.ndarray  # [prefixes, cells], equal to high in the cells that are fixed
     high: np.ndarray
 
@@ -31,7 +33,7 @@ def levels_of(states: States, cells: int) -> tuple[np.ndarray, ...]:
 
 
 def _spans(region: Region, levels: np.ndarray, cell: int, prefixes: _Prefixes) -> tuple[np.ndarray, np.ndarray]:
-    """The first level that each prefix allows in `cell`, and how many."""
+    """The grid levels that each partial state allows in `cell`: the index of the first, and how many."""
     low, high = prefixes.low[:, cell], prefixes.high[:, cell]
     if region.mean is not None and region.shares[cell] > 0:
         share = region.shares[cell]
@@ -45,7 +47,10 @@ def _spans(region: Region, levels: np.ndarray, cell: int, prefixes: _Prefixes) -
 
 
 def _fix(region: Region, cell: int, prefixes: _Prefixes, parents: np.ndarray, values: np.ndarray) -> _Prefixes:
-    """Children of `parents` with `cell` fixed. Cells already fixed keep their exact values."""
+    """Extend the partial states at the indices `parents` by fixing `cell` at `values`, and tighten the others' bounds.
+
+    Cells already fixed keep their exact values.
+    """
     low, high = prefixes.low[parents], prefixes.high[parents]
     fixed = low == high
     low = np.where(fixed, low, np.maximum(low, values[:, None] - region.reach[:, cell]))
@@ -55,13 +60,17 @@ def _fix(region: Region, cell: int, prefixes: _Prefixes, parents: np.ndarray, va
 
 
 def _children(first: np.ndarray, counts: np.ndarray, picks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The parent and the level of the children with the given numbers."""
+    """The parent's index and the grid level's index of each extension of a partial state that `picks` selects.
+
+    Parent i has `counts[i]` extensions, from level `first[i]` on. They are numbered consecutively across parents.
+    """
     ends = np.cumsum(counts)
     parents = np.searchsorted(ends, picks, side="right")
     return parents, first[parents] + picks - (ends - counts)[parents]
 
 
 def _walk(region: Region, levels: Sequence[np.ndarray], order: list[int], prefixes: _Prefixes) -> Iterator[np.ndarray]:
+    """Yield batches of the grid states that complete these partial states, fixing the cells in `order` depth first."""
     if not order:
         yield prefixes.low
         return
@@ -74,12 +83,12 @@ def _walk(region: Region, levels: Sequence[np.ndarray], order: list[int], prefix
 
 
 def _free_cells(region: Region) -> list[int | None]:
-    """With a known mean, each cell in turn leaves the grid to put the state on the plane."""
+    """The cells whose risk may be solved for, off the grid, to meet a known mean, or `[None]` if no mean is known."""
     return [None] if region.mean is None else [*np.flatnonzero(region.shares).tolist()]
 
 
 def list_states(region: Region, levels: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    """Batches `[states, cells]` of the grid. Without a mean they are in lexicographic order."""
+    """Yield the region's grid states in batches `[states, cells]`, in lexicographic order unless the mean is known."""
     root = _Prefixes(region.lower[None], region.upper[None])
     for turn, free in enumerate(_free_cells(region)):
         for states in _walk(region, levels, [cell for cell in range(len(levels)) if cell != free], root):
@@ -97,7 +106,7 @@ def list_states(region: Region, levels: Sequence[np.ndarray]) -> Iterator[np.nda
 
 
 def count_states(region: Region, levels: Sequence[np.ndarray]) -> int:
-    """The size of the grid, at once: exact for a box or a chain of cells, and otherwise an estimate."""
+    """Count the grid's states without listing them: exactly for a box or a chain of cells, and otherwise roughly."""
     if region.is_box:
         return math.prod(map(len, levels))
     if len(levels) > MOST_DENSE_CELLS:
@@ -106,14 +115,17 @@ def count_states(region: Region, levels: Sequence[np.ndarray]) -> int:
             "grid: regret_bounds, or over='set'."
         )
     free_cells = _free_cells(region)
-    # Among many cells one turn stands for all, unless its lines miss the plane.
+    # With many cells, the count for one free cell stands for all, unless its grid lines miss the known mean.
     if len(free_cells) > 4 and (count := _count_turn(region, levels, free_cells[-1])):
         return count * len(free_cells)
     return sum(_count_turn(region, levels, free) for free in free_cells)
 
 
 def _count_turn(region: Region, levels: Sequence[np.ndarray], free: int | None) -> int:
-    """Prefixes with the same future are merged, and too many are thinned evenly."""
+    """Count the grid's states by dynamic programming over the cells, leaving `free` to be solved from a known mean.
+
+    Partial states with the same completions are merged. Too many are thinned evenly, which makes the count an estimate.
+    """
     most = max(_BATCH // len(levels) ** 2, 256) * 4
     order = [cell for cell in range(len(levels)) if cell != free]
     prefixes = _Prefixes(region.lower[None], region.upper[None])

@@ -1,4 +1,7 @@
-"""Hard states to train a rule on: starts and corners, and their mutations. Points are `[points, coordinates]`."""
+"""Hard states to train a rule on: a search's starting states and corners, and random mutations of them.
+
+States are given in search coordinates, as arrays `[points, coordinates]`.
+"""
 
 import numpy as np
 
@@ -9,13 +12,13 @@ _MOVES = ("least", "greatest", "mix", "stretch", "bounds", "one side", "shift", 
 _STRETCH = 0.4  # the standard deviation of the log of the factor by which risks move away from break-even
 _LONGEST_STRETCH = 4.0  # the log of a factor that sends most risks to their bounds
 _SHIFT = 0.3  # standard errors by which all risks move alike
-_FEWEST_STARTS = 32  # that include every kind
-_GENERATIONS = 6  # of mutations, at most
-_LAST_GENERATION = 0.3  # the chance of being the last, for each
+_FEWEST_STARTS = 32  # the fewest starting states that include every kind
+_GENERATIONS = 6  # the most mutations in a row
+_LAST_GENERATION = 0.3  # the chance of stopping before each mutation
 
 
 def hard_points(space: StateSpace, number: int, random: np.random.Generator) -> np.ndarray:
-    """So many starts and corners, in random order."""
+    """The search coordinates of `number` states where rules tend to do badly: starting states and corners, shuffled."""
     half = -(-number // 2)
     kinds = [space.starts(max(half, _FEWEST_STARTS), random), space.corners(half, random)]
     points = np.vstack([np.resize(random.permutation(each), (half, each.shape[1])) for each in kinds])
@@ -23,7 +26,7 @@ def hard_points(space: StateSpace, number: int, random: np.random.Generator) -> 
 
 
 def mutations(space: StateSpace, parents: np.ndarray, mates: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """A child of each parent, by one of several moves. Some of them combine it with its mate."""
+    """One child of each parent state, in search coordinates, by a random mutation or a crossover with its mate."""
     number = len(parents)
     centre = space.box.centre.T
     part = random.random((number, 1))
@@ -46,7 +49,7 @@ def mutations(space: StateSpace, parents: np.ndarray, mates: np.ndarray, random:
 
 
 def varied_points(space: StateSpace, number: int, random: np.random.Generator) -> np.ndarray:
-    """Hard points, each after a random number of mutations, which may be none."""
+    """The search coordinates of `number` hard states, each after a random number of mutations, which may be none."""
     fresh = hard_points(space, number, random)
     points = fresh.copy()
     goes_on = np.arange(number)

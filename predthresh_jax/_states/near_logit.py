@@ -30,21 +30,21 @@ from predthresh_jax.kernels._shapes import (
     tilt,
 )
 
-_MOST_CIRCUITS = 256
+_MOST_CIRCUITS = 256  # with more contrasts than this, membership is tested by a linear program
 _PROGRAM_COST = 1000  # risks that are listed in the time of the linear program that tests one state
-_STEP_LOG_ODDS = 40.0  # across a covariate's shortest step, on the steepest line that is searched
-_STEEPEST = 1e6  # slope, however short that step is
+_STEP_LOG_ODDS = 40.0  # the change in log odds across a covariate's shortest step, on the steepest line searched
+_STEEPEST = 1e6  # the greatest slope, however short that step is
 _VISIBLE_LOG_ODDS = 19.0  # beyond these, a risk near 1 has too few digits to show that it is in the set
 _FAR = 1e3  # log odds that stand for a bound of 0 or 1 in a linear program
-_UNBOUNDED = 1e9  # and in the search
-_SLACK = 1e-7  # rounding in the log odds that membership forgives
-_PROJECTIONS = 500  # to find a state that meets restrictions on both the risks and their log odds
-_LINE_SCALE = 0.05  # of the coordinates
-_DEVIATION_SCALE = 0.5  # likewise
+_UNBOUNDED = 1e9  # log odds that stand for such a bound in the search
+_SLACK = 1e-7  # the rounding error in the log odds that the test of membership tolerates
+_PROJECTIONS = 500  # the most alternating projections to find a state that meets all the restrictions
+_LINE_SCALE = 0.05  # the size of a typical search move in the coordinates of the line
+_DEVIATION_SCALE = 0.5  # the same for the deviations from it
 
 
 class _Refuge(NamedTuple):
-    """One state of the set."""
+    """One feasible state for a search to fall back on: its log odds, and the linear function that they are near."""
 
     line: np.ndarray
     log_odds: np.ndarray
@@ -62,7 +62,10 @@ def _terms(design: np.ndarray) -> np.ndarray:
 def _line_within(
     terms: np.ndarray, low: np.ndarray, high: np.ndarray, rises: np.ndarray | None = None
 ) -> np.ndarray | None:
-    """A line that is well within these bounds, and does not fall along `rises`."""
+    """The values `[cells]` of a linear function of `terms` that lies well between `low` and `high`, or None.
+
+    The function does not fall along any row of `rises`, which are differences of covariates.
+    """
     if low.max() <= high.min():
         return np.full(len(low), (low.max() + high.min()) / 2)
     from scipy.optimize import linprog
@@ -77,7 +80,11 @@ def _line_within(
 
 
 def _rises(design: np.ndarray, region: Region) -> tuple[np.ndarray, np.ndarray]:
-    """How the covariates rise along the links that allow a negative slope, and which slopes cannot be negative."""
+    """The constraints that increasing risks put on the slopes b of a linear function of `design`.
+
+    Return the rows r of the constraints r · b ≥ 0 that still allow some negative slope, and a mask of the slopes that
+    cannot be negative.
+    """
     pairs = links_of(region.links.ranks, region.links.increasing, None).pairs
     rises = np.unique(design[pairs[:, 0]] - design[pairs[:, 1]], axis=0)
     is_rising = (rises[np.count_nonzero(rises, 1) == 1] > 0).any(0)
@@ -85,7 +92,10 @@ def _rises(design: np.ndarray, region: Region) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _refuge(region: Region, terms: np.ndarray, delta: float, rises: np.ndarray) -> _Refuge | None:
-    """None if the set is empty, or if a known mean or `max_step` leaves too little of it to find."""
+    """Find one state of the region whose log odds are within `delta` of a linear function of `terms`.
+
+    Return None if there is none, or if a known mean or `max_step` leaves too few to find.
+    """
     if not region.upper.all() or (region.lower == 1).any() or region.mean in (0, 1):
         return None
     if region.mean is not None and region.lower.max() <= region.mean <= region.upper.min():
@@ -110,9 +120,10 @@ def _refuge(region: Region, terms: np.ndarray, delta: float, rises: np.ndarray) 
 
 
 class NearLogit(Shape):
-    """The log odds are within `delta` of a line. So no risk is 0 or 1, though a steep line's may round to them.
+    """The states whose log odds are within `delta` of a linear function of the covariates, which is called a *line*.
 
-    Within `sparse`, the line and the deviations from it depend on the chosen covariates alone.
+    No risk is 0 or 1, though a steep line's may round to them. With `sparse`, the line and the deviations from it
+    depend on the chosen covariates alone.
     """
 
     grid_note = "Few points of a grid lie near a logit model, so the maximum may be far too low. Use regret_bounds."
@@ -174,9 +185,9 @@ class NearLogit(Shape):
 
     @cached_property
     def _circuits(self) -> np.ndarray | None:
-        """`[circuits, cells]`: the contrasts of fewest cells that vanish on every line, if they are few.
+        """The contrasts `[circuits, cells]` of fewest cells that vanish on every linear function, or None if too many.
 
-        By duality, the largest of them is the distance from the lines.
+        By duality, the largest of them at some log odds is the sup-norm distance from those to the linear functions.
         """
         cells = len(self.terms)
         size = self.terms.shape[1] + 1
@@ -219,7 +230,7 @@ class NearLogit(Shape):
     # Coordinates
 
     def _by_kind(self, choice: float, pivot: float, level: float, slopes: object, deviations: float) -> np.ndarray:
-        """A value for each coordinate."""
+        """A vector with an entry for each search coordinate, from one value for each kind of coordinate."""
         slopes = np.broadcast_to(np.asarray(slopes), self.features)
         return np.concatenate([[choice, pivot, level], slopes, np.full(self.deviations, deviations)])
 
@@ -234,13 +245,16 @@ class NearLogit(Shape):
         )
 
     def _points(self, given: LogitCoordinates, level: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """`given` with these coefficients."""
+        """The search coordinates `[points, coordinates]` of `given`, with this level and these slopes of log odds."""
         signed_level, signed = (np.arcsinh(each / GENTLE_SLOPE) / self.arrays.stretch for each in (level, slopes))
         slopes = np.where(self.arrays.is_rising, np.abs(signed), (signed + 1) / 2)
         return np.vstack(given._replace(level=(signed_level + 1) / 2, slopes=slopes)).T
 
     def starts(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-        """Lines from flat to steep, some with slopes in simple ratios, which put many cells on the boundary."""
+        """Random starting coordinates for a search, with logit curves from flat to steep.
+
+        Some have slopes in simple ratios, which put many cells on the decision boundary.
+        """
         shape = (self.features, number)
         steepness = GENTLE_SLOPE * np.sinh(self.arrays.stretch * random.random(number) ** 1.5)
         is_simple = random.random(number) < 1 / 3

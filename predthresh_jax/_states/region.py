@@ -12,11 +12,14 @@ from predthresh_jax.kernels._linear import MOST_DENSE_CELLS
 from predthresh_jax.kernels._links import Links, links_of, ranks_of
 from predthresh_jax.kernels._sets import OnePass, RiskSet, envelopes, into_set, jumps_of
 
-SLACK = 1e-12  # rounding that a constraint forgives
+SLACK = 1e-12  # the rounding error that is tolerated in a constraint
 
 
 def _reach_by_steps(links: Links) -> np.ndarray:
-    """Between cells with different covariates, if a direct path joins every two that are linked at all."""
+    """The most that p_j − p_i can be, `[cells, cells]`, in closed form from the cells' covariate ranks.
+
+    It holds between cells with different covariates, if a direct path joins every two that are linked at all.
+    """
     ups = np.zeros((len(links.ranks),) * 2, np.int32)  # the steps up from one cell to another
     for rank in links.ranks.T.astype(np.int16):
         ups += np.maximum(rank - rank[:, None], 0)
@@ -27,7 +30,7 @@ def _reach_by_steps(links: Links) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The set {p: lower ≤ p ≤ upper, p_j − p_i ≤ limit for each link (i, j), shares · p = mean}.
+    """The polytope of risks {p: lower ≤ p ≤ upper, p_j − p_i ≤ limit for each link (i, j), shares · p = mean}.
 
     The bounds are as tight as the links imply, so `lower` and `upper` satisfy all but the mean.
     """
@@ -44,7 +47,7 @@ class Region:
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """`[cells, cells]`: the most that p_j − p_i can be, along any path of links. Few methods need it."""
+        """The most that p_j − p_i can be, `[cells, cells]`: the shortest paths along the links. Few methods need it."""
         cells = len(self.lower)
         pairs, limits, *_ = self.links
         reach = np.where(np.eye(cells, dtype=bool), 0.0, np.inf)
@@ -59,12 +62,12 @@ class Region:
 
     @cached_property
     def as_arrays(self) -> RiskSet:
-        """For the kernels."""
+        """The region's constraints as a pytree of arrays, which the kernels take."""
         mean = None if self.mean is None else np.array(self.mean)
         return RiskSet(self.lower[:, None], self.upper[:, None], jumps_of(self.links), self.shares[:, None], mean)
 
     def inequalities(self) -> tuple[np.ndarray, np.ndarray]:
-        """(A, b) with A p ≤ b: the links, and the mean as two rows."""
+        """The constraints other than the bounds, as (A, b) with A p ≤ b: a row for each link, and two for a mean."""
         identity = np.eye(len(self.lower))
         i, j = self.links.pairs.T
         rows = identity[j] - identity[i]
@@ -80,13 +83,16 @@ class Region:
         return inside if self.mean is None else inside & (np.abs(states @ self.shares - self.mean) <= slack)
 
     def envelopes(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least vectors above `low[..., cells]` and the greatest below `high` that keep every link."""
+        """The least vectors above `low[..., cells]`, and the greatest below `high`, that meet all difference limits."""
         cells = len(self.lower)
         least, greatest = envelopes(self.as_arrays.jumps, low.reshape(-1, cells).T, high.reshape(-1, cells).T)
         return least.T.reshape(low.shape), greatest.T.reshape(high.shape)
 
     def trimmed(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The boxes `[boxes, cells]` that may meet the set, cut down by the links, and a mask of which they were."""
+        """Tighten boxes of risks `[boxes, cells]` by the region's constraints, and drop those that must miss it.
+
+        Return the lower and upper corners of the remaining boxes, and a mask of which boxes they were.
+        """
         low, high = self.envelopes(low, high)
         inside = (low <= high + SLACK).all(1)
         if self.mean is not None:
@@ -94,7 +100,10 @@ class Region:
         return np.minimum(low, high)[inside], high[inside], inside
 
     def _links_among(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The pairs of places in `cells` and their limits, with those that hold by way of other cells."""
+        """The limits on differences of risk among `cells`, including those implied by way of other cells.
+
+        Return the pairs, as positions in `cells`, and their limits.
+        """
         places = np.full(len(self.lower), -1)
         places[cells] = np.arange(len(cells))
         inside = places[self.links.pairs] >= 0
@@ -110,20 +119,23 @@ class Region:
         return pairs, reach[*pairs.T]
 
     def part(self, cells: np.ndarray, linked: bool = True) -> "Region":
-        """A set that holds these cells' risks in every state. It keeps a known mean only if they are all the cells."""
+        """A region for `cells` alone that contains their risks in every state. Unless `linked`, it has only bounds.
+
+        It keeps a known mean only if they are all the cells.
+        """
         pairs, limits = self._links_among(cells) if linked else (np.zeros((0, 2), int), np.zeros(0))
         links = Links(pairs, limits, self.links.ranks[cells], self.links.increasing and linked, self.links.max_step)
         mean = self.mean if linked and len(cells) == len(self.lower) else None
         return Region(self.lower[cells], self.upper[cells], links, self.shares[cells], mean)
 
     def retract(self, states: np.ndarray) -> np.ndarray:
-        """Move `[..., cells]` into the set. States inside stay where they are."""
+        """Move risks `[..., cells]` into the region. States that are inside stay where they are."""
         flat = np.ascontiguousarray(states.reshape(-1, len(self.lower)).T, float)
         return into_set(self.as_arrays, flat).T.reshape(states.shape)
 
 
 def components_of(region: Region) -> list[np.ndarray]:
-    """The sets of cells whose risks restrict each other, directly or not."""
+    """The connected components of the constraints: sets of cells whose risks restrict each other, even indirectly."""
     from scipy import sparse
 
     cells = len(region.lower)
@@ -137,14 +149,17 @@ def components_of(region: Region) -> list[np.ndarray]:
 
 
 def chains_of(region: Region, cells: np.ndarray, longest: int, by_steps: bool = True) -> list[np.ndarray]:
-    """The cells in runs of about equal length, along which risk cannot fall, or else moves by `max_step` at most."""
+    """Partition `cells` greedily into chains of about equal length, at most `longest`, along which risk cannot fall.
+
+    If risks are not ordered and `by_steps` is set, risk moves by at most `max_step` between neighbours in a chain.
+    """
     ranks = region.links.ranks
     links = region.links
     if not links.increasing and not (by_steps and links.max_step is not None):
         return list(cells[:, None])
     longest = -(-len(cells) // -(-len(cells) // longest))
     chains: list[list[int]] = []
-    tops = np.zeros_like(ranks)  # of each chain so far
+    tops = np.zeros_like(ranks)  # the ranks of each chain's last cell so far
     lengths = np.zeros(len(ranks), int)
     for cell in cells[np.argsort(ranks[cells].sum(1), kind="stable")].tolist():
         steps = ranks[cell] - tops[: len(chains)]
@@ -159,7 +174,10 @@ def chains_of(region: Region, cells: np.ndarray, longest: int, by_steps: bool = 
 
 
 def region_of(states: States, covariates: np.ndarray, shares: np.ndarray) -> Region:
-    """The covariates are oriented, so that ordered risks rise with each."""
+    """The convex region of risks that `states` allows for these cells. Raise NoStatesError if it is empty.
+
+    The covariates must be oriented, so that ordered risks rise with each.
+    """
     cells = len(shares)
     lower, upper = (checks.per_cell(name, getattr(states, name), cells) for name in ("lower", "upper"))
     checks.per_cell("points", states.points, cells)

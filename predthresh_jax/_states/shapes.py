@@ -1,4 +1,4 @@
-"""The risks that nature may choose: what is asked of any such set, and the convex one."""
+"""The interface of a set of population risks that nature may choose from, and its convex case."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,32 +15,33 @@ from predthresh_jax._states.starts import Scales, telling_risks
 from predthresh_jax.kernels._arrays import AnyArray
 from predthresh_jax.kernels._moves import Box, Neighbours
 
-_MOST_TRIED_RISKS = 1 << 25  # risks, in the states that are tried for a grid
-_NO_LIMIT = 2.0  # on the difference between two risks
+_MOST_TRIED_RISKS = 1 << 25  # the most states × cells to test for membership when a grid is listed
+_NO_LIMIT = 2.0  # a limit on the difference between two risks that never binds
 DISCRETE = 1e-12  # the scale of a coordinate that makes a choice, which only a jump should change
 
 
 class Shape(ABC):
-    """A set within `region`. `risks_of` maps the points of its box, `[coordinates, batch]`, onto it.
+    """A set of population risks within `region`, parametrised by a box of search coordinates.
 
-    On the host, points are `[points, coordinates]`.
+    A *point* is a vector of those coordinates, and `risks_of` maps points `[coordinates, batch]` onto the set. On the
+    host, points are `[points, coordinates]`.
     """
 
     is_convex: ClassVar[bool] = False  # whether it is all of the region
-    grid_note: ClassVar[str | None] = None  # if few points of a grid lie in it
+    grid_note: ClassVar[str | None] = None  # a warning for results on a grid, if few grid states lie in the set
     region: Region
     risks_of: Partial
 
     @abstractmethod
     def contains(self, risks: np.ndarray) -> np.ndarray:
-        """For `[states, cells]` that are in the region."""
+        """Whether each of `risks[states, cells]` is in this set, given that they are in the enclosing convex region."""
 
     def nearly_contains(self, risks: np.ndarray, slack: float) -> np.ndarray:
-        """The same, for risks that may each have been rounded by that much."""
+        """Whether each of `risks[states, cells]` is in this set, allowing each risk a rounding error of `slack`."""
         return self.contains(risks)
 
     def grid(self, levels: Sequence[np.ndarray]) -> np.ndarray | None:
-        """`[states, cells]`: the points of the region's grid that are in the set. None if that is all of them."""
+        """The states `[states, cells]` of the region's grid that are in this set, or None if that is all of them."""
         return None
 
     @abstractmethod
@@ -48,18 +49,21 @@ class Shape(ABC):
 
     @abstractmethod
     def starts(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-        """Points of many kinds, at which a rule may well do badly. They need not be in the box."""
+        """Varied starting coordinates for a search, at which a rule may well do badly. They may be outside the box."""
 
     def corners(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-        """At most so many extreme points, for which one fit says much. They need not be in the box."""
+        """The search coordinates of at most `number` extreme states, where a single fit says much about regret.
+
+        They may be outside the box.
+        """
         return self.starts(scales, number, random)
 
     def points_of(self, risks: np.ndarray) -> np.ndarray | None:
-        """The points of `[states, cells]`, if the map can be undone."""
+        """The search coordinates of `risks[states, cells]`, or None if the map to risks cannot be inverted."""
         return None
 
     def tamed(self, points: np.ndarray) -> np.ndarray:
-        """Points near these whose risks keep enough digits to show that they are in the set."""
+        """Adjust search coordinates so that no risk is too near 1 for floating point to show that it is in the set."""
         return points
 
 
@@ -72,7 +76,7 @@ def refuse_long_grid(states: int, cells: int) -> None:
 
 
 def unit_box(centre: np.ndarray, scale: np.ndarray, influence: np.ndarray, picks: np.ndarray) -> Box:
-    """For coordinates from 0 to 1 that do not limit each other."""
+    """A search box whose coordinates each run from 0 to 1, with no constraints between them."""
     return Box(
         lower=np.zeros((len(centre), 1)),
         upper=np.ones((len(centre), 1)),
@@ -89,7 +93,7 @@ def as_they_are(points: AnyArray) -> AnyArray:
 
 
 class Convex(Shape):
-    """All of the region. The coordinates are the risks."""
+    """The set of all risks in a convex region. Its search coordinates are the risks themselves."""
 
     is_convex = True
 

@@ -18,7 +18,7 @@ from predthresh_jax.kernels._arrays import AnyArray
 from predthresh_jax.kernels._moves import Box, into_box
 from predthresh_jax.kernels._shapes import Mismatch, sampled_range, sampled_risks
 
-_HONESTY_SCALE = 0.3  # of the coordinate that places a sampled risk in its range
+_HONESTY_SCALE = 0.3  # the size of a typical search move in the coordinate that places a sampled risk in its range
 
 
 def shape_of(states: States, region: Region, covariates: np.ndarray, break_even: float) -> Shape:
@@ -48,10 +48,11 @@ def _with_sampled(
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """It has a box of coordinates, every *point* of which is a state. On the host, points are `[points, coordinates]`.
+    """All that nature may choose: the population's risks, and the risks that samples come from if those can differ.
 
-    The coordinates are those of the shape. If samples may differ from the population, each cell has one more, which
-    places its sampled risk.
+    A search moves in a box of coordinates, every *point* of which is a state. On the host, points are `[points,
+    coordinates]`. The coordinates are those of the shape, which is the set of population risks. If samples may differ
+    from the population, each cell has one more, which places its sampled risk.
     """
 
     own_shape: Shape | None  # None for the user's own array of states, which has no coordinates
@@ -65,18 +66,18 @@ class StateSpace:
 
     @property
     def sparse(self) -> Sparse | None:
-        """If risk depends on few covariates, whatever else is assumed."""
+        """The restriction that risk depends on few covariates, alone or within `near_logit`, or else None."""
         shape = self.own_shape.sparse if isinstance(self.own_shape, NearLogit) else self.own_shape
         return shape if isinstance(shape, Sparse) else None
 
     @property
     def log_odds_room(self) -> float:
-        """How far the log odds may stray from a linear function."""
+        """How far the log odds may stray from a linear function of the covariates. It is infinite by default."""
         return self.own_shape.delta if isinstance(self.own_shape, NearLogit) else np.inf
 
     @property
     def is_convex(self) -> bool:
-        """Whether the risks are all those of the region, or the user's own."""
+        """Whether the population's risks fill the whole convex region, or are the user's own list of states."""
         return self.own_shape is None or self.own_shape.is_convex
 
     @property
@@ -85,7 +86,7 @@ class StateSpace:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the paper's algebra and the optimal rule apply."""
+        """Whether the set is convex and samples come from the population, as closed forms and the optimal rule need."""
         return self.is_convex and self.samples_population
 
     def refuse_unless_plain(self, call: str) -> None:
@@ -98,7 +99,7 @@ class StateSpace:
 
     @property
     def grid_notes(self) -> list[str]:
-        """Why a grid may miss the worst states of this space."""
+        """Warnings that say why a grid may miss the worst states of this space."""
         notes = []
         if self.own_shape and self.own_shape.grid_note:
             notes.append(self.own_shape.grid_note)
@@ -113,13 +114,16 @@ class StateSpace:
     # From risks to states
 
     def sampled_ends(self, risks: np.ndarray) -> list[np.ndarray]:
-        """For `risks[cells, batch]`, the least and the greatest that may be sampled, or the one if they are equal."""
+        """The least and the greatest risks that samples may come from, given the population's `risks[cells, batch]`.
+
+        If samples come from the population itself, the list holds just `risks`.
+        """
         return list(sampled_range(self.mismatch, risks)) if self.mismatch else [risks]
 
     def states_near(self, risks: np.ndarray, slack: float = 0.0) -> StateList:
-        """Move `[states, cells]` into the region, keep those in the shape, and give them misleading samples.
+        """Turn `risks[states, cells]` into states of this space, each with its most misleading sampled risks.
 
-        With a `slack`, they may miss the shape by that much.
+        They are moved into the convex region. Those that then miss the allowed set by more than `slack` are dropped.
         """
         region = self.shape.region
         risks = np.where(region.contains(risks, 0.0)[:, None], risks, region.retract(risks))
@@ -150,30 +154,33 @@ class StateSpace:
 
     @property
     def states_of(self) -> Partial:
-        """From points `[coordinates, batch]` of the box to the risks and the sampled risks, on a device or the host."""
+        """The map from search coordinates `[coordinates, batch]` to population and sampled risks, in NumPy or JAX."""
         if self.mismatch is None:
             return Partial(_sampled_as_they_are, self.shape.risks_of)
         return Partial(_with_sampled, self.shape.risks_of, self.mismatch, self.scales.break_even[:, None])
 
     def inside(self, points: np.ndarray) -> np.ndarray:
-        """Move points into the box."""
+        """Move search coordinates `[points, coordinates]` into the feasible box."""
         return into_box(self.box, np.ascontiguousarray(points.T, float)).T
 
     def states(self, points: np.ndarray) -> StateList:
-        """Of points in the box."""
+        """The states at the search coordinates `points[points, coordinates]`, which must be in the box."""
         risks, sampled = self.states_of(np.ascontiguousarray(points.T))
         return StateList(risks.T, sampled.T)
 
     def starts(self, number: int, random: np.random.Generator) -> np.ndarray:
-        """Points of many kinds, at which a rule may well do badly."""
+        """The coordinates of `number` varied starting states for a search, at which a rule may well do badly."""
         return self._with_sampled_places(self.shape.starts(self.scales, number, random), random)
 
     def corners(self, number: int, random: np.random.Generator) -> np.ndarray:
-        """At most so many extreme points, and all of them if they are few."""
+        """The search coordinates of at most `number` extreme states, and of all of them if they are few."""
         return self._with_sampled_places(self.shape.corners(self.scales, number, random), random)
 
     def _with_sampled_places(self, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Points of the shape, moved into the box. If samples may differ, half of them mislead in every cell."""
+        """Append random coordinates for the sampled risks, if those can differ, and move the points into the box.
+
+        About half of the points get the most misleading sampled risk in every cell.
+        """
         if self.mismatch is not None:
             number = len(points)
             is_honest = random.random((number, len(self.scales.noise))) < 2 * random.random((number, 1)) - 1
@@ -181,7 +188,7 @@ class StateSpace:
         return self.inside(points)
 
     def points_of(self, states: StateList) -> np.ndarray:
-        """None of them, if the shape's map cannot be undone."""
+        """The search coordinates of these states, or an empty array if the map to risks cannot be inverted."""
         points = self.shape.points_of(states.risks)
         if points is None:
             return np.zeros((0, len(self.box.lower)))
@@ -192,6 +199,6 @@ class StateSpace:
         return np.hstack([points, np.where(states.risks > self.scales.break_even, place, 1 - place).clip(0, 1)])
 
     def tamed(self, points: np.ndarray) -> np.ndarray:
-        """Points near these whose risks keep enough digits to show that they are in the set."""
+        """Adjust search coordinates so that no risk is too near 1 for floating point to show that it is in the set."""
         own = points.shape[1] - (len(self.scales.noise) if self.mismatch else 0)
         return np.hstack([self.shape.tamed(points[:, :own]), points[:, own:]])

@@ -1,4 +1,4 @@
-"""Risks that depend on only a few of the covariates."""
+"""Risks that depend on only a few of the covariates. A *group* is the cells that agree on the chosen covariates."""
 
 import itertools
 import math
@@ -16,14 +16,14 @@ from predthresh_jax._states.starts import Scales
 from predthresh_jax.kernels._moves import Box
 from predthresh_jax.kernels._shapes import SparseSet, group_envelope, sparse_risks
 
-_EITHER_SIDE_PART = 0.3  # of the starts, whose groups are all equally far from break-even
-_MOST_LISTED_GROUPS = 16  # whose corners are listed for each choice of covariates
-_MOST_LISTED = 1 << 20  # corners
-_MOST_GROUPED = 1 << 22  # cells × choices of covariates: twelve binary ones at any k
+_EITHER_SIDE_PART = 0.3  # the fraction of starting states whose groups are all equally far from break-even
+_MOST_LISTED_GROUPS = 16  # the most groups whose corners are enumerated for each choice of covariates
+_MOST_LISTED = 1 << 20  # the most corners to enumerate
+_MOST_GROUPED = 1 << 22  # the most cells × choices of covariates: enough for twelve binary ones at any `sparse`
 
 
 def _groups(ranks: np.ndarray, count: int) -> np.ndarray:
-    """`[cells, choices]`: for each choice of so many covariates, the cells that agree on them share a number."""
+    """Group labels `[cells, choices]`: for each choice of `count` covariates, cells that agree on them share one."""
     cells, features = ranks.shape
     choices = math.comb(features, min(count, features))
     if choices * cells > _MOST_GROUPED:
@@ -45,13 +45,13 @@ def equal_within(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _shared_levels(levels: Sequence[np.ndarray]) -> np.ndarray:
-    """For cells with one risk: the levels of the one with the least range, within the bounds of all."""
+    """The grid levels for cells that share one risk: those of the cell with the least range, clipped to all bounds."""
     narrowest = min(levels, key=lambda each: (np.ptp(each), -len(each)))
     return np.unique(narrowest.clip(max(each[0] for each in levels), min(each[-1] for each in levels)))
 
 
 class Sparse(Shape):
-    """Risk depends on at most `count` of the covariates."""
+    """The states of the region in which risk depends on at most `count` of the covariates."""
 
     def __init__(self, region: Region, count: int) -> None:
         groups = _groups(region.links.ranks, count)
@@ -98,7 +98,10 @@ class Sparse(Shape):
         )
 
     def starts(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-        """Each group is at a bound or near a level, in proportions that vary."""
+        """Random starting coordinates for a search: a choice of covariates, and a risk for each group that they define.
+
+        Each risk is at a bound or near break-even, in proportions that vary.
+        """
         shape = (number, self.most_groups)
         spread = scales.distances((number, 1), random) * random.integers(0, 2, (number, 1))
         near = scales.levels(number, random)[:, None] + spread * random.normal(size=shape)
@@ -108,7 +111,10 @@ class Sparse(Shape):
         return np.column_stack([random.random(number), np.where(is_far, random.integers(0, 2, shape), near)])
 
     def corners(self, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-        """Each group is at a bound. If they are not too many, they come without repeats, and interactions first."""
+        """The search coordinates of at most `number` states in which each group of cells has its risk at a bound.
+
+        If such states are few enough to enumerate, they come without repeats, and those with weak main effects first.
+        """
         choices = self.groups.shape[1]
         if self.most_groups > _MOST_LISTED_GROUPS or choices << self.most_groups > _MOST_LISTED:
             return np.column_stack([random.random(number), random.integers(0, 2, (number, self.most_groups))])

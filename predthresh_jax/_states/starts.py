@@ -1,4 +1,4 @@
-"""Risks `[states, cells]` at which rules tend to do badly. They are not yet moved into the set."""
+"""Starting states for a search: risks `[states, cells]` at which rules tend to do badly, not yet moved into the set."""
 
 from typing import NamedTuple
 
@@ -7,24 +7,24 @@ import numpy as np
 from predthresh_jax._states.region import Region
 
 _ALIKE = np.linspace(-1.6, 1.6, 33)  # standard errors from break-even. A cell on its own loses most at about 0.75.
-_FOLLOWING = 0.5  # the part of the scattered states that follow the covariates
+_FOLLOWING = 0.5  # the fraction of the scattered states whose risks are sorted along the covariates
 _FOLLOWING_IF_INCREASING = 0.9
-_ALIKE_PART = 1 / 8  # of the telling states
+_ALIKE_PART = 1 / 8  # this and the next three are the fractions of each kind among `telling_risks`
 _LEVEL_PART = 3 / 8
 _CORNER_PART = 1 / 8  # the rest are scattered
-_WAVE_PART = 1 / 4  # of them, if risks are smooth
+_WAVE_PART = 1 / 4  # used only if risks are smooth and not ordered
 
 
 class Scales(NamedTuple):
-    """What matters to a rule in each cell."""
+    """The per-cell scales that guide a search for bad states: break-even risk, sampling noise and influence."""
 
     break_even: np.ndarray  # [cells], midway if welfare is unknown
     noise: np.ndarray  # [cells]: about how far a cell's own estimate strays, and so how near break-even regret peaks
-    influence: np.ndarray  # [cells]: its part in regret and in the fit
+    influence: np.ndarray  # [cells]: the cell's weight in regret and in the fit
     covariates: np.ndarray  # [cells, features], standardised
 
     def distances(self, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
-        """Random distances, from the error of a pooled estimate to that of the noisiest cell."""
+        """Log-uniform random distances in risk, from about the pooled standard error to the noisiest cell's."""
         pooled = (self.noise**-2).sum() ** -0.5
         return np.exp(random.uniform(np.log(pooled / 2), np.log(2 * self.noise.max()), shape))
 
@@ -36,7 +36,10 @@ class Scales(NamedTuple):
 
 
 def random_heights(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-    """`[number, cells]`: a few of the covariates in a random direction, rising or else perhaps folded."""
+    """Random indices `[number, cells]` by which to order the cells, each a linear function of some covariates.
+
+    If risks increase, the slopes are positive. Otherwise the index is folded at a random point, and has a random sign.
+    """
     features = scales.covariates.shape[1]
     is_used = random.random((number, features)) < random.uniform(1 / features, 2, (number, 1))
     direction = random.normal(size=(number, features)) * np.where(is_used, 1, 1e-3)
@@ -47,19 +50,25 @@ def random_heights(region: Region, scales: Scales, number: int, random: np.rando
 
 
 def alike_risks(region: Region, scales: Scales) -> np.ndarray:
-    """Every cell equally far from break-even, or at a bound. These are the worst for a rule that pools little."""
+    """States with every cell equally many standard errors from break-even, or with all cells at one bound.
+
+    These are the worst for a rule that pools little.
+    """
     return np.vstack([region.lower, region.upper, scales.break_even + _ALIKE[:, None] * scales.noise])
 
 
 def level_risks(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-    """Flat, or with one step or ramp about a level. These are the worst for a rule that pools well."""
+    """Random states whose risks are flat, or have one step or ramp, about a level near break-even.
+
+    These are the worst for a rule that pools well.
+    """
     heights = random_heights(region, scales, number, random)
     heights = heights - heights[np.arange(number), random.integers(0, heights.shape[1], number), None]
     is_ramp = random.random((number, 1)) < 1 / 3
     side = np.where(is_ramp, heights / heights.std(1, keepdims=True).clip(1e-12), np.sign(heights))
 
     def amount() -> np.ndarray:
-        """On one side of the level: none, about an error, or all the way to the bound."""
+        """A random jump for one side of the level: 0, about a standard error, or all the way to the bound."""
         kind = random.choice(3, (number, 1), p=[0.35, 0.45, 0.2])
         return np.choose(kind, [0, scales.distances((number, 1), random), 1])
 
@@ -70,7 +79,10 @@ def level_risks(region: Region, scales: Scales, number: int, random: np.random.G
 
 
 def wave_risks(region: Region, scales: Scales, step: float, number: int, random: np.random.Generator) -> np.ndarray:
-    """Rising and falling by `step` about break-even, with the distance from some cell. An average blurs these."""
+    """Random states whose risks form a triangle wave about break-even, of slope `step` in the distance from some cell.
+
+    A local average blurs these.
+    """
     ranks = region.links.ranks
     distances = np.array([np.abs(ranks - ranks[cell]).sum(1) for cell in random.integers(0, len(ranks), number)])
     half = np.round(np.exp(random.random((number, 1)) * np.log(distances.max(1, keepdims=True) + 1)))
@@ -79,7 +91,10 @@ def wave_risks(region: Region, scales: Scales, step: float, number: int, random:
 
 
 def scattered_risks(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-    """Each cell at a bound, near break-even, or anywhere, in proportions that vary. A wrong model errs in these."""
+    """Random states with each cell at a bound, near break-even, or anywhere. A misspecified model errs in these.
+
+    The proportions of those kinds vary from state to state.
+    """
     shape = (number, len(region.lower))
     near = scales.break_even + scales.noise * random.normal(size=shape) * np.exp(random.normal(size=(number, 1)))
     anywhere = region.lower + (region.upper - region.lower) * random.random(shape)
@@ -93,12 +108,12 @@ def scattered_risks(region: Region, scales: Scales, number: int, random: np.rand
 
 
 def at_bounds(region: Region, scales: Scales, risks: np.ndarray) -> np.ndarray:
-    """Each risk at its bound on the same side of break-even. There a sample has the least noise."""
+    """Move each risk to its bound on the same side of break-even, where a sample has the least noise."""
     return np.where(risks > scales.break_even, region.upper, region.lower)
 
 
 def telling_risks(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-    """Some of every kind."""
+    """A mix of `number` starting states `[number, cells]` of all the kinds at which rules tend to do badly."""
     alike = alike_risks(region, scales)
     alike = np.vstack([alike[:2], alike[2 :: int(len(alike) / (_ALIKE_PART * number)) + 1]])
     level = level_risks(region, scales, int(_LEVEL_PART * number), random)

@@ -8,14 +8,17 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class StateList:
-    """Each field is `[states, cells]`. Given these, nature picks each cell's welfare from the options of `Stakes`."""
+    """A list of states, as the population's risks and the sampled risks, each `[states, cells]`.
 
-    risks: np.ndarray  # of the population
+    Welfare is not stored: given these, nature picks each cell's welfare from the options of `Stakes`.
+    """
+
+    risks: np.ndarray  # the population's risks
     sampled: np.ndarray  # the risks that samples come from
 
     @classmethod
     def of(cls, states: "StateList | np.ndarray") -> "StateList":
-        """Plain risks, of one state or several, are sampled as they are."""
+        """Make a `StateList` from the risks of one state or several, with samples drawn from those same risks."""
         if isinstance(states, StateList):
             return states
         risks = np.atleast_2d(states)
@@ -41,7 +44,7 @@ class StateList:
 
     @property
     def rows(self) -> np.ndarray:
-        """`[states, 2 × cells]`, to tell states apart."""
+        """The population and sampled risks side by side, `[states, 2 × cells]`, as a key to tell states apart."""
         return np.hstack([self.risks, self.sampled])
 
     def unique(self) -> "StateList":

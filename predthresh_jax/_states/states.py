@@ -85,7 +85,7 @@ class States(checks.Described):
 
 
 def falling_covariates(states: States, features: int, names: list[str]) -> np.ndarray:
-    """`[features]`: whether risk is known to fall along each."""
+    """A mask `[features]` of the covariates along which `states` says that risk does not rise."""
     if not isinstance(states.decreasing, tuple):
         return np.full(features, states.decreasing)
     places: dict[int | str, int] = {place: place for place in range(features)}

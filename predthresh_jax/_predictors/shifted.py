@@ -44,6 +44,7 @@ class Shifted(Predictor):
             inner.affine,
             needs_float64=inner.needs_float64,
             snapshot=inner.snapshot,
+            calls_back=inner.calls_back,
             dice=inner.dice,
             takes_seeds=inner.takes_seeds,
         )

@@ -5,6 +5,7 @@ import itertools
 import math
 from fractions import Fraction
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
@@ -14,6 +15,9 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import predthresh_jax as pt
+from predthresh_jax._devices.settings import Settings
+from predthresh_jax._evaluate.evaluator import Evaluator
+from predthresh_jax._problem.problem import spec_of
 
 cf = pt.closed_forms
 EPS = 1e-9  # the engine's ties are 1e-10 wide
@@ -379,6 +383,18 @@ LIMIT_CALLS = {
     "through_cells": (0,),
     "best_cells": (1,),
 }
+
+
+def test_a_shifted_predictor_that_calls_back_to_python_stays_on_the_host():
+    def calling_back(frequencies, weights):
+        return jax.pure_callback(np.asarray, frequencies, frequencies, vmap_method="sequential")
+
+    problem = pt.Problem([0, 1], [0.3, 0.6])
+    assert Evaluator.build(
+        spec_of(problem), cf.shifted_predictor(problem, 0.5, calling_back), Settings()
+    ).model.needs_host
+
+
 KNOWN_WELFARE_CALLS = LIMIT_CALLS | {"best_thresholds": (), "best_treatment": (0,), "shifted_predictor": (0,)}
 CALLS = KNOWN_WELFARE_CALLS | {"no_data": (), "risk_bounds": ()}
 TWO = pt.Problem([0, 1], [0.3, 0.6])

@@ -184,6 +184,11 @@ def classifier(frequencies: ArrayLike, weights: ArrayLike, rules: ArrayLike) -> 
     return _fit(fit_classifier, frequencies, weights, rules, 1)
 
 
+def _require_cell_sizes(sizes: Sequence[int]) -> None:
+    if np.ndim(sizes) == 0:
+        raise InputError(f"sizes is {sizes}; it must have one number for each cell, such as (10, 10).")
+
+
 def sample_frequencies(sizes: Sequence[int]) -> Array:
     """The cell frequencies of every stratified sample: the sample space Ψ of section 2.2.
 
@@ -199,6 +204,7 @@ def sample_frequencies(sizes: Sequence[int]) -> Array:
         >>> pt.kernels.sample_frequencies([1, 1]).tolist()
         [[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]
     """
+    _require_cell_sizes(sizes)
     if (numbers := math.prod(int(size) + 1 for size in sizes) * len(sizes)) > _MOST_FREQUENCIES:
         raise TooLargeError(
             f"Listing every sample of these sizes takes {Decimal(numbers):.2e} numbers; the limit is "
@@ -231,6 +237,7 @@ def treat_probability(decisions: ArrayLike, states: ArrayLike, sizes: Sequence[i
         >>> [round(p, 3) for p in pt.kernels.treat_probability(decisions, jnp.array([0.3]), [2]).tolist()]
         [0.09]
     """
+    _require_cell_sizes(sizes)
     risks, chosen = floats(jnp.asarray(states), decisions)
     chex.assert_axis_dimension(risks, -1, len(sizes))
     chex.assert_shape(chosen, (np.prod([size + 1 for size in sizes]), len(sizes)))

@@ -199,6 +199,13 @@ def test_wrong_shapes_are_refused(call):
         jax.eval_shape(call)
 
 
+def test_one_number_is_refused_where_each_cell_needs_a_size():
+    with pytest.raises(pt.InputError, match="one number for each cell"):
+        kernels.sample_frequencies(10)
+    with pytest.raises(pt.InputError, match="one number for each cell"):
+        kernels.treat_probability(CORNERS, STATES, 1)
+
+
 def test_a_second_call_with_other_numbers_compiles_nothing(caplog):
     def calls(shift):
         worst(THRESHOLDS - shift, STATES, WELFARE + shift, SHARES, MATRIX + shift, sizes=PAPER_SIZES)

@@ -163,7 +163,7 @@ def test_the_callers_configuration_reaches_every_fit():
 VARIED = {
     "neighbours": KNeighborsClassifier(5),
     "neighbours' mean": KNeighborsRegressor(4),
-    "lasso, cross-validated": LassoCV(cv=3, eps=0.1),
+    "lasso, cross-validated": LassoCV(cv=3, alphas=[0.03, 0.3, 3]),
     "grid search": GridSearchCV(Ridge(), {"alpha": [0.1, 1e5]}, cv=2),
     "boosted": GradientBoostingClassifier(n_estimators=3, learning_rate=0.8, subsample=0.5),
     "boosted histograms": HistGradientBoostingClassifier(max_iter=2, learning_rate=0.8, min_samples_leaf=3),

@@ -103,7 +103,7 @@ def many_welfare_values(n: int | None) -> dict[str, float]:
 
 
 def device_use(call: str) -> dict[str, int]:
-    """A wait is a `fetch`. A fit is needed if it is of a sample or a state, and the rest fill up a tile.
+    """A wait is a `fetch`. A fit is needed if it is of a sample or a state, and the rest fill up a batch.
 
     Fits inside a search's compiled loop have no padding, and are not counted.
     """
@@ -121,10 +121,10 @@ def device_use(call: str) -> dict[str, int]:
 
     def counted_run(self: Any, function: Callable, static: tuple, shared: Any, group: Any) -> Any:
         if function.__name__.startswith("_fit"):
-            (tile,), (frequencies, _, counts) = static, group
-            tiles = np.ones_like(counts) if tile == frequencies.shape[-1] else -(-counts // tile)
+            (batch,), (frequencies, _, counts) = static, group
+            batches = np.ones_like(counts) if batch == frequencies.shape[-1] else -(-counts // batch)
             needed.append(int(counts.sum()))
-            computed.append(int(tiles.sum()) * tile)
+            computed.append(int(batches.sum()) * batch)
         return run(self, function, static, shared, group)
 
     for name, module in list(sys.modules.items()):  # those imported later find it in `runtime`

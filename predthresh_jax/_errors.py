@@ -14,7 +14,7 @@ class InputError(ValueError):
 
 
 class TooLargeError(InputError):
-    """The work asked for is past a stated limit. The message gives its size and what to do instead."""
+    """The work asked for is past a stated limit. The message gives its size and the limit."""
 
 
 class CellCountError(InputError):

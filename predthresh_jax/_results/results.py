@@ -320,7 +320,7 @@ class OptimalRule(Printable):
             apart = self.parts is not None and self.parts.any()
             prior = "The least favourable prior, which is the mix of states behind the lower bound"
             if apart:
-                prior += ", and whose parts take their rows independently"
+                prior += ", with a row drawn independently for each group of cells in `parts`"
             return f"{' '.join(sentences)} {prior}:"
         return (
             f"The best rule's maximum regret on the grid is between {self.lower:.6g} and {self.upper:.6g} "

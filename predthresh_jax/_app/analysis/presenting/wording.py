@@ -25,7 +25,7 @@ ESTIMATES = {  # the report's words for how each predictor estimates a cell's ri
     "logit": "a logit model fitted by least squares",
     "logit (likelihood)": "a logistic regression",
     "classifier": "a classifier, as 0% or 100%",
-    "isotonic": "the closest fit that keeps the assumed order",
+    "isotonic": "an isotonic regression on the assumed order",
     "kernel": "a weighted average over the cells near it",
     "empirical welfare": "no estimate: it treats the ordered set of cells that gains most in the data",
     OPTIMAL[0]: "its own count, against a number that depends on the counts of the cells linked to it",

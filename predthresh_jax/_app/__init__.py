@@ -1,1 +1,1 @@
-"""The command, reports and data files. Nothing here touches JAX."""
+"""The command, reports and data files. Nothing here calls JAX directly."""

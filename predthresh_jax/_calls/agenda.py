@@ -50,7 +50,7 @@ class Question:
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """Requests for thresholds for one problem and predictor, which share its fits and the worst states found."""
+    """One job: several requests for thresholds for one problem and predictor, which share fits and worst states."""
 
     spec: Spec
     predictor: Predictor
@@ -90,7 +90,7 @@ def _by_candidates(games: Sequence[tuple[Nature, bool]], candidates: Numbers | N
 
 
 def _by_way(nature: Nature, way: Way, candidates: Numbers | None) -> Choice:
-    """Choose thresholds by gradient descent if `way` is "searched", and otherwise as the best of the candidates."""
+    """Choose minimax thresholds: by gradient descent ("searched"), or among the candidates ("common", "specific")."""
     if way == "searched":
         from predthresh_jax._minimize.thresholds import search, usual_descent  # imports optax
 
@@ -111,7 +111,7 @@ def _natures_for(questions: Sequence[Question], nature: Nature) -> list[Nature]:
 
 
 def _choices(entry: Entry, nature: Nature) -> list[Choice]:
-    """The thresholds that answer each of the entry's questions, in order, with passes over the grid shared."""
+    """Choose the thresholds for each of the entry's requests, in order, sharing passes over the grid of states."""
     if entry.starts is not None and isinstance(nature, SetNature):
         nature.suspect(entry.starts, entry.spec.default_thresholds)
     asked = list(zip(_natures_for(entry.questions, nature), (each.way for each in entry.questions), strict=True))
@@ -161,7 +161,7 @@ class Agenda:
         return [nature.evaluator for nature in self._natures.values()]
 
     def answer(self, number: int, finish: Callable[[Choice], Result], *, reports: bool = True) -> list[Result]:
-        """Choose thresholds for each question of entry `number`, apply `finish` to each, and drop the entry's fits.
+        """Choose the thresholds that job `number` asks for, return `finish` of each choice, and free the job's fits.
 
         Set `reports` if `finish` evaluates the worst states, as `reported` does, so that they are batched first.
         """

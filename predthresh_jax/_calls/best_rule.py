@@ -355,7 +355,7 @@ def best_of_all_rules(spec: Spec, over: Over, by: By, gap: float, settings: Sett
 
 
 def game_of(spec: Spec) -> str:
-    """A hash that is equal for problems that have the same minimax-regret rule, whatever their grids."""
+    """A hash of what determines the optimal rule: welfare, shares, sample and set of states, but not its grid."""
     region = spec.region
     sizes = spec.sizes
     states = spec.own_states if region is None else (spec.risk_range, region.links[:2], region.mean)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _checked_batch(spec: Spec, thresholds: Numbers) -> np.ndarray:
-    """The user's batch of thresholds as a validated array, `[batch]` or `[batch, cells]`."""
+    """The user's thresholds as a validated array, `[batch]` or `[batch, cells]`."""
     batch = np.atleast_1d(checks.in_range("thresholds", thresholds, spec.highest_threshold, infinite=True, max_axes=2))
     if batch.shape[1:] not in ((), (spec.cells,)):
         raise InputError(

@@ -90,7 +90,7 @@ def _all_but_welfare(spec: Spec) -> str | None:
 
 
 def _sharing(specs: Sequence[Spec], over: Over) -> list[list[int]]:
-    """Group the problems' indices, so that those in a group differ only in welfare. Over the set, each is alone."""
+    """Group the problems' indices so that a group's differ only in welfare. With `over="set"`, none are grouped."""
     groups: dict[str | int, list[int]] = {}
     for position, spec in enumerate(specs):
         groups.setdefault((over == "grid" and _all_but_welfare(spec)) or position, []).append(position)

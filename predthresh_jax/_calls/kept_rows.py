@@ -56,7 +56,6 @@ def _described(thing: Any) -> PyTree:
 
 
 def _of_problem(spec: Spec) -> PyTree:
-    """A description of the problem, for a checkpoint's hash."""
     columns = None if spec.frame is None else [f"{name} {kind}" for name, kind in spec.frame.dtypes.items()]
     fields = (spec.covariates, spec.welfare, spec.shares, spec.states, spec.sample, spec.missing, spec.shift)
     return _described((*fields, spec.falling, columns))

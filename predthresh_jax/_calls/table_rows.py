@@ -18,7 +18,7 @@ Row = dict[str, Any]
 
 
 class Part(NamedTuple):
-    """Table rows that are computed together, and the warnings about them. Each row holds its problem's index."""
+    """Rows of `compare`'s table that are computed together, with their warnings. Each holds its problem's index."""
 
     rows: list[Row]
     notes: tuple[str, ...] = ()
@@ -26,7 +26,7 @@ class Part(NamedTuple):
 
 
 class Place(NamedTuple):
-    """The labels of one row of `compare`'s table: the problem's index, the predictor, and the way to its thresholds."""
+    """The labels of one row of `compare`'s table: the problem's index, the predictor, and how thresholds are chosen."""
 
     problem: int
     predictor: str
@@ -47,9 +47,9 @@ def _row(place: Place, result: Regret, over: Over) -> Row:
 
 
 def _optimal_row(position: int, best: OptimalRule, over: Over) -> Row:
-    """The table row for the optimal rule of problem number `position`.
+    """The row of `compare`'s table for the optimal rule of problem number `position`.
 
-    Its `value` is the figure by which the rule was chosen, and its `lower` is a lower bound for every rule.
+    Its `value` is the rule's upper bound or its worst case found, as `best.by` says. `lower` bounds every rule.
     """
     row: Row = {**Place(position, "optimal rule", "none")._asdict(), "lower": best.lower}
     if over == "set":
@@ -91,7 +91,7 @@ def part_of_optimal(position: int, spec: Spec, over: Over, settings: Settings, b
 def _with_optimal_last(rows: list[Row]) -> list[Row]:
     """Move the optimal rule's row, if any, to the end of one problem's rows, and add the column `above_optimal`.
 
-    That column is each row's value less the lower bound for every rule.
+    That column is each row's maximum regret less the lower bound on minimax regret.
     """
     optimal = next((row for row in rows if "lower" in row), None)
     if optimal is None:
@@ -102,7 +102,7 @@ def _with_optimal_last(rows: list[Row]) -> list[Row]:
 
 
 def rows_in_order(parts: Sequence[Part], problems: int, given: OptimalRule | None, over: Over) -> list[Row]:
-    """All the table's rows, ordered by problem. `given` is an optimal rule that the user has found already."""
+    """All the rows of `compare`'s table, by problem. `given` is an optimal rule from the user, which gets a row too."""
     by_problem = [[] if given is None else [_optimal_row(position, given, over)] for position in range(problems)]
     for row in itertools.chain.from_iterable(part.rows for part in parts):
         by_problem[row["problem"]].append(row)

@@ -18,10 +18,7 @@ class SolverError(RuntimeError):
 
 
 def was_stopped(answer: "OptimizeResult") -> bool:
-    """Whether HiGHS stopped at a limit on time, iterations or nodes.
-
-    SciPy has no status for the limit on nodes, so that is read from the message.
-    """
+    """Whether HiGHS stopped at a limit on time, iterations or nodes. SciPy shows the last only in its message."""
     return answer.status == _STOPPED or "solution limit reached" in answer.message.lower()
 
 

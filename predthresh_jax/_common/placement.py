@@ -104,10 +104,7 @@ def chosen_platform() -> str:
 
 
 def with_this_threads_choice(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Wrap a function so that it uses this thread's `jax.default_device` even when another thread runs it.
-
-    JAX keeps that setting separately for each thread.
-    """
+    """Wrap a function to use this thread's `jax.default_device`, which is thread-local, in any thread that runs it."""
     choice = jax.default_device.value
 
     def with_choice(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:

@@ -15,10 +15,7 @@ _ROUNDINGS = 8  # the most rounding errors that a computed covariate is assumed 
 
 
 def simple_fractions(values: np.ndarray, error: float) -> np.ndarray:
-    """The simplest fraction within `error` of each value, or NaN if there is no simple one.
-
-    The candidates are the convergents of the value's continued fraction.
-    """
+    """The first continued-fraction convergent within `error` of each value, or NaN if its denominator is large."""
     found = np.full(values.shape, np.nan)
     rest = values
     top = np.ones(values.shape)

@@ -77,11 +77,11 @@ class Budget:
             meter = meter.outer
 
     def start(self) -> "Budget":
-        """A running copy, which records whether it is cut short. If `is_limit`, its seconds count down from now."""
+        """A running copy that records whether time runs out. If `is_limit`, its deadline is at most `seconds` away."""
         return (self.timed() if self.is_limit else self).watched()
 
     def watched(self) -> "Budget":
-        """A copy with its own `was_cut_short` flag, for one step. Cutting it short marks this budget too."""
+        """A copy for one step, with its own record of whether time runs out. If so, this budget records it too."""
         return replace(self, _alarm=_Alarm(self._alarm))
 
     def timed(self) -> "Budget":

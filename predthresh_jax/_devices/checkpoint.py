@@ -31,7 +31,7 @@ class Ranking(NamedTuple):
         return self.rows[:, 2:]
 
     def merged(self, others: list["Ranking"], keep: int) -> "Ranking":
-        """Combine this ranking with others, keeping the `keep` worst states and adding up the counts."""
+        """Combine this ranking with others: keep the `keep` worst states, and sum `unconverged` and `groups`."""
         parts = [self, *others]
         rows = np.concatenate([part.rows for part in parts])
         rows = rows[np.isfinite(rows[:, 0])]

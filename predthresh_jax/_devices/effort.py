@@ -7,10 +7,10 @@ from predthresh_jax._devices.budget import FULL_SEARCH, TIME_LIMIT
 
 
 class Allowance(NamedTuple):
-    """The time planned for one step in a comparison of rules: the lesser of `seconds` and a `part` of the limit."""
+    """The time planned for one step in a comparison of rules: the lesser of `seconds` and a `part` of the whole."""
 
     seconds: float = 0.0
-    part: float = 0.0  # a fraction of the time limit
+    part: float = 0.0  # a fraction of the time limit or, with `follows_clock`, of the time left
 
 
 class Effort(NamedTuple):

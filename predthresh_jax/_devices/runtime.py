@@ -31,7 +31,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable)
 
-_CPU_CHUNK = 1 << 14  # states: chunk sizes on a CPU are multiples of this, so that problems share compiled programs
+_CPU_CHUNK = 1 << 14  # states: the usual step between chunk sizes on a CPU, so that problems share compiled programs
 _CPU_LEAST, _CPU_MOST = 1 << 11, 1 << 18  # limits on that size; above the second, cache misses outweigh dispatch
 _CPU_ROWS = 8  # numbers a state, beyond which CPU chunks shrink in proportion
 _ACCELERATOR_CHUNK = 1 << 16  # a smaller chunk leaves an accelerator idle
@@ -204,7 +204,7 @@ class Runtime:
         return self._with(devices=devices, on_cpu=devices[0].platform == "cpu")
 
     def beside_the_host(self) -> "Runtime":
-        """A runtime that stays on the host's CPU, where JAX may use it, even after `placed`.
+        """A runtime that stays on the CPU even for large jobs, unless the user chose a device or JAX has no CPU.
 
         It is for programs that call back to Python, or that only feed a model there.
         """
@@ -270,7 +270,7 @@ class Runtime:
     def run_if_room(self, function: Callable, static: tuple, shared: PyTree, group: PyTree) -> PyTree:
         """Run a program on one chunk a device, as `run` does, but raise `NoRoomError` if memory is short.
 
-        The caller retries through `narrowed`, since a program with a predictor in it may need any amount of memory.
+        The caller retries with a smaller batch (`narrowed`), since a predictor may need any amount of memory.
         """
         return self._run(self.devices, function, static, shared, group, self.room)
 
@@ -283,7 +283,7 @@ class Runtime:
     ) -> PyTree:
         """Run a program on these devices, or on the host's CPU if an accelerator has too little memory.
 
-        The caller must already have bounded the program's size.
+        It never retries with a smaller batch, so the caller must have bounded the program's size.
         """
         if self.on_cpu:
             return self._run(devices, function, static, shared, group, room=None)
@@ -297,12 +297,12 @@ class Runtime:
         return self.stack([host.run_once(function, static, fetch(shared), chunk) for chunk in chunks], len(devices))
 
     def run_once(self, function: Callable, static: tuple, shared: PyTree, local: PyTree = ()) -> PyTree:
-        """Run a program on the first device alone, from NumPy to NumPy."""
+        """Run `function(*static, shared, local)`, compiled, on the first device alone, from NumPy to NumPy."""
         result = self._run_somewhere(self.devices[:1], function, static, shared, self.stack([local], 1))
         return jax.tree.map(partial(_pick, 0), fetch(result))
 
     def run_once_if_room(self, function: Callable, static: tuple, shared: PyTree, local: PyTree) -> PyTree:
-        """Run a program on the first device, from NumPy to NumPy, or raise `NoRoomError` for `narrowed` to catch."""
+        """Run a program on the first device, from NumPy to NumPy, or raise `NoRoomError` if memory is short."""
         result = self._run(self.devices[:1], function, static, shared, self.stack([local], 1), self.room)
         return jax.tree.map(partial(_pick, 0), fetch(result))
 
@@ -320,7 +320,7 @@ class Runtime:
     def each(
         self, step: Callable[[PyTree], PyTree], chunks: Iterable[PyTree], threads: bool = False
     ) -> Iterator[PyTree]:
-        """Yield each chunk's result in NumPy, in order. `step` gets the chunks stacked, one for each device."""
+        """Apply `step` to the chunks, stacked one for each device, and yield each chunk's result in NumPy, in order."""
 
         def on_batch(batch: list[PyTree]) -> list[PyTree]:
             group = fetch(step(self.stack(batch)))

@@ -79,7 +79,7 @@ class Spec:
 
     @property
     def total_stake(self) -> float:
-        """What the population gains from B when every risk rises by 1. It sets the scale of regret."""
+        """The slope in risk of the gain from B, averaged over the population. It sets the scale of regret."""
         return float(self.shares @ self.stakes.slope)
 
     @property
@@ -88,7 +88,7 @@ class Spec:
 
     @property
     def responses(self) -> Numbers | None:
-        """The number of survey answers from which unknown welfare is estimated, or None if there is no such noise."""
+        """The number of survey answers from which unknown welfare is estimated, or None if it needs no survey."""
         return self.welfare.responses if isinstance(self.welfare, UnknownWelfare) else None
 
     @property
@@ -105,7 +105,7 @@ class Spec:
 
     @property
     def cell_stakes(self) -> np.ndarray:
-        """What the population gains from B in each cell when its risk rises by 1."""
+        """Each cell's population share times the slope in risk of its gain from B."""
         return self.shares * self.stakes.slope
 
     # Thresholds
@@ -134,7 +134,7 @@ class Spec:
 
     @cached_property
     def region(self) -> Region | None:
-        """A convex set that contains the states, and may equal their set. It is None for an array of states."""
+        """A convex set that contains all allowed states, and perhaps others. It is None for an array of states."""
         if isinstance(self.states, States):
             return region_of(self.states, self.oriented, self.shares)
         return self.states if isinstance(self.states, Region) else None
@@ -181,9 +181,9 @@ class Spec:
 
     @cached_property
     def on_grid(self) -> "Spec":
-        """The problem to use for a pass over the grid.
+        """The problem to use for a pass over the grid of states, which is usually this one.
 
-        If the set of states holds only some of its convex region's grid points, this lists them as an array of states.
+        If only some grid points of `region` are allowed, as with `sparse`, it is a copy with an array of states.
         """
         listed = None if self.region is None else self.space.shape.grid(self.levels)
         return self if listed is None else replace(self, states=listed)

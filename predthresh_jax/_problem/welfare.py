@@ -115,7 +115,7 @@ class UnknownWelfare(checks.Described):
 
     @cached_property
     def _estimates_by_count(self) -> dict[int, np.ndarray]:
-        """For each number of responses, the planner's estimates of welfare after 0, 1, 2 and so on answers of yes."""
+        """The planner's estimates of welfare after 0, 1, …, n answers of yes, keyed by the number n of responses."""
         counts = [] if self.responses is None else np.unique(np.asarray(self.responses)).tolist()
         return {count: self._estimates(np.arange(count + 1) / count) for count in counts}
 

@@ -99,7 +99,7 @@ def _sample_note(spec: Spec) -> str | None:
 
 
 def _links_note(spec: Spec) -> str | None:
-    """A warning if the grid cannot reach the limit that one cell's risk puts on another's, or None."""
+    """A warning if the grid misses the edge of a restriction between two cells' risks, such as `max_step`, or None."""
     region = spec.convex_set()
     levels = spec.levels
     for i, j in region.links.pairs:

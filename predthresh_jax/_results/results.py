@@ -39,7 +39,7 @@ class Regret(Printable):
 
     Attributes:
         value: Regret in `state`.
-        state: The risks `[cells]`; the worst ones unless `over` is "state".
+        state: The risks `[cells]`; the worst ones unless `over` is "state" or "sampled".
         by_cell: Each cell's part, weighted by its share. They sum to `value`.
         thresholds: The rule's thresholds `[cells]`.
         treated: The probability that each cell gets B in `state`.

@@ -209,7 +209,7 @@ class CutRule(Rule, Predictor):
         return not (self._lookup.needed % 1).any()
 
     def needed(self, events: Numbers) -> np.ndarray:
-        """The events that each cell needs for B, given the others' `events[..., cells]`.
+        """The count of events that each cell needs to get B, given the other cells' counts in `events[..., cells]`.
 
         A fraction randomises: 4.25 gives B for 5 events, and with probability 0.75 for 4.
         """

@@ -73,9 +73,9 @@ def _finish_curves(ax: Axes, title: str) -> None:
 
 
 def _default_thresholds(spec: Spec) -> np.ndarray:
-    """The thresholds to plot by default: even steps across the allowed risks, and break-even itself.
+    """The thresholds to plot by default: even steps across the allowed risks, and the extreme break-even risks.
 
-    If break-even is close to 0 or 1, the steps are geometric and lie around it.
+    If break-even is close to 0 or 1, the steps are geometric and lie around it. Unknown welfare gets 0 to 2.
     """
     if not spec.welfare_known:
         return np.linspace(0, 2, _POINTS).round(12)
@@ -239,10 +239,7 @@ def regret_by_misspecification(
 
 
 def _no_lower(before: Regret, after: Regret) -> Regret:
-    """Raise the maximum regret `after`, found on a larger set of states, to at least `before`, found on a subset.
-
-    That is valid because the subset's worst state is in the larger set too.
-    """
+    """Raise the maximum regret `after`, found on a larger set of states, to at least `before`, found on a subset."""
     return after if after.value >= before.value else replace(after, value=before.value, std_error=before.std_error)
 
 

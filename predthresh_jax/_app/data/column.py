@@ -42,9 +42,9 @@ class Aliased:
 
 
 def _with_alias(field: object) -> object:
-    """Wrap a datetime as an `Aliased` that is just its date if it is at midnight, as in a spreadsheet.
+    """Wrap a datetime as an `Aliased`: its text without a time of midnight, and its full text as the alias.
 
-    The alias is its full text. Any other field is returned unchanged.
+    That is how a spreadsheet shows it. Any other field is returned unchanged.
     """
     if isinstance(field, datetime.datetime):
         return Aliased(str(field).removesuffix(" 00:00:00"), str(field))
@@ -110,7 +110,7 @@ class Column:
         return column._only(codes, present)
 
     def _only(self, codes: np.ndarray, wanted: np.ndarray) -> "Column":
-        """The column with these row `codes` and only the `wanted` values. Rows with any other value become missing."""
+        """A copy with these row `codes` and only the values in the mask `wanted`. Rows with others become missing."""
         renumbered = np.append(np.where(wanted, np.cumsum(wanted) - 1, -1), -1)
         aliased = None if self.aliased is None else self.aliased[wanted]
         return replace(self, codes=renumbered[codes], values=self.values[wanted], aliased=aliased)
@@ -173,7 +173,7 @@ class Column:
 
     @cached_property
     def amounts(self) -> np.ndarray:
-        """[values]: each distinct value as a number, or NaN. In a partly labelled column, a label gives its code."""
+        """[values]: each distinct value as a number, or NaN. In a partly labelled Stata column, a label is its code."""
         if self.aliased is None:
             return self.numbers
         under_labels = [float(field.alias) if field and field.is_amount else np.nan for field in self.aliased]

@@ -91,7 +91,7 @@ def _is_one_column(text: str, names: Sequence[str]) -> bool:
 
 
 def _has_row_names(text: str, widths: np.ndarray) -> bool:
-    """Whether the file has row names as R's write.table writes them: a quoted first field with no header."""
+    """Whether data rows start with a quoted row name that the header lacks, as R's write.table writes them."""
     return len(widths) > 1 and (widths[1:] == widths[0] + 1).all() and text.count('\n"') == len(widths) - 1
 
 

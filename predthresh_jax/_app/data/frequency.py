@@ -89,7 +89,10 @@ def _named_as_count(column: Column) -> bool:
 
 
 def _could_count(column: Column) -> bool:
-    """Whether a column could count people: it holds whole numbers, and is not a 0/1 flag, a constant or an ID."""
+    """Whether a column could count people: it holds whole numbers, and is not a 0/1 flag.
+
+    A constant or an ID is ruled out too, unless its name says that it is a count.
+    """
     try:
         numbers = column.numbers[column.codes[~column.missing]]
     except InputError:  # Such as "1,234", which is a whole number if it is a count.
@@ -114,7 +117,7 @@ def _possible(key: list[Column]) -> int:
 
 
 def _key(by: list[Column], outcome: Column, categories: list[Column]) -> list[Column]:
-    """The columns that cross-classify the rows: the outcome, and then each one that splits the rows further.
+    """The columns that cross-classify the rows: the outcome, then each of `by` and `categories` that splits them more.
 
     No more are added once the rows are too few to fill the cross-classification.
     """

@@ -79,9 +79,9 @@ class Missing:
 
 
 def lacking_only_outcome(by: list[Column], needed: list[Column], size: Column | None, lost: np.ndarray) -> np.ndarray:
-    """[rows]: whether each row was dropped (`lost`) although it holds people and has every `needed` column.
+    """[rows]: whether each row was dropped (`lost`) only for lack of an outcome, and holds some people.
 
-    `size` has the number of people in each row, if that is not 1. Rows of totals in the covariates `by` do not count.
+    `needed` are the other required columns, and `size` counts a row's people. Rows of totals in `by` are left out.
     """
     found = lost.copy()
     for column in needed:
@@ -136,9 +136,9 @@ def count_missing(
 def count_unplaced(
     columns: list[Column], outcome: Column, size: Column | None, lost: np.ndarray, cells: int
 ) -> Missing:
-    """Count the people in the dropped (`lost`) rows when the score is fitted, assigning none of them to a cell.
+    """Count the people in the dropped (`lost`) rows, assigning none of them to a cell.
 
-    Those rows never get a fitted score, whichever value they lack.
+    It is for cells that are ranges of a fitted risk score, which those rows never get, whichever value they lack.
     """
     people = np.ones(lost.sum()) if size is None else people_or_nan(size)[lost]
     lacking = tuple(column.name for column in columns if (column.missing[lost] & (people > 0)).any())

@@ -49,7 +49,7 @@ class Placing:
     def column(self, name: str, values: Iterable[Iterable[str]] = ()) -> Column:
         """Read a column of the new rows as the analysis read it, so that no row's treatment depends on the others.
 
-        `values` are those of each level in the analysis. They decide whether "-" is a test result or a missing value.
+        `values` lists the original data's values by level. They decide whether "-" is a test result or is missing.
         """
         frame = self.frame
         series = frame.iloc[:, find_column(name, list(frame.columns), lambda i: frame.iloc[:, i])]

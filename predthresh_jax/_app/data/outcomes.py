@@ -90,10 +90,7 @@ def _meanings(column: Column) -> np.ndarray:
 
 
 def counted_events(events: Column, trials: Column, places: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """Check grouped data, and return the number of events and of trials in each row.
-
-    `places` names the rows in error messages.
-    """
+    """Check grouped data, and return the events and the trials in each row. `places` names the rows in errors."""
     hint = f" {COUNT_HINT}" if len({_TRUTH.get(text, text) for text in events.folded}) <= 2 else ""
     try:
         counted = _whole_numbers(events, "--trials")
@@ -160,10 +157,7 @@ def is_total(column: Column) -> np.ndarray:
 
 
 def refuse_total_outcome(outcome: Column) -> None:
-    """Raise an error if an outcome is a word such as "Total".
-
-    In a frequency table, such a row would be counted as people without the event.
-    """
+    """Raise an error if an outcome is a word such as "Total", whose row would count as people without the event."""
     for value, text in zip(outcome.values, outcome.folded, strict=True):
         if _TOTAL.fullmatch(text):
             raise InputError(

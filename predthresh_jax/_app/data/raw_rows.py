@@ -25,7 +25,7 @@ class RawRows:
 
 
 def names_found(row: Iterable[object], names: Sequence[str]) -> int:
-    """How many of the names are in a row."""
+    """How many of the column `names` occur among a row's fields, in any letter case."""
     return len({fold(field) for field in row} & {fold(name) for name in names})
 
 

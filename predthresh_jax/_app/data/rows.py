@@ -113,7 +113,6 @@ class Rows:
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings about how the rows were read and chosen."""
         return [*self._misreadings(), *self.warnings_on_dropped]
 
     def _misreadings(self) -> list[str]:

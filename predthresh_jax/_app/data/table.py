@@ -217,10 +217,7 @@ def _count_titles(grid: RawRows, rows: np.ndarray, head: list[list[str]], given:
 
 
 def _count_footnotes(fields: np.ndarray, rows: np.ndarray) -> int:
-    """The number of footnote rows at a table's end.
-
-    They follow an empty row, and hold only a text in the first column.
-    """
+    """The number of footnote rows at a table's end: those after an empty row with only text in the first column."""
     count = 0
     for position in range(len(rows) - 1, 0, -1):
         first, *others = map(tidy, fields[rows[position]])

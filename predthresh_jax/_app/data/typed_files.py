@@ -78,7 +78,8 @@ def _shown(raw: bytes, names: list[str]) -> dict[str, pd.Series | None]:
 def _labelled(codes: pd.Series, shown: pd.Series, label_sets: list[dict[float, str]]) -> tuple[np.ndarray, str | None]:
     """Combine a Stata column's codes with its value labels. Return the rows' values, and a note for the user or None.
 
-    Labels are read as text, since their codes need not be an order of risk.
+    `shown` has each row's label, and `label_sets` all the file's maps from codes to labels. Labels are read as text,
+    since their codes need not be an order of risk.
     """
     distinct = codes.dropna().drop_duplicates().sort_values()
     pairs = zip(distinct.tolist(), shown[distinct.index], strict=True)

@@ -59,7 +59,6 @@ def plural(count: int, noun: str) -> str:
 
 
 def as_list(values: object) -> list[Any]:
-    """One value or several, as a list."""
     if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", None) == 0:
         return [values]
     # pandas would widen each float32 as it iterates.

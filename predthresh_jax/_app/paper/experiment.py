@@ -56,7 +56,7 @@ def _numbers(welfare: str) -> np.ndarray:
 
 
 def _question(key: Key) -> Question:
-    """The thresholds, or the way to choose them, and the welfare that one entry of the paper's tables asks for."""
+    """The request behind one entry of the paper's tables: its welfare, and its thresholds or how to choose them."""
     way = _WAYS[key.threshold] if key.threshold in _WAYS else np.full(len(COVARIATES), float(key.threshold))
     return Question(way, _numbers(key.welfare))
 

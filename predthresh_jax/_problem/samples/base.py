@@ -41,11 +41,11 @@ class CellSizes(ABC):
 
     @abstractmethod
     def with_size(self, n: int) -> "Sample":
-        """A sample of the same kind and proportions, of size `n`: the mean cell size if fixed, and else the total."""
+        """The same design with another size. `n` is the mean cell size if sizes are fixed, and otherwise the total."""
 
 
 class Sample(checks.Described, ABC):
-    """A way to draw data, as a user describes it."""
+    """A sampling design, as a user describes it."""
 
     @abstractmethod
     def _cell_sizes(self, shares: np.ndarray) -> CellSizes: ...

@@ -22,7 +22,7 @@ LATEST_VERSION = _FITTED_VERSION
 
 
 def version_for(formula: Formula | None) -> int:
-    """The format version to write. Without a fitted score's `formula`, it is one that earlier releases can apply."""
+    """The format version of an analysis's JSON. Without a fitted score's `formula`, earlier releases can apply it."""
     return _FITTED_VERSION if formula else _PLAIN_VERSION
 
 

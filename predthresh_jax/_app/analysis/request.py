@@ -32,8 +32,8 @@ _FOR_A_CUT = ("--lower", "--upper", "--increasing", "--decreasing")  # the assum
 class Assumed:
     """The user's assumptions about welfare, the population and the risks.
 
-    A field that `States` also has is passed on to it. Giving an optional field makes a score be binned into cells
-    instead of cut, unless `_FOR_A_CUT` names its flag.
+    A field that `States` also has is passed on to it. If any optional field is given, other than those in
+    `_FOR_A_CUT`, a score is binned into cells instead of being cut at one threshold.
     """
 
     welfare: Numbers | Payoffs

@@ -105,14 +105,17 @@ class Analysis:
 
     @property
     def comparison(self) -> pd.DataFrame:
-        """A table of every rule's maximum regret (`value`), the least first. `upper` is a proven bound on it."""
+        """A table of every rule's maximum regret (`value`), the least first, except that a score's cut leads.
+
+        `upper` is a bound on it, which is proven unless the row is the cut of a fitted score.
+        """
         return self._findings.comparison
 
     @property
     def more_data(self) -> pd.DataFrame:
         """A table of the maximum regret that larger samples would give, with every cell `factor` times as large.
 
-        The rule is to compare each cell's own frequency with break-even.
+        The rule is to compare each cell's own frequency with break-even. The table is empty for over 24 cells.
         """
         return self._findings.more_data
 

@@ -155,7 +155,7 @@ def analyze(
 
 
 def _as_assumed(counts: Counts, problem: Problem, request: Request) -> Counts:
-    """Update the counts with what depends on the problem: the missing outcomes, and a score's break-even by cell."""
+    """Clear the missing outcomes that the problem allows for, and compare a score with any break-evens by cell."""
     if request.assumed.any_missing:  # the problem allows for missing outcomes, so none is assumed missing at random
         counts = replace(counts, missing=replace(counts.missing, outcomes=0 * counts.n))
     if request.break_even is None:

@@ -9,7 +9,7 @@
     regret    the worst case, and a bound where there is one
     measures  a fixed rule's gain and accuracy, with intervals
     deciding  the rule that gains most
-    cohort    the weighed rows, each with its score and its stakes
+    cohort    the weighted rows, each with its score and its stakes
     rule      `ScoreRule`, which is stored and treats new rows
     stakes    what each person gains from B
 

@@ -42,7 +42,7 @@ class Cohort:
 
     @classmethod
     def of_entries(cls, tally: Tally, places: np.ndarray, entries: Entries, lines: Lines) -> "Cohort":
-        """The cohort of these entries, each with its row's gain from B in `lines`. `places` indexes their scores."""
+        """A cohort whose gains from B differ by row, as in `lines[rows]`. `places` locates each score in `tally`."""
         cluster_weights = 1.0 if entries.cluster_weights is None else entries.cluster_weights
         return cls(
             tally, places, entries.has_event, entries.weights, cluster_weights, lines.take(entries.rows), entries.rows
@@ -69,7 +69,7 @@ class Cohort:
 
     @property
     def everyone(self) -> "Cohort":
-        """The cohort of all whose score is known, scored as `apply` would. Shares and the capacity count them."""
+        """The cohort of all with a score, even if they lack an outcome. The share treated and capacity count them."""
         return self.census or self
 
     @property
@@ -106,7 +106,7 @@ class Cohort:
 
     @property
     def is_alike(self) -> bool:
-        """Whether everyone has the same stakes."""
+        """Whether everyone has the same gain from B at a given risk."""
         return self.kinds is not None and len(self.kinds) == 1
 
 

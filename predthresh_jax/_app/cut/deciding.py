@@ -10,7 +10,7 @@ from predthresh_jax._app.scores.curve import RiskCurve
 from predthresh_jax._app.scores.cuts import Cuts, places_among
 
 _TIE = 1e-10  # the tolerance for shares of the people, and for gains relative to the mean stake
-_MOST_BREAK_EVENS = 100  # the most observed break-evens at which a curve is adjusted between observed scores
+_MOST_BREAK_EVENS = 100  # the limit on the data's break-evens at which a curve is adjusted between observed scores
 
 Choice = Callable[[Cohort], np.ndarray]  # picks entries of any cohort by a mask, such as those whom a rule treats
 
@@ -66,7 +66,7 @@ def _break_evens_to_follow(cohort: Cohort) -> np.ndarray:
 def curve_for(cohort: Cohort, rises: bool, capacity: float, is_fitted_risk: bool) -> RiskCurve:
     """The isotonic regression of the outcomes on the score.
 
-    If the score is a predicted risk, the curve follows it between the observed scores, unless that breaks the capacity.
+    If `is_fitted_risk`, the curve follows the score itself between observed scores, unless that breaks the capacity.
     """
     curve = RiskCurve.fitted(cohort.tally, rises, cohort.everyone.tally)
     if not is_fitted_risk:

@@ -86,7 +86,6 @@ class CutFindings:
 
     @cached_property
     def measures(self) -> Measures:
-        """The chosen rule's gain, net benefit and accuracy in the data."""
         return self.measures_of(self.by_rule)
 
     @property
@@ -128,7 +127,7 @@ class CutFindings:
     def kinds(self) -> list[KindOfStakes]:
         """The groups of people with the same gains from B at any risk, each with its threshold.
 
-        If they are too many for a table, the list is empty, or has one group if one cut serves them all.
+        It is empty if they are too many or B is better for some only at low risks, unless one cut serves everyone.
         """
         if self.cohort.kinds is None and self._has_one_cut:
             return [self._kind("everyone", 1.0, self.cohort.lines.take(0))]
@@ -149,7 +148,7 @@ class CutFindings:
 
     @cached_property
     def one_for_all(self) -> float:
-        """The best single threshold in the data."""
+        """The score threshold that gains most in the data, within the capacity, if everyone must share one."""
         if self.cohort.is_alike:
             return self.kinds[0].threshold
         return best_threshold(self.cohort, self.rule.rises, self.capacity)
@@ -162,7 +161,7 @@ class CutFindings:
 
     @cached_property
     def is_ruled_out(self) -> bool | None:
-        """Whether the data reject, at 95% confidence, that the threshold in use is the best for everyone.
+        """Whether the data reject, at 95% confidence, that the user's existing threshold is the best for everyone.
 
         It is the best for all only if it is neither too narrow for the lowest break-even nor too wide for the highest.
         The answer is None if there is no such threshold, or if people with different stakes share a capacity.

@@ -43,10 +43,10 @@ class Measures(NamedTuple):
 
 
 def _mean_gain(cohort: Cohort, treats: np.ndarray, lines: Lines, has_fixed_prevalence: bool) -> tuple[Estimate, float]:
-    """The mean gain from giving B to the entries in `treats`, with its 95% interval, and then its standard error.
+    """The mean gain from giving B to the entries in `treats`, as (estimate with 95% interval, standard error).
 
     With few events the normal interval is too short. So each end allows for one more treated person, of a size-biased
-    weight, as Fay and Feuer's (1997) interval for a weighted rate does.
+    weight, as in Fay and Feuer (1997). `has_fixed_prevalence` means a case-control sample.
     """
     total = cohort.weights.sum()
     gains = np.where(cohort.has_event, lines.with_event, lines.without_event) * treats

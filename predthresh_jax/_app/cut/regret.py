@@ -1,4 +1,4 @@
-"""The maximum regret of choosing a rule this way, against knowing each score's risk: as simulated, and as a bound."""
+"""The maximum regret of treating by the isotonic fit, against knowing each score's risk: simulated, and bounded."""
 
 from typing import NamedTuple
 
@@ -44,7 +44,7 @@ def _bound(cohort: Cohort, rises: bool, capacity: float, sampling: Sampling) -> 
 
 
 def _worst(cohort: Cohort, rises: bool, capacity: float, sampling: Sampling, seed: int) -> tuple[float, float]:
-    """The greatest regret that a simulated search finds, and its standard error."""
+    """The greatest regret of treating by the isotonic fit that a simulated search finds, and its standard error."""
     if cohort.is_alike:
         line = cohort.lines.take(0)
         cuts = cuts_of(cohort, rises, float(line.break_evens), capacity)

@@ -96,7 +96,7 @@ def _risk_chart(findings: CutFindings) -> Figure:
 
 
 def _between(limits: pd.Series, wider: np.ufunc) -> np.ndarray:
-    """A band's limit on each interval between its scores and beyond the ends: the `wider` of the adjacent limits."""
+    """Turn a confidence band's limits at n scores into n + 1 steps, each the `wider` (min or max) of its neighbours."""
     padded = np.pad(limits.to_numpy(), 1, "edge")
     return wider(padded[:-1], padded[1:])
 

@@ -28,7 +28,6 @@ def _row(kind: KindOfStakes) -> list[object]:
 
 
 def _described(measures: Measures) -> dict[str, object]:
-    """A rule's performance, net benefit and confidence intervals, as a dictionary for JSON."""
     intervals = {name: [each.low, each.high] for name, each in measures.estimates.items()}
     net_benefit = measures.estimates["net_benefit"].value
     return {**measures.performance._asdict(), "net_benefit": net_benefit, "intervals": intervals}
@@ -73,7 +72,10 @@ class ScoreCut:
 
     @property
     def cuts(self) -> pd.DataFrame:
-        """The `threshold` for each kind of stakes, and its 95% range from `low` to `high`. Empty for over 12 kinds."""
+        """A table of the `threshold` for each group with the same payoffs, and its 95% range from `low` to `high`.
+
+        It is empty for over 12 groups, or if B is better for some only at low risks, unless one cut serves everyone.
+        """
         return pd.DataFrame(map(_row, self._findings.kinds), columns=_CUT_COLUMNS)
 
     @property
@@ -97,7 +99,7 @@ class ScoreCut:
         """Give new rows their treatments.
 
         Args:
-            frame: With the score or its covariates, and any columns of the stakes. It needs no outcome.
+            frame: The new rows, with the score or its covariates, and any columns of payoffs. It needs no outcome.
             column: The name of the new column.
             decimal: "." or ",", for numbers in text that do not show the decimal mark.
             otherwise: "A" or "B", for a row that lacks what the rule needs. By default such a row is an error.

@@ -82,7 +82,7 @@ def _checked_competing(competing: object) -> tuple[str, ...]:
 
 
 def _census(found: Read, sampling: Sampling, sample: WeighedRows, stakes: GivenStakes, score: str | Formula) -> Cohort:
-    """The cohort of everyone whose score and payoffs are known, even without an outcome, scored as `apply` would."""
+    """The cohort of everyone whose score and payoffs are known, even without an outcome, scored like new rows."""
     rows = found.rows
     among = rows.is_used | lacking_only_follow_up(rows, found.recodings, sampling)
 

@@ -36,7 +36,7 @@ class Lines(NamedTuple):
 
     @property
     def stakes(self) -> np.ndarray:
-        """The slope in the risk of the expected gain from B."""
+        """How much the expected gain from B grows as the risk goes from 0 to 1."""
         return np.asarray(self.with_event - self.without_event)
 
     @property

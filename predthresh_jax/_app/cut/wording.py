@@ -69,7 +69,6 @@ def cuts_table(findings: CutFindings) -> pd.DataFrame:
 
 
 def curve_table(findings: CutFindings) -> pd.DataFrame:
-    """A display table of the fitted risk and its confidence band, at a few of the scores."""
     curve = findings.risk_curve
     shown = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, _MOST_STEPS_SHOWN).round().astype(int))]
     return pd.DataFrame(

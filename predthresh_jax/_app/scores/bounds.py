@@ -27,8 +27,8 @@ def benchmark(cuts: Cuts, people: str = "people with the same scores as in these
 def bound_of_cut(cuts: Cuts, risk_range: tuple[float, float] = (0.0, 1.0)) -> float:
     """An upper bound on the expected regret of the empirically best cut, for any true risks in `risk_range`.
 
-    It is for a stake of 1, where B gains the risk less break-even. It is proven if the sampling weights do not depend
-    on the outcomes. If they do, it is approximate, and uses the standard error at break-even where that is the larger.
+    It is for a stake of 1, where B gains the risk less break-even. It is proven unless sampling weights depend on the
+    outcomes. To allow roughly for that, a weighted bound is at least the widest cut's standard error at break-even.
     """
     tally = cuts.tally
     everyone = cuts.people[-1]

@@ -143,10 +143,9 @@ class ThresholdClassifier(ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
         return isinstance(self.estimator, FrozenEstimator) or (isinstance(self.cv, str) and self.cv == "prefit")
 
     def _splitter(self, y: np.ndarray, groups: Any) -> Any:
-        """The cross-validation splitter for `cv`. A number gives stratified folds, at most the rarer class's count.
+        """The cross-validation splitter for `cv`. A number gives stratified folds, shuffled as files are often sorted.
 
-        Each fold then has both classes. Rows are shuffled, since files are often sorted and each fold should be like
-        the whole.
+        There are no more folds than rows of the rarer class, so that each fold can have both classes.
         """
         if not isinstance(self.cv, int | np.integer):
             return check_cv(self.cv, y, classifier=True)

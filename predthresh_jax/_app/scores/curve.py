@@ -35,8 +35,8 @@ class RiskCurve(NamedTuple):
     def following_the_score(self, tally: Tally, break_evens: np.ndarray) -> "RiskCurve":
         """This increasing curve, adjusted between the observed scores for a score that is itself a predicted risk.
 
-        It is unchanged at the tally's values. In each gap between them, it crosses each of the sorted `break_evens` at
-        the score that is nearest to that break-even.
+        It is unchanged at the tally's values. Where it steps past one of the sorted `break_evens` in a gap between
+        them, it now does so at the score in that gap that is nearest to the break-even.
         """
         edges: list[float] = []
         risks = [self.risks[0]]
@@ -54,8 +54,6 @@ class RiskCurve(NamedTuple):
 
 
 class Band(NamedTuple):
-    """The lower and upper limits of a confidence band for the risk, at selected scores."""
-
     scores: np.ndarray
     low: np.ndarray
     high: np.ndarray
@@ -72,7 +70,7 @@ def _windows(groups: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def band_of(tally: Tally, rises: bool) -> Band:
-    """A simultaneous 95% confidence band for the risk at each score, if risk is monotone in the score.
+    """A simultaneous 95% confidence band for the risk at some quantiles of the score, if risk is monotone in it.
 
     It uses Clopper-Pearson limits for windows of scores, with a Bonferroni correction. The risk at a score is at least
     the mean of any window of safer scores, and at most that of any window of riskier ones.

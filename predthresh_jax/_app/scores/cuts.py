@@ -97,7 +97,7 @@ class Cuts:
 
     @cached_property
     def _counted(self) -> Tally:
-        """The tally of everyone with a score, each moved to the value of `tally` that the cuts treat like theirs."""
+        """The tally of everyone with a score, with or without an outcome, rounded down to the values of `tally`."""
         if self.census is None:
             return self.tally
         places = places_among(self.tally.values, self.census.values)
@@ -161,9 +161,8 @@ class Cuts:
     def _plausible_without_capacity(self, if_wider: float) -> tuple[int, int]:
         """The first and the last cut of a confidence set for the true best cut, ignoring the capacity.
 
-        Beyond the true best cut all risks are on one side of break-even. So a cut is ruled out if a Bayes factor shows
-        that the people between it and the empirically best cut are on the other side. `if_wider` is the probability of
-        ruling out a true best cut that treats more.
+        A cut is ruled out if a Bayes factor shows that the people between it and the empirically best cut have risks on
+        the side of break-even that it treats wrongly. `if_wider` is the error probability for cuts that treat more.
         """
         best = self.best_up_to(len(self.tally.values))
         people = np.abs(self.people - self.people[best])
@@ -182,8 +181,7 @@ class Cuts:
     def may_be_widest(self) -> tuple[int, int]:
         """A confidence range (first cut, last cut) for the widest cut that fits the capacity in the population.
 
-        That cut is a quantile. It treats at most a binomial number of the people in the data, and the next cut at least
-        such a number.
+        That cut is a quantile of the score, so this is the distribution-free binomial interval for a quantile.
         """
         from scipy.stats import binom
 
@@ -246,7 +244,7 @@ class Cuts:
     def threshold(self) -> float:
         """The score threshold of the empirically best cut.
 
-        If the score is a predicted risk, the threshold is as near to break-even as the data and the capacity allow.
+        If `is_fitted_risk`, it is as near to break-even as the gap between observed scores and the capacity allow.
         """
         edge = self.edge(self.best)
         if not self.is_fitted_risk or np.isinf(edge) or self.best != self.best_up_to(len(self.tally.values)):

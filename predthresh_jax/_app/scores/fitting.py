@@ -87,7 +87,7 @@ class _Categories(NamedTuple):
 
 
 def _encoded(covariate: _Covariate, rows: np.ndarray, people: np.ndarray) -> _Numbers | _Categories:
-    """A covariate encoded for the regression. A numeric column is continuous, unless an option makes it categorical."""
+    """A covariate in the mask `rows`, encoded for regression: numbers as continuous, unless made categorical."""
     column = covariate.column.take(rows)
     recoding = covariate.recoding
     special = tuple(map(tidy, recoding.apart or ()))

@@ -80,7 +80,7 @@ def _rows(values: Any, rows: np.ndarray) -> Any:
 
 
 def _inputs(estimator: Any, X: Any, rows: np.ndarray, train: np.ndarray) -> Any:
-    """The `rows` of `X`, as a model fitted to `train` takes them. A precomputed kernel keeps only those columns."""
+    """The `rows` of `X`. If the estimator takes a precomputed kernel, only the columns `train` are kept."""
     from sklearn.utils import _safe_indexing, get_tags
 
     part = _rows(X, rows)
@@ -136,7 +136,7 @@ def out_of_fold(
 ) -> Scored:
     """Fit the estimator to all rows, and tally its cross-validated scores on the scale of that final fit.
 
-    A row that several splits test counts once in all, and one that none tests does not count.
+    `event` indexes the event's class. A row that several splits test counts once, and an untested row not at all.
     """
     from sklearn.base import clone
 

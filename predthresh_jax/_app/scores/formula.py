@@ -84,12 +84,11 @@ class Formula(NamedTuple):
         return self._asdict() | {"terms": [term.described() for term in self.terms]}
 
     def table(self) -> pd.DataFrame:
-        """The intercept and the coefficients, as a table for a report."""
         rows = [("Intercept", self.intercept), *(row for term in self.terms for row in term.rows())]
         return pd.DataFrame([(name, number(value, 4)) for name, value in rows], columns=["Term", "Log odds"])
 
     def risks(self, by_term: Sequence[np.ndarray]) -> np.ndarray:
-        """`[rows]`: the predicted risks, from each term's contribution to the log odds. NaN where any of those is."""
+        """`[rows]`: the predicted risks, from each term's contribution to the log odds. NaN if a term is NaN."""
         return (1 + np.tanh((self.intercept + np.sum(by_term, 0)) / 2)) / 2
 
     def risks_in(self, rows: Rows, among: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ _RANGE_DIGITS = 6
 
 
 def score_name(is_fitted: bool) -> str:
-    """What the text calls the score."""
+    """The name for the score in printed sentences: "fitted risk" if this package fitted it, or else "score"."""
     return "fitted risk" if is_fitted else "score"
 
 

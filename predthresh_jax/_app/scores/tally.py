@@ -25,8 +25,7 @@ class DesignEffects(NamedTuple):
     """The design effects of a weighted sample, among people without the event and among those with it.
 
     Each is Σw² / Σw, which is Kish's design effect n Σw² / (Σw)² times the mean weight. So it compares the sample with
-    a simple random one of size Σw, not n, and Σw divided by it is the effective sample size. It is 1 if all weights
-    are.
+    a simple random one of size Σw, not n, and Σw over it is the effective sample size. It is 1 if every w is 1.
 
     A person's rows are a cluster, taken as perfectly correlated, so w² becomes w × the total weight of the cluster.
     """
@@ -68,7 +67,7 @@ class Tally(NamedTuple):
         return cls(*(None if each[0] is None else np.concatenate(each, -1) for each in columns)).merged()  # type: ignore[arg-type]
 
     def merged(self) -> "Tally":
-        """This tally with equal scores combined and sorted, and with scores that no one has removed."""
+        """This tally sorted by score, with equal scores combined. Scores with no people are dropped."""
         has_people = self.people > 0
         values, places = np.unique(self.values[has_people], return_inverse=True)
 
@@ -158,8 +157,8 @@ class Tally(NamedTuple):
     def on_scale_of(self, scores: np.ndarray, people: np.ndarray) -> "Tally":
         """This tally moved by quantile matching onto other `scores`, whose distribution has the weights `people`.
 
-        The outcomes keep their order. Out-of-fold scores separate people whom the final fit cannot tell apart. On the
-        final fit's scale they are tied again, so a cut treats as many of them as it says.
+        The outcomes keep their order. People whom only their out-of-fold scores separate are tied again on the final
+        fit's scale, so a cut's share treated is that which the final fit would give.
         """
         other = Tally.of(scores, people, 0 * people)
         people_so_far = other.people.cumsum() * (self.people.sum() / other.people.sum())

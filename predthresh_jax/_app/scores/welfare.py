@@ -42,7 +42,7 @@ def one_break_even(welfare: Numbers | Payoffs) -> float:
 
 
 def stake_of(welfare: Numbers | Payoffs) -> float:
-    """The slope in the risk of a person's gain from B over A, under this welfare."""
+    """How much a person's expected gain from B over A grows as their risk goes from 0 to 1, under this welfare."""
     return spec_of(Problem([0], welfare)).total_stake
 
 

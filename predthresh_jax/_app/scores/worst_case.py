@@ -17,8 +17,8 @@ MOST_GROUPS = 200  # the most groups into which neighbouring scores are merged
 _GROUPS_WITH_CLASSES = 64  # the most such groups where people's break-evens differ
 _MOST_CLASSES = 16  # the most classes into which the break-evens are merged
 _PEOPLE_A_GROUP = 4  # the least mean effective size of a weighted group, since sizes are rounded to whole numbers
-_DISTANCES = np.geomspace(0.6, 3, 6)  # of risks from break-even, in standard errors for all who may get B
-_CURVE_DISTANCES = np.geomspace(0.5, 12, 6)  # the same distances, for risks that follow the break-evens
+_DISTANCES = np.geomspace(0.6, 3, 6)  # distances of the risks tried from break-even, in standard errors
+_CURVE_DISTANCES = np.geomspace(0.5, 12, 6)  # such distances, for risks that follow the break-evens
 _SIDES = ((1, 1), (3, 1), (1, 3))  # multiples of the distance, below a step and above it
 _STEP_PLACES = (0, 0.25, 0.5, 0.75, 1)  # where steps are tried, as shares of the groups
 _CENTRES = (0.1, 0.5, 0.9)  # quantiles of the break-evens, about which steps are tried
@@ -120,7 +120,7 @@ def _most_groups(tally: Tally, most: int, open_share: float = 1.0) -> int:
 
 
 def _isotonic(frequencies: np.ndarray, people: np.ndarray) -> np.ndarray:
-    """The weighted isotonic regression of each row of `frequencies`. Offsets let one call fit all the rows."""
+    """The isotonic regression of each row of `frequencies`, weighted by `people`. Offsets let one call fit them all."""
     from scipy.optimize import isotonic_regression
 
     offsets = 2.0 * np.arange(len(frequencies))[:, None]
@@ -166,7 +166,7 @@ def _simulated(design: Design, risks: np.ndarray, draws: int, random: np.random.
 
 
 def _moved(design: Design, risks: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """The risks shifted by `distances` standard errors, on the variance-stabilising arcsine scale."""
+    """The risks shifted on the arcsine scale, by `distances` standard errors of the frequency in all who may get B."""
     people = (design.people / design.design_effects.at(risks))[design.first_open :].sum()
     angles = np.arcsin(np.sqrt(risks)) + distances / (2 * np.sqrt(max(people, 1)))
     return np.sin(angles.clip(0, np.pi / 2)) ** 2

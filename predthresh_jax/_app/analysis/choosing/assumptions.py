@@ -22,7 +22,7 @@ _NOT_ON_THE_RISKS = ("--shares", "--shift", "--any-missing")
 
 
 class AssumedLinks(NamedTuple):
-    """The covariates, recoded so that their order links only the cells that the user's assumptions link."""
+    """The covariates, recoded so that two cells are comparable only if the user's assumptions relate their risks."""
 
     covariates: np.ndarray  # [cells, features]
     rising: tuple[str, ...] = ()  # the covariates with which risk does not fall

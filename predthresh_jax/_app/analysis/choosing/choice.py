@@ -40,12 +40,12 @@ from predthresh_jax.kernels._regret import decide
 CUT: RuleKey = ("best cut", "scores")
 
 _MORE_DATA = (1, 2, 4, 10)  # multiples of the sample size, up to what a new study might collect
-_MORE_DATA_BUDGET = Budget(0.2, is_limit=False)  # for each sample size. A proof usually finds the worst state.
+_MORE_DATA_BUDGET = Budget(0.2, is_limit=False)  # seconds a sample size. A proof usually finds the worst state.
 _HURRIED = "The time limit shortened some searches, so a longer run may recommend another rule."
 
 
 class Chosen(NamedTuple):
-    """The recommended rule, its estimates, and the results of all the rules compared. See `Findings` for the fields."""
+    """The recommended rule, its estimated risks, and every rule's result. See `Findings` and `Details` for fields."""
 
     results: Mapping[RuleKey, Regret]
     recommended: RuleKey

@@ -12,7 +12,7 @@ Value = TypeVar("Value")
 class Deferred(UserDict[Key, Value]):
     """A dict that computes some of its entries only when they are needed.
 
-    Looking up a `known` key costs nothing. Any other use calls `rest` for the other entries, which follow the known.
+    The entries in `known` are ready, and come first. Any use but looking one up calls `rest`, once, for the others.
     """
 
     def __init__(self, known: Mapping[Key, Value], rest: Callable[[], Mapping[Key, Value]] = dict) -> None:

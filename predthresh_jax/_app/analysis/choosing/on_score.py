@@ -23,7 +23,7 @@ from predthresh_jax._results.results import Regret
 
 
 def with_own_break_evens(counts: Counts, spec: Spec) -> Counts:
-    """Update the score's summary in `counts` with each cell's break-even risk, which was unknown when it was binned."""
+    """Fill in which cells the score treats, and which straddle break-even, where each cell has its own break-even."""
     if counts.score is None:
         return counts
     return replace(counts, score=at_break_evens(counts.score, counts.factors[-1], spec.default_thresholds))

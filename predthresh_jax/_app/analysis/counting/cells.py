@@ -141,7 +141,7 @@ def _by_fitted_score(rows: Rows, recodings: dict[str, Recoding], counting: Count
 
 
 def _cells_of_score(rows: Rows, column: Column, recoding: Recoding, counting: Counting, masks: _Masks) -> ScoreCells:
-    """Choose the bins of the score in `column`. `masks` are the two sets of rows to try, as in `_from_either`."""
+    """Bin the score in `column`: at its best cut, or else from the rows of the first of `masks` that gives no error."""
     refuse_recoding(column.name, recoding)
     used = rows.is_used
     events, people, _ = rows.outcomes
@@ -227,7 +227,7 @@ def _by_cell(rows: Rows, recodings: dict[str, Recoding], counting: Counting) -> 
 
 
 def _from_either(masks: _Masks, make: Callable[[np.ndarray], _Made]) -> _Made:
-    """Call `make` on the first mask of rows, and fall back to the second if that raises an `InputError`."""
+    """Return `make` of the first mask of rows, or of the second if the first raises an `InputError`."""
     first, second = masks
     if (first != second).any():
         with suppress(InputError):

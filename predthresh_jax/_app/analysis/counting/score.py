@@ -22,7 +22,7 @@ _QUARTILES = (0.5, 0.25, 0.75)
 
 
 class Cutting(NamedTuple):
-    """How to choose a cut among all of a score's values."""
+    """The options for choosing a threshold on a score: the direction of risk, and the capacity."""
 
     rises: bool | None = None  # whether risk rises with the score. None assumes so, unless it clearly falls.
     capacity: float = 1.0  # the largest share of the people that may get B
@@ -75,7 +75,7 @@ def score_edges(scores: np.ndarray, wanted: Iterable[float]) -> list[float]:
 
 
 class ScoreCells(NamedTuple):
-    """The bins chosen for a score, with the rows' scores and what else is needed to summarise it."""
+    """The bins chosen for a score, with the rows' scores, notes for the user, and any candidate cuts."""
 
     scores: np.ndarray  # [rows with an outcome]
     above: Column | None  # the scores that people have at break-even or above, if they are risks
@@ -144,8 +144,8 @@ def cells_at_best_cut(
 ) -> ScoreCells:
     """Find the cut of a score that gains most in the data, and bin the score with an edge at that cut.
 
-    The score may be any numbers. The other edges are break-even and the median on each side of it for a predicted risk,
-    and otherwise the quartiles. `census` tallies everyone whose score is known, if some have no outcome.
+    The other edges are break-even (the median, if the score is not a risk) and the median on each side of that.
+    `census` tallies everyone whose score is known, if some have no outcome.
     """
     scores = column.require_numbers("to be a --score")[column.codes]
     tally = Tally.of(scores, people, events)
@@ -172,8 +172,8 @@ def score_of(
 ) -> Score:
     """Summarise a binned score by cell: its means, its tallies, and the treatments that it gives if used as it is.
 
-    The score is the last of the `factors`, and the arrays have an entry for each row. If `break_even` is None,
-    `at_break_evens` must complete the result.
+    The score is the last of the `factors`, and the arrays have an entry for each row. If `break_even` is None, the
+    result's `treat` and `is_mixed` are left for `at_break_evens` to fill in.
     """
     levels = factors[-1]
     count = math.prod(len(factor.labels) for factor in factors)
@@ -190,10 +190,10 @@ def score_of(
 
 
 def at_break_evens(score: Score, levels: Levels, break_evens: np.ndarray) -> Score:
-    """Complete a score's summary for cells that each have their own break-even risk.
+    """Fill in which cells a score treats, and which hold risks on both sides of their own `break_evens[cells]`.
 
-    A calibrated score's mean is its cell's risk, so the score treats the cells whose mean reaches break-even. An empty
-    cell uses the middle of its bin instead.
+    A cell is treated if its mean score, which is its risk if the score is calibrated, reaches its break-even. An empty
+    cell uses the middle of its bin in `levels`. If the score is not a risk, `treat` stays None.
     """
     is_mixed = np.array([is_on_both_sides(*each) for each in zip(score.by_cell, break_evens, strict=True)])
     if not score.tally.holds_risks:

@@ -27,7 +27,7 @@ _THIN = "A cell with few people has a wide interval, so these bounds can be far 
 _LONGEST_LABEL = 30  # in characters: a longer cell label leaves the plot no room
 _END_OF_LATIN = 0x180  # the code point from which a plot's font may lack a character
 _MOST_DESCRIBED = 4  # the most cells that get their own sentence on the worst state, so that the list stays short
-_WORTH_SAYING = 1.1  # the least multiple of the data, needed by cell frequencies to match the rule, that is reported
+_WORTH_SAYING = 1.1  # report the data that cell frequencies need to match the rule, if at least this multiple
 _SLACK = 1e-6  # the amount by which an estimate may break an assumption through rounding
 
 
@@ -243,7 +243,7 @@ class RegionDecision(_DecisionOnCells):
 
 
 def _numbers(findings: Findings) -> list[str] | None:
-    """Numbers to stand for the cells, if their labels are too long for a plot or beyond its font."""
+    """Serial numbers to replace cell labels that are too long for a plot or beyond its font. Otherwise None."""
     labels = findings.counts.labels
     if all(len(label) <= _LONGEST_LABEL and all(ord(c) < _END_OF_LATIN for c in label) for label in labels):
         return None

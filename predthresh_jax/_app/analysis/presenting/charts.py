@@ -55,7 +55,7 @@ def comparison(findings: Findings) -> tuple[Figure, str]:
 
 
 def decision_curve(findings: Findings) -> tuple[Figure, str]:
-    """A plot of the decision curve above the bound on what cell frequencies lose, and its alternative text."""
+    """A figure and its alternative text: the decision curve, and below it a bound on the net benefit lost."""
     counts = findings.counts
     best = findings.spec.default_thresholds
     overall = max(counts.events.sum(), 1) / counts.n.sum()

@@ -28,7 +28,7 @@ def _thresholds(counts: Counts, spec: Spec) -> np.ndarray:
 
 
 def _guarantee(spec: Spec, threshold: float) -> float:
-    """A proven bound on the net benefit that cell frequencies lose, if this threshold is break-even."""
+    """A proven bound on the maximum regret, in net benefit, of comparing each cell's frequency with `threshold`."""
     at = replace(spec, welfare=np.array(1 - threshold), states=spec.convex_set())
     cuts = np.full(spec.cells, threshold)
     tolerance = _ACCURACY * spec.shares @ spec.standard_errors(cuts)

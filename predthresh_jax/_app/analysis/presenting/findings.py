@@ -71,7 +71,7 @@ class Findings:
         return float(welfare.flat[0]) if isinstance(welfare, np.ndarray) and not np.ptp(welfare) else None
 
     def summary_of(self, result: Regret) -> dict[str, float | str | None]:
-        """The columns that describe a maximum regret, in every table."""
+        """A maximum regret as part of a table's row: its value, standard error, bound, status and net benefit lost."""
         welfare = self.common_welfare
         return {
             "value": result.value,

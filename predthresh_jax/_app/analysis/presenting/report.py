@@ -106,7 +106,7 @@ def _more_data(findings: Findings) -> list[str]:
 
 
 def report_of(decision: Decision, problem: Problem) -> str:
-    """The whole report of an analysis, as HTML. `problem` is the public form of its `Spec`, which the plots need."""
+    """The whole report of an analysis, as HTML. `problem` is needed to plot the worst state."""
     findings = decision.findings
     sections = {
         **decision.sections(),

@@ -183,7 +183,7 @@ def _data_notes(findings: Findings) -> list[str]:
 
 
 def provenance(findings: Findings) -> list[str]:
-    """The caveat on how the score was fitted, which is shown whenever an analysis has a score."""
+    """The caveat that a given score must not be fitted to these rows, or that a fitted one's bound is approximate."""
     score = findings.counts.score
     if score is None:
         return []
@@ -245,7 +245,7 @@ def comparison_table(findings: Findings) -> pd.DataFrame:
 
 
 def best_rows(findings: Findings) -> pd.Series:
-    """Whether each row of the comparison is its predictor's best, or else the one recommended."""
+    """A mask of one row of the comparison for each predictor: the recommended rule, or else its least regret."""
     table = findings.comparison
     return ~table.sort_values("recommended", ascending=False, kind="stable").duplicated("predictor").sort_index()
 

@@ -38,7 +38,7 @@ class Chunk(NamedTuple):
     """The grid states that one device holds at once: prefixes (the leading cells' risks) × the other cells' levels."""
 
     prefixes: np.ndarray  # [leading cells, prefixes]
-    places: np.ndarray | None  # None| [size]: each state's index in that product, if the grid is restricted
+    places: np.ndarray | None  # [size]: each state's index in that product, if the grid is restricted
     states: np.ndarray | None  # [cells, size], if listed
     length: np.int32  # the number of real states, after which the rest is padding
 
@@ -56,8 +56,8 @@ class Group(NamedTuple):
 class Chances(NamedTuple):
     """The probabilities q of treatment B in each device's chunk of states, and the number of unconverged fits.
 
-    `values` is q `[cells, offsets, size]`, or with unlimited data the predictions that decide it. If it is a tuple, it
-    holds a q for each cell, of which only that cell's row counts.
+    `values` is q `[cells, estimates of welfare, states]`, or with unlimited data the predictions that decide it. If it
+    is a tuple of such arrays, cell i takes its row from the i-th.
     """
 
     values: Array | np.ndarray | tuple
@@ -129,9 +129,9 @@ class Grid:
         return self._most_prefixes(split) or self.size
 
     def _product_shape(self) -> tuple[int, int]:
-        """The layout of an unrestricted grid's chunks: the number of leading cells, and of prefixes in a chunk.
+        """An unrestricted grid's layout: the number of leading cells, and of combinations of their risks in a chunk.
 
-        A prefix fixes the leading cells' risks. It takes the fewest leading cells that leave little of a chunk empty.
+        It takes the fewest leading cells that leave little of a chunk empty.
         """
         prefixes = {
             split: min(min(self.size, self.count) // self._per_prefix(split), self._room(split))
@@ -142,7 +142,7 @@ class Grid:
         return split, prefixes[split]
 
     def _listed_shape(self) -> tuple[int, int]:
-        """The layout of a listed grid's chunks: the number of leading cells, and of prefixes (their risk vectors)."""
+        """A restricted grid's layout: the number of leading cells, and of combinations of their risks in a chunk."""
         cells = self.spec.cells
         region = self.spec.region
         factors = self._most_prefixes(cells) is not None and region is not None and region.mean is None
@@ -252,7 +252,7 @@ class Grid:
         return exact if region is None or region.mean is None else region.retract(exact)
 
     def random_states(self, number: int, seed: int) -> np.ndarray:
-        """About `number` random states `[states, cells]` of the grid, or of its start if it is listed and large."""
+        """About `number` random grid states `[states, cells]`. A large restricted grid offers only its first chunks."""
         random = np.random.default_rng(seed)
         found = []
         if self.is_product:

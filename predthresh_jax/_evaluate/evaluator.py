@@ -29,9 +29,9 @@ class Evaluation(NamedTuple):
     state: np.ndarray
     by_cell: np.ndarray
     treated: np.ndarray  # q, each cell's probability of B
-    welfare: np.ndarray | None  # None| the worst-case welfare, if welfare is unknown
+    welfare: np.ndarray | None  # the worst-case welfare, if welfare is unknown
     report: Reported  # from the sampler: the standard error, and what went wrong in the fits
-    sampled: np.ndarray | None = None  # None| the risks that samples come from, if they differ from the population's
+    sampled: np.ndarray | None = None  # the risks that samples come from, if they differ from the population's
 
     @property
     def value(self) -> float:
@@ -43,7 +43,6 @@ class Evaluation(NamedTuple):
 
     @property
     def states(self) -> StateList:
-        """The evaluated state, as a `StateList` of length one."""
         return StateList(self.state[None], (self.state if self.sampled is None else self.sampled)[None])
 
 

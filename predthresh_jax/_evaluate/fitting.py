@@ -162,7 +162,7 @@ class Fitter:
 
     @property
     def least_batch(self) -> int:
-        """The fewest samples that keep the device or two cores busy. It does not depend on their number."""
+        """The fewest samples to fit in one call that keep the device, or two CPU cores, busy."""
         if self.model.needs_host:
             return _HOST_BATCH
         batch = min(self._widest_batch(self.size, self.size), self.size)

@@ -52,15 +52,12 @@ class HostFits:
         self._lock = threading.RLock()
 
     def samples_of(self, frequencies: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-        """Stack frequencies and weights `[cells, samples]` as `[samples, 2, cells]`.
-
-        The weights are by default the problem's.
-        """
+        """Stack frequencies and weights (by default the problem's), `[cells, samples]`, as `[samples, 2, cells]`."""
         weights = np.broadcast_to(self.weights[:, None] if weights is None else weights, frequencies.shape)
         return np.stack([frequencies.T, weights.T], 1).astype(float)
 
     def nearest_sample(self, risks: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The frequencies and cell sizes `[cells, samples]` of the samples with whole counts nearest to these risks."""
+        """The frequencies and cell sizes of the whole-count samples nearest `risks`. In the limit, `risks, None`."""
         if self.is_limit:
             return risks, None
         sizes = np.broadcast_to(np.ceil(self.weights)[:, None], risks.shape)

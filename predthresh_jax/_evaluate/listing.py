@@ -77,7 +77,10 @@ class _FixedFactors:
 
 @compiled_quickly
 def _treat_chunk(degrees: tuple[int, ...], size: int, shared: tuple, local: tuple) -> Array:
-    """The exact probability of B, `[cells, offsets, size]`, in a chunk of the grid, from every sample's decisions."""
+    """The exact probability of B, `[cells, estimates of welfare, size]`, in a chunk of `size` grid states.
+
+    `degrees` are the cell sizes, and `shared` begins with every possible sample's decisions.
+    """
     decisions, trailing = shared
     prefixes, places = local
     return select(size, expect_on_grid(degrees, decisions, prefixes, trailing), places).reshape(len(degrees), -1, size)
@@ -143,7 +146,7 @@ class Listing:
     def treat(self, shared: tuple, states: np.ndarray, cuts: np.ndarray) -> np.ndarray:
         """The exact probability of B, `[cells, cuts, states]`, in any `states[cells, states]`.
 
-        `shared` holds every sample's predictions, from the method of that name, and `cuts` are thresholds on them.
+        `shared` holds every sample's predictions, from `Listing.shared`, and `cuts` are thresholds on them.
         """
         step = partial(self.runtime.run, _treat_scattered, (), (shared, cuts))
         is_wide = not self.runtime.on_cpu and states.shape[1] > _BATCH and self.count <= _MOST_FOR_WIDE
@@ -159,8 +162,8 @@ class Listing:
     def as_stratified(self, values: np.ndarray) -> np.ndarray:
         """Convert `values[rows, samples]` to those of a fixed-size design with the same expectation in every state.
 
-        A sample with random sizes is a random subsample of one with the largest size in each cell. The result, `[rows,
-        Π (degree + 1)]`, holds the Bernstein coefficients of the expectation.
+        A sample with random sizes is a random subsample of one with the largest size in each cell. The result,
+        `[rows, Π (largest size + 1)]`, holds the Bernstein coefficients of the expectation.
         """
         if self.cell_sizes.is_fixed:
             return values

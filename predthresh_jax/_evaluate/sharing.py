@@ -139,8 +139,8 @@ class SharedWork:
     def foresee(self, states: np.ndarray, cuts: np.ndarray) -> None:
         """Precompute and cache the treatment probabilities of many rules, each in its own state, in batches.
 
-        `states` is `[rules, cells]` and `cuts` is `[rules, cells, offsets]`. An accelerator then waits once for many of
-        them, and so does a CPU that would otherwise fit a whole padded batch for each.
+        `states` is `[rules, cells]`, and the thresholds `cuts` are `[rules, cells, estimates of welfare]`. It saves an
+        accelerator a wait for each rule, and a CPU a whole padded batch of fits.
         """
         sampler = self.sampler
         if len(states) == 1 or (sampler.runtime.on_cpu and not sampler.fits_on_grid):

@@ -15,7 +15,7 @@ from predthresh_jax._problem.spec import Spec
 from predthresh_jax._types import Numbers
 from predthresh_jax.kernels._linear import MOST_DENSE_CELLS, fit_groups, fit_kernel, fit_own
 
-_PRODUCTS_PER_FIT = 1 << 14  # multiplying by a matrix with this many entries takes as long as drawing the sample
+_PRODUCTS_PER_FIT = 1 << 14  # multiplying by a matrix with this many entries is costed as one linear fit
 _UNCACHED_PRODUCTS_PER_FIT = 1 << 10  # the same, for a kernel matrix too large for the CPU's cache
 _LOG_WEIGHT_SPEED = 8.0  # in a search, log weights move this much faster than thresholds
 _LEAST_WEIGHT = 0.01  # the fraction of a row's largest weight that is added, so that a search can raise a weight of 0

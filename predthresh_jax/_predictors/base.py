@@ -17,7 +17,7 @@ from predthresh_jax._types import PyTree
 from predthresh_jax.kernels._arrays import namespace
 from predthresh_jax.kernels._dice import Dice
 
-_SLOW = 10  # linear fits: a model that costs more is fitted by iteration
+_SLOW = 10  # linear fits: a model that costs more counts as slow
 _HOST_COST = 200_000  # linear fits, or about 2 ms. Work is planned by this and not by the clock, so a seed fixes it.
 
 
@@ -77,7 +77,7 @@ class Model(NamedTuple):
     averages: np.ndarray | None = None  # [cells, cells], if it is `Kernel` with these weights
     choice: SetChoice | None = None  # if, at any threshold that all cells share, it treats the best set of a class
     own_thresholds: np.ndarray | None = None  # [cells], if it predicts 0 or 1. `averages` and `choice` use them.
-    errs_by_noise: bool = False  # whether it is consistent: right in every allowed state once the sample is large
+    errs_by_noise: bool = False  # whether its errors come from sampling noise, and not from a misspecified form
     link: Literal["identity", "logit"] | None = None  # if it is near a regression on the covariates with this link
     is_regression: bool = False  # if it is exactly that regression, by least squares (identity) or likelihood (logit)
     needs_float64: bool = False  # whether float32 deserves a warning

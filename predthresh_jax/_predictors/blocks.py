@@ -151,7 +151,7 @@ def block_chances(block: Block, sizes: np.ndarray, risks: np.ndarray) -> np.ndar
 def at_thresholds(block: Block, sizes: np.ndarray, always: np.ndarray, never: np.ndarray) -> Block:
     """A copy of the block in which the cells in the mask `always[d]` always get B, and those in `never[d]` never do.
 
-    The rule predicts 0 or 1, so a threshold matters only if it is below both or above both.
+    That is all that thresholds can change, since the rule predicts only 0 or 1.
     """
     fixed = np.select([always, never], [0, sizes + 1], np.nan)
     return block._replace(

@@ -104,10 +104,7 @@ class Logit(Predictor):
         )
 
     def _cost_of_a_cell(self, cells: int, tables: Tables | None) -> int:
-        """The measured time of a fit per cell, in linear fits.
-
-        Least squares on one covariate tries more starting values when there are more cells.
-        """
+        """The measured time per cell, in linear fits. With more cells, least squares tries more starting values."""
         if self.loss == "likelihood":
             return 20 if tables else 40
         return max(30, 6 * cells) + 4 * tables.scan.shape[2] if tables else 100

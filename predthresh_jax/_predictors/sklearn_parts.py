@@ -34,7 +34,10 @@ def _predicted(fitted: Any, covariates: Any) -> np.ndarray:
 
 
 def output_of(fitted: Any, covariates: Any) -> np.ndarray:
-    """A fitted model's output `[cells]`: estimated risks, or 0/1 decisions if it has a threshold of its own."""
+    """A fitted model's estimated risks `[cells]`, from `predict_proba`.
+
+    A model without that method, or one of scikit-learn's threshold classifiers, gives its `predict` instead.
+    """
     classes = getattr(fitted, "classes_", (0, 1))
     if len(classes) > 2:
         raise InputError(f"it has {len(classes)} classes, and outcomes have two")
@@ -59,7 +62,7 @@ def has_unused_threshold(fitted: Any, covariates: Any, risks: np.ndarray) -> boo
 
 
 def _steps(model: Any, prefix: str = "") -> dict[str, Any]:
-    """The steps of a pipeline, or else the model itself, by the prefix of their arguments to `fit`."""
+    """The steps of a pipeline, or else the model itself, keyed by the prefix of their arguments to `fit`."""
     if not isinstance(model, Pipeline):
         return {prefix: model} if hasattr(model, "fit") else {}
     return {path: part for name, step in model.steps for path, part in _steps(step, f"{prefix}{name}__").items()}
@@ -72,9 +75,9 @@ def weight_keywords(model: Any) -> list[str]:
 
 
 def is_known_to_count_rows(model: Any) -> bool:
-    """Whether a step of the model resamples rows or needs a minimum number, so that weights cannot replace rows.
+    """Whether a step of the model is an ensemble or needs a minimum number of rows, so weights cannot replace rows.
 
-    A small trial fit may not show this.
+    An ensemble may resample the rows, which a small trial fit may not show.
     """
     for step in _steps(model).values():
         if isinstance(step, FrozenEstimator):

@@ -32,9 +32,9 @@ def _shuffled_features(ranks: np.ndarray, number: int, random: np.random.Generat
 
 
 def _parities(ranks: np.ndarray, number: int, random: np.random.Generator) -> np.ndarray:
-    """Random masks `[number, cells]` that are parities (XORs) of several covariates, so that none matters alone.
+    """Random masks `[number, cells]` that are parities (XORs) of splits on one or more covariates.
 
-    Some flip at every value of a covariate, as a chessboard does.
+    With several, none matters alone. Some masks flip at every value of a covariate, as a chessboard does.
     """
     features = ranks.shape[1]
     sizes = np.round((features + 0.5) ** np.sqrt(random.random((number, 1))))

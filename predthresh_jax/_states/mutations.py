@@ -11,7 +11,7 @@ from predthresh_jax.kernels._moves import UNIFORMS_A_JUMP, jumped
 _MOVES = ("least", "greatest", "mix", "stretch", "bounds", "one side", "shift", "jump", "jump", "jump")
 _STRETCH = 0.4  # the standard deviation of the log of the factor by which risks move away from break-even
 _LONGEST_STRETCH = 4.0  # the log of a factor that sends most risks to their bounds
-_SHIFT = 0.3  # standard errors by which all risks move alike
+_SHIFT = 0.3  # the standard deviation, in standard errors, of a move of all risks alike
 _FEWEST_STARTS = 32  # the fewest starting states that include every kind
 _GENERATIONS = 6  # the most mutations in a row
 _LAST_GENERATION = 0.3  # the chance of stopping before each mutation

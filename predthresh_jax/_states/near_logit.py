@@ -185,9 +185,9 @@ class NearLogit(Shape):
 
     @cached_property
     def _circuits(self) -> np.ndarray | None:
-        """The contrasts `[circuits, cells]` of fewest cells that vanish on every linear function, or None if too many.
+        """Contrasts `[circuits, cells]` on few cells, each orthogonal to all linear functions, or None if too many.
 
-        By duality, the largest of them at some log odds is the sup-norm distance from those to the linear functions.
+        By duality, the largest absolute contrast of some log odds is their sup-norm distance from the linear functions.
         """
         cells = len(self.terms)
         size = self.terms.shape[1] + 1

@@ -50,9 +50,9 @@ def _with_sampled(
 class StateSpace:
     """All that nature may choose: the population's risks, and the risks that samples come from if those can differ.
 
-    A search moves in a box of coordinates, every *point* of which is a state. On the host, points are `[points,
-    coordinates]`. The coordinates are those of the shape, which is the set of population risks. If samples may differ
-    from the population, each cell has one more, which places its sampled risk.
+    A search moves in a box of coordinates, every *point* of which is a state. On the host, points are
+    `[points, coordinates]`. The first coordinates give the population's risks. If samples may differ from the
+    population, each cell has one more, which places its sampled risk within its allowed range.
     """
 
     own_shape: Shape | None  # None for the user's own array of states, which has no coordinates

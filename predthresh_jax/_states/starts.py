@@ -36,9 +36,9 @@ class Scales(NamedTuple):
 
 
 def random_heights(region: Region, scales: Scales, number: int, random: np.random.Generator) -> np.ndarray:
-    """Random indices `[number, cells]` by which to order the cells, each a linear function of some covariates.
+    """Random scores `[number, cells]` by which to order the cells, each made from a linear function of covariates.
 
-    If risks increase, the slopes are positive. Otherwise the index is folded at a random point, and has a random sign.
+    If risks increase, its slopes are positive. Otherwise the score is ± its distance from a random value.
     """
     features = scales.covariates.shape[1]
     is_used = random.random((number, features)) < random.uniform(1 / features, 2, (number, 1))

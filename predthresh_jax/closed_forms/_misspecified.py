@@ -15,8 +15,8 @@ from predthresh_jax.closed_forms._terms import ROUNDING, TIE, b_is_safer, limit_
 def _cases(spec: Spec, threshold: float, i: int) -> list[Supremum]:
     """Two candidates for the worst case of predicting both of two cells by the marginal risk, with one `threshold`.
 
-    In the first, cell `i` wrongly gets A. In the second, the other cell wrongly gets B. In both, cell `i`'s risk is as
-    high, and the other's as low, as the marginal risk allows.
+    In the first, cell `i` wrongly gets A, with the marginal risk on the threshold. In the second, the other cell
+    wrongly gets B. Both put as much of the marginal risk as they can in cell `i`.
     """
     shares = spec.shares
     best = spec.default_thresholds

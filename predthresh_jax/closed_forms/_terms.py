@@ -14,7 +14,7 @@ ROUNDING = 1e-12  # regrets are equal if they differ by less than this, relative
 
 
 def known_welfare(problem: Problem, call: str) -> Spec:
-    """Return the problem's `Spec`, or raise `InputError` if its welfare is unknown. `call` names the caller in it."""
+    """Return the problem's `Spec`, or raise an `InputError` that names the function `call` if welfare is unknown."""
     spec = spec_of(problem)
     if not spec.welfare_known:
         raise InputError(

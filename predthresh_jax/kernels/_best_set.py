@@ -87,11 +87,11 @@ def _from_row_above(values: Array, fill: bool) -> Array:
 def best_of_grid(grid: Diagonals, gains: Array, tie: float, pools: Array | None = None) -> Array:
     """Whether each cell is in the upper set of greatest total gain, for two covariates.
 
-    An upper set holds every cell above each of its members. This is a dynamic program with a step for each diagonal.
+    An upper set holds every cell above each of its members. Totals within `tie` are equal. On a full grid, cells with
+    different labels in `pools[cells, batch]` are solved separately.
 
-    Treating a cell commits the planner to the cell above it and the one to its right. So a surplus moves up to pay
-    for the one above, and a deficit moves left to be paid for. A row's set then begins at its first surplus that has
-    a treated cell above it. With `pools[cells, batch]` for a full grid, each pool is solved on its own.
+    It is a dynamic program over diagonals. Treating a cell means treating those above it and to its right, so a surplus
+    of gain moves up, and a deficit moves left. A row's set begins at its first surplus below a treated cell.
     """
     laid_out = grid.lay_out(gains)
     joins_below = joins_right = jnp.ones((*laid_out.shape[:2], 1), bool)
@@ -157,11 +157,11 @@ def samples_in_a_cut(cells: int) -> int:
 class BestOfOrder:
     """A callable that finds the upper set of greatest total gain in any partial order, by a minimum cut on the host.
 
-    An upper set holds every cell above each of its members. With `pools[cells, batch]`, each pool of cells is solved on
-    its own.
+    An upper set holds every cell above each of its members. Cells with different labels in `pools[cells, batch]` are
+    solved separately.
 
-    The links stay on the host, and each callback takes few numbers. A CPU copies a large argument of a callback on one
-    of its threads, and would wait for ever if they were all in such callbacks.
+    The order's pairs stay on the host, and each callback takes few numbers. A CPU copies a large argument of a callback
+    on one of its threads, and would deadlock if they were all in such callbacks.
     """
 
     links: bytes  # int32 pairs, whose first cell is above the second

@@ -156,10 +156,10 @@ def by_leading_counts(values: np.ndarray, sizes: Sequence[int], split: int) -> n
 
 
 def expect_on_grid(sizes: Sequence[int], values: Array, prefixes: Array, trailing: Sequence[Array]) -> Array:
-    """The expectation `[rows, states]` of `values` over stratified samples, on a grid of states, one cell at a time.
+    """The expectation `[rows, states]` of `values` over stratified samples, in each state of a product grid.
 
-    The leading cells take the risks `prefixes[cells, prefixes]` together. Each later cell takes each of its
-    risks in `trailing`, the last cell fastest. `values` comes from `by_leading_counts`.
+    The leading cells take the risks in each column of `prefixes` together. Each later cell takes each of its risks in
+    `trailing`, the last cell fastest. `values` comes from `by_leading_counts`.
     """
     if not trailing:
         return expect(values, stratified_factors(sizes, prefixes))

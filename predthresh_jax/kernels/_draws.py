@@ -129,10 +129,10 @@ def _add_score(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _by_one_change(outcome: Outcome, risks: Array, counts: tuple, values: Array, rare: Array, key: Array) -> Array:
-    """A surrogate term whose gradient estimates that of the mean of `values` by the risks of the `rare` cells.
+    """A surrogate term for the gradient of a Monte Carlo mean by the risks of the cells in the mask `rare`.
 
-    That derivative is n times the mean effect of one person's event, even at a risk of 0 or 1. Each draw measures it in
-    one of these cells, by flipping one person's outcome and evaluating `outcome` again. `counts` holds the events and
+    That derivative is n times the mean effect of one person's event, even at a risk of 0 or 1. Each draw flips one
+    person's outcome in one such cell, and compares `outcome` there with its old `values`. `counts` holds the events and
     the trials.
     """
     events, trials = counts
@@ -148,9 +148,9 @@ def simulated_mean(outcome: Outcome, risks: Array, counts: tuple[Array, Array], 
     """The Monte Carlo mean `[..., states]` of `outcome` over simulated samples, with an unbiased gradient.
 
     `counts` holds the events and the trials, drawn at `risks[cells, states]`. The gradient by the risks is the
-    score-function (likelihood-ratio) estimator, with a leave-one-out baseline. Cells whose counts hardly vary are
-    differentiated by a second fit instead. `log_chance[draws]` is the log probability of random cell sizes. A second
-    derivative that involves it or the risks is refused.
+    score-function estimator with a leave-one-out baseline, or near risks of 0 and 1 the effect of flipping one person's
+    outcome. `log_chance[draws]` is the log probability of random cell sizes. A second derivative that involves it or
+    the risks is refused.
     """
     events, trials = counts = lax.stop_gradient(counts)
     fixed = lax.stop_gradient(risks)

@@ -82,10 +82,9 @@ def fit_by_splitting(
 ) -> Array:
     """Isotonic regression on a large partial order, by recursive partitioning (Maxwell and Muckstadt, 1985).
 
-    In each pool of points, the fit is above the pool's mean on the upper set that gains most over that mean. So all
-    pools split there, until none can. `points[cells]` is each cell's point, `best` finds those sets, and `jumps` are
-    the order's links. A pool is numbered by how many points the pools below it hold. Points with no observations are
-    fitted as in `fit_order`.
+    Each pool of points splits at the upper set that gains most over the pool's mean, which `best` finds, until none
+    can. A pool's label is the number of points in the pools below it. `points[cells]` is each cell's point in the
+    order, and `jumps` are the order's constraints. Points with no observations are fitted as in `fit_order`.
     """
     count = jumps[0].sources.shape[1]
     f, w = _by_point(points, count, frequencies, weights)

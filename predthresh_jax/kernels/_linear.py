@@ -79,10 +79,10 @@ def weighted_gram(design: Array, weights: Array) -> Array:
 
 
 def solve_symmetric(matrix: Array, target: Array, noise: Array) -> tuple[Array, Array]:
-    """Solve `matrix[terms, terms, batch]` β = `target[terms, batch]`, and say whether the matrix is semidefinite.
+    """Solve `matrix[terms, terms, batch]` β = `target[terms, batch]`. Returns β, and whether the matrix is PSD.
 
-    Gauss-Jordan elimination without pivoting, since LU is a custom call on TPUs. A coefficient whose pivot is
-    within `noise[terms, batch]` of 0 is not identified, and is 0.
+    It is Gauss-Jordan elimination without pivoting, since LU is a custom call on TPUs. A coefficient whose pivot does
+    not exceed `noise[terms, batch]` is set to 0, as not identified.
     """
 
     def eliminate(k: Array, carry: tuple) -> tuple:

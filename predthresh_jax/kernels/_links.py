@@ -13,7 +13,7 @@ _MOST_LINKS = 1 << 19  # twelve binary covariates have 49,152 links. Many cells 
 
 
 class Links(NamedTuple):
-    """Constraints p_j − p_i ≤ limit on the risks of pairs of cells (i, j). They imply every other such limit."""
+    """Constraints p_j − p_i ≤ limit on the risks of pairs of cells (i, j). Limits that these imply may be left out."""
 
     pairs: np.ndarray  # [links, 2], in lexicographic order
     limits: np.ndarray  # [links]
@@ -23,7 +23,7 @@ class Links(NamedTuple):
 
 
 def ranks_of(covariates: np.ndarray) -> np.ndarray:
-    """Each cell's rank among the distinct values of each of `covariates[cells, features]`, without repeated columns."""
+    """Each cell's dense rank on each of `covariates[cells, features]`. Columns come back sorted, without repeats."""
     ranks = [np.unique(column, return_inverse=True)[1] for column in covariates.T]
     return np.unique(np.stack(ranks, 1), axis=1)
 
@@ -31,8 +31,8 @@ def ranks_of(covariates: np.ndarray) -> np.ndarray:
 def _covers(points: np.ndarray) -> list[tuple[int, int]]:
     """The covering pairs (Hasse diagram) of distinct, sorted `points` under the componentwise order.
 
-    In each pair of indices, the first point is above the second with none between. The points below each one are held
-    as the bits of one integer. The last of them is covered, and rules out all that are below itself.
+    In each pair of indices, the first point is above the second with none between. Sets of points are held as the bits
+    of an integer.
     """
     is_below = np.ones((len(points),) * 2, bool)
     for rank in points.T.astype(np.int16):

@@ -98,7 +98,7 @@ def fit_logit(
 ) -> tuple[Array, Array]:
     """Fit a logit by "square" or "likelihood" loss. Returns predictions `[cells, batch]`, and whether each converged.
 
-    Covariates `[cells, features]` lie in [-1, 1]. A single one may come with its `tables_of`.
+    Covariates `[cells, features]` lie in [-1, 1]. With one covariate, `tables` may hold its `tables_of`.
     """
     if covariates.shape[1] == 0 or len(covariates) == 1:
         mean = pooled(frequencies, weights)

@@ -133,10 +133,10 @@ def _best_two(x: Array, curves: Starts, losses: Array) -> Starts:
 
 
 def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, starts: list[Starts]) -> list[Array]:
-    """Fit sigmoid(a + b (x − origin)) by Newton's method from several `starts`, and keep the best.
+    """Fit sigmoid(a + b (x − origin)) to frequencies `f` by Newton's method from several `starts`, and keep the best.
 
     Returns its origin, a and b, and the next Newton step in a and in b. Ties go to the flattest curve, then to a rising
-    one, then to the highest.
+    one, then to the highest. `scale` is the size of the frequencies, which sets the tolerance for ties.
     """
 
     def refined(origin: Array, a: Array, b: Array, iterations: int) -> tuple[Coefficients, Array, Coefficients]:

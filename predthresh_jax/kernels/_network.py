@@ -86,7 +86,7 @@ def _gradient(hidden: list[Array], output: Array, data: _Data) -> tuple[list[Arr
 
 
 def _gradient_in_blocks(hidden: list[Array], output: Array, data: _Data) -> tuple[list[Array], Array]:
-    """The log loss's gradients, as from `_gradient`, summed over blocks of cells. Weightless cells pad the last."""
+    """The log loss's gradients by the `hidden` layers and the output's bias, summed over blocks of cells."""
     count = -(-len(data.inputs) // _CPU_CELLS)
     if count == 1:
         return _gradient(hidden, output, data)

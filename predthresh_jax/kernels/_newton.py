@@ -22,7 +22,7 @@ _SETTLED = 100  # a fit has converged if the mean square of its next change is w
 
 
 class Local(NamedTuple):
-    """A logit's loss at the linear predictor η (the log odds), and its first two derivatives by each cell's η."""
+    """A logit's loss, and its first two derivatives by each cell's log odds. For the square loss they are halved."""
 
     loss: Array  # [batch]
     slope: Array  # [cells, batch]
@@ -51,7 +51,7 @@ def start_index(frequencies: Array, mean: Array) -> Array:
 
 
 def has_settled(change: Array, weights: Array, scale: Array) -> Array:
-    """Whether the `change[cells, batch]` that one more step would make to the predictions is negligible."""
+    """Whether one more step's `change[cells, batch]` to the predictions is negligible beside their size, `scale`."""
     return total(weights * change**2) <= _SETTLED * epsilon(change) * scale**2
 
 

@@ -37,7 +37,7 @@ class Steps(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """An explicit list of partitions of the cells. Each one's last group is the remainder, which saves its products."""
+    """An explicit list of partitions of the cells. Each one's last group is not stored: it is the remaining cells."""
 
     members: AnyArray  # [partitions, groups − 1, cells]: 1 where a cell is in a group
 

@@ -28,7 +28,10 @@ class Likelihoods(NamedTuple):
 
 
 def by_state(table: AnyArray, by_group: Array) -> Array:
-    """Sum `table[partitions, variants, groups]` times `by_group[partitions, groups, batch]` over the groups."""
+    """The product `[partitions, variants, batch]` of a table of a prior's states and sums over groups of cells.
+
+    It contracts `table[partitions, variants, groups]` with `by_group[partitions, groups, batch]` over the groups.
+    """
     if table.shape[2] > _FUSED_GROUPS:
         return einsum("pvg,pgb->pvb", table, by_group)
     first, *rest = (by_group[:, None, group] * table[:, :, group, None] for group in range(table.shape[2]))
@@ -36,10 +39,11 @@ def by_state(table: AnyArray, by_group: Array) -> Array:
 
 
 def posterior(family: Likelihoods, log_prior: AnyArray, events: Array) -> tuple[Array, Array]:
-    """The posterior over a prior's states, given each sample's counts `events[cells, batch]`.
+    """The posterior over a discrete prior's states, given each sample's event counts `events[cells, batch]`.
 
-    Returns the probabilities `[partitions, variants, batch]`, and each sample's log marginal likelihood without its
-    binomial coefficients.
+    A state is a partition of the cells into groups, and a variant, which gives each group a risk. Returns the states'
+    probabilities `[partitions, variants, batch]`, and each sample's log marginal likelihood without its binomial
+    coefficients.
     """
     logs = by_state(family.log_odds, family.partitions.sums(events)) + (family.without_events + log_prior)[..., None]
     top = logs.max((0, 1))
@@ -49,10 +53,10 @@ def posterior(family: Likelihoods, log_prior: AnyArray, events: Array) -> tuple[
 
 
 def mean_risks(family: Likelihoods, chances: Array) -> Array:
-    """Each cell's mean risk `[cells, batch]` under the states' probabilities `chances[partitions, variants, batch]`."""
+    """Each cell's mean risk `[cells, batch]` over the states in `family`, with `chances` as `posterior` gives them."""
     return family.partitions.spread(einsum("pvg,pvb->pgb", family.risks, chances))
 
 
 def fit_posterior(family: Likelihoods, log_prior: Array, frequencies: Array, weights: Array) -> Array:
-    """The posterior mean of each risk. Comparing it with break-even is the Bayes rule."""
+    """Each cell's posterior mean risk `[cells, batch]` under a discrete prior. `weights` must be the cell sizes."""
     return mean_risks(family, posterior(family, log_prior, frequencies * weights)[0])

@@ -33,7 +33,6 @@ class Stakes(NamedTuple):
 
 
 def _with_dtype(value: ArrayLike) -> AnyArray:
-    """Return a NumPy or JAX array as it is, and convert anything else to a NumPy array."""
     return cast(AnyArray, value) if hasattr(value, "dtype") else np.asarray(value)
 
 
@@ -124,7 +123,7 @@ def option_regrets(stakes: Stakes, states: SameArray, treated: SameArray) -> Sam
 
 
 def _by_option(stakes: Stakes, states: SameArray, treated: SameArray) -> SameArray:
-    """Each cell's share-weighted regret by welfare option, `[cells, options, ..., states]`, with no transposition."""
+    """Each cell's share-weighted regret under each option for welfare, `[cells, options, ..., states]`."""
     trailing = (..., *[None] * (treated.ndim - 2))
     gain = gain_from_b(stakes, states.reshape(len(states), *[1] * (treated.ndim - 3), -1))
     if treated.shape[1] > 1:

@@ -34,5 +34,4 @@ def seeds_from(key: Array, samples: int) -> Array:
 
 
 def key_of(seed: AnyArray) -> Array:
-    """The JAX key of one seed `[2]`."""
     return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")

@@ -111,7 +111,7 @@ class NearLogitSet(NamedTuple):
     centre: AnyArray  # the log odds of break-even
     stretch: AnyArray  # scales a coordinate inside the sinh, so small coefficients are as easy to reach as large ones
     is_rising: AnyArray  # [features, 1]: whether the links allow no negative slope
-    rises: AnyArray  # [links, features]: the change in each covariate along the links that `is_rising` leaves
+    rises: AnyArray  # [links, features]: rows r of the constraints r · slopes ≥ 0, beyond those of `is_rising`
     order: tuple[Jumps, Jumps] | None  # the links of `increasing` alone, which hold for log odds too
     groups: AnyArray | None  # as for `SparseSet`
     uses: AnyArray  # [features, choices]: 1 for the covariates of each choice
@@ -160,7 +160,7 @@ def _kept_rising(rises: SameArray, slopes: SameArray) -> SameArray:
 
 
 def coefficients(shape: NearLogitSet, given: LogitCoordinates) -> tuple[Any, Any]:
-    """Decode coordinates into linear log odds: a level `[batch]` above break-even, and slopes `[features, batch]`."""
+    """Decode coordinates into linear log odds: the pivot cell's excess over break-even `[batch]`, and the slopes."""
     xp = namespace(given.level)
     signed = xp.where(shape.is_rising, given.slopes, 2 * given.slopes - 1)
     level = GENTLE_SLOPE * xp.sinh(shape.stretch * (2 * given.level - 1))

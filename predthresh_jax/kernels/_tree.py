@@ -52,10 +52,10 @@ def _side_sums(ranks: Array, levels: int, nodes: Array, count: int, values: Arra
 
 
 def _best_splits(ranks: Array, levels: int, nodes: Array, count: int, targets: Array, w: Array, scale: Array) -> Array:
-    """The index of the split that lowers the weighted squared error most in each of `count` nodes, `[count, batch]`.
+    """The index `[count, batch]` of the split that most lowers the squared error of `targets`, in each tree node.
 
-    It is -1 for a node that cannot split. Splits tie within the rounding of numbers of size `scale`, and the first
-    wins.
+    It is -1 for a node that cannot split. `nodes` holds each cell's node, and `ranks` its covariates' ranks. Splits tie
+    within the rounding of numbers of size `scale`, and the first wins.
     """
     left, right = _side_sums(ranks, levels, nodes, count, w)
     left_sum, right_sum = _side_sums(ranks, levels, nodes, count, w * targets)

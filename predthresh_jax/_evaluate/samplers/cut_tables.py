@@ -14,7 +14,7 @@ _FITS_PER_CELL = 300  # linear fits that take as long as one cell's binomial tai
 
 
 class CutTables(Sampler):
-    """The exact sampler for block rules: it sums a cell's binomial tails over the ranges of its partners' counts."""
+    """The exact sampler for a rule that compares each cell's count with a cutoff set by a few other cells' counts."""
 
     def __init__(self, spec: Spec, blocks: tuple[Block, ...], fitter: Fitter) -> None:
         super().__init__(spec, fitter)

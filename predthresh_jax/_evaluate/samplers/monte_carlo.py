@@ -86,7 +86,7 @@ def _look_up(degrees: tuple[int, ...], table: Fits, frequencies: Array) -> Fits:
 
 
 def _count_treated(blocks: int, length: int, rule: tuple, predictions: Array) -> Array:
-    """The number of draws that give B, `[cells, cuts, blocks]`, in each block of `length` draws."""
+    """The number of draws that give B, `[cells, cuts, blocks]`, under `rule`: any randomisation, and thresholds."""
     dice, cuts = rule
     by_block = predictions[:, : blocks * length].reshape(-1, blocks, length)
 
@@ -162,7 +162,7 @@ class MonteCarlo(Sampler):
         return self.runtime.run(_draw, (self.width, length, size), self.parts, blocks)
 
     def _is_certain(self, states: np.ndarray) -> np.ndarray:
-        """A mask `[states]` of those where one fit replaces the simulation of a slow, deterministic model.
+        """A mask of the states in which one fit replaces the simulation of a slow, deterministic model.
 
         With fixed cell sizes and every risk 0 or 1, all draws give the same sample.
         """
@@ -303,7 +303,7 @@ class MonteCarlo(Sampler):
 class PaperSimulation(MonteCarlo):
     """The paper's own simulation: a few draws in each state, whose averages are treated as if they were exact.
 
-    The maximum of such estimates is biased upward. It serves only the default candidates as thresholds.
+    The maximum of such estimates is biased upward. On a grid, thresholds snap to the nearest default candidate.
     """
 
     method = "paper_simulation"

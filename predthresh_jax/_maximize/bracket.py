@@ -18,9 +18,8 @@ _SPACING = 0.02  # states nearer than this fraction of the range of all risks co
 class Bracket:
     """Lower and upper bounds on one rule's maximum regret, which are tightened in place and kept in `found`.
 
-    The lower bound is the evaluator's own regret in the worst state offered so far, and the upper is always proven.
-    `budget` is for the proofs. A caller that only needs to know that regret is well above `floor` lets them stop
-    sooner. A simulation compares states on `draws`.
+    The lower bound is the regret in the worst state tried so far, simulated on `draws` if need be. The upper is always
+    proven, within `budget`. A caller that only needs to know that regret is well above `floor` lets proofs stop sooner.
     """
 
     def __init__(
@@ -57,7 +56,7 @@ class Bracket:
 
     @property
     def tolerance(self) -> float:
-        """The gap between the bounds that is narrow enough. It widens once regret is well above the floor."""
+        """The gap between the bounds at which work stops. It widens once regret far exceeds the level to be refuted."""
         return max(self._tolerance, (self.lower - self._floor) / 4)
 
     @property

@@ -106,7 +106,7 @@ class Nature(ABC):
         return StateList.joined([self._learned, *found])
 
     def learn(self, states: StateList) -> None:
-        """Remember states that were found for other rules, as candidates for the worst states of this one."""
+        """Remember states that were found elsewhere, as candidates for the worst state in later searches."""
         self._learned += states
 
     def known_worst(self, thresholds: np.ndarray) -> float:

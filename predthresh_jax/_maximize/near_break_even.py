@@ -15,9 +15,9 @@ _RATES = np.geomspace(1e-6, 10, 400)  # rates of the exponential moment. Each gi
 def bound_on_a_line(squared_weights: float, largest_weight: float, break_even: float, slack: float) -> float:
     """Bound the regret of treating all the cells beyond the best-looking cut of one ordered covariate.
 
-    Between the best cut and one that loses L, the noise has a variance of at most `variance + growth × L`. Cuts that
-    lose up to some amount are bounded by the standard deviation there. The others are all but never chosen, by Ville's
-    inequality. `squared_weights` and `largest_weight` are the sum of squares and the maximum of people's weights.
+    The noise between the best cut and one that loses L has a variance at most linear in L. Small losses are bounded by
+    its standard deviation, and large ones by Ville's inequality. `squared_weights` and `largest_weight` are the sum of
+    squares and the maximum of people's weights. `slack` is the loss allowed for ties and bias.
     """
     growth = abs(1 - 2 * break_even) * largest_weight
     variance = break_even * (1 - break_even) * squared_weights + growth * slack
@@ -31,11 +31,10 @@ def bound_on_a_line(squared_weights: float, largest_weight: float, break_even: f
 
 
 def bound_among_sets(flat_noise: float, largest_weight: float, log_sets: float, slack: float) -> float:
-    """Bound the regret of treating the best-looking of exp(`log_sets`) sets of cells.
+    """Bound the regret of treating the best-looking of exp(`log_sets`) sets of cells, by a coupling argument.
 
-    `flat_noise` is the expected greatest noise of any set when every risk is at break-even. Any other state changes
-    some of those outcomes, each against an error. The changes in a wrong set that is chosen come to no more than that
-    noise, and they are seldom far fewer than its loss implies.
+    `flat_noise` is the expected greatest error in any set's estimated gain when every risk is at break-even. Any other
+    state changes some of those outcomes, each against a wrong set. `slack` is the loss allowed for ties and bias.
     """
     bounds = (_RATES * (flat_noise + slack) + largest_weight * log_sets) / -np.expm1(-_RATES)
     return float(bounds.min())

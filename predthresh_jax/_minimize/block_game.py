@@ -118,7 +118,7 @@ def _class_factors(tables: list[tuple[Array, Array, Array]], states: Array) -> t
 
 
 def _factors_of(spec: Spec, edges: list[np.ndarray]) -> Partial:
-    """A function from states to the probabilities of the binned samples, by interpolation, as `expect` takes them."""
+    """A function from states to the binned samples' interpolated probabilities, factored by halves of the cells."""
     counts = np.vstack([_counts_near(spec, risks, _DOUBT + _TAIL) for risks in _critical_risks(spec)])
     low, high = np.array([counts.min(0), counts.max(0)]) / spec.fit_weights.clip(1)
     ends = zip(low, np.where(high > low, high, 1), strict=True)
@@ -136,7 +136,7 @@ def _merged_regret(factors_of: Partial, stakes: Stakes, rule: Array, states: Arr
 def _made_uninformative(spec: Spec, states: np.ndarray) -> np.ndarray:
     """`states`, with the risks that are far from break-even pushed as far out as the constraints allow.
 
-    Binned counts are unaffected. But a planner who sees the full counts could identify the state from such risks.
+    Binned counts are unaffected. Without this, a planner who sees the full counts could identify the state from them.
     """
     region = spec.convex_set()
     low, high = np.array(_doubtful(spec, _CLEAR)) / spec.fit_weights.clip(1)

@@ -41,8 +41,8 @@ def best_candidates_together(
 ) -> list[Choice]:
     """The minimax-regret thresholds among `candidates`, for several problems that differ only in known welfare.
 
-    Each game is a nature, and whether all cells must share one threshold. The games advance in step, so a round is one
-    pass over the states, and every planner learns the states found against any.
+    Each game pairs a worst-case solver with whether all cells share one threshold. They advance in step, so a round is
+    one pass over the states, and every planner learns the states found against any.
     """
     natures = [nature for nature, _ in games]
     planners = [_CandidatePlanner(nature, candidates, common) for nature, common in games]

@@ -33,9 +33,9 @@ class ImprovingPlanner(RegretTable):
         return []
 
     def _options(self, changes: np.ndarray, pick: int, stride: int) -> np.ndarray:
-        """The indices of the candidates to try for one cell, around its current `pick`, which comes last.
+        """The indices of the candidates to try for one cell, about `stride` apart around its `pick`, which comes last.
 
-        `changes` marks where regret differs between adjacent candidates. One candidate stands for each run without any.
+        `changes` marks where regret differs between adjacent candidates. Of a run with equal regret, only one is tried.
         """
         firsts = np.append(0, np.flatnonzero(changes) + 1)
         middles = (firsts + np.append(firsts[1:], len(changes) + 1) - 1) // 2

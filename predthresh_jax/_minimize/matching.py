@@ -40,7 +40,7 @@ class _Play(NamedTuple):
 def regrets_of(gain: Array, factors: tuple, rule: Array) -> Array:
     """The regret in each state of `rule[cells, samples]`, the chance of B.
 
-    `gain[cells, states]` is the gain from B, and `factors` are the samples' probabilities, as `expect` takes them.
+    `gain[cells, states]` is the gain from B. A sample's probability is a product of entries of the two `factors`.
     """
     return (jnp.maximum(gain, 0) - gain * expect(rule, factors)).sum(0)
 
@@ -84,7 +84,7 @@ class Players:
     """Both players of the game between a rule and a prior, as a `Planner` for the constraint generation in `play`.
 
     `lower` and `upper` bound the minimax regret, though `upper` holds only if `judge` is given the true worst states.
-    `factors_of` gives the probabilities of the `samples` in `states[cells, states]`, as `expect` takes them.
+    `factors_of` maps risks `[cells, states]` to the probabilities of the possible `samples`, as two factors.
     """
 
     def __init__(self, spec: Spec, runtime: Runtime, factors_of: Partial, samples: int, states: np.ndarray) -> None:
@@ -141,7 +141,7 @@ class Players:
             self.worst_state = states[regrets.argmax()]
 
     def add(self, states: np.ndarray) -> None:
-        """Add states to nature's choices. If room is short, drop those that her prior ignores, or else double it."""
+        """Add states to nature's choices. If her arrays are full, drop states that her prior ignores, or grow them."""
         known = {state.tobytes() for state in self.states}
         new = np.array([state for state in states if state.tobytes() not in known]).reshape(-1, states.shape[1])
         by_state = np.stack(self.play[-3:])[:, : len(self.states)]

@@ -28,7 +28,7 @@ _MOST_SAMPLES = 2_000_000  # the most possible samples, since each step of the g
 
 
 def sizes_for_a_rule(spec: Spec) -> CellSizes:
-    """The distribution of the cell sizes. It raises unless welfare is known and the sample finite, as rules need."""
+    """The distribution of the cell sizes, for `optimal_rule`. It raises on unknown welfare or unlimited data."""
     if not spec.welfare_known:
         raise InputError(
             "optimal_rule needs known welfare: its rules read the counts, and with UnknownWelfare a rule must "

@@ -33,8 +33,7 @@ class RegretTable:
     def add(self, states: StateList, alike: Sequence["RegretTable"] = ()) -> None:
         """Add the regrets in any new `states` to this table, and to the tables in `alike`.
 
-        Those must have the same candidates and states, and differ only in known welfare, so they share the chances of
-        B.
+        Those must have the same candidates and states and differ only in known welfare, so as to share chances of B.
         """
         new = {key: number for number, row in enumerate(states.rows) if (key := row.tobytes()) not in self._seen}
         if not new:

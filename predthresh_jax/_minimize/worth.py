@@ -74,7 +74,7 @@ def _cell_frequencies_lose(spec: Spec, factor: float) -> float:
 
 
 def worth_in_data(spec: Spec, regret: float) -> float | None:
-    """The factor on every cell's size at which `Cell()`, with searched thresholds, has this maximum `regret`.
+    """The factor, at least 1, on every cell's size at which `Cell()` with searched thresholds matches this `regret`.
 
     None if the regret is negligible, a cell with a share has no observations, or no allowed size is enough.
     """

@@ -108,7 +108,7 @@ def _worst_losses(averages: _Averages, cuts: np.ndarray, break_even: np.ndarray,
 
 
 def _losses_of(spec: Spec, kernel: np.ndarray, cells: np.ndarray, terms: int, thresholds: np.ndarray) -> np.ndarray:
-    """Bound the loss in each of these cells under a kernel rule, by the worse of missing B and giving it wrongly."""
+    """Bound the loss in each of these cells under a kernel rule, whose averages have at most `terms` terms."""
     region = spec.convex_set()
     sizes = spec.fit_weights
     rows = kernel[cells].astype(float)

@@ -85,11 +85,11 @@ def _mean_at_most(sums: Iterable[Array], draws: int, deviation: float, chance: f
 
 @lru_cache(maxsize=8)
 def _expected_greatest(sets: SetClass, widths_as_bytes: bytes, seed: int, work: float) -> float:
-    """An upper confidence bound on the expected greatest noise of any set of cells, for independent normal errors.
+    """An upper confidence bound on E[max over `sets` of the sum of a set's errors], for independent normal errors.
 
-    The widths are their standard deviations. The greatest noise changes by at most half the length of `widths` for a
-    unit step of the standard normals, which bounds its tails (Tsirelson, Ibragimov and Sudakov, 1976). The result is
-    cached, since the minimax loop asks for it at many thresholds.
+    The widths are the errors' standard deviations. The maximum is a Lipschitz function of standard normals, with a
+    constant of half the norm of the widths, which bounds its tails (Tsirelson, Ibragimov and Sudakov, 1976). The result
+    is cached, since the minimax loop asks for it at many thresholds.
     """
     widths = np.frombuffer(widths_as_bytes)
     length = float(np.linalg.norm(widths))
@@ -105,10 +105,10 @@ def _expected_greatest(sets: SetClass, widths_as_bytes: bytes, seed: int, work: 
 
 @lru_cache(maxsize=8)
 def _expected_greatest_if_flat(sets: SetClass, design_as_bytes: bytes, risk: float, seed: int, work: float) -> float:
-    """An upper confidence bound on the expected greatest binomial noise of any set, when every cell has this risk.
+    """An upper confidence bound on E[max over `sets` of a set's weighted binomial error], if all cells have `risk`.
 
-    The design is the cells' weights, and then their sizes. One person's outcome changes the greatest noise by at most
-    half their weight, which bounds its tails (McDiarmid, 1989).
+    The design is the cells' weights, and then their sizes. One person's outcome changes the maximum by at most half
+    their weight, which bounds its tails (McDiarmid, 1989).
     """
     weights, people = np.frombuffer(design_as_bytes).reshape(2, -1, 1)
     length = math.sqrt((weights**2 / people).sum())
@@ -125,7 +125,7 @@ def _expected_greatest_if_flat(sets: SetClass, design_as_bytes: bytes, risk: flo
 def normal_width(risks: np.ndarray) -> np.ndarray:
     """The least standard deviation of a normal variable that dominates a centred Bernoulli one in the convex order.
 
-    The Bernoulli variable is then its mean, given which side of a quantile it is on. The width is greatest at 1/2.
+    The Bernoulli variable is then the normal's mean given its side of a quantile. The result is greatest at 1/2.
     """
     from scipy.special import ndtri
 
@@ -156,7 +156,10 @@ def _biases(spec: Spec, cut: float) -> np.ndarray:
 
 
 def _loss_on_a_line(spec: Spec, weights: np.ndarray, slack: float) -> float:
-    """Bound the empirical-welfare rule's weighted regret when the cells lie in one order. `slack` is added to it."""
+    """Bound the regret of treating the cells beyond the cut of one ordered covariate that looks best in the sample.
+
+    Each cell counts by its `weights`. The result includes `slack`, which bounds the loss from ties and bias.
+    """
     people = spec.fit_weights.clip(1)
     risks = _noisiest_risks(spec)
     at_noisiest = slack + math.sqrt((weights**2 / people) @ (risks * (1 - risks)))
@@ -168,7 +171,10 @@ def _loss_on_a_line(spec: Spec, weights: np.ndarray, slack: float) -> float:
 
 
 def _loss_among_sets(spec: Spec, sets: SetClass, weights: np.ndarray, slack: float, seed: int, work: float) -> float:
-    """Bound the empirical-welfare rule's weighted regret by simulating the greatest noise. `slack` is added to it."""
+    """Bound the regret of treating whichever of `sets` looks best in the sample, by simulating the sampling error.
+
+    Each cell counts by its `weights`. The result includes `slack`, which bounds the loss from ties and bias.
+    """
     people = 1.0 * spec.fit_weights.clip(1)
     break_even = float(spec.default_thresholds[0])
     widths = weights / np.sqrt(people) * normal_width(_noisiest_risks(spec))
@@ -188,7 +194,7 @@ def _loss_among_sets(spec: Spec, sets: SetClass, weights: np.ndarray, slack: flo
 
 
 def _loss_in_weights(bracket: Bracket, sets: SetClass, weights: np.ndarray, cut: float) -> float:
-    """Bound the empirical-welfare rule's regret as if each cell's stake in regret were its weight in the rule."""
+    """Bound the empirical-welfare rule's regret at the threshold `cut`, if regret counted cells by their `weights`."""
     spec = bracket.evaluator.spec
     lost_to_ties = sets.solver.ties * tie_tolerance(bracket.evaluator.runtime.dtype)
     without_noise = lost_to_ties + weights @ (_biases(spec, cut) + _LOST_TO_UNITS * spec.cells)
@@ -201,11 +207,11 @@ def _loss_in_weights(bracket: Bracket, sets: SetClass, weights: np.ndarray, cut:
 
 
 def _uncovered(sets: SetClass, excess: np.ndarray) -> np.ndarray:
-    """Bound the regret, per unit of the largest error, from the stakes that each multiple of the weights leaves over.
+    """The greatest total of each row of `excess[factors, cells]` over the cells that can get the wrong treatment.
 
-    It is the most that `excess[factors, cells]` can add up to, on the cells that err by more than any given amount. The
-    loss that is not covered is the integral of that sum over the amounts. On a line those cells are neighbours, since
-    the errors lie between two cuts and grow away from the best one.
+    A row is the cells' weights in regret, less a multiple of the rule's. Times the largest error, the result bounds the
+    regret that this multiple leaves out. On a line only runs of neighbours count, since errors lie between two cuts and
+    grow away from the best one.
     """
     if not sets.line:
         return excess.clip(0).sum(1)

@@ -161,7 +161,10 @@ class _Bounder:
 
 
 def _halves(bracket: Bracket, boxes: Boxes, frames: np.ndarray) -> Boxes:
-    """Split each box across its widest side, at break-even if that is well inside, and trim the halves to the set."""
+    """Split each box in two, at break-even if that is well inside, and trim the halves to the set of states.
+
+    The side cut is the widest, relative to the box in `frames` on which its polynomial is defined.
+    """
     kink = bracket.evaluator.spec.default_thresholds
     widths = boxes.high - boxes.low
     middles = (boxes.low + boxes.high) / 2

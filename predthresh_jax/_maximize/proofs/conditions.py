@@ -29,10 +29,10 @@ def _chords(risks: np.ndarray, least: np.ndarray) -> Inequalities:
 
 
 def stationary(directions: np.ndarray, risks: np.ndarray, curves: np.ndarray, is_square: bool) -> Inequalities:
-    """Inequalities on the risks that hold if the loss is stationary at a curve within `curves[2, cases, cells]`.
+    """Inequalities on the risks if a logit's loss is stationary at a curve within `curves[2, cases, cells]`.
 
-    The gradient must be 0 along each of `directions[rows, cells]`. A cell adds its risk less the curve's value f to it.
-    With the square loss, that is times f (1 − f).
+    The gradient must be 0 along each of `directions[rows, cells]`. A cell's term in it is risk − f, for the fitted
+    value f, times f (1 − f) if the loss `is_square`. `risks[2, cases, cells]` are the bounds on the risks.
     """
     errors = risks[:, None] - curves  # [ends of the risks, ends of the curves, cases, cells]
     if is_square:

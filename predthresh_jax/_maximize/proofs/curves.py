@@ -11,7 +11,7 @@ from predthresh_jax._maximize.proofs.program import MARGIN
 def patterns_of_a_line(x: np.ndarray, heights: np.ndarray, may_fall: bool) -> np.ndarray:
     """Every subset of the points (x, height) that can be exactly those below a line, as `[patterns, cells]`.
 
-    The order in which a rising line meets the points changes only at a slope that joins two of them.
+    The slope is positive unless `may_fall`. The subsets change only at a slope that joins two of the points.
     """
     with np.errstate(all="ignore"):
         slopes = (heights - heights[:, None]) / (x - x[:, None])

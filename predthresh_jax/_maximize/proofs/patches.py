@@ -200,7 +200,7 @@ def _bracket_of(bracket: Bracket, part: Spec, block: Block, budget: Budget) -> B
 
 
 def bound_cut_tables(bracket: Bracket, blocks: tuple[Block, ...]) -> float:
-    """Prove an upper bound on the maximum regret of a rule that cuts each cell's count, by adding its blocks' bounds.
+    """Prove a bound on the maximum regret of a rule with cut-offs on event counts, by adding its blocks' bounds.
 
     It returns the sum of the worst regrets found in the blocks, which can stand in for a bound that stays loose.
     """

@@ -72,7 +72,7 @@ def _to_bernstein(length: int) -> np.ndarray:
 def _taylor_term(order: int, size: float, steps: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Bound |f⁽ᵒʳᵈᵉʳ⁾| (width / 4)ᵒʳᵈᵉʳ / order! from `low` to `high`. Twice that bounds the interpolation error.
 
-    f is the mean of a function from a binomial count to [0, 1], which changes only where the count reaches one of
+    f(p) is the mean of a function from a Binomial(`size`, p) count to [0, 1], which changes only at the counts in
     `steps`. The derivative is a falling factorial times a mean difference. By Cauchy-Schwarz it is also at most the
     function's standard deviation times the norm of a Krawtchouk polynomial.
     """

@@ -74,14 +74,14 @@ class Annealing:
     def _temperatures(self, chains: _Chains, regrets: np.ndarray, progress: float) -> np.ndarray:
         """Each chain's annealing temperature, at this `progress` from 0 to 1.
 
-        It scales with the geometric mean of the chain's regret and a large regret, so that a low chain still moves.
+        It scales with the square root of the chain's regret, so that a chain with little regret still moves.
         """
         typical = np.sqrt(regrets * self.ranker.evaluator.spec.total_stake / 4) / self.box.pick_count
         heats = np.take(_HEATS, chains.restarts // len(_BLURS), mode="wrap") ** (1 - progress)
         return heats * _TEMPERATURE.at(np.array(progress)) * typical
 
     def _next_generation(self, chains: _Chains, tries: int, progress: float, budget: Budget) -> _Chains:
-        """Advance each chain one step, choosing among `tries` candidates by the heat-bath rule. One is to stay put."""
+        """Advance each chain one step, by a heat-bath choice among its current point and `tries` − 1 proposals."""
         ranker = self.ranker
         count = len(chains.points)
         owners = np.tile(np.arange(count), tries - 1)
@@ -107,7 +107,7 @@ class Annealing:
     def run(self, points: np.ndarray, budget: Budget, moves: int) -> np.ndarray:
         """Anneal as many of the first `points[restarts, coordinates]` as the work allows, and return all the points.
 
-        Each one annealed becomes the point of highest regret that its chain met, in at most `moves` a coordinate.
+        Each one annealed becomes its chain's point of highest regret. The cap on total fits is proportional to `moves`.
         """
         generations, width, count = self._shape(self.ranker.work(budget), len(points), moves)
         ends = points.copy()

@@ -21,7 +21,7 @@ _FEWEST_CORNERS = 32
 _MOST_CORNERS = 1 << 15  # the most corners of a sparse set that are tried
 _START_NUMBERS = 1 << 21  # the most numbers in all the starts together, which the host makes
 _NEAR_BEST = 0.98  # a restart with this fraction of the highest regret counts as near the best
-_ENOUGH_STATES, _ENOUGH_A_CELL = 1000, 16  # a search that tries fewer than either allows has hardly run
+_ENOUGH_STATES, _ENOUGH_A_CELL = 1000, 16  # a search has hardly run if it tries fewer states than both ask for
 
 
 class Step(NamedTuple):
@@ -80,7 +80,7 @@ class Search(ABC):
         return walks
 
     def _starts(self, affordable: float, enough: int = MOST_STARTS) -> np.ndarray:
-        """Starting points of many kinds: as many as are `affordable`, up to `enough` times the search's width."""
+        """Starting points of many kinds: as many as are `affordable`, up to `enough` in a search of the usual size."""
         return self.space.starts(self._number(affordable, enough), self.random)
 
     def _corners(self, affordable: float) -> np.ndarray:

@@ -86,7 +86,7 @@ class Leaders:
         self._polish(_FEW, _SMALL_MOVES, FINE_DRAWS, budget)
 
     def states(self, budget: Budget) -> StateList:
-        """The search's final states. Each gives way to a better-conditioned one nearby that has nearly its regret."""
+        """The search's final states. Risks too near 1 for floating point are moderated, if that costs little regret."""
         ranker = self.ranker
         points = self.points[: 1 if ranker.is_slow or budget.must_stop() else _OFFERED]
         tamed = ranker.space.tamed(points)

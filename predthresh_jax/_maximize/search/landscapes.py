@@ -49,7 +49,7 @@ def landscape_of(spec: Spec, regret: Partial, states_of: Partial | None = None) 
 
 
 class RegressionRule(NamedTuple):
-    """A surrogate regression with its thresholds and welfare. Each last axis is 1, or has a rule for each point."""
+    """A surrogate regression with its thresholds and welfare. The arrays' last axis is 1, or one for each restart."""
 
     model: Regression
     stakes: AnyArray  # what the population gains from B for each unit of a cell's risk

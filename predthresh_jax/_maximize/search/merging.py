@@ -46,7 +46,7 @@ class Copies(NamedTuple):
 
 
 def _random_sums(spec: Spec, restarts: int, random: np.random.Generator) -> np.ndarray:
-    """Each cell's sums of covariate ranks over random sets of covariates, as `[restarts, sums, cells]`.
+    """Each cell's signed sums of covariate ranks over random sets of covariates, as `[restarts, sums, cells]`.
 
     Small sets are likelier, and some are empty.
     """
@@ -63,7 +63,7 @@ def _random_sums(spec: Spec, restarts: int, random: np.random.Generator) -> np.n
 
 
 def _levels(sums: np.ndarray) -> np.ndarray:
-    """Bin `sums[sums, cells]` into levels from 0, coarse enough to have at most `POOLS` combinations."""
+    """Bin each row of `sums[sums, cells]` into integers from 0, so that cells have at most `POOLS` combinations."""
     levels = sums - sums.min(1, keepdims=True)
     counts = levels.max(1) + 1
     kept = np.minimum(counts, POOLS)

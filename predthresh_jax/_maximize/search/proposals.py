@@ -31,7 +31,7 @@ class Proposals:
         self.can_flip = space.is_plain and self.links.max_step is None
 
     def _pushed_counts(self, risks: np.ndarray, rises: np.ndarray) -> np.ndarray:
-        """The number of linked cells that must move too, if each of `risks[parents, cells]` goes to its far bound."""
+        """How many linked cells must move too, if each risk goes to its upper bound where `rises`, else its lower."""
         counts = np.zeros(risks.shape)
         if len(self.links.pairs):
             higher, lower = self.links.pairs.T

@@ -32,7 +32,7 @@ class QuickSearch(Search):
 
     @property
     def _walks_in_the_limit(self) -> bool:
-        """Whether the rule's own regret takes one fit, so that a compiled loop can make very many moves."""
+        """Whether to search the rule's own regret in a compiled loop, which needs unlimited data and enough budget."""
         return self.plan.can_walk and self.spec.sample is None
 
     def steps(self, budget: Budget) -> list[Step]:

@@ -52,15 +52,12 @@ class RacedSearch(Search):
         self.race.enter(self.random.permutation(starts), budget)
 
     def run_heats(self, budget: Budget) -> None:
-        """Race the states entered so far, and make the worst of them the starting points for the surrogate models."""
+        """Race the states entered so far, and start the surrogate models' searches from those of highest regret."""
         self.race.run(HEATS, budget)
         self._restart_from(self.race.worst_points(self.plan.restarts))
 
     def anneal_as_boosting(self, budget: Budget) -> None:
-        """Run simulated annealing on the regret of a few compiled boosted trees, as a surrogate for a host model.
-
-        They allow a hundred times the fits.
-        """
+        """Anneal the regret of a few compiled boosted trees, a surrogate 100 times quicker than the host's model."""
         settings = Settings(dtype=self.evaluator.settings.dtype, chunk_size=self.evaluator.settings.chunk_size)
         with contextlib.suppress(TooLargeError):  # if the covariates have too many values
             surrogate = Evaluator.build(self.spec, _SURROGATE, settings)

@@ -166,9 +166,10 @@ class Race:
     # One generation
 
     def _ask_for_precision(self, precision: float, most_draws: float) -> None:
-        """Raise the draws that a leader needs, toward those that give its regret this relative standard error.
+        """Raise the number of draws that a state needs to lead the race, to meet a relative standard error.
 
-        They rise only once the first state has them all, so that some state may always lead.
+        `precision` is that error, and `most_draws` caps the number. It rises only once the top-ranked state has reached
+        the present number, so that some state can always lead.
         """
         entries = self.entries
         first = self._ranked()[0]
@@ -180,8 +181,8 @@ class Race:
     def _challengers(self, leaders: np.ndarray, families: int, optimism: float, fits: int) -> np.ndarray:
         """The rows of the states that may still beat a leader, repeated once for each new draw, up to `fits` in all.
 
-        The highest upper confidence bounds come first. A state must beat its lineage's leader, or the last of the
-        leaders if its lineage has none.
+        They are ranked by regret plus `optimism` standard errors. That must reach the regret of their lineage's leader
+        or, if it has none, of the last of the `families` leaders.
         """
         entries = self.entries
         regrets = entries.regrets

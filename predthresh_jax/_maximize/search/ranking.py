@@ -61,7 +61,7 @@ class OneFit(NamedTuple):
     """Each state's regret and predictions, from one fit to a typical sample without noise."""
 
     values: np.ndarray  # [states]: regret, with decisions blurred by the state's noise. In a corner it is exact.
-    blurred: np.ndarray  # [states]: regret with a wider blur, under which a near error counts in part
+    blurred: np.ndarray  # [states]: regret with the caller's blur, under which a near error counts in part
     margins: np.ndarray  # [states, cells]: how far each prediction is above its threshold
 
 
@@ -94,7 +94,7 @@ class Ranker:
         self.tried = 0  # the number of states scored, which the steps that make new ones add to
 
     def work(self, budget: Budget) -> float:
-        """The work, in linear fits, for a step that the host drives. Few coordinates cap it, unless fits are slow."""
+        """The work, in linear fits, for a step that the host drives. Unless fits are slow, the dimension caps it."""
         if self.is_slow:
             return self.plan.work(budget)
         enough = _WORK_A_COORDINATE * self.coordinates * self.plan.width * self.plan.depth
@@ -122,10 +122,9 @@ class Ranker:
         return Draws.new(number, self.random)
 
     def _parts(self, points: int, fits_a_point: int, budget: Budget) -> Iterator[slice]:
-        """Yield consecutive slices of the points to score, until the deadline. The first is always given.
+        """Yield consecutive slices of the points to score. No score depends on their lengths.
 
-        For a model that may be slow, the slices start short and grow while they are quick. No score depends on their
-        lengths.
+        For a model that may be slow, they start short, grow while quick, and stop at the deadline after the first.
         """
         most = max(_MOST_NUMBERS // self.evaluator.spec.cells, 1)
         may_be_slow = self.is_slow or self.evaluator.model.snapshot is not None
@@ -143,7 +142,6 @@ class Ranker:
         self.tried += int(np.count_nonzero(values > -np.inf))
 
     def values_of(self, states: StateList, draws: Draws, budget: Budget) -> np.ndarray:
-        """The rule's regret in each state, or −inf in those that the deadline leaves unscored."""
         values = np.full(len(states), -np.inf)
         for part in self._parts(len(states), draws.number if self.evaluator.sampler.has_noisy_ranks else 1, budget):
             values[part] = self.evaluator.values(states[part], self.thresholds, draws)
@@ -169,10 +167,7 @@ class Ranker:
         return OneFit(values, values, treated.mean((1, 2)).T - 0.5)
 
     def one_fit(self, points: np.ndarray, blur: np.ndarray, budget: Budget) -> OneFit:
-        """Score each point by one fit to a typical sample. Decisions are smoothed over `blur[cells, points or 1]`.
-
-        That width is in units of risk.
-        """
+        """Score each point by one fit to a typical sample, with decisions smoothed by `blur[cells, points or 1]`."""
         evaluator = self.evaluator
         if self._sums_exactly:
             return self._in_place_of_one_fit(self.space.states(points))

@@ -139,8 +139,7 @@ class Stages:
     def in_the_limit(self, points: np.ndarray, budget: Budget, may_climb: bool) -> np.ndarray:
         """Maximise the rule's own regret with unlimited data, and return where the points end.
 
-        It anneals, follows the gradient if `may_climb`, and anneals again, with less and less smoothing of the
-        decisions.
+        It anneals, follows the gradient if `may_climb`, and anneals again, with ever less smoothing of the decisions.
         """
         landscape = limit_landscape(self.evaluator, self.thresholds)
         walk = Walk(self.evaluator.runtime, landscape, self.limit_cost, proposals=self.plan.proposals)

@@ -109,7 +109,7 @@ def _uniforms(seeds: Array, step: Array, count: int, dtype: np.dtype) -> Array:
 
 
 def _anneal(shared: _ForAllRestarts, batch: _RestartBatch) -> _Walkers:
-    """Run steps of simulated annealing. Of a restart's proposals, it takes the one that passes by the widest margin."""
+    """Run steps of simulated annealing. A restart takes the proposal that passes the Metropolis test by the most."""
     box, score = batch.landscape or shared.landscape  # type: ignore[misc]
     restarts = len(batch.walkers.values)
     proposals = len(batch.seeds) // restarts

@@ -90,10 +90,7 @@ class _JointPlanner:
             self.latest = self.best
 
     def choose(self) -> tuple[_Rule, float]:
-        """Descend from random perturbations of the latest rule. Return the best result and its known worst regret.
-
-        The perturbations are large in the first round, and small afterwards.
-        """
+        """Descend from random perturbations of the latest rule. Return the best result and its known worst regret."""
         restarts = self.descent.restarts
         is_first = not self.traces
         values = self._values(self.latest)

@@ -48,7 +48,7 @@ _USUAL_BATCH = 256  # states in a step on a CPU
 _LEAST_BATCH = 16
 _WIDEST_BATCH = 1024
 _ACCELERATOR_WIDTH = 16  # an accelerator multiplies the batch and the work by this
-_FEWEST_ROUNDS = 60  # a slow model gets narrower batches before it gets fewer
+_FEWEST_ROUNDS = 60  # a slow model gets narrower batches before it gets fewer rounds than this
 _ROUNDS_A_STEP = 4  # the most rounds for each step of a descent. More work then makes the batches wider.
 _GRADIENT_COST = 3  # the cost of a gradient, in fits of the model
 _DRAW_COST = 1.0  # the cost in linear fits of drawing one cell's count
@@ -177,8 +177,7 @@ def _train(
 ) -> tuple[Tuned, Array, Array]:
     """Run one round of stochastic gradient descent.
 
-    Return the new parameters and thresholds, the objective at each step, and the unsmoothed rule's regret in each
-    state.
+    Return the new parameters and thresholds, the objective at each step, and the unsmoothed regret in each state.
     """
     draw = partial(_drawn, design, given)
     for_steps, for_scores = jax.random.split(key_of(given.seed))

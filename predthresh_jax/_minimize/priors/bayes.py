@@ -27,7 +27,7 @@ _STATES_AT_ONCE = 512
 
 
 class Bayes(NamedTuple):
-    """A prior on states, with its Bayes regret (`value`) and the simulation error of that."""
+    """A prior on states, with its Bayes regret (`value`) and the standard error of that value."""
 
     value: float
     std_error: float

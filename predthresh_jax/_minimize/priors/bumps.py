@@ -35,7 +35,7 @@ class Bumps(NamedTuple):
 
 
 def _layouts(spec: Spec) -> Iterator[np.ndarray]:
-    """Yield ways to group the cells into ever wider boxes, as `[cells, features]`: the box's index on each axis."""
+    """Yield groupings of the cells into boxes of several widths, as `[cells, features]`: a box's index on each axis."""
     ranks = spec.convex_set().links.ranks
     steps = ranks.max(0) + 1
     widths = np.geomspace(1, steps.max(), 1 + int(np.log(steps.max()) / np.log(_WIDTH_RATIO)))
@@ -62,8 +62,8 @@ def _bases(spec: Spec, layout: np.ndarray) -> Iterator[np.ndarray]:
 def _states(spec: Spec, bump_of: np.ndarray, base: np.ndarray) -> np.ndarray:
     """Low and high risks on either side of `base`, `[2, distances, cells]`, that each bump can take independently.
 
-    `bump_of` gives each cell's bump. The two ends of a constraint between bumps share the slack that `base` leaves it.
-    The base meets every constraint, so the envelopes move the two states toward it and never past it.
+    `bump_of` gives each cell's bump (group). Two linked cells in different bumps each get half of their constraint's
+    slack at `base`. As `base` is feasible, enforcing the constraints moves the risks toward it and never past it.
     """
     region = spec.convex_set()
     first, second = region.links.pairs.T

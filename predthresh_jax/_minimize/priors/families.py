@@ -80,7 +80,7 @@ def _signed_partitions(spec: Spec, random: np.random.Generator) -> tuple[Partiti
 
 
 def _on_partitions(spec: Spec, random: np.random.Generator) -> Prior | None:
-    """A uniform prior on two-level states: a little above break-even on one set of cells, and as far below elsewhere.
+    """A uniform prior on two-level states: a little above break-even on one set of cells, and below it elsewhere.
 
     The sets are those that could be best to treat. None if the restrictions rule such states out.
     """

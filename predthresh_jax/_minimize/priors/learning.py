@@ -95,7 +95,7 @@ def _raised(chances: np.ndarray, excess: np.ndarray, rate: float) -> np.ndarray:
 
 
 def learned(spec: Spec, start: Prior, budget: Budget, random: np.random.Generator) -> Learned:
-    """Learn a least favourable prior on the states of `start`. It is an average, mostly of the later rounds."""
+    """Learn a least favourable prior on the states of `start`, by averaging iterates of multiplicative weights."""
     runtime = Runtime("float32" if spec.fit_weights.sum() <= _FLOAT32_PEOPLE else "float64").placed(Work(budget.work))
     table = runtime.share(_ScoredFamily(Scoring.of(spec, start), start.sampled, spec.fit_weights[:, None]))
     draws = min(budget.work / _ROUNDS / (start.cost(spec.cells) + _DRAW_COST * spec.cells), _ENOUGH_DRAWS)

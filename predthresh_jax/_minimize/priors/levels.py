@@ -25,7 +25,10 @@ class Ambiguity(NamedTuple):
 
     @classmethod
     def in_all_cells(cls, spec: Spec) -> "Ambiguity":
-        """One interval for cells that share a break-even risk, from the least `missing` and `shift` of any cell."""
+        """One interval, for all cells, of the sampled risks that leave the better treatment unidentified.
+
+        The cells must share a break-even risk. It takes the least missing fraction and the least shift of any cell.
+        """
         break_even, mismatch = cls.in_each_cell(spec)
         return cls(break_even[:1], Mismatch(*(each.min(0, keepdims=True) for each in mismatch)))
 
@@ -43,7 +46,7 @@ class Ambiguity(NamedTuple):
 
     @property
     def centre(self) -> np.ndarray:
-        """The sampled risk at which the population's may be as far above break-even as below."""
+        """The sampled risk in [0, 1] that best centres the identified set of the population's risk on break-even."""
         return self.middle.clip(0, 1)
 
     def levels(self, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

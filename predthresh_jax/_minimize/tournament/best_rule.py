@@ -46,7 +46,7 @@ def _enter_blocks(tournament: Tournament, priors: HardPriors, gap: float) -> Blo
 def _enter_all(tournament: Tournament, priors: HardPriors, recipes: list[Recipe], gap: float) -> BlockGames | None:
     """Enter every kind of rule in the tournament. Return the games of the blocks of cells, if they were solved.
 
-    The blocks go first where they drop no link, since their rule is then often nearly optimal. Otherwise they go last.
+    The blocks' rule goes first if no constraint links two blocks, being then often nearly optimal, and otherwise last.
     """
     spec = tournament.spec
     has_blocks = spec.space.samples_population
@@ -72,7 +72,7 @@ def _best_by(by: By, rivals: list[Rival], tournament: Tournament, states: StateL
 
 
 def _on_the_other_choice(tournament: Tournament, winner: WorstCase, by: By) -> list[str]:
-    """A note for the user, if the other setting of `by` would give a rule that is much better by its own measure."""
+    """A note for the user, if ranking the other way (`by` upper bound or value found) favours another rule by far."""
     least_value = min(rival.found.value for rival in tournament.rivals if len(rival.found.states))
     if by == "upper" and least_value < _MUCH_LESS * winner.value:
         return [

@@ -61,7 +61,7 @@ class Entrants(NamedTuple):
 def guarantee(key: RuleKey, found: WorstCase) -> float:
     """The maximum regret by which a rule is ranked: the value found or, for the optimal rule, its upper bound.
 
-    The blocks of an optimal rule bound it better than any search can.
+    That bound is proven block by block, and is a better guide than any search.
     """
     return found.upper if key == OPTIMAL else found.value
 

@@ -26,7 +26,8 @@ _NARROWEST = 1.2  # the least bandwidth, in units of `max_step`. A narrower kern
 def _width(distances: np.ndarray, sizes: np.ndarray, variance: float) -> float:
     """The triangular kernel's bandwidth that minimises maximum mean squared error (Sacks and Ylvisaker, 1978).
 
-    Each row of `distances` bounds how far one cell's risk is from every cell's. The result is the median over rows.
+    Each row of `distances` bounds how far one cell's risk is from every cell's, and `variance` is that of one outcome.
+    The result is the median over rows.
     """
     near = np.minimum(distances, 1)
     narrow, wide = np.zeros(len(near)), np.ones(len(near))

@@ -58,7 +58,7 @@ def screening_states(spec: Spec, seed: int) -> StateList:
 
 
 def screen(spec: Spec, predictor: Predictor, settings: Settings, states: StateList) -> Screened:
-    """Choose a predictor's thresholds in each way against the fixed `states` alone, to see cheaply if it can win."""
+    """Choose default, common and per-cell thresholds against fixed `states`, to see cheaply if a predictor can win."""
     quick = replace(settings, draws=settings.draws or SCREENING.reported_draws, effort=SCREENING)
     evaluator = Evaluator.build(spec, predictor, quick)
     shared = fine_candidates(spec)[0]
@@ -112,7 +112,7 @@ def _thresholds_by_games(nature: Nature) -> dict[Way, np.ndarray]:
 
 
 def short_games(spec: Spec, predictor: Predictor, settings: Settings, budget: Budget) -> dict[Way, Rival]:
-    """A predictor's rival for each way of choosing thresholds, from a few rounds of constraint generation.
+    """A predictor's rivals with default, common and per-cell thresholds, from a few rounds of constraint generation.
 
     Ways that choose the same thresholds share one rival.
     """

@@ -167,7 +167,7 @@ class Ranker:
         return OneFit(values, values, treated.mean((1, 2)).T - 0.5)
 
     def one_fit(self, points: np.ndarray, blur: np.ndarray, budget: Budget) -> OneFit:
-        """Score each point by one fit to a typical sample, with decisions smoothed by `blur[cells, points or 1]`."""
+        """Score each point by one fit to a typical sample. `blur[cells, points or 1]`, in risk, smooths decisions."""
         evaluator = self.evaluator
         if self._sums_exactly:
             return self._in_place_of_one_fit(self.space.states(points))

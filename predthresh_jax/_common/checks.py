@@ -15,7 +15,7 @@ Word = TypeVar("Word", bound=str)
 
 
 def show(value: object) -> str:
-    """Format a value on one short line, for an error message or a repr."""
+    """A value as text for an error message or a repr, shortened if it is long. A NumPy array takes one line."""
     if isinstance(value, np.ndarray):
         if value.size <= 24:
             return repr(value.tolist())

@@ -228,7 +228,7 @@ class SetClass:
         return unlisted_solver(self._ranks) if sets is None else _listed_solver(sets)
 
     def holds_best_sets_of(self, spec: Spec) -> bool:
-        """Whether, in each of a problem's states, this class contains the best set of cells to treat."""
+        """A sufficient condition for this class to contain the best set of cells to treat, in every state."""
         own = self.region
         other = spec.convex_set()
         if spec.one_break_even is None or not np.array_equal(own.links.ranks, other.links.ranks):

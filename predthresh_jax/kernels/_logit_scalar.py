@@ -160,7 +160,7 @@ def _best_curve(loss: Callable, x: Array, f: Array, w: Array, scale: Array, star
 
 
 def fit_scalar(loss: str, x: Array, tables: Tables, frequencies: Array, weights: Array) -> tuple[Array, Array]:
-    """Fit the globally best logit on one covariate `x` in [-1, 1]. Returns the predictions and convergence flags."""
+    """Fit a logit on one covariate `x` in [-1, 1], from many starts. Returns predictions and convergence flags."""
     joint = mix(tables.pooling, weights)
     f = with_exact_ones(ratio(mix(tables.pooling, weights * frequencies), joint))
     w = joint / total(weights)

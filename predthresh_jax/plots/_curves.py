@@ -112,8 +112,9 @@ def regret_by_threshold(
     Args:
         problem: The cells, welfare, states and sample.
         predictors: One, a list, or a dict from names to predictors. The paper's five by default.
-        thresholds: The thresholds to plot. By default break-even and 21 points across the allowed risks. For a rare
-            outcome they run from a tenth of break-even to ten times it, on log axes.
+        thresholds: The thresholds to plot. By default break-even and 21 points across the allowed risks. If
+            break-even is below 1/25 of the highest risk, they run from a tenth of it to ten times it, on log axes. With
+            unknown welfare they run from 0 to 2.
         over: Take the maximum on the "grid" or on the whole "set".
         time_limit: Over the set, the seconds that each predictor's thresholds share (20).
         reproducible: Count planned work in place of seconds, so that a busy machine gives the same numbers.

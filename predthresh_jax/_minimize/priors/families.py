@@ -82,7 +82,9 @@ def _signed_partitions(spec: Spec, random: np.random.Generator) -> tuple[Partiti
 def _on_partitions(spec: Spec, random: np.random.Generator) -> Prior | None:
     """A uniform prior on two-level states: a little above break-even on one set of cells, and below it elsewhere.
 
-    The sets are those that could be best to treat. None if the restrictions rule such states out.
+    The sets are those that could be best to treat, and each comes at several distances from break-even. It is None
+    unless the cells share one break-even risk, the states are increasing or sparse and allow such steps, and the sets
+    are few enough.
     """
     region = spec.convex_set()
     best = spec.one_break_even

@@ -116,7 +116,7 @@ class Kernels:
         draws: int | None = None,
         width: ArrayLike | None = None,
     ) -> Array:
-        """Smoothed regret in each state: `kernels.smooth_regret` with the problem's welfare, shares and sizes."""
+        """Smoothed regret for the true risks `states[..., cells]`: `kernels.smooth_regret` for this problem."""
         setting = (self.welfare, self.shares, self.sizes)
         return kernels.smooth_regret(
             predict, thresholds, states, *setting, temperature, key=key, draws=draws, width=width

@@ -154,6 +154,7 @@ def measures(findings: CutFindings) -> list[str | pd.DataFrame]:
     if _treats_no_one(findings):
         return [measures_table(findings)] if findings.measures_in_use else []
     caveat = (
+        f"Gains are over giving {findings.name_of('A')} to all. "
         "These intervals hold for a fixed cut, and are optimistic for ours, which was chosen here. To validate it, "
         f"give {'it' if findings.common_cut else 'each cut'} as --threshold on other data."
     )
@@ -230,12 +231,13 @@ def worst_case(findings: CutFindings) -> str:
     loss = findings.loss
     people = "people with these scores" if findings.sampling.prevalence is None else "new people"
     found = (
-        f"Choosing this way loses {with_error(loss.value, loss.std_error)} a person at the worst risks found, for "
-        f"{people} ({loss.status}, standard error {number(loss.std_error, 1)})."
+        f"Against the best cut, choosing this way loses {with_error(loss.value, loss.std_error)} a person on average "
+        f"over samples, at the worst risks found for {people} "
+        f"({loss.status}, standard error {number(loss.std_error, 1)})."
     )
     if loss.upper is None:
         return f"{found} No bound is proven for such stakes."
-    bound = f"It is proven to lose at most {number(loss.upper)} on average"
+    bound = f"At any risks, it is proven to lose at most {number(loss.upper)}"
     if loss.upper_status != "proven":
         bound = f"An approximate bound on that is {number(loss.upper)}"
     too_wide = ", which is too wide to show that the rule helps" if _is_bound_too_wide(findings, loss.upper) else ""

@@ -21,6 +21,14 @@ _TITLES = {
 }
 _EXCERPTS = {"2": ("SA3", "limit"), "3": ("SA3", "n40"), "4": ("SA6", "limit"), "5": ("SA6", "n40")}
 _EXCERPT_WELFARE = ("0.5 0.5 0.5 0.5", "0.1 0.3 0.7 0.9")
+_KEY = """\
+An entry is a maximum regret: the most welfare lost a person, over the true risks (states) of four equal cells.
+Columns are predictors. Marginal is the pooled frequency, Cell each cell's own, and Classifier the fewest errors.
+Rows choose the thresholds: the best of 0.1 to 0.9 for all cells, break-even (1 - U, for a welfare U), or the best
+for each cell. The limit is unlimited data, and N = 40 is ten people a cell.
+
+Published values are in brackets. Many differ, since the paper simulates, and ties and local minima move others:
+see docs/guides/reproduce.md."""
 
 
 class _Sheet(NamedTuple):
@@ -70,7 +78,7 @@ def as_text(tables: PaperTables) -> str:
     for name in _EXCERPTS:
         sheet = _sheet(tables, name, beside)
         lines += [sheet.title, *("  ".join(row).rstrip() for row in _aligned(sheet.rows)), ""]
-    lines += ["Our values, with the published ones in brackets.", _label(tables)]
+    lines += [_KEY, _label(tables)]
     lines.append("The no-data values use the restriction on states; the paper's repeat the unrestricted ones.")
     return "\n".join([*lines, f"Logit fits that did not converge: {tables.unconverged}."])
 

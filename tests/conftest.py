@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -6,6 +7,26 @@ from accelerators import DEVICES, prepare_environment, standing_in
 from hypothesis import settings
 
 prepare_environment()
+
+
+def keep_to_own_cores():
+    """Divide the cores among pytest's workers, before XLA and OpenMP size their thread pools.
+
+    Pools that share a core spend much of their time waiting for each other. The package is still told of all the cores,
+    so that its own threads are tested.
+    """
+    cores = sorted(os.sched_getaffinity(0))
+    worker = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
+    workers = int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[worker % workers :: workers] or cores)
+    os.sched_getaffinity = lambda pid: set(cores)
+
+
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    keep_to_own_cores()
+
+# JAX's caches hold millions of objects, which the collector would otherwise scan again and again.
+gc.set_threshold(50_000, 20, 20)
 
 # Workers and subprocesses share compiled programs, in a folder that lasts for this run only.
 if "PYTEST_XDIST_WORKER" not in os.environ:

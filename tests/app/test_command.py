@@ -71,6 +71,7 @@ def test_float32_gives_the_same_tables(reproduced):
     assert max(abs(value - float(double[key]["value"])) for key, value in single.values.items()) < 4.99e-4
 
 
+@pytest.mark.slow
 def test_the_papers_simulation_design_is_biased_upward():
     problem = design(increasing=True, n=10)
     questions = [Question(np.full(4, 0.5)), Question("specific")]
@@ -177,7 +178,7 @@ def test_errors_are_one_line(arguments, message, capsys):
     assert message in error and error.count("\n") == 1
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 def test_check_passes_here(dtype, capsys):
     assert main(["check", "--dtype", dtype]) == 0
     printed = capsys.readouterr().out
@@ -203,6 +204,7 @@ def test_check_compares_any_accelerator_with_the_cpu(error, monkeypatch, capsys)
     assert ("WRONG the timed job" in printed) == bool(error) and "ok    a job on both devices" in printed
 
 
+@pytest.mark.slow
 def test_check_fails_on_a_wrong_value(monkeypatch, capsys):
     monkeypatch.setattr(check, "predict", lambda problem, predictor, risks, dtype: risks + 1e-4)
     assert main(["check"]) == 1 and "WRONG" in capsys.readouterr().out

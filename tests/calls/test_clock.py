@@ -54,6 +54,7 @@ def test_a_slow_machine_brings_a_note(name, monkeypatch):
     assert notes and all(note.endswith("Raise time_limit.") for note in notes)
 
 
+@pytest.mark.slow
 def test_a_quick_machine_brings_none(monkeypatch):
     set_clock(monkeypatch, 0.0)
     assert not CALLS["regret_bounds"]().notes

@@ -114,6 +114,7 @@ def test_separation_is_seen_at_every_sample_size(dtype):
         assert pt.regret(problem, pt.Logit("likelihood"), None, [0, 0, 0, 1, 1], method=method, dtype=dtype).value == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["square", "likelihood"])
 @pytest.mark.parametrize(("scale", "origin"), UNITS)
 def test_an_empty_cell_midway_joins_neither_side(loss, scale, origin):

@@ -58,6 +58,7 @@ def test_float64_leaves_a_tpu_and_a_users_choice_wins():
             assert runtime.Runtime(None).devices == (T4,)
 
 
+@pytest.mark.slow
 def test_a_model_that_fits_on_the_host_stays_there_and_fits_no_padding(monkeypatch):
     samples, cut = [], _best_set._minimum_cut
     monkeypatch.setattr(_best_set, "_minimum_cut", lambda *given: samples.append(len(given[1])) or cut(*given))

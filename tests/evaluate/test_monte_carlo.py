@@ -59,6 +59,7 @@ def test_auto_simulates_a_large_random_sample():
     assert_calibrated(results, exact)
 
 
+@pytest.mark.slow
 def test_the_maximum_has_no_upward_bias():
     """With so few draws, the largest of the states' estimates would be several standard errors too high."""
     problem = replace(BASE, welfare=0.5)
@@ -79,7 +80,7 @@ def test_minimax_is_within_its_error():
     assert reference.values(best.thresholds).max() == pytest.approx(exact, abs=allowed)
 
 
-@pytest.mark.parametrize("sample", [BASE.sample, pt.RandomSample(5)])
+@pytest.mark.parametrize("sample", [BASE.sample, pytest.param(pt.RandomSample(5), marks=pytest.mark.slow)])
 def test_only_the_seed_changes_the_result(sample):
     def run(**keywords):
         problem = replace(BASE, sample=sample, states=pt.States(4, 0.2, 0.8))

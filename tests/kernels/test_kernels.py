@@ -129,6 +129,7 @@ def test_logit_gradients_under_separation(loss, covariates):
     assert_allclose(gradients[0], middle, atol=1e-9)  # the middle cell follows its own frequency
 
 
+@pytest.mark.slow
 def test_logit_equals_scipy():
     (_, fitted), _ = through_logit(STATES, SHARES, X, STATES, loss="square")
     assert_allclose(fitted, [brute.logit(f, SHARES, X) for f in STATES], atol=1e-6)

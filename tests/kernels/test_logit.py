@@ -87,6 +87,7 @@ def test_global_where_two_minima_have_close_slopes(covariates, frequencies):
     assert_global(covariates, [10] * 5, [frequencies])
 
 
+@pytest.mark.slow
 def test_a_curve_that_barely_beats_a_step_is_found():
     problem = pt.Problem([0, 1, 3], 0.95, [0.13, 0.47, 0.4])
     assert_allclose(pt.predict(problem, SQUARE, [1, 0, 0.5513516]), [0.183, 0.262, 0.472], atol=5e-4)

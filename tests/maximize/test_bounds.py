@@ -236,6 +236,7 @@ def test_search_is_never_below_the_grid():
     assert pt.regret_bounds(design(), pt.Logit(), 0.4).lower >= pt.max_regret(design(), pt.Logit(), 0.4).value
 
 
+@pytest.mark.slow
 def test_search_nearly_reaches_a_proven_supremum():
     def opaque(frequencies, weights, covariates):
         return pt.kernels.linear(frequencies, weights, covariates)

@@ -20,6 +20,7 @@ from predthresh_jax._results.kinds import Kind, weakest
 HEART = Path(__file__).parents[3] / "shared" / "data" / "heart_counts.csv"
 
 
+@pytest.mark.slow
 def test_the_worst_state_may_lie_at_one_cells_break_even():
     """The small cell is just above its break-even of .2, and the large one says .5 is far away."""
     problem = pt.Problem([0, 1], [0.5, 0.8], states=pt.States(max_step=0.01), sample=pt.Stratified([2000, 5]))

@@ -74,6 +74,7 @@ def guessing(frequencies, weights, *, key):
     return ((jax.random.uniform(key) < 0.2) != GUESSES).astype(frequencies.dtype)
 
 
+@pytest.mark.slow
 def test_evolution_finds_the_one_worst_corner_of_very_many_through_noise():
     problem = pt.Problem(range(40), 0.5, np.random.default_rng(1).dirichlet([4] * 40), sample=pt.Stratified(3))
     first, again = (pt.regret_bounds(problem, guessing, time_limit=1.5, draws=2048) for _ in range(2))

@@ -97,6 +97,7 @@ def test_predictors_of_many_cells_equal_their_definitions():
     np.testing.assert_allclose(pt.predict(pt.Problem(range(300), 0.5), pt.Logit(), curve), curve, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_cell_frequencies_are_proven_for_a_thousand_cells():
     risks = np.linspace(0.5, 1, 5001)
     found = pt.regret_bounds(pt.Problem(range(1000), 0.5, sample=pt.Stratified(10)), pt.Cell())

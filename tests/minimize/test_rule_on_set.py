@@ -69,6 +69,7 @@ def test_simulating_the_rule_confirms_its_guarantee(name):
         assert 0.6 * upper < max(found) <= upper
 
 
+@pytest.mark.slow
 def test_the_proof_holds_on_a_fine_grid_and_is_tight():
     problem, best, levels = PROBLEMS["pair"], solved("pair"), np.linspace(0, 1, 801)
     first, second = (binom.pmf(np.arange(n + 1), n, levels[:, None]) for n in (60, 45))
@@ -78,6 +79,7 @@ def test_the_proof_holds_on_a_fine_grid_and_is_tight():
         assert 0.99 * upper < np.triu((gain.clip(0) - gain * treated).sum(-1)).max() <= upper
 
 
+@pytest.mark.slow
 def test_bounds_enclose_a_linear_program():
     problem, best = PROBLEMS["small"], solved("small")
     states = np.array(list(itertools.combinations_with_replacement(np.linspace(0, 1, 101), 2)))
@@ -157,6 +159,7 @@ def test_its_worth_in_data():
     assert best.worth_in_data > 1.3 and matched == pytest.approx(best.upper, rel=0.1)
 
 
+@pytest.mark.slow
 def test_it_survives_a_small_file_and_a_damaged_one_is_refused(tmp_path):
     rule, path = solved("rare").deterministic, tmp_path / "rule.npz"
     rule.save(path)

@@ -46,6 +46,7 @@ def test_curves_over_the_set(ax):
     assert y == pytest.approx([pt.regret_bounds(LIMIT, pt.Cell(), t).value for t in x], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_simulated_curves_have_error_bars(ax):
     keywords = {"method": "monte_carlo", "draws": 200}
     plots.regret_by_threshold(PROBLEM, pt.Cell(), 0.3, ax=ax, **keywords)

@@ -130,7 +130,7 @@ def check_keys_columns_and_rows(folder_before, folder_now):
 @pytest.mark.parametrize(
     ("release", "name"),
     [
-        pytest.param(release, name, marks=[pytest.mark.slow] if release == "159b399" and name != "cut" else [])
+        pytest.param(release, name, marks=[pytest.mark.slow] if name not in ("cut", "bins") else [])
         for release, name in each_in(released.ANALYSES)
     ],
 )

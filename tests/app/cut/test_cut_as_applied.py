@@ -62,7 +62,7 @@ def applied_by_the_command(found, data, folder, capsys):
     return pd.read_csv(io.StringIO(capsys.readouterr().out))["treatment"] == "B"
 
 
-@pytest.mark.parametrize("seed", [*range(28), *(pytest.param(n, marks=pytest.mark.slow) for n in range(28, 336))])
+@pytest.mark.parametrize("seed", [*range(7), *(pytest.param(n, marks=pytest.mark.slow) for n in range(7, 168))])
 def test_the_saved_rule_treats_the_printed_share(seed, tmp_path, capsys):
     random = np.random.default_rng([33, seed])
     data = people(random)

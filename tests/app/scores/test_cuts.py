@@ -73,6 +73,7 @@ def test_sound_scores_seldom_bring_a_warning_and_unsound_ones_do():
     assert "more than chance" in doubts.on_the_order(tally_of(risks, random.random(1000) < dip), True)[0]
 
 
+@pytest.mark.slow
 def test_a_badly_scaled_score_is_cut_where_it_gains(tmp_path, capsys):
     found = of_groups(names=["approve", "<b>decline"])
     assert str(found).startswith("Choose B (<b>decline) from a score of 0.9, and otherwise A (approve).")
@@ -86,6 +87,7 @@ def test_a_badly_scaled_score_is_cut_where_it_gains(tmp_path, capsys):
     assert printed.out.split() == ["p,treatment", "0.1,A", "0.89,A", "0.9,B", "?,B"] and "1 row fit no" in printed.err
 
 
+@pytest.mark.slow
 def test_the_worst_case_is_that_of_the_rule():
     """With three values the cells are the values, so the state can be simulated as it is."""
     found, random = of_groups(draws=4000), np.random.default_rng(0)

@@ -16,7 +16,7 @@ tables: $(VENV)/.with-$(EXTRAS)
 	$(BIN)/predthresh reproduce --out results
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow and not t4"
+	OWN_CORES=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow and not t4"
 
 test-slow: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow

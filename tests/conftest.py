@@ -22,7 +22,7 @@ def keep_to_own_cores():
     os.sched_getaffinity = lambda pid: set(cores)
 
 
-if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+if os.environ.get("OWN_CORES") and "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     keep_to_own_cores()
 
 # JAX's caches hold millions of objects, which the collector would otherwise scan again and again.

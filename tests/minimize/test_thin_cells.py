@@ -48,7 +48,7 @@ PROBLEMS = {
 @cache
 def solved(name, by):
     with warnings.catch_warnings(action="ignore"):
-        return pt.optimal_rule(PROBLEMS[name], over="set", by=by, time_limit=12)
+        return pt.optimal_rule(PROBLEMS[name], over="set", by=by, time_limit=12, reproducible=True)
 
 
 def own_state(problem, random):

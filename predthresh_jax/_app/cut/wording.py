@@ -7,7 +7,7 @@ import pandas as pd
 
 from predthresh_jax._app.cut.findings import CutFindings, KindOfStakes
 from predthresh_jax._app.cut.measures import Estimate, Measures
-from predthresh_jax._app.data.words import listing, plural, quote, tidy
+from predthresh_jax._app.data.words import listing, on_the_rows, quote, tidy
 from predthresh_jax._app.scores import phrases
 from predthresh_jax._common.text import number, percent, with_error
 
@@ -301,9 +301,7 @@ def notes(findings: CutFindings) -> list[str]:
             f"With their unequal weights, the people are worth about {effective:,.0f} (effective sample size)."
         )
     if account.dropped:
-        used = account.rows_read - sum(account.dropped.values())
-        sentences.append(f"Used {used:,} of {plural(account.rows_read, 'row')}.")
-    sentences += [f"Dropped {plural(count, 'row')}: {reason}." for reason, count in account.dropped.items()]
+        sentences += on_the_rows(account.rows_read, account.dropped)
     return [*sentences, *account.notes]
 
 

@@ -3,7 +3,7 @@
 import csv
 import html
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -56,6 +56,12 @@ def listing(values: Sequence[object]) -> str:
 def plural(count: int, noun: str) -> str:
     """Format a count with its noun, such as "1 row" or "2,000 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def on_the_rows(read: int, dropped: Mapping[str, int]) -> list[str]:
+    """The sentences that say how many of the rows read were used, and how many were dropped for each reason."""
+    used = f"Used {read - sum(dropped.values()):,} of {plural(read, 'row')}."
+    return [used, *(f"Dropped {plural(count, 'row')}: {reason}." for reason, count in dropped.items())]
 
 
 def as_list(values: object) -> list[Any]:

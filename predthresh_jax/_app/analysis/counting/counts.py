@@ -11,7 +11,7 @@ from predthresh_jax._app.analysis.counting.score import Score
 from predthresh_jax._app.data.keep import Condition
 from predthresh_jax._app.data.levels import MOST_CELLS, Levels
 from predthresh_jax._app.data.missing import Missing
-from predthresh_jax._app.data.words import plural, quote
+from predthresh_jax._app.data.words import on_the_rows, quote
 from predthresh_jax._app.scores.cuts import Cuts
 from predthresh_jax._errors import InputError
 
@@ -77,6 +77,5 @@ class Counts:
 
     def __repr__(self) -> str:
         lines = [f"Event: {self.event}", self.to_frame().rename_axis(None).to_string()]
-        lines.append(f"Used {self.rows_used:,} of {plural(self.rows_read, 'row')}.")
-        lines += [f"Dropped {plural(count, 'row')}: {reason}." for reason, count in self.dropped.items()]
+        lines += on_the_rows(self.rows_read, self.dropped)
         return "\n".join([*self.warnings, *lines, *self.notes])

@@ -11,7 +11,7 @@ from predthresh_jax._app.analysis.presenting import answers
 from predthresh_jax._app.analysis.presenting.decision import Decision
 from predthresh_jax._app.analysis.presenting.findings import Findings
 from predthresh_jax._app.data.levels import MOST_CELLS
-from predthresh_jax._app.data.words import plural
+from predthresh_jax._app.data.words import on_the_rows, plural
 from predthresh_jax._app.scores.doubts import on_fitting
 from predthresh_jax._common.text import number, percent, with_error
 from predthresh_jax._minimize.tournament.few_cells import NO_DATA, OPTIMAL
@@ -169,8 +169,7 @@ def assumptions(decision: Decision) -> list[str]:
 def _data_notes(findings: Findings) -> list[str]:
     counts = findings.counts
     spec = findings.spec
-    notes = [f"Used {counts.rows_used:,} of {plural(counts.rows_read, 'row')}."]
-    notes += [f"Dropped {plural(count, 'row')}: {reason}." for reason, count in counts.dropped.items()]
+    notes = on_the_rows(counts.rows_read, counts.dropped)
     if empty := int((counts.n == 0).sum()):
         weight = (
             "" if spec.shares[counts.n == 0].any() else " With a share of 0, such a cell does not affect the choice."

@@ -22,7 +22,7 @@ def summary(result):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"method": "monte_carlo", "draws": 128}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"method": "monte_carlo", "draws": 512}], ids=str)
 def test_an_interrupted_run_resumes_without_repeating_its_work(tmp_path, monkeypatch, options):
     def call(**more):
         return summary(pt.minimax_thresholds(PROBLEM, pt.Linear(), [0.4, 0.6], chunk_size=100, **options, **more))

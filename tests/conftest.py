@@ -28,10 +28,11 @@ if os.environ.get("OWN_CORES") and "PYTEST_XDIST_WORKER" in os.environ and hasat
 # JAX's caches hold millions of objects, which the collector would otherwise scan again and again.
 gc.set_threshold(50_000, 20, 20)
 
-# Workers and subprocesses share compiled programs, in a folder that lasts for this run only.
+# Workers and subprocesses share compiled programs, in the folder TESTS_CACHE or in one that lasts for this run only.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="predthresh-tests-", ignore_cleanup_errors=True)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = _cache.name
+    os.environ["XDG_CACHE_HOME"] = _cache.name
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("TESTS_CACHE", _cache.name)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first worker takes 75% of a GPU

@@ -39,13 +39,14 @@ def test_an_interrupted_run_resumes_without_repeating_its_work(tmp_path, monkeyp
     monkeypatch.setattr(checkpoint.Checkpoint, "record", interruptible)
     expected = call(checkpoint=tmp_path / "whole")
     whole = done.copy()
+    assert expected == call()
     for budget[0] in (1, 5, len(whole) - 2):
         done.clear()
         path = tmp_path / f"stopped at {budget[0]}"
         with pytest.raises(KeyboardInterrupt):
             call(checkpoint=path)
         budget[0] = np.inf
-        assert call(checkpoint=path) == expected == call()
+        assert call(checkpoint=path) == expected
         assert done == whole
 
 

@@ -22,10 +22,12 @@ def summary(result):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"method": "monte_carlo", "draws": 512}], ids=str)
-def test_an_interrupted_run_resumes_without_repeating_its_work(tmp_path, monkeypatch, options):
+@pytest.mark.parametrize(("points", "options"), [(9, {}), (6, {"method": "monte_carlo", "draws": 512})], ids=str)
+def test_an_interrupted_run_resumes_without_repeating_its_work(tmp_path, monkeypatch, points, options):
+    problem = replace(PROBLEM, states=pt.States(points))
+
     def call(**more):
-        return summary(pt.minimax_thresholds(PROBLEM, pt.Linear(), [0.4, 0.6], chunk_size=100, **options, **more))
+        return summary(pt.minimax_thresholds(problem, pt.Linear(), [0.4, 0.6], chunk_size=100, **options, **more))
 
     record, done, budget = checkpoint.Checkpoint.record, [], [np.inf]
 
@@ -39,8 +41,8 @@ def test_an_interrupted_run_resumes_without_repeating_its_work(tmp_path, monkeyp
     monkeypatch.setattr(checkpoint.Checkpoint, "record", interruptible)
     expected = call(checkpoint=tmp_path / "whole")
     whole = done.copy()
-    assert expected == call()
-    for budget[0] in (1, 5, len(whole) - 2):
+    assert expected == call() and len(whole) >= 3
+    for budget[0] in sorted({1, len(whole) // 2, len(whole) - 1}):
         done.clear()
         path = tmp_path / f"stopped at {budget[0]}"
         with pytest.raises(KeyboardInterrupt):

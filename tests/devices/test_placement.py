@@ -128,8 +128,14 @@ def test_a_device_that_runs_out_goes_on(name, monkeypatch):
 def test_a_search_narrows_its_walks(monkeypatch):
     monkeypatch.setattr("predthresh_jax._maximize.search.plan._WORTH_COMPILING", 0)
     problem = pt.Problem(range(8), 0.5)
+
+    def wide_product(frequencies, weights):
+        """It needs the memory of `wide_function`, without the time that a CPU takes to sort."""
+        waves = jnp.clip(frequencies[:, None] * jnp.linspace(-2, 2, 500), -1, 1)
+        return frequencies + 0.01 * (waves @ waves.T)[0] / 500
+
     with standing_in(replace(T4, gib=0.02), has_cpu=False) as sent:
-        found = pt.regret_bounds(problem, wide_function, time_limit=8)
+        found = pt.regret_bounds(problem, wide_product, time_limit=8)
     assert "_small_loop" in names(sent) and 0 < found.value <= 0.01
 
 

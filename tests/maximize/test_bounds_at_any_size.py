@@ -201,5 +201,5 @@ def test_ordered_and_sparse_cells_get_a_lower_bound_for_a_rare_outcome(covariate
 @pytest.mark.slow
 def test_the_good_rule_wins_for_a_rare_outcome():
     problem = pt.Problem(range(200), 0.98, states=INCREASING, sample=pt.Stratified(25))
-    best = pt.optimal_rule(problem, over="set", time_limit=30)
+    best = pt.optimal_rule(problem, over="set", time_limit=12, reproducible=True)
     assert best.value < 0.0007 and best.upper < 0.0025

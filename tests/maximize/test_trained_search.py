@@ -86,7 +86,8 @@ def test_it_finds_the_worst_of_all_corners_on_an_uneven_design(increasing, quick
     corners = corners[spec_of(problem).region.contains(corners)]
     model = pt.Boosting(10, 2, 0.3)
     errs = (pt.predict(problem, model, corners) > 0.2 + 1e-10) != (corners > 0)
-    assert pt.regret_bounds(problem, model).value >= 0.97 * ((np.abs(corners - 0.2) * errs) @ shares).max()
+    worst = ((np.abs(corners - 0.2) * errs) @ shares).max()
+    assert pt.regret_bounds(problem, model, time_limit=20).value >= 0.97 * worst
 
 
 def network_with_a_fixed_start(frequencies, weights, covariates):

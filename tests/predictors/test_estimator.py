@@ -24,6 +24,7 @@ from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.tree import DecisionTreeClassifier, ExtraTreeClassifier
+from threadpoolctl import threadpool_limits
 
 import predthresh_jax as pt
 
@@ -200,7 +201,8 @@ def test_varied_models_agree_with_plain_simulation(name):
     sizes, risks, cut, draws = [9, 6, 8], np.array([0.25, 0.6, 0.7]), 0.47, 600
     problem = pt.Problem(NAMED, 1 - cut, sample=pt.Stratified(sizes))
     found = pt.regret(problem, pt.Estimator(VARIED[name]), None, risks, draws=draws)
-    decisions = plain_simulation(VARIED[name], sizes, risks, cut, draws)
+    with threadpool_limits(1):  # on so few rows, threads only wait for each other
+        decisions = plain_simulation(VARIED[name], sizes, risks, cut, draws)
     losses = ((risks - cut).clip(0) - (risks - cut) * decisions).mean(1)
     error = np.hypot(found.std_error, losses.std() / np.sqrt(draws))
     assert found.value == pytest.approx(losses.mean(), abs=3.5 * error)

@@ -95,7 +95,8 @@ STUDIES = [plain, with_even_chances, survey, cases_and_controls, censored, censo
 
 def cut(data, stakes, **options):
     at_stake = {"payoffs": [0, "-amount", -1, -1]} if stakes == "amount" else {"welfare": stakes}
-    return pt.cut_score(data, outcome="y", warn=False, **{"score": "s"} | at_stake | options)
+    unused = [name for name in ("risk", "one", "by_age", "own", "amount") if name != stakes]
+    return pt.cut_score(data.drop(columns=unused), outcome="y", warn=False, **{"score": "s"} | at_stake | options)
 
 
 def share_kept(study, stakes, risks, samples, **more):

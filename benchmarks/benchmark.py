@@ -15,9 +15,9 @@ import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
+import zipfile
 from collections.abc import Callable
 from importlib.util import find_spec
 from itertools import product
@@ -312,9 +312,9 @@ def fits(folder: Path) -> None:
 
 
 def sources_for(folder: Path, commit: str) -> dict[str, Path]:
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / "earlier", filter="data")
+    archive = subprocess.check_output(["git", "archive", "--format=zip", commit], cwd=ROOT)
+    with zipfile.ZipFile(io.BytesIO(archive)) as files:
+        files.extractall(folder / "earlier")
     sources = {"earlier": folder / "earlier", "now": ROOT}
     for source in sources.values():  # which writes the bytecode
         process("-m", "compileall", "-q", "predthresh_jax", source=source)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from predthresh_jax._errors import InputError
 from predthresh_jax.kernels._arrays import AnyArray, SameArray, broadcasting, einsum, namespace, tie_tolerance, total
 
 _FAR = 1e6  # stands for infinity where a difference must be finite
@@ -73,6 +74,12 @@ def margins(predictions: SameArray, thresholds: AnyArray | float) -> SameArray:
     return xp.clip(predictions, -_FAR, _FAR) - xp.clip(thresholds, -2 * _FAR, 2 * _FAR)
 
 
+def check_temperature(name: str, temperature: object, advice: str) -> None:
+    """Raise `InputError`, with this `advice`, unless `temperature` is above 0. A traced one cannot be checked."""
+    if not isinstance(temperature, jax.core.Tracer) and not (np.asarray(temperature) > 0).all():
+        raise InputError(f"{name} is {temperature}; it must be above 0. {advice}")
+
+
 @broadcasting
 def smooth_decide(predictions: SameArray, thresholds: AnyArray | float, temperature: Array | float) -> Array:
     """A smoothed probability of B, sigmoid((φ − t) / T − log(1 + 0.001 / T)), which tends to `decide` as T falls to 0.
@@ -94,6 +101,7 @@ def smooth_decide(predictions: SameArray, thresholds: AnyArray | float, temperat
         >>> [round(p, 2) for p in pt.kernels.smooth_decide(jnp.array([0.2, 0.5, 0.7]), 0.5, 0.1).tolist()]
         [0.05, 0.5, 0.88]
     """
+    check_temperature("temperature", temperature, "The hard rule is decide.")
     return jax.nn.sigmoid(margins(predictions, thresholds) / temperature - jnp.log1p(_TIE_SHIFT / temperature))
 
 

@@ -16,7 +16,7 @@ from predthresh_jax.kernels._dice import ramp, smooth_ramp
 from predthresh_jax.kernels._draws import draw_counts, multinomial, parts_of, simulated_mean
 from predthresh_jax.kernels._meshes import sharded_like
 from predthresh_jax.kernels._public import floats, per_cell, regret, sample_frequencies, treat_probability
-from predthresh_jax.kernels._regret import decide, smooth_decide, smooth_max
+from predthresh_jax.kernels._regret import check_temperature, decide, smooth_decide, smooth_max
 from predthresh_jax.kernels._seeds import key_of, needs_key, seeds_from
 
 Predict = Callable[..., Array]  # from frequencies and weights, and a key if it needs one
@@ -156,6 +156,8 @@ def smooth_regret(
     all_shares = jnp.broadcast_to(per_cell(shares, risks), cells)
     _check_predict(predict)
     _check_sampling(sizes, key, draws, needs_key(predict))
+    if temperature is not None:
+        check_temperature("temperature", temperature, "For the hard rule, pass None.")
     draws = draws or _DRAWS
     if width is None:
         width = getattr(predict, "_randomising_width", None)
@@ -244,6 +246,7 @@ def smooth_max_regret(
         >>> round(float(pt.kernels.smooth_max_regret(own_frequency, 0.5, states, welfare=0.8, shares=1.0)), 3)
         0.2
     """
+    check_temperature("state_temperature", state_temperature, "For the hard maximum, take that of smooth_regret.")
     values = smooth_regret(
         predict, thresholds, states, welfare, shares, sizes, temperature, key=key, draws=draws, width=width
     )

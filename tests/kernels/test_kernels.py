@@ -207,6 +207,18 @@ def test_one_number_is_refused_where_each_cell_needs_a_size():
         kernels.treat_probability(CORNERS, STATES, 1)
 
 
+@pytest.mark.parametrize("temperature", [0, -0.01, np.nan, np.array([0.01, 0, 0.01, 0.01])])
+def test_a_temperature_must_be_above_zero(temperature):
+    """Zero would give nan, and a negative one would reverse each decision, or give the minimum over the states."""
+    setting = (lambda f, w: f, THRESHOLDS, STATES, WELFARE, SHARES)
+    with pytest.raises(pt.InputError, match="^temperature is .* The hard rule is decide"):
+        kernels.smooth_decide(STATES, THRESHOLDS, temperature)
+    with pytest.raises(pt.InputError, match="^temperature is .* pass None"):
+        jax.jit(lambda: kernels.smooth_regret(*setting, temperature=temperature))()
+    with pytest.raises(pt.InputError, match="^state_temperature is"):
+        kernels.smooth_max_regret(*setting, state_temperature=temperature)
+
+
 def test_a_second_call_with_other_numbers_compiles_nothing(caplog):
     def calls(shift):
         worst(THRESHOLDS - shift, STATES, WELFARE + shift, SHARES, MATRIX + shift, sizes=PAPER_SIZES)

@@ -78,17 +78,17 @@ def test_such_a_model_works_with_no_cpu_backend(request, monkeypatch):
 
 
 def wide_function(frequencies, weights):
-    """It sorts 2,000 numbers for each sample, which no estimate from the cells would show."""
-    spread = jnp.sort(jnp.cos(frequencies[:, None] * jnp.arange(500.0)), axis=1)
-    return frequencies + 0.01 * spread[:, 250]
+    """It holds 500 numbers for each cell of each sample, which no estimate from the cells would show."""
+    waves = jnp.clip(frequencies[:, None] * jnp.linspace(-2, 2, 500), -1, 1)
+    return frequencies + 0.01 * (waves @ waves.T)[0] / 500
 
 
-def record_fits(monkeypatch):
-    """The bytes that each fit which runs has planned."""
+def record_memory(monkeypatch, name):
+    """The bytes that each program which runs has planned, if its name starts with `name`."""
     planned, call = [], runtime.Program.__call__
 
     def recorded(program, shared, group):
-        if program.jitted.__name__.startswith("_fit"):
+        if program.jitted.__name__.startswith(name):
             planned.append(program.compiled(shared, group).memory_analysis().temp_size_in_bytes)
         return call(program, shared, group)
 
@@ -98,7 +98,7 @@ def record_fits(monkeypatch):
 
 def test_memory_follows_a_users_function_and_chunk_size(monkeypatch):
     problem = design(points=4)
-    expected, planned = pt.max_regret(problem, wide_function).value, record_fits(monkeypatch)
+    expected, planned = pt.max_regret(problem, wide_function).value, record_memory(monkeypatch, "_fit")
     with standing_in(replace(T4, gib=0.01), has_cpu=False):
         assert pt.max_regret(problem, wide_function).value == expected
         by_memory = max(planned)
@@ -127,16 +127,12 @@ def test_a_device_that_runs_out_goes_on(name, monkeypatch):
 @pytest.mark.slow
 def test_a_search_narrows_its_walks(monkeypatch):
     monkeypatch.setattr("predthresh_jax._maximize.search.plan._WORTH_COMPILING", 0)
-    problem = pt.Problem(range(8), 0.5)
-
-    def wide_product(frequencies, weights):
-        """It needs the memory of `wide_function`, without the time that a CPU takes to sort."""
-        waves = jnp.clip(frequencies[:, None] * jnp.linspace(-2, 2, 500), -1, 1)
-        return frequencies + 0.01 * (waves @ waves.T)[0] / 500
-
+    problem, planned = pt.Problem(range(8), 0.5), record_memory(monkeypatch, "_small_loop")
     with standing_in(replace(T4, gib=0.02), has_cpu=False) as sent:
-        found = pt.regret_bounds(problem, wide_product, time_limit=8)
-    assert "_small_loop" in names(sent) and 0 < found.value <= 0.01
+        found = pt.regret_bounds(problem, wide_function, time_limit=8)
+    compiled = [size for program in sent if names([program]) == {"_small_loop"} for size in program._bytes.values()]
+    assert max(planned) < 0.02 * 2**30 < max(compiled)
+    assert 0 < found.value <= 0.01
 
 
 def test_a_checkpoint_resumes_on_a_device_with_other_chunks(tmp_path, monkeypatch):

@@ -26,19 +26,23 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # from programs that return zeros
 ]
 IN_ONE_PROCESS = pytest.mark.xdist_group("v5e")  # only one at a time may load libtpu
-DEVICES = ["t4", pytest.param("v5e", marks=[pytest.mark.v5e, IN_ONE_PROCESS])]
+DEVICES = [  # and whether its programs are compiled, or only lowered to StableHLO
+    pytest.param("t4", True, id="t4"),
+    pytest.param("v5e", True, id="v5e", marks=[pytest.mark.v5e, IN_ONE_PROCESS]),
+    pytest.param("v5e", False, id="v5e-only-lowered"),
+]
 MOST_GIB = {"t4": 5.5, "v5e": 7.8}  # half of what JAX gets, since two programs may be in flight
 RISING, TWENTY = pt.States(increasing=True), pt.Stratified(20)
 SQUARE = pt.Problem(list(np.ndindex(8, 8)), 0.5, states=pt.States(2, increasing=True), sample=TWENTY)
 
 
-def sent_by(call, device="t4", run=False):
-    """The programs on the accelerator, after the checks that all must pass."""
-    with planned_for(device, run=run) as programs:
+def sent_by(call, device="t4", run=False, compiles=True):
+    """The programs on the accelerator, after the checks that all must pass. Only a compiler gives their memory."""
+    with planned_for(device, run=run, compiles=compiles) as programs:
         call()
     sent = [program for program in programs if program.on_accelerator]
     for program in sent:
-        assert program.gib <= MOST_GIB[device], program.name
+        assert not compiles or program.gib <= MOST_GIB[device], program.name
         assert all("HIGHEST, HIGHEST" in line for line in program.text.splitlines() if "dot_general %" in line)
         assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)", program.text)  # no host, no LU
         assert device == "t4" or not re.search(r"[<x]f64>", program.text), program.name
@@ -134,10 +138,10 @@ def test_chunk_size_lowers_the_memory_of_the_fits():
     assert most_for_a_fit(256) < 0.6 * most_for_a_fit(None)
 
 
-@pytest.mark.parametrize("device", DEVICES)
-def test_the_tables_compile_few_programs_and_keep_their_passes(device):
+@pytest.mark.parametrize(("device", "compiles"), DEVICES)
+def test_the_tables_need_few_programs_and_keep_their_passes(device, compiles):
     tables = []
-    sent = sent_by(lambda: tables.append(experiment.compute()), device, run=True)
+    sent = sent_by(lambda: tables.append(experiment.compute()), device, run=True, compiles=compiles)
     assert {"_make_states", "_fit", "_treat_chunk", "_worst_in_chunk"} <= {program.name for program in sent}
     assert len(sent) <= 10 and not any("stablehlo.scatter" in program.text for program in sent)
     assert tables[0].values == pytest.approx(experiment.compute().values, abs=5e-4)
@@ -162,11 +166,11 @@ MAIN_CALLS = {
 }
 
 
-@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize(("device", "compiles"), DEVICES)
 @pytest.mark.parametrize("name", MAIN_CALLS)
-def test_the_main_calls_compile_and_fit(name, device):
+def test_the_main_calls_suit_the_device(name, device, compiles):
     """On the v5e that includes the proofs and priors in float64, which must stay on the CPU."""
-    assert sent_by(MAIN_CALLS[name], device)
+    assert sent_by(MAIN_CALLS[name], device, compiles=compiles)
 
 
 PREDICTORS = [

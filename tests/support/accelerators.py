@@ -1,10 +1,12 @@
 """Let calls plan as they would on an accelerator, on a machine that has none.
 
 The package is shown a stand-in for the device. Each program that it sends there is compiled by XLA's real compiler for
-that device, which gives its memory. It is then run on the CPU, or not at all. `.ci/run` shows how to install the
-compilers. This file also works with release 159b399, for the benchmark.
+that device, which gives its memory, or is only lowered to StableHLO, which needs no compiler. It is then run on the
+CPU, or not at all. `.ci/compilers.py` installs the compilers. This file also works with release 159b399, for the
+benchmark.
 """
 
+import math
 import os
 import threading
 import time
@@ -157,13 +159,20 @@ def _key(program, arguments):
 class _Planner:
     """It compiles one program at a time, so that each has its own seconds."""
 
-    def __init__(self, name):
-        self.target = _target(name)
+    def __init__(self, name, compiles):
+        self.target = _target(name) if compiles else None
+        self._platform = DEVICES[name].platform
         self.programs = []
         self._compiled = {}
         self._listed = set()
         self._unlisted_seconds = Counter()  # by thread
         self._lock = threading.RLock()
+
+    def lowered(self, program, *arguments):
+        from predthresh_jax._devices import clock
+
+        with clock.stopped():
+            return program.jitted.trace(*_shapes(arguments)).lower(lowering_platforms=(self._platform,))
 
     def compiled(self, program, *arguments):
         from predthresh_jax._devices import clock
@@ -185,7 +194,10 @@ class _Planner:
             if key in self._listed:
                 return
             planned = Planned(program.jitted.__name__, on_accelerator, 0.0, 0.0)
-            if on_accelerator:
+            if on_accelerator and self.target is None:
+                lowered = self.lowered(program, *arguments)
+                planned = planned._replace(gib=math.nan, compile_seconds=math.nan, text=lowered.as_text())
+            elif on_accelerator:
                 lowered, compiled = self.compiled(program, *arguments)
                 plan = compiled.memory_analysis()
                 gib = (plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes) / GIB
@@ -196,12 +208,13 @@ class _Planner:
 
 
 @contextmanager
-def planned_for(name, run=True) -> Iterator[list[Planned]]:
+def planned_for(name, run=True, compiles=True) -> Iterator[list[Planned]]:
     """Calls plan as they would on a "t4" or a "v5e". It gives the list of their programs, which grows as they run.
 
-    With `run=False`, programs return zeros.
+    With `run=False`, programs return zeros. With `compiles=False` they are only lowered, so their memory is nan, and
+    the CPU's compiler decides whether they are narrowed.
     """
-    planner = _Planner(name)
+    planner = _Planner(name, compiles)
     import jax
     import numpy as np
 
@@ -223,7 +236,7 @@ def planned_for(name, run=True) -> Iterator[list[Planned]]:
     with ExitStack() as stack:
         sent = stack.enter_context(standing_in(DEVICES[name]))
         stack.enter_context(mock.patch.object(Program, "__call__", note_and_call))
-        if hasattr(Program, "compiled"):
+        if compiles and hasattr(Program, "compiled"):
             for_the_cpu = Program.compiled
 
             def compiled(program, shared, group):

@@ -16,6 +16,7 @@ from predthresh_jax._devices.settings import Settings
 from predthresh_jax._evaluate.evaluator import Evaluator
 from predthresh_jax._maximize.choose import grid_nature
 from predthresh_jax._minimize.descent import Descent
+from predthresh_jax._minimize.joint import search as joint
 from predthresh_jax._minimize.joint import training
 from predthresh_jax._minimize.joint.pool import Pool
 from predthresh_jax._problem.problem import spec_of
@@ -106,6 +107,38 @@ def test_a_busy_machine_says_that_the_start_came_back(monkeypatch):
     with pytest.warns(pt.AccuracyWarning, match="no better rule than the predictor that it started from"):
         found = pt.search_jointly(TWELVE, start, over="set", time_limit=1)
     assert np.allclose(found.predictor.params[0], start.params[0])
+
+
+def hurry_the_rivals(monkeypatch):
+    """Leave the untuned rules no time for their searches, as a busy machine would, and hurry no other step."""
+    search = joint.search
+
+    def hurried(nature, descent):
+        nature.budget = replace(nature.budget, deadline=-1.0)
+        return search(nature, descent)
+
+    monkeypatch.setattr(joint, "search", hurried)
+
+
+@pytest.mark.slow
+def test_a_hurried_rival_that_is_far_behind_changes_nothing(monkeypatch):
+    monkeypatch.setattr(clock, "now", lambda: 0.0)
+    idle = pt.search_jointly(TWELVE, untrained(12), over="set", time_limit=4)
+    hurry_the_rivals(monkeypatch)
+    busy = pt.search_jointly(TWELVE, untrained(12), over="set", time_limit=4)
+    assert np.array_equal(busy.trace, idle.trace) and np.array_equal(busy.hard_states, idle.hard_states)
+    assert busy.value == idle.value and not busy.notes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("people", [4, 400], ids=["exact gradients", "samples"])
+def test_a_hurried_rival_that_may_matter_brings_a_note(people, monkeypatch):
+    problem = pt.Problem(range(3), 0.5, states=RISING, sample=pt.Stratified(people))
+    monkeypatch.setattr(clock, "now", lambda: 0.0)
+    hurry_the_rivals(monkeypatch)
+    with pytest.warns(pt.AccuracyWarning, match="a better rule may have been missed. Another run may give other"):
+        found = pt.search_jointly(problem, over="set", time_limit=4, steps=20)
+    assert not np.array_equal(found.predictor.weights, np.eye(3))
 
 
 @pytest.mark.slow

@@ -49,12 +49,10 @@ def _worst_states(evaluator: Evaluator, trainer: Trainer, grid: Grid | None, bud
     return SetNature(evaluator, budget, chooses=False, proves=False).judge(trainer.thresholds).states
 
 
-def tuned_on_samples(
-    first: Evaluator, descent: Descent, grid: Grid | None, known: StateList, budget: Budget, bar: Progress
-) -> TunedRule:
+def tuned_on_samples(first: Evaluator, descent: Descent, grid: Grid | None, budget: Budget, bar: Progress) -> TunedRule:
     """Tune the predictor of `first` and its thresholds by adversarial training, and return the best restart's rule.
 
-    Nature's states come from `grid`, or from the whole set if that is None. The `known` states join her pools.
+    Nature's states come from `grid`, or from the whole set if that is None.
     """
     seconds = budget.seconds if grid is None else _GRID_SECONDS
     plan = plan_for(first, descent, _TRAINING_WORK * budget.planning((1 - _SEARCHES_PART) * seconds).work)
@@ -64,7 +62,7 @@ def tuned_on_samples(
     stages = list(itertools.pairwise(_STAGES))
     searches = [_SEARCHES_PART / len(stages) / len(trainers)] * len(trainers)
     parts = budget.divide([part for start, end in stages for part in [(end - start) * (1 - _SEARCHES_PART), *searches]])
-    found = known
+    found = known = StateList.empty(first.spec.cells)
     for stage, (start, end) in enumerate(stages):
         for trainer in trainers:
             trainer.pool.learn(found)

@@ -33,6 +33,7 @@ _NEIGHBOUR_WEIGHT = 0.2  # the starting kernel's weight falls by this factor wit
 _MOST_BORROWED = 2  # the most observations it borrows from a typical neighbour, since more would bias a large cell
 _MOST_EXACT_WORK = 2e9  # linear fits: a model whose exact gradients would take longer is trained on samples
 _HARD_STATES = 64  # how many of a rule's worst states the result keeps
+_FAR_BEHIND = 2  # an untuned rule that loses this many times what the tuned one does would not win with more time
 
 # The weights by which the steps divide the budget.
 _RIVAL = 1  # for each untuned predictor
@@ -53,7 +54,7 @@ class Entrant(NamedTuple):
     """A rule, tuned or not, that the joint search may return, with its worst known states."""
 
     choice: Choice
-    hard_states: StateList  # the worst for this rule among the states found for any entrant, worst first
+    hard_states: StateList  # the worst for this rule among the states found so far, worst first
     least_regret: float  # its regret in the first of them, which is a lower bound on its maximum
 
 
@@ -87,12 +88,18 @@ def _polished(tuned: TunedRule, nature: Nature) -> Choice:
     return Choice(nature, thresholds, notes, tuned.trace)
 
 
+def _is_close(rival: Choice, tuned: Choice) -> bool:
+    """Whether an untuned rule loses little enough, in the states found so far, to be a contender."""
+    return rival.nature.known_worst(rival.thresholds) < _FAR_BEHIND * tuned.nature.known_worst(tuned.thresholds)
+
+
 def _entrant(choice: Choice, known: StateList, over: Over, budget: Budget) -> Entrant:
-    """Prepare a chosen rule for its final evaluation, with its worst states among those `known`.
+    """Prepare a chosen rule for its final evaluation, with its worst states among its own and those `known`.
 
     Unless its worst case is certain already, it gets a new worst-case solver that had no part in choosing it.
     """
     nature = choice.nature
+    known = (known + nature.known_states).unique()
     values = nature.evaluator.values(known, choice.thresholds)
     hard_states = known[np.argsort(-values, kind="stable")[:_HARD_STATES]]
     if not nature.is_certain_of(choice.thresholds):
@@ -143,19 +150,21 @@ def entrants_for(
             found = search(nature_of(each, next(parts)), usual_descent())
             rivals.append(found._replace(notes=(*found.notes, _NOT_TUNED.format(name))))
             bar.advance(0)
-        known = StateList.joined(rival.nature.known_states for rival in rivals)
         tuning_budget = next(parts).watched()
         if is_exact:
             tuned = tuned_exactly(first, tuning, descent, rivals[0].nature, tuning_budget, bar)
         else:
             descent = descent._replace(optimizer=default_optimizer()) if optimizer is None else descent
-            tuned = tuned_on_samples(first, descent, grid, known, tuning_budget, bar)
+            tuned = tuned_on_samples(first, descent, grid, tuning_budget, bar)
         choice = _polished(tuned, nature_of(tuned.predictor, next(parts), verdicts=0))
 
-    if tuning_budget.was_cut_short:
+    # With many cells the clock usually ends a rival's search. So a rival either has no effect on the tuned rule and its
+    # value, or the result says that time ran out. Exact tuning starts from a rival's states.
+    influential = [rival for rival in rivals if is_exact or _is_close(rival, choice)]
+    if tuning_budget.was_cut_short or any(rival.nature.budget.was_cut_short for rival in influential):
         note = budget.note(CHOICE_CUT_SHORT, may_vary=True)
         choice, *rivals = (each._replace(notes=(*each.notes, note)) for each in (choice, *rivals))
-    known = (known + choice.nature.known_states).unique()
+    known = StateList.joined(each.nature.known_states for each in (*influential, choice))
     # The other steps end early on an idle machine, so a verdict plans for more than the share that is kept for it.
     verdict = replace(budget.with_grace(_VERDICT / sum(weights)), seconds=_VERDICT_WORK * budget.seconds)
     verdict = replace(verdict, is_limit=False)
